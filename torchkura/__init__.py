@@ -1,0 +1,23 @@
+"""The onset of synchronization in large networks of Kuramoto oscillators.
+
+    dθ_n/dt = ω_n + k Σ_m A[n, m] sin(θ_m − θ_n)
+
+The theory is that of Restrepo, Ott and Hunt, Phys. Rev. E 71, 036151 (2005). The names in
+`__all__`, here and in the modules that it lists, are public; all else may change.
+"""
+
+from torchkura import generators, theory
+from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
+from torchkura.base.version import VERSION as __version__
+from torchkura.dynamics import Simulation, order_parameter, simulate, trajectory
+from torchkura.frequencies import (
+    FrequencyDistribution,
+    Gaussian,
+    Identical,
+    Lorentzian,
+    Parabolic,
+    Uniform,
+)
+from torchkura.network import Network
+from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
+from torchkura.theory.threshold import critical_coupling

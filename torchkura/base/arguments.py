@@ -1,0 +1,118 @@
+"""Convert what callers pass, or say what is wrong with it."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Any
+"""A tensor, a NumPy array, a list or a Python number."""
+
+Scalar: TypeAlias = float | Tensor
+Device: TypeAlias = torch.device | str
+
+CPU = torch.device("cpu")
+
+
+def as_real(name: str, value: Array, device: torch.device | None = None) -> Tensor:
+    """Give a finite float32 or float64 tensor. All that has no floating dtype becomes float64."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if not tensor.is_floating_point():
+        tensor = tensor.double()
+    elif tensor.dtype not in (torch.float32, torch.float64):
+        tensor = tensor.float()
+    finite = torch.isfinite(tensor)
+    if not bool(finite.all()):
+        raise ValueError(f"{name} must be finite, got {int((~finite).sum())} NaN or infinite value(s)")
+    return tensor if device is None else tensor.to(device)
+
+
+def as_tensor(name: str, value: Array) -> Tensor:
+    """Give a tensor that keeps the value's dtype, device and gradient."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            device = next(item.device for item in value if isinstance(item, Tensor))
+            return torch.stack([as_tensor(name, item).to(device) for item in value])
+        array = np.array(value, order="C")
+        if array.dtype.kind == "u":
+            array = array.astype(np.int64)
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of numbers, got {value!r:.60}"
+        ) from None
+
+
+def as_integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Give a Python int of at least `minimum`."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, got {value!r:.60}")
+    whole = value if isinstance(value, numbers.Integral) else float(value)
+    if not math.isfinite(whole) or int(whole) != whole or int(whole) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value}")
+    return int(whole)
+
+
+def as_scalar(name: str, value: Array, *, sign: str | None = None) -> Scalar:
+    """Give one finite number; a tensor stays a tensor. `sign` is "positive" or "non-negative"."""
+    tensor = as_real(name, value)
+    if tensor.numel() != 1:
+        raise ValueError(f"{name} must be one number, got shape {tuple(tensor.shape)}")
+    number = float(tensor.detach())
+    if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
+        raise ValueError(f"{name} must be {sign}, got {number:g}")
+    return value if isinstance(value, Tensor) else number
+
+
+def as_float(name: str, value: Array, *, sign: str | None = None) -> float:
+    """Give one finite Python float."""
+    return plain(as_scalar(name, value, sign=sign))
+
+
+def plain(value: Scalar) -> float:
+    """Give a scalar's value without its gradient."""
+    return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def double(value: Scalar, device: torch.device) -> Tensor:
+    """Give a scalar as a float64 tensor without axes, keeping its gradient."""
+    if isinstance(value, Tensor):
+        return value.to(device, torch.float64).reshape(())
+    return torch.full((), value, dtype=torch.float64, device=device)
+
+
+def as_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def as_device(device: Device) -> torch.device:
+    """Give a device that is present and can do what the library needs."""
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device must be like 'cpu' or 'cuda:0', got {device!r}") from None
+    if chosen.type == "mps":
+        raise ValueError("device 'mps' lacks float64 and sparse CSR products; use 'cpu' or 'cuda'")
+    try:
+        return torch.empty(0, dtype=torch.float64, device=chosen).device
+    except (RuntimeError, AssertionError, ImportError, TypeError):
+        raise ValueError(f"device '{chosen}' is not available on this machine") from None
+
+
+def needs_gradient(*values: object) -> bool:
+    """Tell whether autograd is recording for any of the values."""
+    return torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in values
+    )

@@ -1,0 +1,61 @@
+"""The library's exceptions and warnings."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from types import FrameType
+
+from torch import Tensor
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+class ValidityWarning(UserWarning):
+    """A result lies outside the range in which its theory or method holds."""
+
+
+class ReadWarning(UserWarning):
+    """Part of a file was dropped or merged, or could be read in another way."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped short of its tolerance.
+
+    `members` holds the indices of the runs concerned, and `residual` the worst residual.
+    """
+
+    def __init__(
+        self, message: str, residual: float = float("nan"), members: Sequence[tuple[int, ...]] = ()
+    ) -> None:
+        super().__init__(message)
+        self.residual = residual
+        self.members = list(members)
+
+
+def require_converged(
+    what: str,
+    converged: Tensor,
+    residual: Tensor,
+    advice: str = "Raise max_iter, or pass strict=False and read .converged.",
+) -> None:
+    """Raise `ConvergenceError` unless every member has converged."""
+    if bool(converged.all()):
+        return
+    members = [tuple(index) for index in (~converged).nonzero().tolist()]
+    worst = float(residual[~converged].max())
+    where = ""
+    if converged.ndim:
+        shown = ", ".join(map(str, members[:6])) + (", …" if len(members) > 6 else "")
+        where = f" for {len(members)} of {converged.numel()} members: {shown}"
+    message = f"{what} did not converge (residual {worst:.1e}){where}. {advice}"
+    raise ConvergenceError(message, worst, members)
+
+
+def warn(message: str, category: type[Warning] = ValidityWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

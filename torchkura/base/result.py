@@ -1,0 +1,29 @@
+"""The short printed form that all results share."""
+
+import textwrap
+from dataclasses import dataclass, fields
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A frozen record that prints values where they are few, and shapes elsewhere."""
+
+    def __repr__(self) -> str:
+        parts = [f"{f.name}={_brief(getattr(self, f.name))}" for f in fields(self) if f.repr]
+        unbroken = ", ".join(part.replace(" ", "\0") for part in parts)
+        text = f"{type(self).__name__}({unbroken})"
+        return textwrap.fill(text, 100, subsequent_indent="    ").replace("\0", " ")
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, Result):
+        return f"{type(value).__name__}(…)"
+    if not isinstance(value, Tensor):
+        return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.80}"
+    if value.ndim == 0:
+        return _brief(value.item())
+    if value.ndim == 1 and len(value) <= 3 and not value.is_sparse:
+        return f"[{', '.join(map(_brief, value.tolist()))}]"
+    return f"<{'×'.join(map(str, value.shape))}>"

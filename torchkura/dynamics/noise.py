@@ -1,0 +1,44 @@
+"""Gaussian increments that depend only on the seed, the realization, the step and the node.
+
+The fused kernel hashes the same counters, so both backends follow the same noise path.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.batch import Batch
+from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE, Seed, streams
+
+_STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (SPLITMIX_STRIDE, *SPLITMIX_FACTORS))
+
+
+def first_counters(batch: Batch, seed: Seed) -> Tensor:
+    """Give each run's starting counter, `(B, 1, C)`. The couplings of a sweep share theirs."""
+    keys = [[rng.integers(2**63)] for rng in streams(seed, "noise", batch.realizations)]
+    return batch.spread(torch.from_numpy(np.array(keys)).to(batch.k.device)).clone()
+
+
+def advanced(counters: Tensor, steps: Tensor | int, n: int) -> Tensor:
+    """Give the counters after some steps of n nodes. The arithmetic wraps around on purpose."""
+    return counters + (torch.zeros_like(counters) + steps * n) * _STRIDE
+
+
+def kicks(counters: Tensor, noise: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Give the increments before and after one step's drift, each with variance D·dt."""
+    nodes = torch.arange(noise.shape[1], device=noise.device)[:, None]
+    bits = counters + nodes * _STRIDE
+    bits = (bits ^ _shift(bits, 30)) * _FIRST
+    bits = (bits ^ _shift(bits, 27)) * _SECOND
+    bits = bits ^ _shift(bits, 31)
+    length = (-2 * ((_shift(bits, 32).double() + 0.5) / 2**32).log() * dt).sqrt()
+    angle = (bits & 0xFFFFFFFF).double() * (math.tau / 2**32)
+    radius = length * torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+    return radius * angle.cos(), radius * angle.sin()
+
+
+def _shift(bits: Tensor, by: int) -> Tensor:
+    """Shift right as if unsigned."""
+    return (bits >> by) & ((1 << (64 - by)) - 1)

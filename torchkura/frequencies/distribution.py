@@ -1,0 +1,145 @@
+"""What the theories need to know of a frequency distribution g."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import (
+    CPU,
+    Array,
+    Device,
+    Scalar,
+    as_device,
+    as_integer,
+    as_real,
+    as_scalar,
+    double,
+    plain,
+)
+from torchkura.base.memory import require_memory
+from torchkura.base.seeds import Seed, streams
+from torchkura.linalg.implicit import first_order
+
+
+class FrequencyDistribution(ABC):
+    """A density g(ω) with a centre `mean` and a scale `width`, either of which may be a tensor.
+
+    A subclass describes its shape with centre 0 and width 1.
+    """
+
+    symmetric = True
+    unimodal = True
+    _continues = True  # whether the resolvent is known left of the imaginary axis
+    _width_name = "width"
+    _peak: float  # g(0)
+    _curvature: float  # g″(0)
+
+    def __init__(self, width: Scalar = 1.0, mean: Scalar = 0.0) -> None:
+        self.width = as_scalar(self._width_name, width, sign="positive")
+        self.mean = as_scalar("mean", mean)
+
+    @staticmethod
+    def from_scipy(frozen: Any) -> "FrequencyDistribution":
+        """Wrap a frozen continuous SciPy distribution. Its median is taken as the centre.
+
+        >>> from scipy import stats
+        >>> round(FrequencyDistribution.from_scipy(stats.logistic()).k0 * math.pi, 9)
+        8.0
+        """
+        from torchkura.frequencies.from_scipy import SciPyDistribution
+
+        return SciPyDistribution(frozen)
+
+    @classmethod
+    def fit(cls, omega: Array) -> Self:
+        """Give the member of this family with the median and interquartile range of `omega`."""
+        sample = as_real("omega", omega).detach().cpu().double().numpy()
+        low, median, high = np.quantile(sample, [0.25, 0.5, 0.75])
+        if high == low:
+            raise ValueError("cannot fit a width: the middle half of the frequencies are equal")
+        return cls((high - low) / (2 * float(cls()._quantile(np.array(0.75)))), median)
+
+    @property
+    def k0(self) -> Scalar:
+        """Kuramoto's critical coupling, 2 / (π g(centre))."""
+        return 2 / (math.pi * self._peak) * self._scale
+
+    @property
+    def alpha(self) -> Scalar:
+        """The curvature at the centre, α = −π g″ k0 / 16."""
+        return (0.0 - self._curvature) / (8 * self._peak) / self._scale**2
+
+    @property
+    def _scale(self) -> Scalar:
+        width = as_scalar(self._width_name, self.width, sign="positive")  # an optimizer may move it
+        return double(width, width.device) if isinstance(width, Tensor) else width
+
+    def pdf(self, omega: Array) -> Tensor:
+        """Give g(ω), with the shape, dtype and device of `omega`."""
+        omega = as_real("omega", omega)
+        width, mean = double(self._scale, omega.device), double(self.mean, omega.device)
+        return (self._density((omega.double() - mean) / width) / width).to(omega.dtype)
+
+    def sample(
+        self,
+        shape: int | Sequence[int],
+        seed: Seed = None,
+        dtype: torch.dtype | None = None,
+        device: Device | None = None,
+    ) -> Tensor:
+        """Draw `(N,)` or `(R, N)` frequencies, by default in torch's default dtype on the CPU."""
+        sizes = [as_integer("shape", n) for n in (shape if isinstance(shape, Sequence) else [shape])]
+        dtype = torch.get_default_dtype() if dtype is None else dtype
+        if dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
+        require_memory(f"a sample of shape {tuple(sizes)}", 32 * math.prod(sizes))
+        count, each = (sizes[0], sizes[1:]) if len(sizes) > 1 else (1, sizes)
+        levels = np.stack([rng.random(each) for rng in streams(seed, "frequencies", count)])
+        unit = torch.from_numpy(self._quantile(levels.clip(2.0**-54))).reshape(sizes)
+        omega = double(self.mean, CPU) + double(self._scale, CPU) * unit
+        return omega.to(CPU if device is None else as_device(device), dtype)
+
+    def _coherence(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        """Give φ(x) = ∫ g(ω) √(1 − ω²/x²) dω over |ω| < x, and φ′(x), for x = k·r ≥ 0."""
+        width = double(self._scale, field.device)
+        x = field / width
+        value, slope = self._locked(x.detach())
+        if x.requires_grad:
+            value = first_order(value, slope * x)
+        return value, slope / width.detach()
+
+    def _resolvent(self, s: Tensor) -> Tensor:
+        """Give ⟨1/(s − iω)⟩ for complex s, with ω measured from the centre."""
+        width = double(self._scale, s.device)
+        return self._transform(s / width) / width
+
+    @abstractmethod
+    def _density(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _quantile(self, p: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _locked(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def _transform(self, z: Tensor) -> Tensor: ...
+
+    def __repr__(self) -> str:
+        width, mean = plain(self.width), plain(self.mean)
+        return f"{type(self).__name__}({self._width_name}={width:.12g}, mean={mean:.12g})"
+
+
+def as_distribution(g: Any) -> FrequencyDistribution:
+    """Refuse anything but a frequency distribution."""
+    if not isinstance(g, FrequencyDistribution):
+        raise TypeError(
+            "g must be a FrequencyDistribution, such as tk.Gaussian() or "
+            f"tk.FrequencyDistribution.from_scipy(...), got {type(g).__name__}"
+        )
+    return g

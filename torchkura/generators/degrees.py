@@ -1,0 +1,83 @@
+"""Random degree sequences that a simple graph can have."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.memory import require_memory
+from torchkura.base.seeds import Seed, streams
+
+_DRAWS = 1000
+
+
+def uniform_degrees(
+    n: int, low: int, high: int, *, realizations: int | None = None, seed: Seed = None
+) -> Tensor:
+    """Draw degrees uniformly from low…high inclusive, `(N,)` or `(R, N)`.
+
+    >>> uniform_degrees(4, 3, 3)
+    tensor([3, 3, 3, 3])
+    """
+    n, low = as_integer("n", n, 2), as_integer("low", low)
+    high = as_integer("high", high, low)
+    if high >= n:
+        raise ValueError(f"high must be at most n − 1 = {n - 1} in a simple graph, got {high}")
+    return _draw(n, low, high, 0.0, realizations, seed)
+
+
+def power_law_degrees(
+    n: int,
+    gamma: float,
+    d_min: int,
+    d_max: int,
+    *,
+    realizations: int | None = None,
+    seed: Seed = None,
+) -> Tensor:
+    """Draw degrees with p(d) ∝ d^−γ on d_min…d_max inclusive, `(N,)` or `(R, N)`.
+
+    No degree exceeds n − 1, whatever `d_max` is.
+    """
+    n, d_min = as_integer("n", n, 2), as_integer("d_min", d_min, 1)
+    d_max = as_integer("d_max", d_max, d_min)
+    if d_min >= n:
+        raise ValueError(f"d_min must be at most n − 1 = {n - 1} in a simple graph, got {d_min}")
+    gamma = as_float("gamma", gamma, sign="non-negative")
+    return _draw(n, d_min, min(d_max, n - 1), gamma, realizations, seed)
+
+
+def obstacle(degrees: np.ndarray) -> str | None:
+    """Say why no simple graph has these degrees, or give None if one does."""
+    n = len(degrees)
+    if degrees.max() >= n:
+        return f"the degree {degrees.max()} exceeds N − 1 = {n - 1}"
+    if degrees.sum() % 2:
+        return f"their sum, {degrees.sum()}, is odd"
+    rising = np.sort(degrees)
+    top = np.concatenate([[0], np.cumsum(rising[::-1])])
+    k = np.arange(1, min(n, degrees.max() + 1) + 1)
+    large = np.maximum(n - np.searchsorted(rising, k), k)
+    failed = np.flatnonzero(top[k] > k * (large - 1) + top[-1] - top[large])
+    if len(failed):
+        return f"the {k[failed[0]]} largest cannot find enough neighbours (Erdős–Gallai)"
+    return None
+
+
+def _draw(n: int, low: int, high: int, gamma: float, realizations: int | None, seed: Seed) -> Tensor:
+    generators = streams(seed, "degrees", realizations)
+    require_memory(f"drawing {n:,} degrees", 16 * n * (len(generators) + 2))
+    values = np.arange(low, high + 1)
+    chance = (values / low) ** -gamma if gamma else np.ones(len(values))
+    rows = []
+    for rng in generators:
+        for _ in range(_DRAWS):
+            degrees = rng.choice(values, n, p=chance / chance.sum())
+            if (reason := obstacle(degrees)) is None:
+                break
+        else:
+            raise ValueError(
+                f"no simple graph has any of {_DRAWS} draws of {n} degrees in {low}…{high}: {reason}"
+            )
+        rows.append(degrees)
+    return torch.from_numpy(rows[0] if realizations is None else np.stack(rows))

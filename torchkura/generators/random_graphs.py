@@ -1,0 +1,39 @@
+"""The two classic random graphs."""
+
+import numpy as np
+
+from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.seeds import Seed, streams
+from torchkura.generators.assembly import from_pairs, gather, require_room
+from torchkura.network import Network
+
+
+def erdos_renyi(
+    n: int, mean_degree: float, *, realizations: int | None = None, seed: Seed = None
+) -> Network:
+    """Join each pair independently, with probability mean_degree/(n − 1)."""
+    n, mean_degree = as_integer("n", n, 2), as_float("mean_degree", mean_degree, sign="positive")
+    if mean_degree > n - 1:
+        raise ValueError(f"mean_degree must be at most n − 1 = {n - 1}, got {mean_degree:g}")
+    generators = streams(seed, "erdos_renyi", realizations)
+    require_room(n * len(generators), n * mean_degree / 2 * len(generators))
+    pairs, matrices = n * (n - 1) // 2, []
+    first_pair = np.arange(n) * np.arange(-1, n - 1) // 2  # of node a, among the pairs b < a
+    for rng in generators:
+        count = rng.binomial(pairs, mean_degree / (n - 1))
+        chosen = np.sort(rng.choice(pairs, count, replace=False, shuffle=False))
+        a = np.searchsorted(first_pair, chosen, "right") - 1
+        matrices.append(from_pairs(n, a, chosen - first_pair[a]))
+    return gather(matrices, realizations is not None)
+
+
+def barabasi_albert(n: int, m: int, *, realizations: int | None = None, seed: Seed = None) -> Network:
+    """Grow a star on m + 1 nodes; each new node joins m others, chosen in proportion to degree."""
+    from torchkura.kernels.wiring import preferential_attachment
+
+    m = as_integer("m", m, 1)
+    n = as_integer("n", n, m + 1)
+    generators = streams(seed, "barabasi_albert", realizations)
+    require_room(n * len(generators), n * m * len(generators))
+    grown = (preferential_attachment(n, m, np.uint64(rng.integers(2**63))) for rng in generators)
+    return gather([from_pairs(n, ends[::2], ends[1::2]) for ends in grown], realizations is not None)

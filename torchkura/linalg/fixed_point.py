@@ -1,0 +1,139 @@
+"""The largest solution of x = A·f(x), for a non-negative A and an increasing f.
+
+Iterating down from an upper bound converges to it, but slowly near a bifurcation. Where f is
+concave wherever it is positive, its tangent T bounds it from above. A Newton step that keeps
+T ≥ 0 therefore lands on another upper bound: it is faster, and cannot change the branch.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchkura.base.errors import ConvergenceError
+from torchkura.base.memory import chunks
+from torchkura.linalg.implicit import reroute
+from torchkura.linalg.krylov import TINY, conjugate_gradients, gmres, peak
+from torchkura.linalg.matrix import Matrix
+
+Response: TypeAlias = Callable[[Tensor, Tensor | slice], tuple[Tensor, Tensor]]
+"""Gives f(x) and f′(x) for the chosen columns of the problem; x holds those columns only."""
+
+_SWEEPS = 6  # plain iterations between two Newton steps
+_ROUNDING = 4e-15
+
+
+class FixedPoint(NamedTuple):
+    """The solution `(B, N, C)`, and its estimated error relative to the start, `(B, 1, C)`."""
+
+    x: Tensor
+    error: Tensor
+
+
+def largest_fixed_point(
+    matrix: Matrix | None, f: Response, start: Tensor, concave: bool, tol: float, max_iter: int
+) -> FixedPoint:
+    """Solve from the upper bound `start`; None is the identity. Gradients are implicit."""
+    with torch.no_grad():
+        x = start.clone(memory_format=torch.contiguous_format)
+        error = torch.zeros_like(x[:, :1])
+        needed = start.any(1).any(0).nonzero()[:, 0]
+        vectors = 12 if matrix is None or matrix.symmetric else 44
+        for part in chunks(len(needed), vectors * x[..., 0].nbytes):
+            columns = needed[part]
+            x[..., columns], error[..., columns] = _descend(
+                matrix, f, x[..., columns], columns, concave, tol, max_iter
+            )
+    if not torch.is_grad_enabled() or not _has_gradient(matrix, f, x):
+        return FixedPoint(x, error)
+    value, slope = f(x, slice(None))
+    alive = peak(x) > 0  # at and below onset the solution stays 0 under any small change
+    slope = slope.detach() * alive
+
+    def adjoint(grad: Tensor) -> Tensor:
+        y, solved = _linear_solve(matrix, slope, grad * alive, 1e-10, 20_000, transposed=True)
+        if not bool(solved.all()):
+            raise ConvergenceError("no gradient exists here: the solution is at a bifurcation")
+        return y
+
+    return FixedPoint(reroute(x, _apply(matrix, value), adjoint), error)
+
+
+def _has_gradient(matrix: Matrix | None, f: Response, x: Tensor) -> bool:
+    if matrix is not None and matrix.values.requires_grad:
+        return True
+    return f(x[..., :0], slice(0))[0].requires_grad
+
+
+def _apply(matrix: Matrix | None, x: Tensor) -> Tensor:
+    if matrix is None:
+        return x
+    return (matrix @ x).clamp(min=0) if matrix.signed else matrix @ x
+
+
+def _descend(
+    matrix: Matrix | None,
+    f: Response,
+    x: Tensor,
+    columns: Tensor,
+    concave: bool,
+    tol: float,
+    max_iter: int,
+) -> FixedPoint:
+    result = FixedPoint(x.clone(), torch.full_like(x[:, :1], torch.inf))
+    scale = x.clamp(min=TINY)
+    live = torch.arange(len(columns), device=x.device)
+    previous = torch.zeros_like(result.error)
+    for done in range(0, max_iter, _SWEEPS):
+        chosen = columns[live]
+        for _ in range(min(_SWEEPS, max_iter - done) - 1):
+            x = _apply(matrix, f(x, chosen)[0])
+        value, slope = f(x, chosen)
+        image = _apply(matrix, value)
+        change = image - x
+        size = peak(change / scale)
+        at_rounding = size <= _ROUNDING * peak(x / scale)
+        if concave and max_iter - done >= _SWEEPS:
+            change = change * ~at_rounding
+            step, solved = _linear_solve(matrix, slope, change, 1e-7, 200 + 10 * min(done, 500))
+            error = torch.where(solved, peak(step / scale), torch.inf)
+            downhill = step.amax(1, keepdim=True) <= 1e-5 * peak(step)
+            fall = -slope * step
+            reach = torch.where(fall > value, value / fall, 1).amin(1, keepdim=True)
+            newton = (x + (1 - 1e-5) * reach * step).clamp(min=0)
+            x = torch.where(solved & downhill, torch.minimum(newton, image), image)
+        else:
+            rate = (size / previous) ** (1 / _SWEEPS)
+            error = torch.where(rate < 1, size / (1 - rate), torch.inf)
+            x, previous = image, size
+        error = torch.where(at_rounding, size, error)
+        fresh = result.error[..., live] > tol
+        result.x[..., live] = torch.where(fresh, x, result.x[..., live])
+        result.error[..., live] = torch.where(fresh, error, result.error[..., live])
+        going = (result.error[..., live] > tol).any(0)[0]
+        if not bool(going.any()):
+            break
+        live, x, scale, previous = (part[..., going] for part in (live, x, scale, previous))
+    return result
+
+
+def _linear_solve(
+    matrix: Matrix | None,
+    slope: Tensor,
+    b: Tensor,
+    rtol: float,
+    max_iter: int,
+    transposed: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Solve (I − AD)x = b with D = diag(slope), or its transpose."""
+    if matrix is None:
+        return b / (1 - slope).clamp(min=TINY), (slope < 1) | (b == 0)
+    if not matrix.symmetric or matrix.signed:
+        if transposed:
+            return gmres(lambda x: slope * matrix.transposed_product(x), b, rtol, max_iter)
+        return gmres(lambda x: matrix @ (slope * x), b, rtol, max_iter)
+    root = slope.sqrt()  # √D·A·√D is symmetric, with the same spectrum
+    rhs = root * (matrix @ b if transposed else b)
+    y, solved = conjugate_gradients(lambda x: root * (matrix @ (root * x)), rhs, rtol, max_iter)
+    return b + (root * y if transposed else matrix @ (root * y)), solved

@@ -1,0 +1,108 @@
+"""Solve (I − J)x = b for every column of a block, given only products with J."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+Linear: TypeAlias = Callable[[Tensor], Tensor]
+
+TINY = 1e-300
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Give the sum of a·b over the nodes, `(B, 1, C)`."""
+    return (a * b).sum(1, keepdim=True)
+
+
+def norm(x: Tensor) -> Tensor:
+    """Give the Euclidean norm over the nodes of a real block, `(B, 1, C)`."""
+    return dot(x, x).sqrt()
+
+
+def peak(x: Tensor) -> Tensor:
+    """Give the largest magnitude over the nodes, `(B, 1, C)`."""
+    return x.abs().amax(1, keepdim=True)
+
+
+def conjugate_gradients(
+    jacobian: Linear, b: Tensor, rtol: float, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """Solve for a symmetric J. Give x, and which columns were solved.
+
+    A column is given up as soon as I − J proves not to be positive definite.
+    """
+    scale = peak(b).clamp(min=TINY)
+    x, residual = torch.zeros_like(b), b / scale
+    direction, square = residual.clone(), dot(residual, residual)
+    target = rtol**2 * square
+    active = square > target
+    for _ in range(max_iter):
+        if not bool(active.any()):
+            break
+        image = direction - jacobian(direction)
+        curvature = dot(direction, image)
+        active &= curvature > 0
+        length = torch.where(active, square / curvature, 0)
+        x.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+        square, previous = dot(residual, residual), square
+        active &= square > target
+        direction.mul_(torch.where(active, square / previous, 0)).add_(residual)
+    return x * scale, square <= target
+
+
+def gmres(
+    jacobian: Linear, b: Tensor, rtol: float, max_iter: int, restart: int = 30
+) -> tuple[Tensor, Tensor]:
+    """Solve for any real J by restarted GMRES. Give x, and which columns were solved."""
+    scale = peak(b).clamp(min=TINY)
+    b = b / scale
+    x, residual, target = torch.zeros_like(b), b, rtol * norm(b)
+    for _ in range(0, max_iter, restart):
+        size = norm(residual)
+        if bool((size <= target).all()):
+            break
+        x = x + _gmres_cycle(jacobian, residual, size, target, min(restart, b.shape[1]))
+        residual = b - x + jacobian(x)
+        if bool(((norm(residual) > 0.999 * size) | (size <= target)).all()):
+            break
+    return x * scale, norm(residual) <= 10 * target + 1e-15 * norm(x)
+
+
+def _gmres_cycle(
+    jacobian: Linear, residual: Tensor, size: Tensor, target: Tensor, steps: int
+) -> Tensor:
+    blocks, n, columns = residual.shape
+    basis = residual.new_empty(blocks, columns, steps + 1, n)
+    basis[:, :, 0] = (residual / size.clamp(min=TINY)).mT
+    hessenberg = residual.new_zeros(blocks, columns, steps + 1, steps)
+    for j in range(steps):
+        vector = basis[:, :, j].mT.contiguous()
+        arnoldi_step(basis, hessenberg, j, (vector - jacobian(vector)).mT)
+        if j % 5 == 4 or j == steps - 1:
+            h = hessenberg[..., : j + 2, : j + 1]
+            y = torch.linalg.pinv(h)[..., :1]
+            miss = h @ y
+            miss[..., 0, 0] -= 1
+            if bool((torch.linalg.matrix_norm(miss)[:, None] * size <= target).all()):
+                break
+    return (y.mT @ basis[:, :, : j + 1])[:, :, 0].mT * size
+
+
+def arnoldi_step(basis: Tensor, hessenberg: Tensor, j: int, image: Tensor) -> None:
+    """Append `image` `(B, C, N)`, made orthonormal, to the first j + 1 rows of `basis`.
+
+    Where the rows already span it, append zero.
+    """
+    known, image = basis[:, :, : j + 1], image[:, :, None]
+    before = torch.linalg.vector_norm(image, dim=-1)
+    for _ in range(2):
+        overlap = (image.conj().resolve_conj() @ known.mT).conj().resolve_conj()
+        image = image - overlap @ known
+        hessenberg[..., : j + 1, j] += overlap[:, :, 0]
+    length = torch.linalg.vector_norm(image, dim=-1)
+    fresh = length > 1e-14 * before
+    hessenberg[..., j + 1, j] = (length * fresh)[..., 0]
+    basis[:, :, j + 1] = image[:, :, 0] * torch.where(fresh, 1 / length, 0)

@@ -1,0 +1,199 @@
+"""The operator that applies B matrices to a block of vectors. Every solver goes through it."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchkura.base.arguments import needs_gradient
+from torchkura.linalg.pattern import Pattern
+
+_TILE_BYTES = 256  # torch's CPU product runs at half the rate on wider rows
+
+
+class Matrix(ABC):
+    """B real N × N matrices that never change. `matrix @ x` maps `(B, N, C)` to `(B, N, C)`."""
+
+    blocks: int
+    n: int
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+        self.device = values.device
+        self.cache: dict[Any, Any] = {}
+        """Whatever follows from the values alone. Nothing in it carries a gradient."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "cache": {}}
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        if not x.is_complex():
+            return self._apply(x)
+        pairs = torch.view_as_real(x.resolve_conj().contiguous()).flatten(2)
+        return torch.view_as_complex(self._apply(pairs).contiguous().unflatten(2, (-1, 2)))
+
+    @abstractmethod
+    def _apply(self, x: Tensor) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def symmetric(self) -> bool:
+        """Whether every block equals its transpose exactly."""
+
+    @property
+    @abstractmethod
+    def nnz(self) -> int:
+        """The number of entries, over all blocks."""
+
+    @abstractmethod
+    def transposed_product(self, x: Tensor) -> Tensor:
+        """Give Aᵀx for real x."""
+
+    @abstractmethod
+    def with_values(self, values: Tensor) -> "Matrix":
+        """Give the matrix with the same structure and other values, on their device."""
+
+    @abstractmethod
+    def block(self, index: int) -> "Matrix":
+        """Give one of the B matrices."""
+
+    @abstractmethod
+    def sparse(self) -> "SparseMatrix":
+        """Give the same matrices with every entry stored."""
+
+    @property
+    def signed(self) -> bool:
+        """Whether any entry is negative."""
+        if "signed" not in self.cache:
+            self.cache["signed"] = bool((self.values < 0).any())
+        return self.cache["signed"]
+
+    def magnitudes(self) -> "Matrix":
+        """Give |A|."""
+        return self.with_values(self.values.abs()) if self.signed else self
+
+    def row_sums(self) -> Tensor:
+        """Give A·1 in float64, `(B, N, 1)`."""
+        return self @ self._ones()
+
+    def column_sums(self) -> Tensor:
+        """Give Aᵀ·1 in float64, `(B, N, 1)`."""
+        return self.transposed_product(self._ones())
+
+    def _ones(self) -> Tensor:
+        return torch.ones(self.blocks, self.n, 1, dtype=torch.float64, device=self.device)
+
+
+class SparseMatrix(Matrix):
+    """Matrices with listed entries, multiplied as one block-diagonal CSR matrix."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, symmetric: bool | None = None) -> None:
+        super().__init__(values)
+        self.pattern, self.blocks, self.n = pattern, pattern.blocks, pattern.n
+        self._symmetric = symmetric
+
+    @property
+    def symmetric(self) -> bool:
+        if self._symmetric is None:
+            flipped, order = self.pattern.transpose
+            same_places = flipped.columns is self.pattern.columns
+            self._symmetric = same_places and torch.equal(self.values[order], self.values)
+        return self._symmetric
+
+    @property
+    def nnz(self) -> int:
+        return len(self.values)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return _Product.apply(self.values, x, self, False)
+
+    def transposed_product(self, x: Tensor) -> Tensor:
+        return _Product.apply(self.values, x, self, True)
+
+    def csr(self, dtype: torch.dtype, transposed: bool = False) -> Tensor:
+        """Give the cached CSR form, without gradient."""
+        transposed = transposed and not self.symmetric
+        if (dtype, transposed) not in self.cache:
+            pattern, values = self.pattern, self.values.detach().to(dtype)
+            if transposed:
+                pattern, order = pattern.transpose
+                values = values[order]
+            self.cache[dtype, transposed] = pattern.csr(values)
+        return self.cache[dtype, transposed]
+
+    def with_values(self, values: Tensor) -> "SparseMatrix":
+        pattern = self.pattern
+        if values.device != self.device:
+            moved = (part.to(values.device) for part in (pattern.pointers, pattern.columns))
+            pattern = Pattern(next(moved), next(moved), self.blocks)
+        return SparseMatrix(pattern, values)
+
+    def block(self, index: int) -> "SparseMatrix":
+        if self.blocks == 1:
+            return self
+        start, stop = self.pattern.offsets[index : index + 2]
+        pointers = self.pattern.pointers[index * self.n : (index + 1) * self.n + 1] - start
+        pattern = Pattern(pointers, self.pattern.columns[start:stop] - index * self.n, 1)
+        return SparseMatrix(pattern, self.values[start:stop], self._symmetric or None)
+
+    def sparse(self) -> "SparseMatrix":
+        return self
+
+    def transpose(self) -> "SparseMatrix":
+        """Give Aᵀ."""
+        pattern, order = self.pattern.transpose
+        return SparseMatrix(pattern, self.values[order], self._symmetric)
+
+    @staticmethod
+    def join(parts: list["SparseMatrix"]) -> "SparseMatrix":
+        """Put the blocks of several matrices with the same N into one."""
+        pointers, columns, rows, entries = [parts[0].pattern.pointers[:1].long()], [], 0, 0
+        for part in parts:
+            pointers.append(part.pattern.pointers[1:].long() + entries)
+            columns.append(part.pattern.columns.long() + rows)
+            rows, entries = rows + part.pattern.size, entries + part.nnz
+        pattern = Pattern(torch.cat(pointers), torch.cat(columns), rows // parts[0].n)
+        known = all(part._symmetric for part in parts) or None
+        return SparseMatrix(pattern, torch.cat([part.values for part in parts]), known)
+
+
+def _multiply(csr: Tensor, x: Tensor) -> Tensor:
+    flat = x.reshape(-1, x.shape[-1])
+    if flat.shape[1] == 1:
+        return torch.mv(csr, flat[:, 0].contiguous()).view(x.shape)
+    width = _TILE_BYTES // x.element_size() if x.device.type == "cpu" else flat.shape[1]
+    tiles = [csr @ tile.contiguous() for tile in flat.split(width, 1)]
+    return (tiles[0] if len(tiles) == 1 else torch.cat(tiles, 1)).view(x.shape)
+
+
+class _Product(torch.autograd.Function):
+    """A·x or Aᵀ·x, with a gradient for the values that is formed on the pattern only."""
+
+    @classmethod
+    def apply(cls, values: Tensor, x: Tensor, matrix: SparseMatrix, transposed: bool) -> Tensor:
+        if needs_gradient(values, x):
+            return super().apply(values, x, matrix, transposed)
+        return _multiply(matrix.csr(x.dtype, transposed), x)
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, x: Tensor, matrix: SparseMatrix, transposed: bool
+    ) -> Tensor:
+        ctx.matrix, ctx.transposed = matrix, transposed
+        ctx.save_for_backward(x if ctx.needs_input_grad[0] else None)
+        return _multiply(matrix.csr(x.dtype, transposed), x).detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+        matrix, for_values, for_x = ctx.matrix, None, None
+        if ctx.needs_input_grad[0]:
+            sides = [side.flatten(0, 1).contiguous() for side in (grad, *ctx.saved_tensors)]
+            left, right = reversed(sides) if ctx.transposed else sides
+            outer = torch.sparse.sampled_addmm(matrix.csr(grad.dtype), left, right.T, beta=0)
+            for_values = outer.values().to(matrix.values.dtype)
+        if ctx.needs_input_grad[1]:
+            for_x = _multiply(matrix.csr(grad.dtype, not ctx.transposed), grad)
+        return for_values, for_x, None, None

@@ -1,0 +1,18 @@
+"""Order statistics along the last axis."""
+
+import torch
+from torch import Tensor
+
+
+def median(x: Tensor) -> Tensor:
+    """Give the median; of an even count, the mean of the middle two, so that −x gives its negative."""
+    return (x.median(-1).values - (-x).median(-1).values) / 2
+
+
+def weighted_quantiles(x: Tensor, weight: Tensor, levels: list[float]) -> Tensor:
+    """Give, along a new first axis, the least x at which each share of the weight is reached."""
+    x, weight = torch.broadcast_tensors(x, weight)
+    x, order = x.sort(-1)
+    total = weight.gather(-1, order).cumsum(-1)
+    shares = torch.cat([total[..., -1:] * (level - 1e-12) for level in levels], -1)
+    return x.gather(-1, torch.searchsorted(total.contiguous(), shares)).movedim(-1, 0)

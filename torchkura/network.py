@@ -1,0 +1,274 @@
+"""The network: who influences whom, and how strongly."""
+
+import sys
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchkura.base.arguments import Array, Device, as_device, as_integer, as_real, as_tensor
+from torchkura.base.batch import Batch
+from torchkura.base.memory import require_memory
+from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.linalg.pattern import Pattern, coo
+
+
+class Network:
+    """One network or a batch of R, where `A[n, m]` is the influence of m on n.
+
+    `a` is a dense or sparse tensor, a NumPy array or a SciPy matrix, `(N, N)` or `(R, N, N)`, or
+    a NetworkX graph, whose edge u → v fills `A[v, u]`. Self-loops are dropped. A network never
+    changes, and shares no memory with `a`; gradients flow back to the entries that it stores.
+
+    >>> Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).degree
+    tensor([2., 1., 1.], dtype=torch.float64)
+    """
+
+    _matrix: Matrix
+    _batched: bool
+    _labels: tuple[Hashable, ...] | None
+    notes: tuple[str, ...] = ()
+    """How `read_network` read the file, and what it dropped or merged."""
+
+    def __init__(self, a: Any, *, labels: Sequence[Hashable] | None = None) -> None:
+        networkx = sys.modules.get("networkx")
+        if isinstance(a, Network):
+            self._adopt(a._matrix, a._batched, a._labels if labels is None else labels)
+            return
+        if networkx is not None and isinstance(a, networkx.Graph):
+            labels = list(a) if labels is None else labels
+            a = networkx.to_scipy_sparse_array(a, dtype=float).T if len(a) else np.zeros((0, 0))
+        indices, values, shape = _entries(a)
+        self._adopt(_assemble(indices, values, shape), len(shape) == 3, labels)
+
+    def _adopt(self, matrix: Matrix, batched: bool, labels: Sequence[Hashable] | None) -> None:
+        if isinstance(matrix, SparseMatrix):
+            empty = np.flatnonzero(np.diff(matrix.pattern.offsets) == 0).tolist()
+        else:
+            empty = [] if matrix.nnz else [0]
+        if empty:
+            which = f"realization {empty[0]}" if batched else "the network"
+            raise ValueError(f"{which} has no edges between different nodes; at least one is needed")
+        if isinstance(labels, Tensor | np.ndarray):
+            labels = labels.tolist()
+        if labels is not None and len(labels) != matrix.n:
+            raise ValueError(f"labels must name all {matrix.n} nodes, got {len(labels)}")
+        self._matrix, self._batched = matrix, batched
+        self._labels = None if labels is None else tuple(labels)
+
+    @classmethod
+    def from_edge_index(
+        cls, edge_index: Array, weight: Array = None, n_nodes: int | None = None
+    ) -> "Network":
+        """Build from a `(2, E)` index in which row 0 drives row 1, as in PyTorch Geometric.
+
+        An undirected edge is listed both ways. Repeats add their weights, or collapse without any.
+        """
+        index = as_tensor("edge_index", edge_index)
+        if index.ndim != 2 or len(index) != 2:
+            raise ValueError(f"edge_index must have shape (2, E), got {tuple(index.shape)}")
+        if index.numel() == 0:
+            raise ValueError("edge_index has no edges; at least one is needed")
+        if index.is_floating_point() and bool((index != index.round()).any()):
+            raise ValueError("edge_index must hold whole numbers, got fractions or NaN")
+        index = index.long()
+        low, high = int(index.min()), int(index.max())
+        n = high + 1 if n_nodes is None else as_integer("n_nodes", n_nodes, 1)
+        if low < 0 or high >= n:
+            raise ValueError(f"edge_index must lie in 0…{n - 1}, got {low}…{high}")
+        if weight is not None:
+            weight = _edge_weights(weight, index.shape[1], index.device)
+        return wrap(_assemble(index.flip(0), weight, (n, n)))
+
+    @classmethod
+    def stack(cls, nets: Sequence["Network"]) -> "Network":
+        """Join networks with the same nodes into one batch."""
+        nets = [as_network(net, "each of nets") for net in nets]
+        if not nets:
+            raise ValueError("nets must hold at least one network, got none")
+        for what, found in (
+            ("number of nodes", {net.n_nodes for net in nets}),
+            ("device", {str(net.device) for net in nets}),
+        ):
+            if len(found) > 1:
+                raise ValueError(f"nets must all have the same {what}, got {sorted(found)}")
+        labels = nets[0]._labels if all(net._labels == nets[0]._labels for net in nets) else None
+        return wrap(SparseMatrix.join([net._matrix.sparse() for net in nets]), True, labels)
+
+    @property
+    def adjacency(self) -> Tensor:
+        """A as a coalesced sparse COO tensor, `(N, N)` or `(R, N, N)`."""
+        matrix = self._matrix.sparse()
+        rows, columns, n = matrix.pattern.rows.long(), matrix.pattern.columns.long(), matrix.n
+        indices = [rows // n, rows % n, columns % n] if self._batched else [rows, columns]
+        shape = (matrix.blocks, n, n) if self._batched else (n, n)
+        return coo(torch.stack(indices), matrix.values.clone(), shape)
+
+    @property
+    def degree(self) -> Tensor:
+        """The row sums d_n = Σ_m A[n, m] in float64, `(N,)` or `(R, N)`."""
+        return per_network(self, self._matrix.row_sums()[..., 0])
+
+    @property
+    def n_nodes(self) -> int:
+        """N."""
+        return self._matrix.n
+
+    @property
+    def n_edges(self) -> int | list[int]:
+        """The number of edges, an undirected one counted once; a list for a batch."""
+        if self._batched:
+            return [net._edge_count() for net in self]
+        return self._edge_count()
+
+    def _edge_count(self) -> int:
+        return self._matrix.nnz // (1 if self.directed else 2)
+
+    @property
+    def realizations(self) -> int | None:
+        """R, or None for a single network."""
+        return self._matrix.blocks if self._batched else None
+
+    @property
+    def directed(self) -> bool:
+        """Whether A differs from its transpose, in any realization."""
+        return not self._matrix.symmetric
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """The nodes' names in order; 0…N − 1 if they have none."""
+        return list(range(self.n_nodes) if self._labels is None else self._labels)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the network, and every result from it, lives."""
+        return self._matrix.device
+
+    def reweighted(self, weight: Array) -> "Network":
+        """Give the same edges with other weights, in the order of `adjacency.values()`."""
+        matrix = self._matrix.sparse()
+        weight = _edge_weights(weight, matrix.nnz, self.device).clone()
+        return wrap(matrix.with_values(weight), self._batched, self._labels)
+
+    def to(
+        self, device: Device | torch.dtype | None = None, dtype: torch.dtype | None = None
+    ) -> "Network":
+        """Give the network on another device, or with weights of another floating dtype."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        if dtype not in (None, torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
+        values = self._matrix.values.to(self.device if device is None else as_device(device), dtype)
+        if values is self._matrix.values:
+            return self
+        moved = wrap(self._matrix.with_values(values), self._batched, self._labels)
+        moved.notes = self.notes
+        return moved
+
+    def __len__(self) -> int:
+        if not self._batched:
+            raise TypeError("a single network has no realizations to count or index")
+        return self._matrix.blocks
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int | slice) -> "Network":
+        try:
+            chosen = range(len(self))[index]
+        except IndexError:
+            raise IndexError(f"realization {index} is not among the {len(self)}") from None
+        if isinstance(chosen, range):
+            return Network.stack([self[i] for i in chosen])
+        return wrap(self._matrix.block(chosen), False, self._labels)
+
+    def __iter__(self) -> Iterator["Network"]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        edges = self._edge_count() / self._matrix.blocks
+        size = f"{self.n_nodes} nodes, {edges:.0f} edges"
+        if self._batched:
+            size = f"{len(self)} realizations of {size} on average"
+        return f"Network({size}, {'directed' if self.directed else 'undirected'}, {self.device})"
+
+
+def wrap(matrix: Matrix, batched: bool = False, labels: Sequence[Hashable] | None = None) -> Network:
+    """Make a network of a matrix that has no diagonal."""
+    net = Network.__new__(Network)
+    net._adopt(matrix, batched, labels)
+    return net
+
+
+def as_network(net: Any, name: str = "net") -> Network:
+    """Refuse anything but a network."""
+    if not isinstance(net, Network):
+        raise TypeError(
+            f"{name} must be a Network, got {type(net).__name__}; wrap it in tk.Network(...)"
+        )
+    return net
+
+
+def matrix_of(net: Network) -> Matrix:
+    """Give the operator behind a network."""
+    return as_network(net)._matrix
+
+
+def batch_of(net: Network, k: Array, **per_node: Tensor) -> Batch:
+    """Broadcast a network with couplings and per-node inputs."""
+    return Batch(as_network(net).realizations, net.n_nodes, net.device, k, **per_node)
+
+
+def per_network(net: Network, value: Tensor) -> Tensor:
+    """Drop the leading block axis, unless the network is a batch."""
+    return value if net._batched else value[0]
+
+
+def _edge_weights(weight: Array, count: int, device: torch.device) -> Tensor:
+    weight = as_real("weight", weight, device)
+    if weight.shape != (count,):
+        raise ValueError(f"weight must have shape ({count},), got {tuple(weight.shape)}")
+    return weight
+
+
+def _entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """List the indices and values of a matrix of any kind."""
+    if not sparse.issparse(a):
+        a = as_tensor("a", a)
+    shape = tuple(a.shape)
+    if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(f"a must be a square matrix, (N, N) or (R, N, N), got shape {shape}")
+    if sparse.issparse(a):
+        a = a.tocoo()
+        return torch.from_numpy(np.stack(a.coords)).long(), as_real("a", a.data), shape
+    if a.layout == torch.strided:
+        indices = a.nonzero().T
+        return indices, as_real("a", a[tuple(indices)]), shape
+    a = (a if a.is_sparse else a.to_sparse_coo()).coalesce()
+    if a.dense_dim():
+        return _entries(a.to_dense())
+    return a.indices(), as_real("a", a.values()), shape
+
+
+def _assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) -> SparseMatrix:
+    """Sort entries, merge repeats, and drop the diagonal and the zeros that need no gradient."""
+    blocks, n = shape[0] if len(shape) == 3 else 1, shape[-1]
+    require_memory(f"a network of {blocks * n:,} nodes", 32 * blocks * n, as_device(indices.device))
+    rows = indices[-2] + (indices[0] * n if len(shape) == 3 else 0)
+    keep = indices[-2] != indices[-1]
+    keys = (rows * n + indices[-1])[keep]
+    if values is not None:
+        values = values[keep]
+    if not bool((keys[1:] > keys[:-1]).all()):
+        keys, slot = keys.unique(return_inverse=True)
+        if values is not None:
+            values = values.new_zeros(len(keys)).index_add(0, slot, values)
+    if values is None:
+        values = torch.ones_like(keys, dtype=torch.float64)
+    elif not values.requires_grad and not bool(values.all()):
+        keys, values = keys[values != 0], values[values != 0]
+    rows = keys // n
+    return SparseMatrix(Pattern.from_sorted(rows, keys % n + rows // n * n, blocks, n), values)

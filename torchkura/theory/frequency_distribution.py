@@ -1,0 +1,54 @@
+"""The frequency distribution approximation (FDA): the network, and g in place of ω."""
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.network import Network, batch_of, matrix_of
+from torchkura.spectral import checked_leading, warn_if_signed
+from torchkura.theory.prediction import (
+    MAX_ITER,
+    TOLERANCE,
+    Prediction,
+    above_onset,
+    is_regular,
+    predict,
+    require_room,
+    solve,
+)
+
+
+def frequency_distribution(
+    net: Network,
+    g: FrequencyDistribution,
+    k: Array,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    strict: bool = True,
+) -> Prediction:
+    """Solve r_n = k Σ_m A[n, m] r_m ∫ g(z k r_m) √(1 − z²) dz, with z from −1 to 1.
+
+    The largest solution is returned. For a unimodal g it is exactly 0 up to k_c.
+
+    >>> import torchkura as tk
+    >>> r = frequency_distribution(tk.generators.complete(5), tk.Lorentzian(), [0.5, 1.0]).r
+    >>> r**2
+    tensor([0.0000, 0.5000], dtype=torch.float64)
+    """
+    batch, matrix = batch_of(net, k), matrix_of(net)
+    require_room(batch, matrix.n)
+    warn_if_signed(net)
+    concave = is_regular(g) and not matrix.signed
+    with torch.no_grad():
+        coherent = above_onset(batch.k, checked_leading(net).value, g) if concave else batch.k > 0
+
+    def coherence(r: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
+        coupling = batch.k[..., columns].clamp(min=0)
+        value, slope = g._coherence(coupling * r)
+        return value, slope * coupling * coherent[..., columns]
+
+    degree = matrix.magnitudes().row_sums()
+    found = solve(matrix, coherence, degree.detach() * coherent, concave, tol, max_iter)
+    return predict("FDA", batch, found.x, degree, found.error, strict, g=g, tol=tol, max_iter=max_iter)

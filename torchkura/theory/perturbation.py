@@ -1,0 +1,41 @@
+"""The perturbation theory (PT): FDA expanded to second order at onset."""
+
+import torch
+
+from torchkura.base.arguments import Array
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.linalg.krylov import dot
+from torchkura.network import Network, batch_of, matrix_of
+from torchkura.spectral import checked_leading, warn_if_signed
+from torchkura.theory.prediction import (
+    Prediction,
+    is_regular,
+    predict,
+    require_room,
+    second_order,
+    warn_of_hubs,
+)
+
+
+def perturbation(net: Network, g: FrequencyDistribution, k: Array) -> Prediction:
+    """Give r² = η/(α k0²)·(k/k_c − 1)·(k/k_c)⁻³, with η = λ²⟨u⟩²⟨uv⟩ / (⟨d⟩²⟨u³v⟩).
+
+    u and v are the right and left eigenvectors, and r_n is proportional to u_n. It needs α > 0,
+    and warns on a network with hubs and past 1.5 k_c.
+
+    >>> import torchkura as tk
+    >>> round(float(perturbation(tk.generators.complete(5), tk.Lorentzian(), 0.625).r ** 2), 9)
+    0.128
+    """
+    batch = batch_of(net, k)
+    require_room(batch, net.n_nodes)
+    warn_if_signed(net)
+    is_regular(g)
+    value, u, v, _ = checked_leading(net)
+    cubic = dot(u**3, v)
+    if bool(((cubic <= 0) & (value > 0)).any()):
+        raise ValueError("PT needs left and right eigenvectors that overlap, and these do not")
+    # The solvability condition fixes the amplitude c of r_n = c·u_n; summing gives the formula.
+    amplitude = second_order(batch.k, value, value**2 * dot(u, v) / torch.where(cubic > 0, cubic, 1), g)
+    warn_of_hubs(u)
+    return predict("PT", batch, amplitude * u, matrix_of(net).magnitudes().row_sums(), g=g)

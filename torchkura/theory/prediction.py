@@ -1,0 +1,127 @@
+"""What the theories return, and the steps that they share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import as_float, as_integer, double
+from torchkura.base.batch import Batch
+from torchkura.base.errors import require_converged, warn
+from torchkura.base.memory import require_memory
+from torchkura.base.result import Result
+from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.linalg.fixed_point import FixedPoint, Response, largest_fixed_point
+from torchkura.linalg.matrix import Matrix
+
+TOLERANCE = 1e-10
+MAX_ITER = 20_000
+
+ONSET_SLACK = 1e-13
+"""Couplings within this fraction of a threshold count as at it: λ is known no better."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction(Result):
+    """One theory's order parameter, in float64."""
+
+    theory: str
+    r: Tensor
+    """Σ r_n / Σ d_n, `(R, K)`."""
+    local: Tensor
+    """r_n, `(R, K, N)`."""
+    k: Tensor
+    converged: Tensor
+    residual: Tensor
+    """The solver's estimate of its largest error in r_n / d_n; 0 for a closed form."""
+    settings: dict[str, Any]
+
+
+def solve(
+    matrix: Matrix | None, f: Response, start: Tensor, concave: bool, tol: float, max_iter: int
+) -> FixedPoint:
+    """Check the solver's settings, and find the largest solution of x = A·f(x)."""
+    tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
+    return largest_fixed_point(matrix, f, start, concave, tol, max_iter)
+
+
+def require_room(batch: Batch, n: int) -> None:
+    """Refuse a sweep whose per-node results cannot fit in memory."""
+    runs = batch.blocks * batch.columns
+    require_memory(f"a theory for {runs:,} runs of {n:,} nodes", 32 * runs * n, batch.k.device)
+
+
+def predict(
+    theory: str,
+    batch: Batch,
+    local: Tensor,
+    degree: Tensor,
+    error: Tensor | None = None,
+    strict: bool = True,
+    **settings: Any,
+) -> Prediction:
+    """Pack r_n, `(B, N, C)`, into a result. `error` is the solver's, if there was one."""
+    residual = batch.per_run(torch.zeros_like(batch.k) if error is None else error)
+    converged = residual <= settings.get("tol", 0)
+    if strict:
+        require_converged(theory, converged, residual)
+    r = batch.per_run(local.sum(1, keepdim=True) / degree.sum(1, keepdim=True))
+    k = batch.given_k.detach().clone()
+    return Prediction(theory, r, batch.per_node(local), k, converged, residual, settings)
+
+
+def is_regular(g: FrequencyDistribution) -> bool:
+    """Tell whether g is symmetric and unimodal, and warn if it is not."""
+    regular = as_distribution(g).symmetric and g.unimodal
+    if not regular:
+        warn(f"the theory assumes a symmetric, unimodal g, and {g} is not")
+    return regular
+
+
+def above_onset(k: Tensor, eigenvalue: Tensor, g: FrequencyDistribution) -> Tensor:
+    """Tell where k·λ exceeds k0."""
+    return k * eigenvalue > double(g.k0, k.device) * (1 + ONSET_SLACK)
+
+
+def over_eigenvalue(numerator: Tensor, eigenvalue: Tensor, cause: str) -> Tensor:
+    """Give the threshold numerator/λ: infinite, with a warning, where λ is not positive."""
+    positive = eigenvalue > 0
+    if not bool(positive.all()):
+        warn(f"{cause}, so it has no onset: the critical coupling is infinite")
+    return torch.where(positive, numerator / torch.where(positive, eigenvalue, 1), torch.inf)
+
+
+def second_order(k: Tensor, eigenvalue: Tensor, eta: Tensor, g: FrequencyDistribution) -> Tensor:
+    """Give r from r² = η/(α k0²)·(x − 1)/x³ with x = k·λ/k0, and 0 for x ≤ 1."""
+    alpha, k0 = double(g.alpha, k.device), double(g.k0, k.device)
+    if not 0 < alpha < torch.inf:
+        raise ValueError(
+            f"the second-order expansion needs a g with a smooth, curved peak (0 < α < ∞), and {g} "
+            f"has α = {float(alpha.detach()):g}; use frequency_distribution instead"
+        )
+    above = above_onset(k, eigenvalue, g)
+    x = torch.where(above, k * eigenvalue / k0, 2)
+    if bool((above & (x > 1.5 + 1e-6)).any()):
+        warn("the second-order expansion holds only near onset: past 1.5 k_c its r falls as k grows")
+    return (torch.where(above, eta, 1) / (alpha * k0**2) * (x - 1) / x**3).sqrt() * above
+
+
+HUB_LIMIT = 2.0
+"""The value of `kurtosis` above which hubs spoil the expansion; see docs/validity.md."""
+
+
+def kurtosis(u: Tensor) -> Tensor:
+    """Give ⟨u⁴⟩/⟨u²⟩² over the nodes: 1 if they are all alike, large if a few dominate."""
+    u = u.detach()
+    return (u**4).mean(1) / (u**2).mean(1) ** 2
+
+
+def warn_of_hubs(u: Tensor) -> None:
+    """Warn where a few nodes lock long before the rest."""
+    worst = float(kurtosis(u).max())
+    if worst > HUB_LIMIT:
+        warn(
+            f"hubs make the second-order expansion invalid (⟨u⁴⟩/⟨u²⟩² = {worst:.3g}, above "
+            f"{HUB_LIMIT:g}); use frequency_distribution instead"
+        )

@@ -1,0 +1,60 @@
+"""The time averaged theory (TAT): the network and every node's frequency."""
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_real
+from torchkura.linalg.statistics import median
+from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.spectral import warn_if_signed
+from torchkura.theory.prediction import (
+    MAX_ITER,
+    TOLERANCE,
+    Prediction,
+    predict,
+    require_room,
+    solve,
+)
+
+
+def time_averaged(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    center: Array = None,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    strict: bool = True,
+) -> Prediction:
+    """Solve r_n = Σ_m A[n, m] √(1 − (ω_m / k r_m)²), summed over the locked nodes |ω_m| < k r_m.
+
+    The largest solution is returned. ω is measured from `center`, a scalar or `(R,)`, which is
+    by default its median; `center=0.0` is the paper's form.
+
+    >>> import torchkura as tk
+    >>> round(float(time_averaged(tk.generators.complete(2), [-0.48, 0.48], 1.0).r), 9)
+    0.8
+    """
+    omega = as_real("omega", omega, as_network(net).device).double()
+    batch, matrix = batch_of(net, k, omega=omega), matrix_of(net)
+    require_room(batch, matrix.n)
+    warn_if_signed(net)
+    middle = median(omega) if center is None else as_real("center", center, net.device).double()
+    if middle.shape not in ((), (1,), (batch.realizations,)):
+        raise ValueError(f"center must be a scalar or (R,), got shape {tuple(middle.shape)}")
+    detuning = batch.spread(omega - middle[..., None])
+
+    def locked_cosine(r: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
+        field, offset = batch.k[..., columns] * r, detuning[..., columns]
+        locked = field > offset.abs()
+        sine = torch.where(locked, offset, 0) / torch.where(locked, field, 1)
+        cosine = ((1 - sine) * (1 + sine)).sqrt()
+        return cosine * locked, sine * sine / torch.where(locked, cosine * r, 1)
+
+    degree = matrix.magnitudes().row_sums()
+    start = degree.detach() * (batch.k > 0)
+    found = solve(matrix, locked_cosine, start, not matrix.signed, tol, max_iter)
+    return predict(
+        "TAT", batch, found.x, degree, found.error, strict, center=center, tol=tol, max_iter=max_iter
+    )
