@@ -6,7 +6,7 @@ The theory is that of Restrepo, Ott and Hunt, Phys. Rev. E 71, 036151 (2005). Th
 `__all__`, here and in the modules that it lists, are public; all else may change.
 """
 
-from torchkura import generators, theory
+from torchkura import ensemble, generators, nn, plot, stability, theory
 from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
 from torchkura.base.version import VERSION as __version__
 from torchkura.dynamics import Simulation, order_parameter, simulate, trajectory
@@ -18,6 +18,45 @@ from torchkura.frequencies import (
     Parabolic,
     Uniform,
 )
+from torchkura.io import read_frequencies, read_network, write_network
 from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
-from torchkura.theory.threshold import critical_coupling
+from torchkura.stability.threshold import critical_coupling
+from torchkura.workflows.diagnose import Diagnosis, diagnose
+from torchkura.workflows.onset import Onset, onset
+
+__all__ = [
+    "ConvergenceError",
+    "Diagnosis",
+    "Eigenpair",
+    "FrequencyDistribution",
+    "Gaussian",
+    "Identical",
+    "Importance",
+    "Lorentzian",
+    "Network",
+    "Onset",
+    "Parabolic",
+    "ReadWarning",
+    "Simulation",
+    "Uniform",
+    "ValidityWarning",
+    "__version__",
+    "critical_coupling",
+    "diagnose",
+    "ensemble",
+    "generators",
+    "importance",
+    "leading_eigenpair",
+    "nn",
+    "onset",
+    "order_parameter",
+    "plot",
+    "read_frequencies",
+    "read_network",
+    "simulate",
+    "stability",
+    "theory",
+    "trajectory",
+    "write_network",
+]

@@ -51,7 +51,9 @@ class Network:
             empty = [] if matrix.nnz else [0]
         if empty:
             which = f"realization {empty[0]}" if batched else "the network"
-            raise ValueError(f"{which} has no edges between different nodes; at least one is needed")
+            raise ValueError(
+                f"{which} has no edges between different nodes; at least one is needed"
+            )
         if isinstance(labels, Tensor | np.ndarray):
             labels = labels.tolist()
         if labels is not None and len(labels) != matrix.n:
@@ -196,7 +198,9 @@ class Network:
         return f"Network({size}, {'directed' if self.directed else 'undirected'}, {self.device})"
 
 
-def wrap(matrix: Matrix, batched: bool = False, labels: Sequence[Hashable] | None = None) -> Network:
+def wrap(
+    matrix: Matrix, batched: bool = False, labels: Sequence[Hashable] | None = None
+) -> Network:
     """Make a network of a matrix that has no diagonal."""
     net = Network.__new__(Network)
     net._adopt(matrix, batched, labels)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
-from torchkura.base.errors import require_converged, warn
+from torchkura.base.errors import require_converged
 from torchkura.base.result import Result
 from torchkura.linalg import eigen
 from torchkura.linalg.krylov import dot
@@ -72,12 +72,6 @@ def checked_leading(net: Network) -> eigen.Leading:
     residual = per_network(net, found.residual[:, 0, 0])
     require_converged("the leading eigenpair", residual <= eigen.TOLERANCE, residual, "")
     return found
-
-
-def warn_if_signed(net: Network) -> None:
-    """Warn that the theory does not cover negative weights."""
-    if matrix_of(net).signed:
-        warn("the theory assumes non-negative weights, and this network has negative ones")
 
 
 def importance(net: Network) -> Importance:

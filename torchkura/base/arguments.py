@@ -29,7 +29,9 @@ def as_real(name: str, value: Array, device: torch.device | None = None) -> Tens
         tensor = tensor.float()
     finite = torch.isfinite(tensor)
     if not bool(finite.all()):
-        raise ValueError(f"{name} must be finite, got {int((~finite).sum())} NaN or infinite value(s)")
+        raise ValueError(
+            f"{name} must be finite, got {int((~finite).sum())} NaN or infinite value(s)"
+        )
     return tensor if device is None else tensor.to(device)
 
 

@@ -2,13 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 from torch import Tensor
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class ValidityWarning(UserWarning):
@@ -52,8 +55,22 @@ def require_converged(
     raise ConvergenceError(message, worst, members)
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather the library's warnings in a list instead. Unlike `catch_warnings`, it is thread-safe."""
+    collected: list[str] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ValidityWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (collected := _collector.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -12,16 +12,18 @@ class Result:
 
     def __repr__(self) -> str:
         parts = [f"{f.name}={_brief(getattr(self, f.name))}" for f in fields(self) if f.repr]
-        unbroken = ", ".join(part.replace(" ", "\0") for part in parts)
-        text = f"{type(self).__name__}({unbroken})"
-        return textwrap.fill(text, 100, subsequent_indent="    ").replace("\0", " ")
+        text = f"{type(self).__name__}({', '.join(parts)})"
+        return textwrap.fill(text, 100, subsequent_indent="    ")
 
 
 def _brief(value: object) -> str:
     if isinstance(value, Result):
         return f"{type(value).__name__}(…)"
+    if isinstance(value, dict):
+        given = (f"{key}={_brief(item)}" for key, item in value.items() if item is not None)
+        return "{" + ", ".join(given) + "}"
     if not isinstance(value, Tensor):
-        return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.80}"
+        return f"{value:.5g}" if isinstance(value, float) else textwrap.shorten(repr(value), 100)
     if value.ndim == 0:
         return _brief(value.item())
     if value.ndim == 1 and len(value) <= 3 and not value.is_sparse:

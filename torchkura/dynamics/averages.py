@@ -72,7 +72,8 @@ class Averages:
             "r_error": error,
             "r_phasor": torch.hypot(dot(self.weight, real), dot(self.weight, imaginary)),
             "frequency": self.advance.sum(0) / total,
-            "susceptibility": matrix.n * (self.square / total - (r - self.origin) ** 2).clamp(min=0),
+            "susceptibility": matrix.n
+            * (self.square / total - (r - self.origin) ** 2).clamp(min=0),
             "stationary": self.stationary(),
             "local": torch.hypot(matrix @ real, matrix @ imaginary),
         }

@@ -77,7 +77,9 @@ class Problem:
             per_node["noise"] = noise
         batch = batch_of(net, k, **per_node)
         noise = noise if noise.ndim else noise.expand(net.n_nodes)
-        return cls(net, batch, per_node["omega"], per_node.get("theta0"), noise, as_scalar("lag", lag))
+        return cls(
+            net, batch, per_node["omega"], per_node.get("theta0"), noise, as_scalar("lag", lag)
+        )
 
     def detuning(self) -> tuple[Tensor, Tensor]:
         """Give ω less its weighted median, `(R, N)`, and that median, `(R, 1)`, in float64."""

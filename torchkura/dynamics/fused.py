@@ -100,10 +100,16 @@ def layout(matrix: Matrix, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, 
     if ("fused", dtype) not in matrix.cache:
         listed = matrix.sparse()
         columns = np.zeros(listed.nnz + LOOKAHEAD, np.uint16 if matrix.n <= 2**16 else np.uint32)
-        np.remainder(listed.pattern.columns.numpy(), matrix.n, columns[: listed.nnz], casting="unsafe")
+        np.remainder(
+            listed.pattern.columns.numpy(), matrix.n, columns[: listed.nnz], casting="unsafe"
+        )
         values = listed.values.detach()
         weights = (values[:0] if bool((values == 1).all()) else values).to(dtype).contiguous()
-        matrix.cache["fused", dtype] = listed.pattern.pointers.long().numpy(), columns, weights.numpy()
+        matrix.cache["fused", dtype] = (
+            listed.pattern.pointers.long().numpy(),
+            columns,
+            weights.numpy(),
+        )
     return matrix.cache["fused", dtype]
 
 

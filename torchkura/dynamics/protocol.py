@@ -51,10 +51,16 @@ class Runs:
     def complete(self, protocol: Protocol) -> None:
         """Take every run through its transient and its averaging."""
         unit, dt = self.scales.unit, protocol.dt
-        cap = LAST_WINDOW * unit if protocol.max_duration is None else protocol.max_duration + 0 * unit
+        cap = (
+            LAST_WINDOW * unit
+            if protocol.max_duration is None
+            else protocol.max_duration + 0 * unit
+        )
         length = torch.minimum(FIRST_WINDOW * unit, cap)
         if protocol.transient != 0:
-            self._window(length if protocol.transient is None else protocol.transient + 0 * unit, dt, False)
+            self._window(
+                length if protocol.transient is None else protocol.transient + 0 * unit, dt, False
+            )
         while None in (protocol.transient, protocol.duration) and bool(length.any()):
             self._window(length, dt, True)
             done = self.results["stationary"].clone()
@@ -74,7 +80,9 @@ class Runs:
         dt = length / steps.clamp(min=1)
         # Powers of two, so that a run's samples fall on the rows of any batch that it is part of.
         wanted = (length / scales.sampling).clamp(min=2 * BLOCKS).log2().ceil()
-        samples = (2 ** torch.minimum(wanted, (steps.clamp(min=1) + 0.5).log2().floor())).round().long()
+        samples = (
+            (2 ** torch.minimum(wanted, (steps.clamp(min=1) + 0.5).log2().floor())).round().long()
+        )
         steps, rows = steps.long(), int(samples.max())
         stride = rows // samples
 

@@ -42,7 +42,9 @@ def scales_of(problem: Problem) -> Scales:
     omega, _ = problem.detuning()
     low, high = weighted_quantiles(omega, weight[..., 0], [0.25, 0.75])
     most, every = weighted_quantiles(omega.abs(), weight[..., 0], [0.9, 1.0])
-    spread, bulk = (batch.spread(x[:, None]) for x in (high - low, torch.minimum(every, 1.5 * most)))
+    spread, bulk = (
+        batch.spread(x[:, None]) for x in (high - low, torch.minimum(every, 1.5 * most))
+    )
     bulk = bulk + typical * double(problem.lag, k.device).sin().abs()
     noise = batch.spread(problem.noise.amax(-1, keepdim=True))
     mean_noise = batch.spread(problem.noise.mean(-1, keepdim=True))

@@ -128,7 +128,10 @@ def simulate(
             part = flow.select(columns) if continuation else flow
             runs = Runs(part, scales.select(columns), theta, counters, advance, bar)
             runs.complete(protocol)
-            theta, counters = wrapped(runs.theta + part.centre * runs.elapsed).to(dtype), runs.counters
+            theta, counters = (
+                wrapped(runs.theta + part.centre * runs.elapsed).to(dtype),
+                runs.counters,
+            )
             parts.append(runs.results | {"theta": theta})
             parts[-1]["frequency"] += part.centre
 
@@ -155,7 +158,9 @@ def _backend(name: str, net: Network) -> tuple[str, Callable[..., Tensor]]:
     as_choice("backend", name, BACKENDS)
     on_cpu = net.device.type == "cpu"
     if name == "fused" and not on_cpu:
-        raise ValueError(f"backend 'fused' runs on the CPU only, and the network is on {net.device}")
+        raise ValueError(
+            f"backend 'fused' runs on the CPU only, and the network is on {net.device}"
+        )
     if name == "fused" or (name == "auto" and on_cpu and isinstance(matrix_of(net), SparseMatrix)):
         from torchkura.dynamics import fused
 

@@ -30,7 +30,10 @@ Step: TypeAlias = Callable[[Drift, Tensor, float], Tensor]
 def fixed_steps(scheme: str, max_step: float, step: Step | None = None) -> dict[str, Any]:
     """Give `odeint` arguments that cut each output interval into equal steps."""
     SOLVERS.setdefault("torchkura", _Loop)
-    return {"method": "torchkura", "options": {"scheme": scheme, "max_step": max_step, "step": step}}
+    return {
+        "method": "torchkura",
+        "options": {"scheme": scheme, "max_step": max_step, "step": step},
+    }
 
 
 def step_count(length: float, max_step: float) -> int:
@@ -38,7 +41,9 @@ def step_count(length: float, max_step: float) -> int:
     return max(1, math.ceil(length / max_step * (1 - 1e-7)))
 
 
-def noisy_step(drift: Drift, theta: Tensor, dt: Tensor | float, flow: Flow, counters: Tensor) -> Tensor:
+def noisy_step(
+    drift: Drift, theta: Tensor, dt: Tensor | float, flow: Flow, counters: Tensor
+) -> Tensor:
     """Take half the noise, the drift, then the other half (Strang splitting: weak order 2)."""
     if flow.noise is None:
         return drift(theta, dt)
@@ -58,7 +63,11 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
 
     def step(drift: Drift, theta: Tensor, _: float) -> Tensor:
         s, j = next(schedule)
-        now = counters if flow.noise is None else noise.advanced(counters, starts[s] + j, theta.shape[1])
+        now = (
+            counters
+            if flow.noise is None
+            else noise.advanced(counters, starts[s] + j, theta.shape[1])
+        )
         return wrapped(noisy_step(drift, theta, size * (j < counts[s]), flow, now))
 
     t = torch.cat([widest.new_zeros(1), widest.cumsum(0)]).double()

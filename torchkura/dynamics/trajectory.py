@@ -60,7 +60,9 @@ def trajectory(
         raise ValueError("the adjoint method cannot run noise backwards; use adjoint=False")
 
     with torch.no_grad():
-        stiffness = float(2 * (batch.k.abs() * flow.matrix.magnitudes().row_sums().amax(1, True)).max())
+        stiffness = float(
+            2 * (batch.k.abs() * flow.matrix.magnitudes().row_sums().amax(1, True)).max()
+        )
         speed = float(flow.omega.abs().max()) + stiffness + TINY
     options, max_step = _solver(problem, flow, method, dt, atol, speed, seed)
     # Phases are wrapped between spans, so that float32 keeps its resolution. The adjoint also
@@ -136,7 +138,9 @@ def _adjoint_options(flow: Flow, options: dict[str, Any]) -> dict[str, Any]:
     extra: dict[str, Any] = {"adjoint_params": [p for p in flow.tensors if p.requires_grad]}
     if "atol" in options:
         extra["adjoint_rtol"] = options["atol"]
-        extra["adjoint_options"] = {"norm": lambda parts: torch.stack([*map(_largest, parts)]).max()}
+        extra["adjoint_options"] = {
+            "norm": lambda parts: torch.stack([*map(_largest, parts)]).max()
+        }
     return extra
 
 

@@ -93,7 +93,9 @@ class FrequencyDistribution(ABC):
         device: Device | None = None,
     ) -> Tensor:
         """Draw `(N,)` or `(R, N)` frequencies, by default in torch's default dtype on the CPU."""
-        sizes = [as_integer("shape", n) for n in (shape if isinstance(shape, Sequence) else [shape])]
+        sizes = [
+            as_integer("shape", n) for n in (shape if isinstance(shape, Sequence) else [shape])
+        ]
         dtype = torch.get_default_dtype() if dtype is None else dtype
         if dtype not in (torch.float32, torch.float64):
             raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")

@@ -29,14 +29,18 @@ class Parabolic(FrequencyDistribution):
         zeroth, second = arc + chord, x * x * (arc - chord * (1 - 2 * u * u)) / 4
         v, far = u * u, x > 30  # there the closed form cancels, and the series in 1/x² is exact
         return (
-            torch.where(far, 1 - v * (1 / 10 + v * (3 / 280 + v / 336)), 0.75 * x * (zeroth - second)),
+            torch.where(
+                far, 1 - v * (1 / 10 + v * (3 / 280 + v / 336)), 0.75 * x * (zeroth - second)
+            ),
             torch.where(far, u * v * (1 / 5 + v * (3 / 70 + v / 56)), 0.75 * (zeroth - 3 * second)),
         )
 
     def _transform(self, z: Tensor) -> Tensor:
         far = (z.abs() > 10) & (z.real >= 0)
         near, inverse = torch.where(far, 1, z), 1 / torch.where(far, z, 1)
-        series = sum(3 * (-1) ** j / (2 * j + 1) / (2 * j + 3) * inverse ** (2 * j + 1) for j in range(7))
+        series = sum(
+            3 * (-1) ** j / (2 * j + 1) / (2 * j + 3) * inverse ** (2 * j + 1) for j in range(7)
+        )
         return torch.where(far, series, 1.5 * ((1 + near**2) * _arccot(near) - near))
 
 

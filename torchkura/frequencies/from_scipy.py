@@ -47,7 +47,9 @@ class SciPyDistribution(FrequencyDistribution):
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._frozen.pdf(self.mean + self.width * x) * self.width, posinf=0)
+            return np.nan_to_num(
+                self._frozen.pdf(self.mean + self.width * x) * self.width, posinf=0
+            )
 
     def _second_derivative(self) -> float:
         """Give g″(0) by extrapolated differences: infinite at a cusp, 0 on a flat top."""
@@ -109,7 +111,9 @@ class SciPyDistribution(FrequencyDistribution):
         def integrand(t: np.ndarray, x: np.ndarray, y: np.ndarray, mid: np.ndarray) -> np.ndarray:
             t = t.real  # the distance from the pole, whose peak of area π·g(y) is taken out
             above, below = self._pdf(y + t), self._pdf(y - t)
-            return ((above + below - 2 * mid) * x + 1j * (above - below) * t) / (x * x + t * t + 1e-300)
+            return ((above + below - 2 * mid) * x + 1j * (above - below) * t) / (
+                x * x + t * t + 1e-300
+            )
 
         flat = z.reshape(-1, 1)
         total = np.empty(len(flat), complex)
@@ -119,7 +123,13 @@ class SciPyDistribution(FrequencyDistribution):
             cuts = np.sort(np.hstack([0 * x, x, 1 + 0 * x, *kinks, np.inf + x]), 1)
             mid = self._pdf(y)
             pieces = tanhsinh(
-                integrand, cuts[:, :-1], cuts[:, 1:], args=(x, y, mid), minlevel=4, maxlevel=8, atol=1e-15
+                integrand,
+                cuts[:, :-1],
+                cuts[:, 1:],
+                args=(x, y, mid),
+                minlevel=4,
+                maxlevel=8,
+                atol=1e-15,
             )
             total[part] = math.pi * mid[:, 0] + np.nan_to_num(pieces.integral).sum(1)
         return np.where(z.real >= 0, total.reshape(z.shape), np.nan)

@@ -91,7 +91,8 @@ def _neighbours(degrees: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
             swap(faulty.astype(index))
         sweeps = 0 if crowding < 0.01 else 2
     else:
-        wiring.havel_hakimi(pointers, mate)
+        order = np.argsort(degrees, kind="stable")
+        wiring.havel_hakimi(pointers.copy(), order, degrees[order], mate)
         neighbour, sweeps = owner[mate], max(_SWEEPS, 2000 // max(stubs, 1))
     if sweeps and n <= _BIT_MATRIX_NODES:
         bits = wiring.bit_matrix(owner, neighbour, n)

@@ -64,7 +64,9 @@ def obstacle(degrees: np.ndarray) -> str | None:
     return None
 
 
-def _draw(n: int, low: int, high: int, gamma: float, realizations: int | None, seed: Seed) -> Tensor:
+def _draw(
+    n: int, low: int, high: int, gamma: float, realizations: int | None, seed: Seed
+) -> Tensor:
     generators = streams(seed, "degrees", realizations)
     require_memory(f"drawing {n:,} degrees", 16 * n * (len(generators) + 2))
     values = np.arange(low, high + 1)

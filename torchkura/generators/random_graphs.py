@@ -27,7 +27,9 @@ def erdos_renyi(
     return gather(matrices, realizations is not None)
 
 
-def barabasi_albert(n: int, m: int, *, realizations: int | None = None, seed: Seed = None) -> Network:
+def barabasi_albert(
+    n: int, m: int, *, realizations: int | None = None, seed: Seed = None
+) -> Network:
     """Grow a star on m + 1 nodes; each new node joins m others, chosen in proportion to degree."""
     from torchkura.kernels.wiring import preferential_attachment
 
@@ -36,4 +38,6 @@ def barabasi_albert(n: int, m: int, *, realizations: int | None = None, seed: Se
     generators = streams(seed, "barabasi_albert", realizations)
     require_room(n * len(generators), n * m * len(generators))
     grown = (preferential_attachment(n, m, np.uint64(rng.integers(2**63))) for rng in generators)
-    return gather([from_pairs(n, ends[::2], ends[1::2]) for ends in grown], realizations is not None)
+    return gather(
+        [from_pairs(n, ends[::2], ends[1::2]) for ends in grown], realizations is not None
+    )

@@ -67,7 +67,9 @@ def _emit_rows(
         return builder.load(builder.gep(data, [offset]))
 
     def pointer(node: Any) -> Any:
-        return read(pointers, builder.select(builder.icmp_signed("<", node, last_row), node, last_row))
+        return read(
+            pointers, builder.select(builder.icmp_signed("<", node, last_row), node, last_row)
+        )
 
     def neighbour(entry: Any) -> Any:
         column = builder.zext(read(columns, entry), index)

@@ -14,19 +14,28 @@ def _below(counter: np.uint64, bound: int) -> int:
     return int((random_bits(counter) >> np.uint64(11)) * 2.0**-53 * bound)
 
 
+@inline
+def _count_below(rising: np.ndarray, high: int, value: int) -> int:
+    low = 0  # np.searchsorted would take seconds to compile
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rising[middle] < value else (low, middle)
+    return low
+
+
 @kernel
-def havel_hakimi(pointers: np.ndarray, mate: np.ndarray) -> None:
-    """Realize a graphical sequence: join a node to those with the most free stubs, and repeat."""
-    free = np.diff(pointers)
-    order = np.argsort(free, kind="mergesort")
-    free, cursor = free[order], pointers[:-1].copy()
+def havel_hakimi(cursor: np.ndarray, order: np.ndarray, free: np.ndarray, mate: np.ndarray) -> None:
+    """Realize a graphical sequence: join a node to those with the most free stubs, and repeat.
+
+    `cursor` is each node's first stub; `order` lists the nodes by their rising degrees, `free`.
+    """
     for top in range(len(free) - 1, 0, -1):
         need = free[top]
         if need == 0:
             return
         # Among ties take the lowest places, so that `free` stays sorted.
         tie = free[top - need]
-        low, high = np.searchsorted(free[:top], tie), np.searchsorted(free[:top], tie, "right")
+        low, high = _count_below(free, top, tie), _count_below(free, top, tie + 1)
         tied = need - (top - high)
         for j in range(need):
             place = low + j if j < tied else high + j - tied
@@ -125,7 +134,8 @@ def faulty_stubs(pointers: np.ndarray, neighbour: np.ndarray, nodes: np.ndarray)
 def preferential_attachment(n: int, m: int, counter: np.uint64) -> np.ndarray:
     """Grow a graph from a star on m + 1 nodes, and give the two ends of each edge in turn."""
     ends = np.zeros(2 * m * (n - m), np.int64)
-    ends[1 : 2 * m : 2] = np.arange(1, m + 1)
+    for leaf in range(1, m + 1):
+        ends[2 * leaf - 1] = leaf
     chosen_by = np.zeros(n, np.int64)
     for node in range(m + 1, n):
         filled = known = 2 * m * (node - m)

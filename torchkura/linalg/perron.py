@@ -17,7 +17,9 @@ from torchkura.linalg.matrix import SparseMatrix
 _POWER_STEPS = 200
 
 
-def perron(matrix: SparseMatrix, tol: float, max_iter: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def perron(
+    matrix: SparseMatrix, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Give λ, the right and left unit vectors, and the relative width of the bounds on λ.
 
     Power iteration on the device settles well-mixed graphs. Periodic, reducible and slowly

@@ -29,7 +29,9 @@ def rightmost(
     ‖scale·A‖; `max_iter` bounds the products with A.
     """
     blocks, n, columns = shift.shape
-    centre = torch.complex(*(part.median(1, keepdim=True).values for part in (shift.real, shift.imag)))
+    centre = torch.complex(
+        *(part.median(1, keepdim=True).values for part in (shift.real, shift.imag))
+    )
     shift = shift - centre
     radius = (coupling_norm + peak(shift)).clamp(min=TINY)
     bulk = shift.abs().kthvalue(max(1, int(0.9 * n)), 1, keepdim=True).values

@@ -46,7 +46,9 @@ def residual(matrix: Matrix, vector: Tensor) -> tuple[Tensor, Tensor]:
     return value, norm((image - value * vector) / value.abs().clamp(min=TINY))
 
 
-def _lobpcg(matrix: SparseMatrix, start: Tensor, tol: float, max_iter: int, settled: bool) -> Tensor:
+def _lobpcg(
+    matrix: SparseMatrix, start: Tensor, tol: float, max_iter: int, settled: bool
+) -> Tensor:
     # The "ortho" method never tests its start vector, and on an exact eigenvector it returns a
     # wrong value. "basic" tests it first, but is fragile over many iterations.
     method = "basic" if settled else "ortho"

@@ -3,17 +3,21 @@
 import torch
 from torch import Tensor
 
+from torchkura.assumptions import (
+    is_regular,
+    warn_if_signed,
+)
 from torchkura.base.arguments import Array
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, batch_of, matrix_of
-from torchkura.spectral import checked_leading, warn_if_signed
+from torchkura.spectral import checked_leading
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
     Prediction,
     above_onset,
-    is_regular,
     predict,
+    refuse_noise_and_lag,
     require_room,
     solve,
 )
@@ -24,6 +28,8 @@ def frequency_distribution(
     g: FrequencyDistribution,
     k: Array,
     *,
+    noise: Array = 0.0,
+    lag: Array = 0.0,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
@@ -38,6 +44,7 @@ def frequency_distribution(
     tensor([0.0000, 0.5000], dtype=torch.float64)
     """
     batch, matrix = batch_of(net, k), matrix_of(net)
+    refuse_noise_and_lag("FDA", noise, lag)
     require_room(batch, matrix.n)
     warn_if_signed(net)
     concave = is_regular(g) and not matrix.signed
@@ -51,4 +58,6 @@ def frequency_distribution(
 
     degree = matrix.magnitudes().row_sums()
     found = solve(matrix, coherence, degree.detach() * coherent, concave, tol, max_iter)
-    return predict("FDA", batch, found.x, degree, found.error, strict, g=g, tol=tol, max_iter=max_iter)
+    return predict(
+        "FDA", batch, found.x, degree, found.error, strict, g=g, tol=tol, max_iter=max_iter
+    )

@@ -1,22 +1,20 @@
 """The mean field theory (MF): the degrees alone, with r_n = r·d_n."""
 
-import torch
 from torch import Tensor
 
+from torchkura.assumptions import is_regular, over_eigenvalue, warn_if_signed
 from torchkura.base.arguments import Array, as_choice, as_real, double, needs_gradient
 from torchkura.base.batch import Batch
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot
 from torchkura.network import Network, matrix_of
-from torchkura.spectral import warn_if_signed
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
     Prediction,
     above_onset,
-    is_regular,
-    over_eigenvalue,
     predict,
+    refuse_noise_and_lag,
     require_room,
     second_order,
     solve,
@@ -44,6 +42,8 @@ def mean_field(
     k: Array,
     *,
     order: int | None = None,
+    noise: Array = 0.0,
+    lag: Array = 0.0,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
@@ -60,6 +60,7 @@ def mean_field(
     as_choice("order", order, (None, 2))
     degree, share, realizations = _degrees(net_or_degrees)
     batch = Batch(realizations, degree.shape[1], degree.device, k)
+    refuse_noise_and_lag("MF", noise, lag)
     require_room(batch, degree.shape[1])
     concave, eigenvalue = is_regular(g), dot(share, degree)
     if order == 2:

@@ -2,22 +2,28 @@
 
 import torch
 
+from torchkura.assumptions import (
+    is_regular,
+    warn_if_signed,
+)
 from torchkura.base.arguments import Array
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot
 from torchkura.network import Network, batch_of, matrix_of
-from torchkura.spectral import checked_leading, warn_if_signed
+from torchkura.spectral import checked_leading
 from torchkura.theory.prediction import (
     Prediction,
-    is_regular,
     predict,
+    refuse_noise_and_lag,
     require_room,
     second_order,
     warn_of_hubs,
 )
 
 
-def perturbation(net: Network, g: FrequencyDistribution, k: Array) -> Prediction:
+def perturbation(
+    net: Network, g: FrequencyDistribution, k: Array, *, noise: Array = 0.0, lag: Array = 0.0
+) -> Prediction:
     """Give r² = η/(α k0²)·(k/k_c − 1)·(k/k_c)⁻³, with η = λ²⟨u⟩²⟨uv⟩ / (⟨d⟩²⟨u³v⟩).
 
     u and v are the right and left eigenvectors, and r_n is proportional to u_n. It needs α > 0,
@@ -28,6 +34,7 @@ def perturbation(net: Network, g: FrequencyDistribution, k: Array) -> Prediction
     0.128
     """
     batch = batch_of(net, k)
+    refuse_noise_and_lag("PT", noise, lag)
     require_room(batch, net.n_nodes)
     warn_if_signed(net)
     is_regular(g)
@@ -36,6 +43,8 @@ def perturbation(net: Network, g: FrequencyDistribution, k: Array) -> Prediction
     if bool(((cubic <= 0) & (value > 0)).any()):
         raise ValueError("PT needs left and right eigenvectors that overlap, and these do not")
     # The solvability condition fixes the amplitude c of r_n = c·u_n; summing gives the formula.
-    amplitude = second_order(batch.k, value, value**2 * dot(u, v) / torch.where(cubic > 0, cubic, 1), g)
+    amplitude = second_order(
+        batch.k, value, value**2 * dot(u, v) / torch.where(cubic > 0, cubic, 1), g
+    )
     warn_of_hubs(u)
     return predict("PT", batch, amplitude * u, matrix_of(net).magnitudes().row_sums(), g=g)

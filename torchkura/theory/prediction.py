@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_float, as_integer, double
+from torchkura.base.arguments import Array, as_float, as_integer, as_real, double
 from torchkura.base.batch import Batch
 from torchkura.base.errors import require_converged, warn
 from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
-from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.fixed_point import FixedPoint, Response, largest_fixed_point
 from torchkura.linalg.matrix import Matrix
 
@@ -20,6 +20,10 @@ MAX_ITER = 20_000
 
 ONSET_SLACK = 1e-13
 """Couplings within this fraction of a threshold count as at it: λ is known no better."""
+
+PAST_THE_PEAK = (
+    "the second-order expansion holds only near onset: past 1.5 k_c its r falls as k grows"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +48,15 @@ def solve(
     """Check the solver's settings, and find the largest solution of x = A·f(x)."""
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     return largest_fixed_point(matrix, f, start, concave, tol, max_iter)
+
+
+def refuse_noise_and_lag(theory: str, noise: Array, lag: Array) -> None:
+    """Say that a theory of the order parameter covers neither."""
+    if bool(as_real("noise", noise).any()) or bool(as_real("lag", lag).any()):
+        raise ValueError(
+            f"{theory} does not cover noise or a phase lag, so both must be 0; "
+            "critical_coupling, stability.dispersion and simulate do"
+        )
 
 
 def require_room(batch: Batch, n: int) -> None:
@@ -71,25 +84,9 @@ def predict(
     return Prediction(theory, r, batch.per_node(local), k, converged, residual, settings)
 
 
-def is_regular(g: FrequencyDistribution) -> bool:
-    """Tell whether g is symmetric and unimodal, and warn if it is not."""
-    regular = as_distribution(g).symmetric and g.unimodal
-    if not regular:
-        warn(f"the theory assumes a symmetric, unimodal g, and {g} is not")
-    return regular
-
-
 def above_onset(k: Tensor, eigenvalue: Tensor, g: FrequencyDistribution) -> Tensor:
     """Tell where k·λ exceeds k0."""
     return k * eigenvalue > double(g.k0, k.device) * (1 + ONSET_SLACK)
-
-
-def over_eigenvalue(numerator: Tensor, eigenvalue: Tensor, cause: str) -> Tensor:
-    """Give the threshold numerator/λ: infinite, with a warning, where λ is not positive."""
-    positive = eigenvalue > 0
-    if not bool(positive.all()):
-        warn(f"{cause}, so it has no onset: the critical coupling is infinite")
-    return torch.where(positive, numerator / torch.where(positive, eigenvalue, 1), torch.inf)
 
 
 def second_order(k: Tensor, eigenvalue: Tensor, eta: Tensor, g: FrequencyDistribution) -> Tensor:
@@ -103,7 +100,7 @@ def second_order(k: Tensor, eigenvalue: Tensor, eta: Tensor, g: FrequencyDistrib
     above = above_onset(k, eigenvalue, g)
     x = torch.where(above, k * eigenvalue / k0, 2)
     if bool((above & (x > 1.5 + 1e-6)).any()):
-        warn("the second-order expansion holds only near onset: past 1.5 k_c its r falls as k grows")
+        warn(PAST_THE_PEAK)
     return (torch.where(above, eta, 1) / (alpha * k0**2) * (x - 1) / x**3).sqrt() * above
 
 

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from torchkura.assumptions import (
+    warn_if_signed,
+)
 from torchkura.base.arguments import Array, as_real
 from torchkura.linalg.statistics import median
 from torchkura.network import Network, as_network, batch_of, matrix_of
-from torchkura.spectral import warn_if_signed
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
     Prediction,
     predict,
+    refuse_noise_and_lag,
     require_room,
     solve,
 )
@@ -23,6 +26,8 @@ def time_averaged(
     k: Array,
     *,
     center: Array = None,
+    noise: Array = 0.0,
+    lag: Array = 0.0,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
@@ -38,6 +43,7 @@ def time_averaged(
     """
     omega = as_real("omega", omega, as_network(net).device).double()
     batch, matrix = batch_of(net, k, omega=omega), matrix_of(net)
+    refuse_noise_and_lag("TAT", noise, lag)
     require_room(batch, matrix.n)
     warn_if_signed(net)
     middle = median(omega) if center is None else as_real("center", center, net.device).double()
@@ -56,5 +62,13 @@ def time_averaged(
     start = degree.detach() * (batch.k > 0)
     found = solve(matrix, locked_cosine, start, not matrix.signed, tol, max_iter)
     return predict(
-        "TAT", batch, found.x, degree, found.error, strict, center=center, tol=tol, max_iter=max_iter
+        "TAT",
+        batch,
+        found.x,
+        degree,
+        found.error,
+        strict,
+        center=center,
+        tol=tol,
+        max_iter=max_iter,
     )

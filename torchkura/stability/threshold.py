@@ -5,13 +5,18 @@ import math
 import torch
 from torch import Tensor
 
+from torchkura.assumptions import (
+    is_regular,
+    over_eigenvalue,
+    warn_if_lagged_and_directed,
+    warn_if_signed,
+)
 from torchkura.base.arguments import Scalar, as_scalar, double, needs_gradient, plain
 from torchkura.base.errors import ConvergenceError, warn
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.linalg.roots import falling_root
 from torchkura.network import Network, per_network
-from torchkura.spectral import checked_leading, warn_if_signed
-from torchkura.theory.prediction import is_regular, over_eigenvalue
+from torchkura.spectral import checked_leading
 
 
 def critical_coupling(
@@ -33,8 +38,7 @@ def critical_coupling(
     if math.cos(plain(lag)) < 1e-12:
         warn(f"with a lag of {plain(lag):g} the coupling does not attract, so there is no onset")
         return torch.full_like(eigenvalue, torch.inf)
-    if plain(lag) and net.directed:
-        warn("with a lag, a complex eigenvalue of a directed network may go unstable before λ")
+    warn_if_lagged_and_directed(net, plain(lag))
     if plain(noise) or plain(lag) or needs_gradient(noise, lag):
         k0 = _marginal_coupling(g, double(noise, net.device), double(lag, net.device))
     else:
@@ -59,6 +63,8 @@ def _marginal_coupling(g: FrequencyDistribution, noise: Tensor, lag: Tensor) -> 
         nu, _ = falling_root(mismatch, -far, far)
         slope = (mismatch(nu + 1e-6) - mismatch(nu - 1e-6)) / 2e-6
         if not (miss := abs(float(mismatch(nu)))) < 1e-7:
-            raise ConvergenceError(f"the marginal frequency was not found (residual {miss:.1e})", miss)
+            raise ConvergenceError(
+                f"the marginal frequency was not found (residual {miss:.1e})", miss
+            )
     change = mismatch(nu)
     return 2 / response(nu - (change - change.detach()) / slope).abs()

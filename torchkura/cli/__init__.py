@@ -1,0 +1,48 @@
+"""The `torchkura` command. It parses arguments and prints; the physics is elsewhere."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchkura.base.errors import ConvergenceError
+from torchkura.cli import commands
+from torchkura.cli.arguments import UsageError, as_flags, parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and give the exit status. A mistake costs one line, never a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # for consoles without λ
+    told: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            _tell("warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            args = parse(argv)
+            getattr(commands, args.command)(args)
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        return 130
+    except OSError as error:
+        _tell(
+            "error",
+            ": ".join(str(part) for part in (error.filename, error.strerror or error) if part),
+        )
+        return 1
+    except (ValueError, TypeError, MemoryError, ImportError, ConvergenceError) as error:
+        _tell("error", str(error) or type(error).__name__)
+        return 2 if isinstance(error, UsageError) else 1
+    return 0
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"torchkura: {kind}: {' '.join(as_flags(str(message)).split())}", file=sys.stderr)

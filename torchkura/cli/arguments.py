@@ -1,0 +1,217 @@
+"""The command's options."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchkura.base.version import VERSION
+from torchkura.dynamics.simulate import BACKENDS, TOLERANCE
+from torchkura.ensemble.models import PARAMETERS
+from torchkura.frequencies import Gaussian, Identical, Lorentzian, Parabolic, Uniform
+from torchkura.io import FORMATS
+from torchkura.workflows.onset import SWEEP
+
+DISTRIBUTIONS = {
+    g.__name__.lower(): g for g in (Parabolic, Gaussian, Lorentzian, Uniform, Identical)
+}
+READ_OPTIONS = (
+    "directed",
+    "weighted",
+    "variable",
+    "format",
+    "header",
+    "delimiter",
+    "decimal",
+    "encoding",
+)
+MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
+
+
+class UsageError(ValueError):
+    """The command line itself is wrong."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line."""
+    parser = _Parser(
+        prog="torchkura",
+        description="The onset of synchronization in networks of Kuramoto oscillators.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchkura {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in {
+        "onset": "find the critical coupling, and compare a simulation with the theories",
+        "inspect": "say how a file is read, and whether the theory applies; no simulation",
+        "ensemble": "run onset on many realizations, resumably, and give statistics",
+    }.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object, not a table"
+        )
+        _add_file(command, optional=name != "inspect")
+        _add_frequencies(command)
+        if name != "inspect":
+            _add_model(command.add_argument_group("a generated network, in place of FILE"))
+            _add_simulation(command.add_argument_group("the sweep and the simulation"))
+    commands.choices["onset"].add_argument(
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="where onset.png and onset.csv go (default: here)",
+    )
+    _add_ensemble(commands.choices["ensemble"])
+    return parser.parse_args(argv)
+
+
+def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
+    command.add_argument(
+        "file", type=Path, nargs="?" if optional else None, metavar="FILE", help="a network file"
+    )
+    group = command.add_argument_group("reading FILE; each overrides what the file suggests")
+    for name, opposite in (
+        ("directed", "undirected"),
+        ("weighted", "unweighted"),
+        ("header", "no-header"),
+    ):
+        pair = group.add_mutually_exclusive_group()
+        pair.add_argument(f"--{name}", action="store_true", default=None)
+        pair.add_argument(f"--{opposite}", action="store_false", default=None, dest=name)
+    group.add_argument(
+        "--variable",
+        metavar="NAME",
+        help="the matrix in a .mat or .npz file, or the weights' column",
+    )
+    group.add_argument("--format", choices=FORMATS)
+    group.add_argument("--delimiter", metavar="CHAR")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+
+
+def _add_frequencies(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the oscillators").add_argument
+    add(
+        "--distribution",
+        choices=DISTRIBUTIONS,
+        help="default: parabolic, or gaussian with --frequencies",
+    )
+    add("--width", type=float, help="its half-width or standard deviation (default: 1)")
+    add("--mean", type=float, help="its centre (default: 0)")
+    add(
+        "--frequencies",
+        type=Path,
+        metavar="FILE",
+        help="measured ω, to which the distribution is fitted",
+    )
+    add("--noise", type=float, default=0.0, metavar="D", help="the phases' diffusion coefficient")
+    add("--lag", type=float, default=0.0, help="the phase lag, in radians")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def _add_model(group: Any) -> None:
+    add = group.add_argument
+    add("--model", choices=PARAMETERS, help="default: uniform, the paper's network")
+    add("--nodes", type=int, metavar="N", help="default: 2000")
+    add(
+        "--degree",
+        type=float,
+        help="the mean degree of regular, erdos-renyi and barabasi-albert (default: 100)",
+    )
+    add(
+        "--gamma",
+        type=float,
+        help="the exponent of power-law (default: 2.5) or ring (default: 0.5)",
+    )
+    add("--d-min", type=int, help="the least degree of uniform and power-law (default: 50)")
+    add(
+        "--d-max",
+        type=int,
+        help="the largest degree of uniform (default: 149) and power-law (default: 2000)",
+    )
+
+
+def _add_simulation(group: Any) -> None:
+    add, (first, last, count) = group.add_argument, SWEEP
+    add("--k-min", type=float, default=first, help=f"in units of k_c (default: {first})")
+    add("--k-max", type=float, default=last, help=f"in units of k_c (default: {last})")
+    add("--points", type=int, default=count, help=f"the number of couplings (default: {count})")
+    add(
+        "--continuation",
+        nargs="?",
+        const="up",
+        choices=("up", "down"),
+        help="carry the phases along the sweep",
+    )
+    add(
+        "--fluctuations",
+        action="store_true",
+        help="add the growth rate and the corrected threshold",
+    )
+    for name in ("transient", "duration", "dt"):
+        add(f"--{name}", type=float, help="default: chosen for each run")
+    add(
+        "--tolerance",
+        type=float,
+        default=TOLERANCE,
+        help=f"the standard error of r to aim for (default: {TOLERANCE})",
+    )
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        default="float32",
+        help="of the simulation (default: float32)",
+    )
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--seed", type=int, default=0, help="default: 0")
+
+
+def _add_ensemble(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the ensemble").add_argument
+    add("--realizations", type=int, required=True, metavar="R")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the results folder; the same command resumes it",
+    )
+    add(
+        "--chunk-size",
+        type=int,
+        metavar="R",
+        help="the realizations that run, and are saved, together",
+    )
+    add(
+        "--memory",
+        type=float,
+        default=1.0,
+        metavar="GB",
+        help="the budget for a chunk (default: 1)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+_OPTIONS = "variable|format|delimiter|decimal|encoding"
+_FLAGS = {
+    "directed=True": "--directed",
+    "directed=False": "--undirected",
+    "weighted=True": "--weighted",
+    "weighted=False": "--unweighted",
+    "header=True": "--header",
+    "header=False": "--no-header",
+}
+
+
+def as_flags(text: str) -> str:
+    """Name the command's flags where a message names the library's keywords."""
+    for keyword, flag in _FLAGS.items():
+        text = text.replace(keyword, flag)
+    text = re.sub(rf"\b({_OPTIONS})='([^']+)'", r"--\1 \2", text)
+    return re.sub(rf"\b({_OPTIONS})=", r"--\1", text)

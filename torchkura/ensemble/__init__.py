@@ -1,0 +1,8 @@
+"""Statistics over many realizations: resumable, and on a cluster."""
+
+from torchkura.ensemble.estimator import observed_threshold
+from torchkura.ensemble.models import Model
+from torchkura.ensemble.results import Ensemble, Statistics, load
+from torchkura.ensemble.runner import run
+
+__all__ = ["Ensemble", "Model", "Statistics", "load", "observed_threshold", "run"]

@@ -1,0 +1,43 @@
+"""The threshold that a simulated sweep shows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_real
+
+_FLOOR, _CEILING = 0.05, 0.4  # in r²: above the finite-size background, and below saturation
+
+
+def observed_threshold(k: Array, r: Array) -> Tensor:
+    """Extrapolate 1/k, as a straight line in r², to r = 0; `(K,)` gives `()`, and `(R, K)` `(R,)`.
+
+    The line is fitted to the last rise of r² from 0.05 to 0.4, which is exact for a Lorentzian.
+    If fewer than two points lie there, the rise is a jump, and its middle is taken. A sweep that
+    does not start below 0.05 and end above it gives NaN.
+
+    >>> round(float(observed_threshold([0.5, 1.25, 1.6], [0, 0.2**0.5, 0.375**0.5])), 9)
+    1.0
+    """
+    r = as_real("r", r)
+    k = as_real("k", k, r.device)
+    if r.ndim not in (1, 2) or k.shape not in (r.shape, r.shape[-1:]):
+        raise ValueError(
+            f"k and r must be (K,) or (R, K), got {tuple(k.shape)} and {tuple(r.shape)}"
+        )
+    rows = (np.atleast_2d(x.detach().cpu().double().numpy()) for x in (k.expand_as(r), r))
+    values = [_estimate(*row) for row in zip(*rows, strict=True)]
+    return torch.tensor(values, dtype=torch.float64, device=r.device).reshape(r.shape[:-1])
+
+
+def _estimate(k: np.ndarray, r: np.ndarray) -> float:
+    k, square = np.sort(k), r[np.argsort(k)] ** 2
+    low = np.flatnonzero(square < _FLOOR)
+    if not len(low) or low[-1] == len(k) - 1:
+        return np.nan
+    rise = np.flatnonzero((k > max(k[low[-1]], 0)) & (square <= _CEILING))
+    if len(rise) >= 2 and np.ptp(square[rise]) > 0:
+        slope, intercept = np.polyfit(square[rise], 1 / k[rise], 1)
+        if slope < 0:
+            return float(1 / intercept)
+    return float(k[low[-1] : low[-1] + 2].mean())

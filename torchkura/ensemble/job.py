@@ -1,0 +1,170 @@
+"""What a worker gets, and how it turns realization numbers into results."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import as_real, as_tensor
+from torchkura.base.errors import collecting
+from torchkura.base.seeds import streams
+from torchkura.ensemble.estimator import observed_threshold
+from torchkura.ensemble.models import Model
+from torchkura.ensemble.store import Chunk
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.network import Network, as_network, matrix_of
+from torchkura.workflows.onset import onset
+
+Source: TypeAlias = Model | Network | Callable[[int], Network | tuple[Network, Any]]
+Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that decides a realization's result, besides its number, and the device."""
+
+    model: Source
+    g: FrequencyDistribution
+    seed: int
+    omega: Tensor | None
+    measure: Measure | None
+    dtype: torch.dtype
+    options: dict[str, Any]
+    """Keywords for `onset`."""
+    device: str
+
+    def settings(self) -> dict[str, Any]:
+        """Describe the job in JSON, so that another can be told from it."""
+        described = {
+            name: value for name, value in vars(self).items() if name not in ("options", "device")
+        }
+        return {name: describe(value) for name, value in (described | self.options).items()}
+
+    def draw(self, start: int, count: int) -> tuple[Network, Tensor]:
+        """Give the networks, or the one that they share, and the frequencies `(count, N)`."""
+        given: list[Any] = [self.omega] * count
+        if isinstance(self.model, Model):
+            net = self.model.draw((self.seed, start), count)
+        elif isinstance(self.model, Network):
+            net = self.model
+        else:
+            own_seeds = [
+                int(rng.integers(2**31)) for rng in streams((self.seed, start), "model", count)
+            ]
+            made = [self.model(seed) for seed in own_seeds]
+            pairs = [item if isinstance(item, tuple) else (item, self.omega) for item in made]
+            net = Network.stack([as_network(item, "the model's result") for item, _ in pairs])
+            given = [omega for _, omega in pairs]
+        drawn = self.g.sample((count, net.n_nodes), (self.seed, start), self.dtype).detach()
+        rows = [
+            row if own is None else as_real("omega", own).to(row)
+            for row, own in zip(drawn, given, strict=True)
+        ]
+        return net.to(self.device), torch.stack(rows).to(self.device)
+
+
+def compute(job: Job, start: int, stop: int) -> Chunk:
+    """Run realizations as one batch or, if that fails, one by one to see which are at fault."""
+    try:
+        with collecting() as notes:
+            data = _batch(job, start, stop - start)
+        return Chunk(start, stop, data, {}, notes)
+    except (MemoryError, torch.OutOfMemoryError, OSError):
+        raise  # a fault of the machine must not be recorded against a realization
+    except Exception as error:
+        if stop - start == 1:
+            return Chunk(start, stop, {}, {start: f"{type(error).__name__}: {error}"}, [])
+    return Chunk.join([compute(job, i, i + 1) for i in range(start, stop)])
+
+
+def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
+    net, omega = job.draw(start, count)
+    result = onset(
+        net,
+        job.g,
+        omega=omega,
+        seed=(job.seed, start),
+        check=start == 0,
+        progress=False,
+        **job.options,
+    )
+    columns = {name: x for name, x in result.columns().items() if x is not None}
+    scalars = {
+        "eigenvalue": result.eigenvalue,
+        "critical_coupling": result.critical_coupling,
+        "mean_field_critical_coupling": result.mean_field_critical_coupling,
+        "corrected_critical_coupling": result.corrected_critical_coupling,
+        "observed_threshold": observed_threshold(columns["k"], result.simulation.r),
+        "nodes": as_tensor("nodes", net.n_nodes),
+        "edges": as_tensor("edges", net.n_edges),
+    }
+    columns |= {name: x.expand(count) for name, x in scalars.items() if x is not None}
+    if job.measure is not None:
+        own = [
+            job.measure(net if net.realizations is None else net[i], omega[i]) for i in range(count)
+        ]
+        if taken := set(own[0]) & set(columns):
+            raise ValueError(f"measure must not use the names {sorted(taken)}")
+        columns |= {
+            name: as_tensor(name, [as_tensor(name, m[name]) for m in own]) for name in own[0]
+        }
+    return {name: as_real_array(name, x) for name, x in columns.items()}
+
+
+def as_real_array(name: str, x: Tensor) -> np.ndarray:
+    """Give the float64 array that is stored."""
+    if x.is_complex():
+        raise TypeError(f"{name} must be real, got {x.dtype}")
+    return x.detach().cpu().double().contiguous().numpy()
+
+
+def describe(value: Any) -> Any:
+    """Give a JSON value that changes when `value` does. Large things are described by a hash."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Network):
+        matrix = matrix_of(value)
+        pattern = getattr(matrix, "pattern", None)
+        parts = [matrix.values] + ([pattern.pointers, pattern.columns] if pattern else [])
+        return f"a network of {value.n_nodes} nodes, hash {_hash(*parts)}"
+    if isinstance(value, Tensor):
+        return (
+            value.tolist()
+            if value.numel() <= 256
+            else f"{value.numel()} values, hash {_hash(value)}"
+        )
+    if isinstance(value, functools.partial):
+        given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
+        return [describe(value.func), *given]
+    if inspect.isfunction(value):
+        return _describe_function(value)
+    has_repr = type(value).__repr__ is not object.__repr__ and not inspect.ismethod(value)
+    return repr(value) if has_repr else getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _describe_function(function: Any) -> str:
+    """Name a function, its source, and the plain values that it takes from around it."""
+    text = ""
+    with suppress(OSError, TypeError):
+        text = inspect.getsource(function)
+    around = inspect.getclosurevars(function)
+    values = {**around.globals, **around.nonlocals, "defaults": function.__defaults__}
+    plain = bool | int | float | str | tuple | Tensor | Network | Model
+    text += repr(
+        [(name, describe(x)) for name, x in sorted(values.items()) if isinstance(x, plain)]
+    )
+    return f"function {function.__name__}, hash {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
+def _hash(*tensors: Tensor) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().double().contiguous().numpy().data)
+    return digest.hexdigest()[:12]

@@ -1,0 +1,166 @@
+"""The results of an ensemble, and their statistics."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import as_choice, as_float
+from torchkura.base.errors import warn
+from torchkura.base.files import PathLike, write_csv
+from torchkura.base.result import Result
+from torchkura.ensemble.store import Chunk, Folder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RESAMPLES = 2000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Statistics(Result):
+    """One quantity over the realizations that have it: `()`, or `(K,)` along the sweep."""
+
+    mean: Tensor
+    std: Tensor
+    standard_error: Tensor
+    quantiles: Tensor
+    """Along a first axis, at `levels`."""
+    interval: Tensor
+    """The low and the high end of the percentile bootstrap interval of the mean."""
+    count: Tensor
+    """How many realizations went in. Failed ones, and NaN values, do not."""
+    levels: tuple[float, ...]
+    confidence: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ensemble(Result):
+    """Each realization's results. `ensemble[name]` is a float64 CPU tensor, `(R,)` or `(R, K)`."""
+
+    realizations: int
+    failures: dict[int, str]
+    """The realizations that have no results, with the reason. Their rows are NaN."""
+    settings: dict[str, Any]
+    notes: tuple[str, ...] = field(repr=False)
+    """The warnings that the realizations gave."""
+    data: dict[str, np.ndarray] = field(repr=False)
+
+    @property
+    def succeeded(self) -> list[int]:
+        """The realizations that have results."""
+        return [i for i in range(self.realizations) if i not in self.failures]
+
+    def __getitem__(self, name: str) -> Tensor:
+        as_choice("name", name, self.data)
+        return torch.from_numpy(self.data[name].copy())
+
+    def statistics(
+        self,
+        name: str,
+        levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
+        confidence: float = 0.95,
+    ) -> Statistics:
+        """Summarize one quantity. The bootstrap is seeded, so the same data give the same interval."""
+        if not 0 < as_float("confidence", confidence) < 1:
+            raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+        rows = self[name].numpy()[self.succeeded]
+        known = ~np.isnan(rows)
+        filled, rng = np.where(known, rows, 0), np.random.default_rng(0)
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", RuntimeWarning
+            )  # too few values give NaN, and `count` says so
+            means = []
+            for _ in range(_RESAMPLES):
+                times = np.bincount(rng.integers(len(rows), size=len(rows)), minlength=len(rows))
+                means.append(np.tensordot(times, filled, 1) / np.tensordot(times, known, 1))
+            std = np.nanstd(rows, 0, ddof=1)
+            parts = (
+                np.nanmean(rows, 0),
+                std,
+                std / np.sqrt(known.sum(0)),
+                np.nanquantile(rows, levels, 0),
+                np.nanquantile(means, [(1 - confidence) / 2, (1 + confidence) / 2], 0) + 0 * std,
+                known.sum(0),
+            )
+        mean, std, error, quantiles, interval, count = (
+            torch.from_numpy(np.asarray(x)) for x in parts
+        )
+        return Statistics(mean, std, error, quantiles, interval, count, tuple(levels), confidence)
+
+    def plot(self, title: str | None = None) -> "Figure":
+        """Draw r² and the susceptibility against k/k_c, with bands of one standard deviation."""
+        from torchkura.plot import ensemble_figure
+
+        return ensemble_figure(self, title)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a row for each realization and coupling; a failed one says why."""
+        shape = self.data["k"].shape
+        columns = {
+            n: x if x.ndim == 2 else x[:, None]
+            for n, x in self.data.items()
+            if x.shape in (shape, shape[:1])
+        }
+        cells = np.stack([np.broadcast_to(x, shape) for x in columns.values()], -1)
+        rows = (
+            [i, *row, self.failures.get(i)]
+            for i, block in enumerate(cells)
+            for row in block.tolist()
+        )
+        write_csv(path, ["realization", *columns, "failure"], rows)
+
+    def to_xarray(self) -> Any:
+        """Give an `xarray.Dataset` over `realization` and `coupling`."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError(
+                "to_xarray needs xarray: install torchkura's extra [xarray]"
+            ) from None
+        variables: dict[str, Any] = {
+            "failure": ("realization", [self.failures.get(i, "") for i in range(self.realizations)])
+        }
+        for name, x in self.data.items():
+            own = [f"{name}_axis_{i}" for i in range(1, x.ndim)]
+            variables[name] = (
+                ["realization", *(["coupling"] if x.shape == self.data["k"].shape else own)],
+                x.copy(),
+            )
+        attributes = {name: str(value) for name, value in self.settings.items()}
+        return xarray.Dataset(variables, {"realization": np.arange(self.realizations)}, attributes)
+
+
+def load(out: PathLike) -> Ensemble:
+    """Open a results folder, finished or not, without computing or changing anything."""
+    folder = Folder(Path(out))
+    if (settings := folder.settings()) is None or not (
+        chunks := folder.chunks(settings, repair=False)
+    ):
+        raise ValueError(f"{out} holds no results of an ensemble")
+    return gather(chunks, settings, max(chunk.stop for chunk in chunks))
+
+
+def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensemble:
+    """Assemble the first `count` realizations, and warn of those that have no results."""
+    whole = Chunk.join([Chunk(0, 0, {}, {}, []), *sorted(chunks, key=lambda chunk: chunk.start)])
+    present = {i for chunk in chunks for i in range(chunk.start, chunk.stop)}
+    failures = {
+        i: whole.failures.get(i, "not computed")
+        for i in range(count)
+        if i in whole.failures or i not in present
+    }
+    if failures:
+        first, reason = next(iter(failures.items()))
+        report = f"{len(failures)} of {count} realizations have no results (the first, {first}: {reason})"
+        if len(failures) == count:
+            raise ValueError(report)
+        warn(f"{report}; the statistics leave them out")
+    data = {name: rows[:count] for name, rows in whole.data.items()}
+    return Ensemble(count, failures, settings, tuple(whole.notes), data)

@@ -1,0 +1,175 @@
+"""Run the realizations that a folder lacks, here or on workers."""
+
+import json
+from collections.abc import Generator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, closing
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchkura.base import seeds
+from torchkura.base.arguments import (
+    Array,
+    Device,
+    as_choice,
+    as_device,
+    as_float,
+    as_integer,
+    as_real,
+)
+from torchkura.base.errors import warn
+from torchkura.base.files import PathLike
+from torchkura.base.progress import progress_bar
+from torchkura.dynamics.simulate import BACKENDS, TOLERANCE
+from torchkura.ensemble.job import Job, Measure, Source, compute
+from torchkura.ensemble.models import Model
+from torchkura.ensemble.results import Ensemble, gather
+from torchkura.ensemble.store import Chunk, Folder
+from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.network import Network, matrix_of
+from torchkura.workflows.onset import SWEEP
+
+_CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
+_IN_FLIGHT = 1024
+
+
+def run(
+    model: Source,
+    g: FrequencyDistribution,
+    realizations: int,
+    *,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    omega: Array = None,
+    measure: Measure | None = None,
+    sweep: Array = None,
+    noise: Array = 0.0,
+    lag: float = 0.0,
+    fluctuations: bool = False,
+    continuation: bool = False,
+    transient: float | None = None,
+    duration: float | None = None,
+    dt: float | None = None,
+    tolerance: float = TOLERANCE,
+    backend: str = "auto",
+    dtype: torch.dtype = torch.float32,
+    device: Device | None = None,
+    chunk_size: int | None = None,
+    memory: float = 1e9,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Run `onset` on many realizations, each with its own network, frequencies and phases.
+
+    `model` is a `Model`, one fixed `Network`, or a function from an integer seed to a network or
+    to a network and its frequencies. `omega` fixes the frequencies. `measure(net, omega)` may add
+    named numbers of your own for each realization.
+
+    With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run.
+    A chunk is `chunk_size` realizations, by default a few that fit in `memory` bytes, or one if
+    `model` is a function. `executor` is a
+    Dask client or a `concurrent.futures.Executor`.
+    """
+    if not isinstance(model, Model | Network) and not callable(model):
+        raise TypeError(
+            f"model must be a Model, a Network or a function, got {type(model).__name__}"
+        )
+    if isinstance(model, Network) and model.realizations is not None:
+        raise ValueError(f"model must be a single network, got a batch of {len(model)}")
+    count = as_integer("realizations", realizations, 1)
+    as_choice("backend", backend, BACKENDS)
+    as_choice("dtype", dtype, (torch.float32, torch.float64))
+    times = {"transient": transient, "duration": duration, "dt": dt, "tolerance": tolerance}
+    options = {
+        "sweep": torch.atleast_1d(
+            as_real("sweep", np.linspace(*SWEEP) if sweep is None else sweep).double()
+        ),
+        "noise": as_real("noise", noise).double(),
+        "lag": as_float("lag", lag),
+        "fluctuations": fluctuations,
+        "continuation": continuation,
+        "backend": backend,
+    } | {name: value and as_float(name, value, sign="positive") for name, value in times.items()}
+    device = device or (model.device if isinstance(model, Network) else "cpu")
+    if executor is None:
+        as_device(device)
+
+    with ExitStack() as stack:
+        folder = None if out is None else Folder(Path(out))
+        if folder is not None:
+            stack.enter_context(folder.locked())
+            seed = (folder.settings() or {}).get("seed") if seed is None else seed
+        root = as_integer("seed", seeds.resolve(seed))
+        omega = None if omega is None else as_real("omega", omega)
+        job = Job(model, as_distribution(g), root, omega, measure, dtype, options, str(device))
+        settings, chunks = json.loads(json.dumps(job.settings())), []
+        if folder is not None:
+            folder.require(settings)
+            chunks = folder.chunks(settings, repair=True)
+        done = {i for chunk in chunks for i in range(chunk.start, min(chunk.stop, count))}
+        if len(done) < count:
+            size = (
+                _chunk_size(job, memory)
+                if chunk_size is None
+                else as_integer("chunk_size", chunk_size, 1)
+            )
+            bar = stack.enter_context(
+                progress_bar(progress, "ensemble", count - len(done), "realizations")
+            )
+            unsaved = []
+            for chunk in stack.enter_context(
+                closing(_compute(job, _missing(done, count, size), executor))
+            ):
+                chunks.append(chunk)
+                unsaved.append(chunk)
+                # Until something succeeds the settings may be at fault, so the folder stays free.
+                while folder is not None and unsaved and any(c.data for c in chunks):
+                    folder.write(unsaved.pop(), settings)
+                bar.update(chunk.stop - chunk.start)
+    result = gather(chunks, settings, count)
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+def _chunk_size(job: Job, memory: float) -> int:
+    """Give a chunk size from the needs of the first realization."""
+    memory = as_float("memory", memory, sign="positive")
+    if callable(job.model):
+        return 1  # nothing is known of its networks, and it is called only where the work runs
+    net = job.model.draw(job.seed) if isinstance(job.model, Model) else job.model
+    matrix, couplings = matrix_of(net), len(job.options["sweep"])
+    stored = len(matrix.values) * (100 + 40 * couplings * job.options["fluctuations"])
+    most = _CPU_CHUNK if job.device == "cpu" else _GPU_CHUNK
+    return int(min(max(memory // (stored + 300 * net.n_nodes * couplings), 1), most))
+
+
+def _missing(done: set[int], count: int, size: int) -> list[tuple[int, int]]:
+    """Cut at multiples of `size`, so that a resumed run forms the chunks of an unbroken one."""
+    groups = groupby(range(count), lambda i: (i in done, i // size))
+    runs = [list(members) for (finished, _), members in groups if not finished]
+    return [(members[0], members[-1] + 1) for members in runs]
+
+
+def _compute(job: Job, spans: list[tuple[int, int]], executor: Any) -> Generator[Chunk, None, None]:
+    """Yield the chunks as they finish."""
+    if executor is None:
+        yield from (compute(job, *span) for span in spans)
+        return
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    pending: set[Future[Chunk]] = set()
+    try:
+        while spans or pending:
+            while spans and len(pending) < _IN_FLIGHT:
+                pending.add(executor.submit(compute, job, *spans.pop(0)))
+            finished, pending = wait(pending, return_when=FIRST_COMPLETED)
+            for future in sorted(finished, key=lambda future: future.exception() is not None):
+                yield future.result()
+    finally:
+        for future in pending:
+            future.cancel()

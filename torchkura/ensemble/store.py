@@ -1,0 +1,170 @@
+"""The results folder: `settings.json`, and one .npz file for each finished chunk."""
+
+import io
+import json
+import platform
+import re
+import sys
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchkura.base.errors import warn
+from torchkura.base.files import atomic
+from torchkura.base.version import VERSION
+
+FORMAT_VERSION = 1
+_SETTINGS, _META = "settings.json", "__meta__"
+
+
+@dataclass
+class Chunk:
+    """Realizations `start` to `stop` − 1. Each array has one row for each, NaN if it failed."""
+
+    start: int
+    stop: int
+    data: dict[str, np.ndarray]
+    failures: dict[int, str]
+    notes: list[str]
+
+    @staticmethod
+    def join(chunks: list["Chunk"]) -> "Chunk":
+        """Put chunks together; rows that none of them has are NaN."""
+        start, stop = min(c.start for c in chunks), max(c.stop for c in chunks)
+        data: dict[str, np.ndarray] = {}
+        for chunk in chunks:
+            for name, rows in chunk.data.items():
+                if name not in data:
+                    data[name] = np.full((stop - start, *rows.shape[1:]), np.nan)
+                data[name][chunk.start - start : chunk.stop - start] = rows
+        failures = {i: reason for chunk in chunks for i, reason in chunk.failures.items()}
+        # Warnings that differ only in their numbers are told once.
+        notes = {re.sub(r"\d[\d.,e+-]*", "", n): n for chunk in chunks[::-1] for n in chunk.notes}
+        return Chunk(start, stop, data, failures, list(notes.values()))
+
+
+class Folder:
+    """Reads and writes one results folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder against other runs. The system lets go when the process ends."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (self.path / ".lock").open("a") as lock:
+            try:
+                if sys.platform == "win32":
+                    import msvcrt
+
+                    msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+                else:
+                    import fcntl
+
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise ValueError(
+                    f"another run is using {self.path}; wait for it, or choose another folder"
+                ) from None
+            for leftover in self.path.glob(".*.partial"):
+                leftover.unlink()
+            yield
+
+    def settings(self) -> dict[str, Any] | None:
+        """Give the settings of the stored run, or None if there is none."""
+        try:
+            return self._checked(json.loads((self.path / _SETTINGS).read_bytes()))["settings"]
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError):
+            readable = filter(None, map(self._read, self._files()))  # every chunk has a copy
+            return next((meta["settings"] for meta, _ in readable), None)
+
+    def require(self, settings: dict[str, Any]) -> None:
+        """Refuse a folder that holds a run with other settings."""
+        stored = self.settings()
+        if stored is None and (self.path / _SETTINGS).exists():
+            raise ValueError(
+                f"{self.path} has a {_SETTINGS} that is not torchkura's; choose another folder"
+            )
+        if stored is not None and stored != settings:
+            differing = [
+                name for name in stored | settings if stored.get(name) != settings.get(name)
+            ]
+            found = "; ".join(
+                f"{name} is {_short(stored.get(name))} there and {_short(settings.get(name))} here"
+                for name in differing
+            )
+            raise ValueError(f"{self.path} holds a run with other settings: {found}")
+
+    def write(self, chunk: Chunk, settings: dict[str, Any]) -> None:
+        """Store a chunk, whole or not at all."""
+        libraries = {
+            name: metadata.version(name)
+            for name in ("torch", "numpy", "scipy", "torchdiffeq", "numba")
+        }
+        versions = {"torchkura": VERSION, "python": platform.python_version(), **libraries}
+        header = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions}
+        own = {
+            "start": chunk.start,
+            "stop": chunk.stop,
+            "failures": chunk.failures,
+            "notes": chunk.notes,
+        }
+        arrays: dict[str, Any] = {f"data/{name}": rows for name, rows in chunk.data.items()}
+        arrays[_META] = np.frombuffer(json.dumps(header | own).encode(), np.uint8)
+        with atomic(self.path / f"chunk-{chunk.start:07d}-{chunk.stop:07d}.npz") as file:
+            np.savez(file, **arrays)
+        if not (self.path / _SETTINGS).exists():
+            with atomic(self.path / _SETTINGS) as file:
+                file.write(json.dumps(header, indent=1).encode())
+
+    def chunks(self, settings: dict[str, Any], repair: bool) -> list[Chunk]:
+        """Give the sound chunks. A damaged one is reported and, with `repair`, set aside."""
+        chunks = []
+        for path in self._files():
+            if (read := self._read(path)) is None:
+                fate = "will be computed again" if repair else "are missing"
+                warn(f"{path.name} is damaged, so its realizations {fate}", UserWarning)
+                if repair:
+                    path.replace(path.with_suffix(".damaged"))
+                continue
+            meta, data = read
+            if meta["settings"] != settings:
+                raise ValueError(f"{path} belongs to a run with other settings; move it away")
+            failures = {int(i): reason for i, reason in meta["failures"].items()}
+            chunks.append(Chunk(meta["start"], meta["stop"], data, failures, meta["notes"]))
+        return chunks
+
+    def _files(self) -> list[Path]:
+        return sorted(self.path.glob("chunk-*.npz"))
+
+    def _read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        content = path.read_bytes()
+        try:
+            if zipfile.ZipFile(io.BytesIO(content)).testzip() is not None:
+                return None
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                meta = json.loads(archive[_META].tobytes())
+                data = {name[5:]: archive[name] for name in archive if name.startswith("data/")}
+        except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, RuntimeError):
+            return None
+        return self._checked(meta), data
+
+    def _checked(self, meta: dict[str, Any]) -> dict[str, Any]:
+        if meta["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"{self.path} has format version {meta['format_version']}; upgrade torchkura to read it"
+            )
+        return meta
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, list) and len(value) > 4:
+        return f"{len(value)} values from {value[0]} to {value[-1]}"
+    return str(value)

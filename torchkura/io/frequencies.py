@@ -1,0 +1,109 @@
+"""Measured natural frequencies, in node order or by label."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import as_choice, as_real
+from torchkura.base.files import PathLike
+from torchkura.io.arrays import load_npy
+from torchkura.io.columns import plain_name
+from torchkura.io.edge_list import label_of
+from torchkura.io.source import Source
+from torchkura.io.table import Row, Table, is_number
+from torchkura.network import Network, as_network
+
+_VALUE = re.compile(r".*(omega|freq).*|ω|w")
+_LABEL = re.compile(r"(node|vertex|region|neuron|area)?(id|name|label)?")
+
+
+def read_frequencies(
+    path: PathLike,
+    net: Network,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Tensor:
+    """Give ω in the order of the network's nodes, `(N,)` in float64.
+
+    The file holds one value for each node in order (a column, a row or an .npy array), or a
+    label and a value on each line. Values are angular frequencies, taken as they stand.
+    """
+    as_choice("decimal", decimal, (None, ".", ","))
+    n = as_network(net).n_nodes
+    source = Source(
+        Path(path),
+        delimiter=delimiter or (";" if decimal == "," else None),
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if source.data.startswith(b"\x93NUMPY"):
+        values = np.squeeze(load_npy(source))
+    else:
+        values = np.array(_read_table(Table(source), net))
+    if values.shape != (n,):
+        raise source.error(
+            f"the network has {n} nodes, and it has {' × '.join(map(str, values.shape))} frequencies"
+        )
+    return as_real(f"the frequencies in {source.path.name}", values, net.device).to(torch.float64)
+
+
+def _read_table(table: Table, net: Network) -> list[float]:
+    rows, source = list(table.rows()), table.source
+    if rows[-1].filled == net.n_nodes and len(rows) <= 2 < net.n_nodes:  # laid out across
+        across = zip(*(row.cells[: net.n_nodes] for row in rows), strict=False)
+        rows = [Row(rows[-1].line, list(cells)) for cells in across]
+    width = rows[-1].filled
+    start = next(
+        (
+            i
+            for i, row in enumerate(rows)
+            if row.filled == width and any(map(is_number, row.cells[width > 1 :]))
+        ),
+        len(rows),
+    )
+    names = [plain_name(cell) for cell in rows[start - 1].cells[:width]] if start else []
+    named = [i for i, name in enumerate(names) if _VALUE.fullmatch(name)]
+    if width > 2 and len(named) != 1:
+        raise source.error(f"it has {width} columns; name one 'omega' or 'frequency' in a header")
+    column = named[-1] if named and len(names) == width else width - 1
+    rows, values = rows[start:], []
+    for row in rows:
+        if row.filled != width:
+            raise source.error(f"expected {width} cell(s), found {row.filled}", row.line)
+        values.append(table.number(row.cells[column], row.line))
+        if not np.isfinite(values[-1]):
+            raise source.error(f"the frequency is {values[-1]}", row.line)
+    if width == 1:
+        return values
+
+    others = [i for i in range(width) if i != column]
+    key = max(
+        others, key=lambda i: i < len(names) and bool(names[i] and _LABEL.fullmatch(names[i]))
+    )
+    nodes = [label_of(str(label)) for label in net.labels]
+    if len(set(nodes)) < len(nodes):
+        raise source.error(
+            "the network's labels are not distinct, so list the values alone, in order"
+        )
+    by_label = {}
+    for row, value in zip(rows, values, strict=True):
+        if (label := label_of(row.cells[key])) in by_label:
+            hint = (
+                "; for one column with decimal commas pass decimal=','"
+                if table.delimiter == ","
+                else ""
+            )
+            raise source.error(f"the node {label!r} is listed twice{hint}", row.line)
+        by_label[label] = value
+    if missing := [node for node in nodes if node not in by_label]:
+        raise source.error(
+            f"it has no frequency for {len(missing)} node(s), such as {missing[0]!r}"
+        )
+    if len(by_label) > len(nodes):
+        source.warn(f"ignored {len(by_label) - len(nodes)} label(s) that the network does not have")
+    return [by_label[node] for node in nodes]

@@ -1,0 +1,63 @@
+"""The threshold with the diffusion of the phases taken into account."""
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_real, needs_gradient
+from torchkura.base.errors import require_converged
+from torchkura.frequencies import FrequencyDistribution, Identical, as_distribution
+from torchkura.linalg import eigen
+from torchkura.linalg.implicit import first_order
+from torchkura.linalg.krylov import dot
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.network import Network, as_network, batch_of
+from torchkura.stability import fluctuations
+from torchkura.stability.threshold import critical_coupling
+
+_TOLERANCE, _STEPS = 1e-9, 40
+
+
+def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribution) -> Tensor:
+    """Give the k at which (k/2)·A·diag(⟨1/(D_m(k) − iω)⟩_g) has largest eigenvalue 1.
+
+    The result is `()` or `(R,)`. This goes a step past the paper, which averages over g only for
+    D = 0. It lies above k_c, and tends to it as the degrees grow.
+    """
+    if not as_distribution(g).symmetric or isinstance(g, Identical):
+        raise ValueError(f"g must be symmetric, with a positive width; got {g}")
+    omega = as_real("omega", omega, as_network(net).device).double()
+    batch, edges = batch_of(net, 1.0, omega=omega), fluctuations.Edges.of(net)
+    omega, pattern = batch.spread(omega), edges.matrix.pattern
+
+    def log_gain(log_k: Tensor) -> Tensor:
+        loss, error = edges.solve(omega, log_k.exp())
+        residual = batch.per_run(error)
+        require_converged("the diffusion", residual <= fluctuations.TOLERANCE, residual, "")
+        root, values = g._resolvent(edges.per_node(loss) + 0j).real.sqrt(), []
+        for column in root.split(1, -1):  # √G·A·√G is symmetric, with the spectrum of A·G
+            flat = column.detach().flatten()
+            weights = edges.matrix.values.detach() * (flat[pattern.rows] * flat[pattern.columns])
+            found = eigen.leading(SparseMatrix(pattern, weights, symmetric=True))
+            require_converged(
+                "the eigenvalue", found.residual <= eigen.TOLERANCE, found.residual, ""
+            )
+            values.append(dot(found.right * column, edges.matrix @ (found.right * column)))
+        return log_k + (torch.cat(values, -1) / 2).log()
+
+    with torch.no_grad():
+        x = batch.spread(critical_coupling(net, g).reshape(-1, 1)).log()
+        y, slope = log_gain(x), torch.ones_like(x)
+        for _ in range(_STEPS):  # the secant method in log k
+            if bool((y.abs() <= _TOLERANCE).all()):
+                break
+            step = torch.where(y.abs() > _TOLERANCE, (-y / slope).clamp(-0.7, 0.7), 0)
+            x, y, before = x + step, log_gain(x + step), y
+            slope = torch.where(step != 0, ((y - before) / step).clamp(min=0.02), slope)
+        residual = batch.per_run(y.abs())
+        advice = "The degrees may be too small for this theory."
+        require_converged("the corrected threshold", residual <= _TOLERANCE, residual, advice)
+    if needs_gradient(omega, edges.matrix.values, g.width):
+        probe = x.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(log_gain(probe).sum(), probe, retain_graph=True)
+        x = first_order(x, -log_gain(x) / slope)
+    return batch.per_run(x.exp())

@@ -1,0 +1,197 @@
+"""How fast each phase diffuses under the pull of its finitely many neighbours."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_float, as_integer, as_real, needs_gradient
+from torchkura.base.batch import Batch
+from torchkura.base.errors import ConvergenceError, require_converged
+from torchkura.base.memory import require_memory
+from torchkura.base.result import Result
+from torchkura.linalg.implicit import reroute
+from torchkura.linalg.krylov import TINY, gmres
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.pattern import coo
+from torchkura.network import Network, as_network, batch_of, matrix_of
+
+TOLERANCE = 1e-11
+MAX_ITER = 100_000
+_ROUND = 10  # iterations between two tests of convergence
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diffusion(Result):
+    """The diffusion coefficients of the phases in the incoherent state."""
+
+    node: Tensor
+    """D_n ≥ 0, `(R, K, N)`."""
+    edge: Tensor
+    """D_nm ≤ 0 on the network's edges: a sparse COO tensor `(R, K, N, N)`."""
+    k: Tensor
+    converged: Tensor
+    residual: Tensor
+    """The estimated error of D_nm, relative to k times the largest weight."""
+    settings: dict[str, Any]
+
+
+def diffusion(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    initial: float = 1.0,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    strict: bool = True,
+) -> Diffusion:
+    """Solve D_nm = −(k²/2)·A[n, m]²·X/(X² + (ω_n − ω_m)²) and D_n = −Σ_m D_nm.
+
+    Here X = D_n + D_m − 2·D_nm, and A must be symmetric. `initial` scales the starting guess,
+    on which the result does not depend.
+
+    >>> import torchkura as tk
+    >>> diffusion(tk.generators.complete(2), [0, 1], 1.0).node
+    tensor([0.2500, 0.2500], dtype=torch.float64)
+    """
+    omega = as_real("omega", omega, as_network(net).device).double()
+    batch, edges = batch_of(net, k, omega=omega), Edges.of(net)
+    tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
+    initial = as_float("initial", initial, sign="positive")
+    size = 160 * edges.matrix.nnz * batch.columns
+    require_memory(f"D_nm for {batch.columns} couplings", size, net.device)
+    loss, error = edges.solve(batch.spread(omega), batch.k, initial, tol, max_iter)
+    residual = batch.per_run(error)
+    if strict:
+        require_converged("the diffusion", residual <= tol, residual)
+    settings = {"initial": initial, "tol": tol, "max_iter": max_iter}
+    node, edge = batch.per_node(edges.per_node(loss)), edges.to_sparse(-loss, batch)
+    return Diffusion(
+        node, edge, batch.given_k.detach().clone(), residual <= tol, residual, settings
+    )
+
+
+class Edges(NamedTuple):
+    """Each undirected edge a–b once. Values on edges are `(C, E)`; the unknown is −D_ab."""
+
+    matrix: SparseMatrix
+    entries: Tensor
+    a: Tensor
+    b: Tensor
+
+    @classmethod
+    def of(cls, net: Network) -> "Edges":
+        """List the edges, or refuse a network that is not symmetric."""
+        if net.directed:
+            raise ValueError(
+                "net must be undirected: the theory of the diffusion D_nm assumes a symmetric A"
+            )
+        matrix = matrix_of(net).sparse()
+        entries = (matrix.pattern.rows < matrix.pattern.columns).nonzero()[:, 0]
+        return cls(
+            matrix,
+            entries,
+            matrix.pattern.rows[entries].long(),
+            matrix.pattern.columns[entries].long(),
+        )
+
+    def per_node(self, values: Tensor) -> Tensor:
+        """Sum over each node's edges, `(B, N, C)`."""
+        return self._node_sums(values).T.unflatten(0, (self.matrix.blocks, -1))
+
+    def _node_sums(self, values: Tensor) -> Tensor:
+        total = values.new_zeros(len(values), self.matrix.pattern.size)
+        for ends in (self.a, self.b):
+            total.scatter_add_(1, ends.expand_as(values), values)
+        return total
+
+    def _damping(self, loss: Tensor) -> Tensor:
+        """Give X = D_a + D_b − 2·D_ab, a symmetric linear map of the unknown."""
+        total = self._node_sums(loss)
+        ends = total.gather(1, self.a.expand_as(loss)) + total.gather(1, self.b.expand_as(loss))
+        return ends.add_(loss, alpha=2)
+
+    def _largest(self, values: Tensor) -> Tensor:
+        """Give the maximum over each block's edges, `(C, B)`."""
+        if self.matrix.blocks == 1:
+            return values.amax(1, keepdim=True)
+        block = (self.a // self.matrix.n).expand_as(values)
+        return values.new_zeros(len(values), self.matrix.blocks).scatter_reduce(
+            1, block, values, "amax"
+        )
+
+    def solve(
+        self,
+        omega: Tensor,
+        k: Tensor,
+        initial: float = 1.0,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_ITER,
+    ) -> tuple[Tensor, Tensor]:
+        """Give −D_ab for ω `(B, N, C)` and k `(B, 1, C)`, and its relative error `(B, 1, C)`."""
+        weight, omega = self.matrix.values.double(), omega.flatten(0, 1).T
+        square = weight * weight[self.matrix.pattern.transpose[1]]
+        strength = k[:, 0].T[:, self.a // self.matrix.n] ** 2 * square[self.entries] / 2
+        beat = (omega[:, self.a] - omega[:, self.b]) ** 2
+        with torch.no_grad():
+            # On the CPU a few couplings at a time stay in the cache.
+            size = max(1, 2**17 // len(self.a)) if k.device.type == "cpu" else len(beat)
+            parts = zip(strength.split(size), beat.split(size), strict=True)
+            solved = [self._iterate(*part, initial, tol, max_iter) for part in parts]
+            loss, error = (torch.cat(part) for part in zip(*solved, strict=True))
+        if needs_gradient(strength, beat):
+            x = self._damping(loss)
+            scale = torch.where(x * x + beat > 0, x * x + beat, 1)
+            slope = (strength * (beat - x * x) / scale**2).detach()
+
+            def adjoint(grad: Tensor) -> Tensor:
+                y, done = gmres(
+                    lambda y: self._damping(slope * y[0].T).T[None], grad.T[None], 1e-10, 20_000
+                )
+                if not bool(done.all()):
+                    raise ConvergenceError("no gradient exists here: D_nm is at a bifurcation")
+                return y[0].T
+
+            loss = reroute(loss, strength * x / scale, adjoint)
+        return loss, error.T[:, None]
+
+    def _iterate(
+        self, strength: Tensor, beat: Tensor, initial: float, tol: float, max_iter: int
+    ) -> tuple[Tensor, Tensor]:
+        """Average each iterate with the last: the plain iteration can cycle for ever."""
+        loss = initial * (strength / self._damping(torch.ones_like(strength))).sqrt()
+        scale = (2 * self._largest(strength)).sqrt().clamp(min=TINY)
+        beat, previous = beat.clamp(min=TINY), torch.zeros_like(scale)
+        result, error = torch.empty_like(loss), torch.full_like(scale, torch.inf)
+        live = torch.arange(len(loss), device=loss.device)
+        for done in range(0, max_iter, _ROUND):
+            for _ in range(min(_ROUND, max_iter - done)):
+                x = self._damping(loss)
+                image = (strength * x).div_(torch.addcmul(beat, x, x))
+                loss.lerp_(image, 0.5)
+            size = self._largest((image - loss).abs()) / scale
+            rate = (size / previous) ** (1 / _ROUND)
+            estimate = torch.where(rate < 1, size / (1 - rate), torch.inf)
+            result[live], error[live] = loss, torch.where(size <= 1e-15, size, estimate)
+            going = (error[live] > tol).any(1)
+            if not bool(going.any()):
+                break
+            previous = size
+            if not bool(going.all()):
+                state = (live, loss, strength, beat, scale, previous)
+                live, loss, strength, beat, scale, previous = (part[going] for part in state)
+        return result, error
+
+    def to_sparse(self, values: Tensor, batch: Batch) -> Tensor:
+        """Give values on both directions of each edge as a COO tensor `(R, K, N, N)`."""
+        pattern, n = self.matrix.pattern, self.matrix.n
+        both = values.new_zeros(len(values), self.matrix.nnz)
+        both[:, self.entries] = both[:, pattern.transpose[1][self.entries]] = values
+        rows, column = pattern.rows.long(), torch.arange(len(values), device=values.device)
+        run, order = (rows // n * batch.columns + column[:, None]).flatten().sort(stable=True)
+        entry = order % len(rows)
+        leading = {0: [], 1: [run], 2: [run // batch.couplings, run % batch.couplings]}
+        indices = [*leading[len(batch.shape)], rows[entry] % n, pattern.columns[entry] % n]
+        return coo(torch.stack(indices), both.flatten()[order], (*batch.shape, n, n))

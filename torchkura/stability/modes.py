@@ -1,0 +1,203 @@
+"""The eigenvalues of M(k) = (k/2)·A − diag(D − iω), which are the growth rates of small modes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_choice, as_float, as_integer, as_real, needs_gradient
+from torchkura.base.batch import Batch
+from torchkura.base.errors import ConvergenceError, require_converged
+from torchkura.base.memory import chunks, require_memory
+from torchkura.base.result import Result
+from torchkura.linalg.eigen import norm_bound
+from torchkura.linalg.implicit import first_order
+from torchkura.linalg.krylov import TINY, dot, peak
+from torchkura.linalg.matrix import Matrix
+from torchkura.linalg.rightmost import BASIS, eigenvalue, rightmost
+from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.stability import fluctuations
+
+DENSE_LIMIT = 5000
+"""The most nodes for which M is formed as a dense matrix."""
+
+_DENSE_PREFERRED = 600
+TOLERANCE = 1e-8
+MAX_ITER = 200_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Mode(Result):
+    """The eigenpair of M(k) with the largest real part."""
+
+    value: Tensor
+    """The complex eigenvalue s, `(R, K)`."""
+    vector: Tensor
+    """Its unit eigenvector, `(R, K, N)`, with the largest entry real. It carries no gradient."""
+    k: Tensor
+    converged: Tensor
+    residual: Tensor
+    """‖Mu − su‖, relative to the norm of M."""
+    settings: dict[str, Any]
+
+
+def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) -> Tensor:
+    """Give all the eigenvalues of M(k) = (k/2)·A − diag(D − iω) by falling real part, `(R, K, N)`.
+
+    Without `diffusion`, D = 0. The work is dense, and is refused above 5000 nodes.
+
+    >>> import torchkura as tk
+    >>> spectrum(tk.generators.complete(2), [0, 0], 1.0, diffusion=False).real
+    tensor([ 0.5000, -0.5000], dtype=torch.float64)
+    """
+    _require_small(net)
+    batch, m, known = _linearize(net, omega, k, diffusion)
+    require_converged("the diffusion", batch.per_run(known == 0), batch.per_run(known), "")
+    values = torch.cat([torch.linalg.eigvals(part) for _, part in m.dense()])
+    values = values.gather(1, values.real.argsort(1, descending=True))
+    return values.reshape(*batch.shape, -1)
+
+
+def growth_rate(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    diffusion: bool = True,
+    method: str = "auto",
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> Tensor:
+    """Give the largest real part of the eigenvalues of M(k), `(R, K)`. See `leading_mode`."""
+    mode = leading_mode(
+        net, omega, k, diffusion=diffusion, method=method, tol=tol, max_iter=max_iter
+    )
+    return mode.value.real.contiguous()
+
+
+def leading_mode(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    diffusion: bool = True,
+    method: str = "auto",
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    strict: bool = True,
+) -> Mode:
+    """Solve M(k)·u = s·u for the s of largest real part, with M(k) = (k/2)·A − diag(D − iω).
+
+    `method` is "dense", "sparse" (at most `max_iter` products with A, and nothing N × N) or
+    "auto". The eigenvalue is differentiable in ω, k and the weights.
+    """
+    as_choice("method", method, ("auto", "dense", "sparse"))
+    tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
+    if method == "dense":
+        _require_small(net)
+    batch, m, known = _linearize(net, omega, k, diffusion)
+    with torch.no_grad():
+        u, settled = m.rightmost(method, tol, max_iter)
+        s, miss = eigenvalue(*m, u)
+        size = (m.scale.abs() * norm_bound(m.matrix) + peak(m.shift - m.shift.mean(1, True))).clamp(
+            min=TINY
+        )
+        error = torch.maximum(miss / size, known)
+    residual, converged = (
+        batch.per_run(error),
+        batch.per_run(settled & (error <= tol) & (known == 0)),
+    )
+    if strict:
+        advice = "Call leading_mode with a larger max_iter, method='dense' or strict=False."
+        require_converged("the growth rate", converged, residual, advice)
+    if needs_gradient(m.matrix.values, m.scale, m.shift):
+        w = u
+        if net.directed:
+            with torch.no_grad():
+                flipped = m._replace(matrix=m.matrix.sparse().transpose())
+                w, found = flipped.rightmost(method, tol, max_iter)
+                if not bool(
+                    (found & ((eigenvalue(*flipped, w)[0] - s).abs() <= 1e-6 * size)).all()
+                ):
+                    raise ConvergenceError("the growth rate has no gradient: two modes tie")
+        s = first_order(s, dot(w, m.scale * (m.matrix @ u) + m.shift * u) / dot(w, u))
+    u = u * u.gather(1, u.abs().argmax(1, keepdim=True)).sgn().conj()
+    settings = {"diffusion": diffusion, "method": method, "tol": tol, "max_iter": max_iter}
+    k = batch.given_k.detach().clone()
+    return Mode(batch.per_run(s), batch.per_node(u), k, converged, residual, settings)
+
+
+class _Linearization(NamedTuple):
+    """M = scale·A + diag(shift), for every run."""
+
+    matrix: Matrix
+    scale: Tensor
+    shift: Tensor
+
+    def dense(self) -> Iterator[tuple[slice, Tensor]]:
+        """Give the runs' dense matrices, in chunks that fit the workspace."""
+        listed, (blocks, n, columns) = self.matrix.sparse(), self.shift.shape
+        scale, shift = self.scale.flatten(), self.shift.mT.flatten(0, 1)
+        for part in chunks(blocks * columns, 80 * n * n):
+            owner = torch.arange(part.start, part.stop, device=scale.device) // columns
+            first, last = part.start // columns, (part.stop - 1) // columns + 1
+            entries = slice(listed.pattern.offsets[first], listed.pattern.offsets[last])
+            rows, others = listed.pattern.rows[entries], listed.pattern.columns[entries]
+            a = scale.new_zeros((last - first) * n, n)
+            a[rows - first * n, others % n] = listed.values[entries].double()
+            coupling = scale[part, None, None] * a.view(-1, n, n)[owner - first]
+            yield part, coupling + torch.diag_embed(shift[part])
+
+    def rightmost(self, method: str, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        """Give each run's eigenvector, and where it is known to be the right one."""
+        blocks, n, columns = self.shift.shape
+        if method == "sparse" or (method == "auto" and n > _DENSE_PREFERRED):
+            each = 16 * blocks * n * (2 * BASIS + 8)
+            require_memory("the sparse growth rate", each, self.scale.device)
+            bound, parts = self.scale.abs() * norm_bound(self.matrix), []
+            for c in chunks(columns, each):
+                scale, shift = self.scale[..., c], self.shift[..., c]
+                parts.append(rightmost(self.matrix, scale, shift, bound[..., c], tol, max_iter))
+            u, settled = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+            if method == "auto" and n <= DENSE_LIMIT and not bool(settled.all()):
+                c = (~settled).any(0)[0]
+                rest = _Linearization(self.matrix, self.scale[..., c], self.shift[..., c])
+                u[..., c], settled[..., c] = rest.rightmost("dense", tol, max_iter)
+            return u, settled
+        u = self.shift.new_empty(blocks * columns, n)
+        for part, dense in self.dense():
+            values, vectors = torch.linalg.eig(dense)
+            u[part] = vectors.gather(2, values.real.argmax(1)[:, None, None].expand(-1, n, 1))[
+                ..., 0
+            ]
+        return u.view(blocks, columns, n).mT, torch.ones_like(self.scale, dtype=torch.bool)
+
+
+def _linearize(
+    net: Network, omega: Array, k: Array, diffusion: bool
+) -> tuple[Batch, _Linearization, Tensor]:
+    """Build M. The last result is the diffusion's residual where it did not converge, else 0."""
+    omega = as_real("omega", omega, as_network(net).device).double()
+    batch = batch_of(net, k, omega=omega)
+    omega = batch.spread(omega)
+    damping, error = torch.zeros_like(omega), torch.zeros_like(batch.k)
+    if diffusion:
+        if net.directed:
+            raise ValueError("the diffusion assumes a symmetric A; pass diffusion=False")
+        edges, parts = fluctuations.Edges.of(net), []
+        for c in chunks(batch.columns, 40 * edges.matrix.nnz):
+            loss, error[..., c] = edges.solve(omega[..., c], batch.k[..., c])
+            parts.append(edges.per_node(loss))
+        damping = torch.cat(parts, -1)
+    m = _Linearization(matrix_of(net), batch.k / 2, torch.complex(-damping, omega).contiguous())
+    return batch, m, error.masked_fill(error <= fluctuations.TOLERANCE, 0)
+
+
+def _require_small(net: Network) -> None:
+    if as_network(net).n_nodes > DENSE_LIMIT:
+        raise ValueError(
+            f"the dense spectrum is limited to {DENSE_LIMIT} nodes, and net has {net.n_nodes}; "
+            "growth_rate has a sparse route for any size"
+        )

@@ -1,0 +1,1 @@
+"""Jobs that combine the simulation, the theories and the stability analysis."""

@@ -1,0 +1,116 @@
+"""Which of the theory's assumptions a network and a distribution meet."""
+
+import textwrap
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkura.base.errors import collecting
+from torchkura.base.result import Result
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.network import Network, matrix_of, per_network
+from torchkura.spectral import leading_eigenpair
+from torchkura.stability.threshold import critical_coupling
+from torchkura.theory import mean_field_critical_coupling
+from torchkura.workflows import structure
+
+# docs/validity.md shows the simulations behind these limits.
+MIN_DEGREE = 20.0
+MIN_PARTICIPATION = 0.08
+MAX_COMMUNITY_STRENGTH = 0.9
+MAX_MEAN_FIELD_GAP = 0.05
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis(Result):
+    """The thresholds, measures of the network, `()` or `(R,)`, and the assumptions that fail."""
+
+    eigenvalue: Tensor
+    critical_coupling: Tensor
+    mean_field_critical_coupling: Tensor
+    effective_degree: Tensor
+    """The mean degree of the nodes that have inputs; lower when a few weights dominate."""
+    participation: Tensor
+    """The share of the nodes that the leading eigenvector spreads over, 1/(N Σu⁴)."""
+    components: Tensor
+    """The number of components, strongly connected ones if the network is directed."""
+    outside: Tensor
+    """The share of the weight outside the largest component."""
+    community_strength: Tensor
+    """0 without communities, and 1 when they are cut off from each other."""
+    problems: dict[str, str]
+    """What fails, in plain words, by the name of the assumption. For a batch, in any member."""
+
+    @property
+    def applies(self) -> bool:
+        """Whether k_c, TAT and FDA can be trusted. A gap between λ and ⟨d²⟩/⟨d⟩ concerns MF only."""
+        return not set(self.problems) - {"mean_field"}
+
+    def __str__(self) -> str:
+        verdict = "The assumptions behind k_c, TAT and FDA hold."
+        lines = [verdict if self.applies else "The theory's assumptions do not all hold."]
+        for problem in self.problems.values():
+            lines.append(textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  "))
+        return "\n".join(lines)
+
+
+@torch.no_grad()
+def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
+    """Check the theory's assumptions, without simulating.
+
+    >>> import torchkura as tk
+    >>> list(diagnose(tk.generators.regular(200, 6, seed=0), tk.Gaussian()).problems)
+    ['degrees']
+    """
+    with collecting():
+        pair = leading_eigenpair(net)
+        k_c, k_mf = critical_coupling(net, g), mean_field_critical_coupling(net, g)
+    rows = [structure.measure(matrix_of(net).block(b)) for b in range(net.realizations or 1)]
+    measures = torch.tensor(rows, dtype=torch.float64, device=net.device)
+    degree, count, outside, community = (per_network(net, column) for column in measures.T)
+    participation = 1 / ((pair.vector**4).sum(-1) * (net.degree != 0).sum(-1))
+
+    problems = {}
+    if bool((pair.value <= 0).any()):
+        problems["onset"] = "The network is acyclic (λ = 0), so it has no onset."
+    if matrix_of(net).signed:
+        problems["weights"] = "Some weights are negative, which the theory does not cover."
+    if (least := float(degree.min())) < MIN_DEGREE * (1 - 1e-9):
+        problems["degrees"] = (
+            f"The degrees are small (effective mean {least:.3g}, below {MIN_DEGREE:g}): "
+            "fluctuations delay the onset past k_c, and the theories overestimate r."
+        )
+    if (least := float(participation.min())) < MIN_PARTICIPATION and "onset" not in problems:
+        problems["localization"] = (
+            f"The leading eigenvector is localized on {least:.1%} of the nodes: k_c marks where "
+            "those lock, and the rest of the network synchronizes much later."
+        )
+    if (most := float(outside.max())) > structure.SIZEABLE:
+        kind = "strongly connected components" if net.directed else "components"
+        problems["components"] = (
+            f"The network has {int(count.max())} {kind}, with {most:.0%} of the weight outside the "
+            "largest: they need not share a phase, so the theories may overestimate r."
+        )
+    if (most := float(community.max())) > MAX_COMMUNITY_STRENGTH:
+        problems["communities"] = (
+            f"The network has strong communities or distant regions (strength {most:.3f}, above "
+            f"{MAX_COMMUNITY_STRENGTH:g}): they lock apart, so the theories overestimate r."
+        )
+    gaps = (k_mf / k_c - 1).nan_to_num(0, 0).flatten()
+    if (
+        abs(gap := float(gaps[gaps.abs().argmax()])) > MAX_MEAN_FIELD_GAP
+        and "onset" not in problems
+    ):
+        problems["mean_field"] = (
+            f"λ is far from ⟨d²⟩/⟨d⟩: the mean field threshold k_mf is {abs(gap):.0%} too "
+            f"{'high' if gap > 0 else 'low'}, so prefer k_c and the other theories to MF."
+        )
+    if not (g.symmetric and g.unimodal):
+        flaw = "unimodal" if g.symmetric else "symmetric"
+        problems["distribution"] = (
+            f"The frequency distribution is not {flaw}: the theory assumes a symmetric, unimodal "
+            "g, and the onset may come at another coupling."
+        )
+    measured = degree, participation, count.long(), outside, community
+    return Diagnosis(pair.value, k_c, k_mf, *measured, problems)
