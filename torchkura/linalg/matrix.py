@@ -67,7 +67,7 @@ class Matrix(ABC):
     def signed(self) -> bool:
         """Whether any entry is negative."""
         if "signed" not in self.cache:
-            self.cache["signed"] = bool((self.values < 0).any())
+            self.cache["signed"] = bool(self.values.min() < 0)
         return self.cache["signed"]
 
     def magnitudes(self) -> "Matrix":
@@ -99,7 +99,9 @@ class SparseMatrix(Matrix):
         if self._symmetric is None:
             flipped, order = self.pattern.transpose
             same_places = flipped.columns is self.pattern.columns
-            self._symmetric = same_places and torch.equal(self.values[order], self.values)
+            values = self.values.detach()
+            uniform = bool(values.min() == values.max())
+            self._symmetric = same_places and (uniform or torch.equal(values.index_select(0, order), values))
         return self._symmetric
 
     @property

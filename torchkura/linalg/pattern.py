@@ -3,7 +3,9 @@
 import warnings
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 
@@ -38,8 +40,15 @@ class Pattern:
     @cached_property
     def transpose(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the entry of this one that each of its entries came from."""
-        rows, order = torch.sort(self.columns, stable=True)
-        pattern = Pattern.from_sorted(rows, self.rows[order], self.blocks, self.n)
+        if self.columns.device.type == "cpu":  # SciPy's counting sort is several times faster
+            pointers, columns = self.pointers.numpy(), self.columns.numpy()
+            places = np.arange(len(columns), dtype=columns.dtype)
+            flipped = sparse.csr_array((places, columns, pointers), (self.size, self.size)).tocsc()
+            order = torch.from_numpy(flipped.data)
+            pattern = Pattern(torch.from_numpy(flipped.indptr), torch.from_numpy(flipped.indices), self.blocks)
+        else:
+            rows, order = torch.sort(self.columns, stable=True)
+            pattern = Pattern.from_sorted(rows, self.rows[order], self.blocks, self.n)
         if torch.equal(pattern.pointers, self.pointers) and torch.equal(
             pattern.columns, self.columns
         ):

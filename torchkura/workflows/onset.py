@@ -25,7 +25,7 @@ from torchkura.workflows.diagnose import Diagnosis, diagnose
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SWEEP = (0.6, 1.7, 32)
+SWEEP = (0.6, 1.84, 32)
 """The default couplings, in units of k_c: the first, the last, and how many."""
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf")

@@ -1,0 +1,89 @@
+"""The theories, the generators, the eigen-solver and the file reader."""
+
+import random
+import tempfile
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import eigsh
+
+import torchkura as tk
+from experiments.benchmark.harness import (
+    G, Row, agree, case, clock, medians, papers_network, peer, seconds, sweep, to_scipy, versus,
+)
+
+
+def fresh(net: tk.Network) -> tk.Network:
+    """Give a copy that remembers nothing, not even that it is symmetric."""
+    return tk.Network(net.adjacency)
+
+
+@case
+def theories(device: torch.device) -> Iterator[Row]:
+    warnings.simplefilter("ignore", tk.ValidityWarning)
+    net = papers_network().to(device)
+    omega, k, _ = sweep(net, 32)
+    k[10] = tk.critical_coupling(net, G)
+    copies = [fresh(net) for _ in range(4)]
+
+    def all_four() -> list[torch.Tensor]:
+        own = copies.pop()
+        by_g = tk.theory.frequency_distribution, tk.theory.perturbation, tk.theory.mean_field
+        return [tk.theory.time_averaged(own, omega, k).r, *(f(own, G, k).r for f in by_g)]
+
+    simulation = partial(tk.simulate, net, omega, k, seed=0)
+    agree("r", torch.stack(all_four())[:, 15:18], simulation().r[15:18], 0.03)
+    ours, simulated = medians(all_four, simulation, repeats=3)
+    yield versus("all four theories, 32 couplings", ours, "the default simulation", simulated, "5 ×")
+
+
+@case
+def configuration_model(device: torch.device) -> Iterator[Row]:
+    igraph = peer("igraph")
+    random.seed(0)
+    degrees = tk.generators.power_law_degrees(2000, 2, 50, 2000, seed=0)
+
+    def rewired(attempts: int = 10) -> object:
+        graph = igraph.Graph.Realize_Degree_Sequence(degrees.tolist())
+        graph.rewire(attempts * graph.ecount())
+        return graph
+
+    # λ falls as the start is forgotten, so it measures the mixing.
+    edges = torch.tensor(rewired(100).get_edgelist()).T  # type: ignore[attr-defined]
+    mixed = tk.leading_eigenpair(tk.Network.from_edge_index(torch.cat([edges, edges.flip(0)], 1))).value
+    net = tk.generators.configuration_model(degrees, seed=0)
+    agree("the degrees", net.degree, degrees, 0)
+    agree("λ", tk.leading_eigenpair(net).value / mixed, 1, 0.003)
+    ours, theirs = medians(partial(tk.generators.configuration_model, degrees, seed=0), rewired)
+    yield versus("configuration model, γ = 2", ours, "igraph, 10 swaps per edge", theirs, "5 ×")
+
+
+@case
+def eigenpair(device: torch.device) -> Iterator[Row]:
+    for n, degree in ((2000, 100), (10**4, 20), (10**5, 20), (10**6, 20)):
+        net = tk.generators.erdos_renyi(n, degree, seed=0).to(device)
+        theirs = partial(eigsh, to_scipy(net), 1, which="LA", tol=1e-10)
+        agree("λ", tk.leading_eigenpair(net).value, theirs()[0], 1e-8)
+        copies = [fresh(net) for _ in range(3 if n > 10**5 else 9)]
+        times = medians(lambda c=copies: tk.leading_eigenpair(c.pop()), theirs, repeats=len(copies))  # type: ignore[misc]
+        yield versus(f"leading_eigenpair, N = {n:,}, degree {degree}", times[0], "eigsh", times[1], "0.67 ×")
+
+
+@case
+def reading(device: torch.device) -> Iterator[Row]:
+    net = tk.generators.erdos_renyi(10**6, 20, seed=0)
+    pairs = net.adjacency.indices()
+    pairs, count = pairs[:, pairs[0] < pairs[1]].T.numpy(), net.n_edges
+    del net
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "edges.txt")
+        for kind, pattern in (("numbered", "%d %d\n"), ("named", "n%d,n%d\n")):
+            with path.open("w") as file:
+                file.writelines(pattern * len(part) % tuple(part.ravel().tolist()) for part in np.array_split(pairs, 100))
+            time, edges = clock(lambda: tk.read_network(path).n_edges)
+            agree("the number of edges", edges, count, 0)
+            yield Row(f"reading 10 million edges, {kind} nodes", seconds(time), "", "", "seconds")
