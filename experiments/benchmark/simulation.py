@@ -56,31 +56,31 @@ def equal_steps(device: torch.device) -> Iterator[Row]:
 @case
 def bare_loop(device: torch.device) -> Iterator[Row]:
     """The kernel's row sums alone: the one case that reaches inside the library."""
-    from torchkura.dynamics.fused import aligned_zeros, layout
+    from torchkura.dynamics.fused import layout, workspace
     from torchkura.kernels.row_sums import row_sums
     from torchkura.network import matrix_of
 
     if device.type != "cpu":
         raise Skipped("the fused kernel runs on the CPU")
     net, threads = papers_network(), torch.get_num_threads()
-    pointers, columns, weights = layout(matrix_of(net), torch.float32)
+    slices = layout(matrix_of(net).sparse(), 0, 16, torch.float32)
 
     @peer("numba").njit(nogil=True)
-    def loop(table: Any, out: Any, times: int, *matrix: Any) -> None:
+    def loop(a: Any, table: Any, out: Any, times: int) -> None:
         for _ in range(times):
-            row_sums(matrix[0], matrix[1], matrix[2], table, out, 0, len(matrix[0]) - 1, 16)
+            row_sums(a.lengths, a.rows, a.columns, a.weights, table, out, 16)
 
     def tile(times: int) -> np.ndarray:
-        table, out = aligned_zeros(2, 32 * net.n_nodes, np.dtype(np.float32))
-        table[:] = 1
-        loop(table, out, times, pointers, columns, weights)
+        table, out = workspace(2, net.n_nodes, 32, np.dtype(np.float32))
+        table[: 32 * net.n_nodes] = 1
+        loop(slices, table, out, times)
         return out
 
     agree("the row sums", tile(1)[::32][: net.n_nodes], net.degree, 0)
     ours = partial(_ours, net, *sweep(net, 32), STEPS)
     ours()
     with ThreadPoolExecutor(threads) as pool:
-        whole, bare = medians(ours, lambda: list(pool.map(tile, [4 * STEPS] * 2)), repeats=7)
+        whole, bare = medians(ours, lambda: list(pool.map(tile, [4 * STEPS] * 2)), repeats=9)
     yield Row("the same", seconds(whole), f"the bare row-sum loop: {seconds(bare)}", f"{bare / whole:.0%} of its rate", "80 %")
 
 

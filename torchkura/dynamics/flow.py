@@ -28,7 +28,7 @@ class Flow:
 
     def __call__(self, t: Tensor, theta: Tensor) -> Tensor:
         sin, cos, runs = theta.sin(), theta.cos(), theta.shape[-1]
-        if theta.device.type == "cpu" and runs * theta.element_size() >= 128:
+        if theta.device.type == "cpu" and runs * theta.element_size() > 128:
             sum_sin, sum_cos = self.matrix @ sin, self.matrix @ cos  # as fast, without the copy
         else:
             sum_sin, sum_cos = (self.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchkura.dynamics.flow import Flow
 from torchkura.kernels import stepping
-from torchkura.kernels.row_sums import LOOKAHEAD
+from torchkura.kernels.slices import Slices, arrange, spare_node
 from torchkura.kernels.vector import VECTOR_BYTES
-from torchkura.linalg.matrix import Matrix
+from torchkura.linalg.matrix import SparseMatrix
 
-_COST = {4: 1.0, 8: 1.0, 16: 1.2, 32: 1.7, 64: 3.1}
+_COST = {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.5, 64: 2.5}
 """The relative time of a step, by the bytes that a tile holds for each node."""
 
 
@@ -30,7 +30,7 @@ class Tile(NamedTuple):
 def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tensor) -> Tensor:
     """Do what `stepper.advance` does, on `torch.get_num_threads()` threads."""
     out = theta.expand(len(marks), -1, -1, -1).permute(1, 0, 2, 3).contiguous()
-    pointers, columns, weights = layout(flow.matrix, theta.dtype)
+    matrix = flow.matrix.sparse()
     n, threads, stop = theta.shape[1], torch.get_num_threads(), np.zeros(1, np.bool_)
     k_sin = torch.zeros_like(flow.k_cos) if flow.k_sin is None else flow.k_sin
     per_run = torch.cat([flow.k_cos, k_sin, dt.to(theta.dtype)], 1).numpy()
@@ -39,7 +39,7 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
 
     def run(tile: Tile) -> None:
         b, runs = tile.block, np.resize(tile.runs, tile.width)  # spare lanes repeat a run
-        work = aligned_zeros(10, n * tile.width, phases.dtype)
+        work = workspace(10, n, tile.width, phases.dtype)
         for row, source in zip(work, (phases, omega), strict=False):
             np.take(source[b], runs, 1, row[: n * tile.width].reshape(n, -1), "clip")
         lanes = per_run[b].take(np.resize(runs, VECTOR_BYTES // phases.itemsize), 1)
@@ -47,9 +47,7 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
         if noise is not None:
             amplitude = np.sqrt(noise[b][:, runs] * lanes[2, : tile.width]).ravel()
         stepping.advance(
-            pointers[b * n : (b + 1) * n + 1],
-            columns,
-            weights,
+            *layout(matrix, b, tile.width, theta.dtype),
             work,
             lanes,
             steps[:, b, 0].take(runs, 1),
@@ -60,7 +58,7 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
             stop,
         )
 
-    tiles = plan(steps[-1, :, 0], np.diff(pointers[::n]) + 10 * n, phases.itemsize, threads)
+    tiles = plan(steps[-1, :, 0], np.diff(matrix.pattern.offsets) + 10 * n, phases.itemsize, threads)
     with ThreadPoolExecutor(threads) as pool:  # the caller only waits, so it hears Ctrl-C
         try:
             list(pool.map(run, tiles))
@@ -95,28 +93,23 @@ def plan(steps: np.ndarray, work: np.ndarray, itemsize: int, threads: int) -> li
     return best[1]
 
 
-def layout(matrix: Matrix, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the row pointers, each block's own columns in the fewest bits, and any weights."""
-    if ("fused", dtype) not in matrix.cache:
-        listed = matrix.sparse()
-        columns = np.zeros(listed.nnz + LOOKAHEAD, np.uint16 if matrix.n <= 2**16 else np.uint32)
-        np.remainder(
-            listed.pattern.columns.numpy(), matrix.n, columns[: listed.nnz], casting="unsafe"
-        )
-        values = listed.values.detach()
-        weights = (values[:0] if bool((values == 1).all()) else values).to(dtype).contiguous()
-        matrix.cache["fused", dtype] = (
-            listed.pattern.pointers.long().numpy(),
-            columns,
-            weights.numpy(),
-        )
-    return matrix.cache["fused", dtype]
+def layout(matrix: SparseMatrix, block: int, width: int, dtype: torch.dtype) -> Slices:
+    """Give one network's entries in the order that suits tiles of this width."""
+    key = ("slices", block, width, dtype)
+    if key not in matrix.cache:
+        own = matrix.block(block)
+        values = own.values.detach()
+        weights = (values[:0] if values.min() == 1 == values.max() else values).to(dtype).contiguous()
+        parts = (own.pattern.pointers, own.pattern.columns, weights)
+        pointers, columns, scaled = (part.numpy() for part in parts)
+        matrix.cache[key] = arrange(pointers, columns, scaled, 2 * width * dtype.itemsize)
+    return matrix.cache[key]
 
 
-def aligned_zeros(rows: int, length: int, dtype: np.dtype) -> np.ndarray:
-    """Give rows of whole kernel blocks that start on a pair of cache lines."""
-    size = rows * -(-length // stepping.BLOCK) * stepping.BLOCK
-    raw = np.zeros(size + 128, dtype)
+def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
+    """Give rows of zeros for a tile, each starting on a pair of cache lines."""
+    size = rows * 32 * ((spare_node(n) + 1) * width // 32 + 1)
+    raw = np.zeros(size + 32, dtype)
     start = -raw.ctypes.data % 128 // raw.itemsize
     return raw[start : start + size].reshape(rows, -1)
 

@@ -15,7 +15,8 @@ from torchkura.dynamics.scales import Scales
 
 FIRST_WINDOW, LAST_WINDOW = 100, 800  # in each run's unit of time
 _MAX_STEPS = 2**31
-_CHUNK_BYTES, _CHUNK_WORK = 2**23, 2**30  # of samples held, and of edge updates between reports
+_CACHE_BYTES = 2**21
+_CHUNK_BYTES, _CHUNK_WORK = 2**23, 2**31  # of samples held, and of edge updates between reports
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,9 @@ class Runs:
             now = noise.advanced(counters, done, flow.matrix.n)
             phases = self.advance(flow, theta, dt, marks - done, now)
             span = (marks - (row - stride) * steps // rows) * (row % stride == 0) * dt
-            averages.add(phases, span, block, measure)
+            piece = max(1, _CACHE_BYTES // theta.nbytes) if theta.device.type == "cpu" else size
+            for part in zip(*(x.split(piece) for x in (phases, span, block)), strict=True):
+                averages.add(part[0], part[1], part[2], measure)
             theta = phases[-1].contiguous()
             self.bar.update(len(row))
 

@@ -57,18 +57,18 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
     Runs step together from mark to mark; one that needs fewer steps waits with a step of 0.
     """
     counts = marks.diff(dim=0, prepend=torch.zeros_like(marks[:1]))
-    widest = counts.flatten(1).amax(1)
-    schedule = ((s, j) for s, steps in enumerate(widest.tolist()) for j in range(steps))
+    widest, fewest = counts.flatten(1).amax(1), counts.flatten(1).amin(1).tolist()
+    schedule = ((s, j, steps) for s, steps in enumerate(widest.tolist()) for j in range(steps))
     starts, size = marks - counts, dt.to(theta.dtype)
+    shared = float(size.max()) if size.max() == size.min() else size  # a number multiplies faster
 
     def step(drift: Drift, theta: Tensor, _: float) -> Tensor:
-        s, j = next(schedule)
-        now = (
-            counters
-            if flow.noise is None
-            else noise.advanced(counters, starts[s] + j, theta.shape[1])
-        )
-        return wrapped(noisy_step(drift, theta, size * (j < counts[s]), flow, now))
+        s, j, steps = next(schedule)
+        now = counters
+        if flow.noise is not None:
+            now = noise.advanced(counters, starts[s] + j, theta.shape[1])
+        theta = noisy_step(drift, theta, shared if j < fewest[s] else size * (j < counts[s]), flow, now)
+        return wrapped(theta) if j % 8 == 7 or j == steps - 1 else theta
 
     t = torch.cat([widest.new_zeros(1), widest.cumsum(0)]).double()
     return torchdiffeq.odeint(flow, theta, t, **fixed_steps("rk4", 1.0 + 1e-12, step))[1:]

@@ -7,40 +7,26 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torchkura.kernels.slices import HEIGHT, LOOKAHEAD, UNIT
 from torchkura.kernels.vector import Vector, address, splat
-
-LOOKAHEAD = 24
-"""How many entries ahead the loop prefetches on large networks; `columns` is padded by this."""
-
-_CHAINS = 4  # independent partial sums; the same at every width, so widths round alike
 
 
 @intrinsic
 def row_sums(
-    typing: Any,
-    pointers: Any,
-    columns: Any,
-    weights: Any,
-    table: Any,
-    out: Any,
-    first: Any,
-    count: Any,
-    width: Any,
+    typing: Any, lengths: Any, rows: Any, columns: Any, weights: Any, table: Any, out: Any, width: Any
 ) -> Any:
-    """Set out[i] = Σ_m A[first + i, m]·table[m] for i < count, where a row is 2·width floats.
+    """Add Σ_m A[n, m]·table[m] to out[n], for A given as `Slices`.
 
-    `width` is a power of two that fits a vector. Empty `weights` stand for ones. Rows past the
-    last are zero.
+    A row of either array is 2·width floats, where `width` is a power of two that fits a vector.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = [
             context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args[:5], args, strict=False)
+            for kind, value in zip(signature.args[:-1], args, strict=False)
         ]
-        *span, lanes = args[5:]
-        element = context.get_value_type(table.dtype)
-        weighted = builder.icmp_signed(">", arrays[2].nitems, lanes.type(0))
+        lanes, element = args[-1], context.get_value_type(table.dtype)
+        weighted = builder.icmp_signed(">", arrays[3].nitems, lanes.type(0))
         prefetch = columns.dtype.bitwidth > 16
         for power in range(Vector(table.dtype).count.bit_length()):
             row = ir.VectorType(element, 2 << power)
@@ -48,56 +34,43 @@ def row_sums(
             with builder.if_then(chosen), builder.if_else(weighted) as branches:
                 for branch, has_weights in zip(branches, (True, False), strict=True):
                     with branch:
-                        _emit_rows(builder, arrays, span, row, has_weights, prefetch)
+                        _emit_slices(builder, arrays, row, has_weights, prefetch)
 
-    index = types.intp
-    return types.void(pointers, columns, weights, table, out, index, index, index), emit
+    return types.void(lengths, rows, columns, weights, table, out, types.intp), emit
 
 
-def _emit_rows(
-    builder: Any, arrays: list[Any], span: list[Any], row: Any, weighted: bool, prefetch: bool
-) -> None:
-    pointers, columns, weights, table, out = (array.data for array in arrays)
-    first, count = span
-    index = first.type
-    last_row = builder.sub(arrays[0].nitems, index(1))
-    sums = [cgutils.alloca_once(builder, row) for _ in range(_CHAINS)]
+def _emit_slices(builder: Any, arrays: list[Any], row: Any, weighted: bool, prefetch: bool) -> None:
+    lengths, rows, columns, weights, table, out = (array.data for array in arrays)
+    index = arrays[0].nitems.type
+    cursor = cgutils.alloca_once_value(builder, index(0))
+    sums = [cgutils.alloca_once(builder, row) for _ in range(HEIGHT)]
 
-    def read(data: Any, offset: Any) -> Any:
-        return builder.load(builder.gep(data, [offset]))
+    def read(data: Any, offset: Any, ahead: int = 0) -> Any:
+        return builder.load(builder.gep(data, [builder.add(offset, index(ahead))]))
 
-    def pointer(node: Any) -> Any:
-        return read(
-            pointers, builder.select(builder.icmp_signed("<", node, last_row), node, last_row)
-        )
+    def row_of(data: Any, node: Any) -> Any:
+        units = builder.bitcast(data, ir.IntType(8 * UNIT).as_pointer())
+        return address(builder, units, builder.zext(node, index), row)
 
-    def neighbour(entry: Any) -> Any:
-        column = builder.zext(read(columns, entry), index)
-        return address(builder, table, builder.mul(column, index(row.count)), row)
-
-    def accumulate(total: Any, entry: Any) -> None:
-        if prefetch:
-            _emit_prefetch(builder, neighbour(builder.add(entry, index(LOOKAHEAD))))
-        term = builder.load(neighbour(entry), align=4)
-        if weighted:
-            weight = splat(builder, read(weights, entry), row.count)
-            term = builder.fmul(term, weight, flags=["contract"])
-        builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-
-    with cgutils.for_range(builder, count) as loop:
-        node = builder.add(first, loop.index)
-        start, stop = pointer(node), pointer(builder.add(node, index(1)))
-        tail = builder.sub(stop, builder.and_(builder.sub(stop, start), index(_CHAINS - 1)))
-        for total in sums:
-            builder.store(row(None), total)
-        with cgutils.for_range_slice(builder, start, tail, index(_CHAINS)) as (entry, _):
-            for j, total in enumerate(sums):
-                accumulate(total, builder.add(entry, index(j)))
-        with cgutils.for_range_slice(builder, tail, stop, index(1)) as (entry, _):
-            accumulate(sums[0], entry)
-        a, b, c, d = (builder.load(total) for total in sums)
-        target = address(builder, out, builder.mul(loop.index, index(row.count)), row)
-        builder.store(builder.fadd(builder.fadd(a, b), builder.fadd(c, d)), target, align=4)
+    with cgutils.for_range(builder, arrays[0].nitems) as loop:
+        first_row = builder.mul(loop.index, index(HEIGHT))
+        targets = [row_of(out, read(rows, first_row, i)) for i in range(HEIGHT)]
+        for total, target in zip(sums, targets, strict=True):
+            builder.store(builder.load(target, align=4), total)
+        start = builder.load(cursor)
+        stop = builder.add(start, builder.mul(read(lengths, loop.index), index(HEIGHT)))
+        with cgutils.for_range_slice(builder, start, stop, index(HEIGHT)) as (entry, _):
+            for i, total in enumerate(sums):
+                if prefetch:
+                    _emit_prefetch(builder, row_of(table, read(columns, entry, i + LOOKAHEAD)))
+                term = builder.load(row_of(table, read(columns, entry, i)), align=4)
+                if weighted:
+                    weight = splat(builder, read(weights, entry, i), row.count)
+                    term = builder.fmul(term, weight, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        builder.store(stop, cursor)
+        for total, target in zip(sums, targets, strict=True):
+            builder.store(builder.load(total), target, align=4)
 
 
 def _emit_prefetch(builder: Any, pointer: Any) -> None:

@@ -20,9 +20,6 @@ from torchkura.kernels.vector import (
     store_pairs,
 )
 
-BLOCK = 256
-"""Elements whose row sums are formed together; a tile's arrays are padded to a multiple."""
-
 
 @inline
 def _sincos(x: Any) -> tuple[Any, Any]:
@@ -41,7 +38,8 @@ def _wrap(x: Any) -> Any:
 
 @kernel
 def advance(
-    pointers: np.ndarray,
+    lengths: np.ndarray,
+    rows: np.ndarray,
     columns: np.ndarray,
     weights: np.ndarray,
     work: np.ndarray,
@@ -55,14 +53,15 @@ def advance(
 ) -> None:
     """Step each run to its last mark by the 3/8 rule, which is torchdiffeq's "rk4".
 
-    `work` has ten rows, θ and ω first. `lanes` holds a vector each of k·cos(lag), k·sin(lag)
+    The first four arguments are `Slices`. `work` has ten rows: θ, ω and zeros, each long enough
+    for the spare node. `lanes` holds a vector each of k·cos(lag), k·sin(lag)
     and dt. After `marks[s, j]` steps, run j's phases go to `out[s, :, where[j]]`. `amplitude` is
     √(D·dt), or empty without noise. Another thread may set `stop[0]`.
     """
-    n, size, vector, width = len(pointers) - 1, work.shape[1], lanes.shape[1], marks.shape[1]
+    n, vector, width = out.shape[1], lanes.shape[1], marks.shape[1]
     theta, omega, a, b, angle, radius = work[0], work[1], work[2], work[3], work[4], work[5]
-    table, next_table = work[6:8].reshape(2 * size), work[8:10].reshape(2 * size)
-    field, dt = np.empty(2 * BLOCK, work.dtype), lanes[2].copy()
+    table, field = work[6:8].reshape(-1), work[8:10].reshape(-1)
+    size, dt, zero = n * width, lanes[2].copy(), load(field, 0)
     k_cos, k_sin, noisy = load(lanes[0], 0), load(lanes[1], 0), len(amplitude) > 0
     taken, total = np.zeros(width, np.int64), marks[-1].max()
 
@@ -91,32 +90,30 @@ def advance(
                 store_pairs(table, 2 * i, s, c)
         h = load(dt, 0)
         for stage in range(4):
-            for start in range(0, size, BLOCK):
-                first, count = start // width, BLOCK // width
-                row_sums(pointers, columns, weights, table, field, first, count, width)
-                for i in range(start, min(start + BLOCK, n * width), vector):
-                    sum_s, sum_c = load_pairs(field, 2 * (i - start))
-                    s, c = load_pairs(table, 2 * i)
-                    pull = k_cos * (sum_s * c - sum_c * s) - k_sin * (sum_c * c + sum_s * s)
-                    move, y = h * (load(omega, i) + pull), load(theta, i)
-                    if stage == 0:
-                        store(a, i, move)
-                        y = y + move * (1 / 3)
-                    elif stage == 1:
-                        earlier = load(a, i)
-                        store(a, i, earlier - move)
-                        store(b, i, earlier + 3.0 * move)
-                        y = y + (move - earlier * (1 / 3))
-                    elif stage == 2:
-                        store(b, i, load(b, i) + 3.0 * move)
-                        y = y + (load(a, i) + move)
-                    else:
-                        y = y + 0.125 * (load(b, i) + move)
-                        y = _wrap(y + load(radius, i) if noisy else y)
-                        store(theta, i, y)
-                    s, c = _sincos(y)
-                    store_pairs(next_table, 2 * i, s, c)
-            table, next_table = next_table, table
+            row_sums(lengths, rows, columns, weights, table, field, width)
+            for i in range(0, size, vector):
+                sum_s, sum_c = load_pairs(field, 2 * i)
+                store_pairs(field, 2 * i, zero, zero)
+                s, c = load_pairs(table, 2 * i)
+                pull = k_cos * (sum_s * c - sum_c * s) - k_sin * (sum_c * c + sum_s * s)
+                move, y = h * (load(omega, i) + pull), load(theta, i)
+                if stage == 0:
+                    store(a, i, move)
+                    y = y + move * (1 / 3)
+                elif stage == 1:
+                    earlier = load(a, i)
+                    store(a, i, earlier - move)
+                    store(b, i, earlier + 3.0 * move)
+                    y = y + (move - earlier * (1 / 3))
+                elif stage == 2:
+                    store(b, i, load(b, i) + 3.0 * move)
+                    y = y + (load(a, i) + move)
+                else:
+                    y = y + 0.125 * (load(b, i) + move)
+                    y = _wrap(y + load(radius, i) if noisy else y)
+                    store(theta, i, y)
+                s, c = _sincos(y)
+                store_pairs(table, 2 * i, s, c)
 
 
 @kernel

@@ -52,9 +52,14 @@ class CirculantMatrix(Matrix):
         return self
 
     def sparse(self) -> SparseMatrix:
+        if "sparse" in self.cache:
+            return self.cache["sparse"]
         require_memory(f"listing all {self.nnz:,} entries of A", 48 * self.nnz, self.device)
         shifts = self.values.nonzero()[:, 0]
         nodes = torch.arange(self.n + 1, device=self.device)
         columns, order = ((nodes[:-1, None] + shifts) % self.n).sort(1)
         pattern = Pattern(nodes * len(shifts), columns.flatten(), 1)
-        return SparseMatrix(pattern, self.values[shifts][order].flatten(), symmetric=True)
+        listed = SparseMatrix(pattern, self.values[shifts][order].flatten(), symmetric=True)
+        if not self.values.requires_grad:
+            self.cache["sparse"] = listed
+        return listed

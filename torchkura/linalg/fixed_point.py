@@ -21,6 +21,7 @@ Response: TypeAlias = Callable[[Tensor, Tensor | slice], tuple[Tensor, Tensor]]
 """Gives f(x) and f′(x) for the chosen columns of the problem; x holds those columns only."""
 
 _SWEEPS = 6  # plain iterations between two Newton steps
+_PLAIN_START = 36  # most runs are far from a bifurcation, and need no more
 _ROUNDING = 4e-15
 
 
@@ -94,7 +95,7 @@ def _descend(
         change = image - x
         size = peak(change / scale)
         at_rounding = size <= _ROUNDING * peak(x / scale)
-        if concave and max_iter - done >= _SWEEPS:
+        if concave and _PLAIN_START <= done <= max_iter - _SWEEPS:
             change = change * ~at_rounding
             step, solved = _linear_solve(matrix, slope, change, 1e-7, 200 + 10 * min(done, 500))
             error = torch.where(solved, peak(step / scale), torch.inf)
