@@ -48,8 +48,13 @@ def measures(net: tk.Network) -> dict[str, torch.Tensor]:
     seen, u = tk.diagnose(net, G), tk.leading_eigenpair(net).vector
     k_c, omega = seen.critical_coupling[:, None], G.sample((len(net), N), seed=0)
     r = tk.simulate(net, omega, k_c * SWEEP, seed=0).r
-    fda, mf = (f(net, G, k_c * SWEEP).r for f in (tk.theory.frequency_distribution, tk.theory.mean_field))
-    near = [f(net, G, 1.2 * k_c).r[:, 0] for f in (tk.theory.perturbation, tk.theory.frequency_distribution)]
+    fda, mf = (
+        f(net, G, k_c * SWEEP).r for f in (tk.theory.frequency_distribution, tk.theory.mean_field)
+    )
+    near = [
+        f(net, G, 1.2 * k_c).r[:, 0]
+        for f in (tk.theory.perturbation, tk.theory.frequency_distribution)
+    ]
     return {
         "mean degree": seen.effective_degree,
         "participation": seen.participation,
@@ -63,18 +68,39 @@ def measures(net: tk.Network) -> dict[str, torch.Tensor]:
     }
 
 
-def table(name: str, values: Sequence[float], make: Callable[[float, int], tk.Network], *columns: str) -> None:
+def table(
+    name: str, values: Sequence[float], make: Callable[[float, int], tk.Network], *columns: str
+) -> None:
     """Print the means over the realizations, with a column for each value of the parameter."""
     found = [measures(tk.Network.stack([make(v, i) for i in range(REALIZATIONS)])) for v in values]
-    print(f"\n| {name} | " + " | ".join(map(str, values)) + " |\n" + "|---" * (len(values) + 1) + "|")
+    print(
+        f"\n| {name} | " + " | ".join(map(str, values)) + " |\n" + "|---" * (len(values) + 1) + "|"
+    )
     for column in columns:
-        print(f"| {column} | " + " | ".join(f"{row[column].mean():.3f}" for row in found) + " |", flush=True)
+        print(
+            f"| {column} | " + " | ".join(f"{row[column].mean():.3f}" for row in found) + " |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tk.ValidityWarning)
     gap = "TAT − simulation"
-    table("degree", [5, 10, 15, 20, 30, 50], lambda d, i: tk.generators.erdos_renyi(N, d, seed=i), gap)
+    table(
+        "degree", [5, 10, 15, 20, 30, 50], lambda d, i: tk.generators.erdos_renyi(N, d, seed=i), gap
+    )
     table("core", [50, 100, 150, 200, 300, 500], core, "participation", "r at 1.3 k_c", gap)
-    table("share between", [0.02, 0.05, 0.1, 0.15, 0.2, 0.4], communities, "community strength", gap)
-    table("γ", [2, 2.5, 3, 4, 5, 7], power_law, "participation", gap, "1 − k_mf/k_c", "MF − FDA", "⟨u⁴⟩/⟨u²⟩²", "1 − PT/FDA at 1.2 k_c")
+    table(
+        "share between", [0.02, 0.05, 0.1, 0.15, 0.2, 0.4], communities, "community strength", gap
+    )
+    table(
+        "γ",
+        [2, 2.5, 3, 4, 5, 7],
+        power_law,
+        "participation",
+        gap,
+        "1 − k_mf/k_c",
+        "MF − FDA",
+        "⟨u⁴⟩/⟨u²⟩²",
+        "1 − PT/FDA at 1.2 k_c",
+    )

@@ -263,9 +263,11 @@ def _assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) ->
     require_memory(f"a network of {blocks * n:,} nodes", 32 * blocks * n, as_device(indices.device))
     rows = indices[-2] + (indices[0] * n if len(shape) == 3 else 0)
     keep = indices[-2] != indices[-1]
-    keys = (rows * n + indices[-1])[keep]
-    if values is not None:
-        values = values[keep]
+    keys = rows * n + indices[-1]
+    if bool(keep.all()):
+        values = None if values is None else values.clone()
+    else:
+        keys, values = keys[keep], None if values is None else values[keep]
     if not bool((keys[1:] > keys[:-1]).all()):
         keys, slot = keys.unique(return_inverse=True)
         if values is not None:
@@ -275,4 +277,5 @@ def _assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) ->
     elif not values.requires_grad and not bool(values.all()):
         keys, values = keys[values != 0], values[values != 0]
     rows = keys // n
-    return SparseMatrix(Pattern.from_sorted(rows, keys % n + rows // n * n, blocks, n), values)
+    columns = keys - n * (rows if blocks == 1 else rows - rows // n)
+    return SparseMatrix(Pattern.from_sorted(rows, columns, blocks, n), values)

@@ -29,10 +29,17 @@ def main() -> int:
             except Skipped as reason:
                 print(f"{name}: skipped, as {reason}", file=sys.stderr)
         return 0
-    print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads of {os.cpu_count()}\n")
-    print("| Case | torchkura | Compared with | Result | Target | Peak GB |\n" + "|---" * 6 + "|", flush=True)
+    print(
+        f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads of {os.cpu_count()}\n"
+    )
+    print(
+        "| Case | torchkura | Compared with | Result | Target | Peak GB |\n" + "|---" * 6 + "|",
+        flush=True,
+    )
     command = [sys.executable, "-m", "experiments.benchmark", "--here", "--device", args.device]
-    return max(subprocess.run([*command, name], check=False).returncode for name in args.cases or CASES)
+    return max(
+        subprocess.run([*command, name], check=False).returncode for name in args.cases or CASES
+    )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,9 @@ if __name__ == "__main__":
     times, r = [], []
     for k in problem["k"]:
         state, start = KuramotoState(graph, omega=omega, w=float(k), s=theta0), time.perf_counter()
-        path = state.solve(2 * half, t_eval=np.linspace(half, 2 * half, 65)[1:], rtol=float(problem["rtol"]))
+        path = state.solve(
+            2 * half, t_eval=np.linspace(half, 2 * half, 65)[1:], rtol=float(problem["rtol"])
+        )
         times.append(time.perf_counter() - start)
         r.append(np.abs(degree @ np.exp(1j * path.y)).mean() / degree.sum())
     print(json.dumps({"seconds": times, "r": r}))

@@ -68,12 +68,20 @@ def medians(*sides: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 def versus(name: str, ours: float, other_name: str, other: float, target: str = "") -> Row:
     """Give the row of a race."""
-    return Row(name, seconds(ours), f"{other_name}: {seconds(other)}", f"{other / ours:,.3g} ×", target)
+    return Row(
+        name, seconds(ours), f"{other_name}: {seconds(other)}", f"{other / ours:,.3g} ×", target
+    )
 
 
 def seconds(value: float) -> str:
     """Format a time."""
-    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
+    return (
+        f"{value * 1e3:.3g} ms"
+        if value < 1
+        else f"{value:.3g} s"
+        if value < 1000
+        else f"{value:,.0f} s"
+    )
 
 
 def agree(what: str, a: Any, b: Any, within: float) -> None:
@@ -97,7 +105,9 @@ def papers_network(realizations: int | None = None) -> tk.Network:
 
 def sweep(net: tk.Network, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Give float32 frequencies, couplings from 0.6 to 1.84 k_c, and initial phases."""
-    ratios = torch.linspace(0.6, 1.84, count, dtype=torch.float64) if count > 1 else torch.tensor([1.5])
+    ratios = (
+        torch.linspace(0.6, 1.84, count, dtype=torch.float64) if count > 1 else torch.tensor([1.5])
+    )
     k = tk.critical_coupling(net, G)[..., None] * ratios.to(net.device)
     phases = tk.Uniform(torch.pi).sample(net.n_nodes, seed=1, device=net.device)
     return G.sample(net.n_nodes, seed=0, device=net.device), k, phases

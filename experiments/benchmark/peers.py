@@ -9,7 +9,9 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 
-def scipy_rk4(a: sparse.csr_array, omega: np.ndarray, k: np.ndarray, theta0: np.ndarray, dt: float, steps: int) -> np.ndarray:
+def scipy_rk4(
+    a: sparse.csr_array, omega: np.ndarray, k: np.ndarray, theta0: np.ndarray, dt: float, steps: int
+) -> np.ndarray:
     """Step all the couplings as the columns of one CSR product, in float32. Gives `(K, N)`."""
     a, k, count = a.astype(np.float32), k.astype(np.float32), len(k)
 
@@ -29,11 +31,15 @@ def scipy_rk4(a: sparse.csr_array, omega: np.ndarray, k: np.ndarray, theta0: np.
     return theta.T
 
 
-def torch_rk4(a: sparse.csr_array, omega: Tensor, k: Tensor, theta0: Tensor, dt: float, steps: int) -> Tensor:
+def torch_rk4(
+    a: sparse.csr_array, omega: Tensor, k: Tensor, theta0: Tensor, dt: float, steps: int
+) -> Tensor:
     """The same with a torch CSR matrix, int32 indices and torchdiffeq."""
     with warnings.catch_warnings(action="ignore"):
         parts = (torch.from_numpy(x) for x in (a.indptr, a.indices, a.data.astype(np.float32)))
-        csr = torch.sparse_csr_tensor(next(parts), next(parts), next(parts), a.shape).to(omega.device)
+        csr = torch.sparse_csr_tensor(next(parts), next(parts), next(parts), a.shape).to(
+            omega.device
+        )
     k = k.float()
 
     def rate(t: Tensor, theta: Tensor) -> Tensor:
@@ -42,4 +48,6 @@ def torch_rk4(a: sparse.csr_array, omega: Tensor, k: Tensor, theta0: Tensor, dt:
         return omega[:, None] + k * (cos * sum_sin - sin * sum_cos)
 
     t = torch.tensor([0.0, dt * steps], device=omega.device)
-    return odeint(rate, theta0[:, None].repeat(1, len(k)), t, method="rk4", options={"step_size": dt})[-1].T
+    return odeint(
+        rate, theta0[:, None].repeat(1, len(k)), t, method="rk4", options={"step_size": dt}
+    )[-1].T

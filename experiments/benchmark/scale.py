@@ -6,17 +6,22 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
 from torch import Tensor
 
 import torchkura as tk
-from experiments.benchmark.harness import G, Row, agree, case, clock, peak_memory, seconds
+from experiments.benchmark.harness import G, Row, agree, case, clock, peak_memory, seconds, to_scipy
 
 
 def _stages(n: int, device: torch.device) -> dict[str, float]:
     times = {}
     times["generate"], net = clock(
-        lambda: tk.generators.configuration_model(tk.generators.uniform_degrees(n, 10, 30, seed=0), seed=0).to(device)
+        lambda: tk.generators.configuration_model(
+            tk.generators.uniform_degrees(n, 10, 30, seed=0), seed=0
+        ).to(device)
     )
     times["k_c"], k_c = clock(lambda: tk.critical_coupling(net, G))
     k, omega = k_c * torch.tensor([1.2, 1.4, 1.6, 1.8], device=device), G.sample(n, seed=0)
@@ -36,7 +41,13 @@ def million(device: torch.device) -> Iterator[Row]:
     large = [_stages(10**6, device) for _ in range(3)]
     for stage in small[0]:
         ours, base = (statistics.median(run[stage] for run in runs) for runs in (large, small))
-        yield Row(f"N = 10⁶, degree 20: {stage}", seconds(ours), f"N = 10⁵: {seconds(base)}", f"{ours / base:.0f} × as long", "20 ×, 4 GB")
+        yield Row(
+            f"N = 10⁶, degree 20: {stage}",
+            seconds(ours),
+            f"N = 10⁵: {seconds(base)}",
+            f"{ours / base:.0f} × as long",
+            "20 ×, 4 GB",
+        )
 
 
 @case
@@ -45,12 +56,31 @@ def all_to_all(device: torch.device) -> Iterator[Row]:
         net, omega = make(n).to(device), G.sample(n, seed=0)
         k = 1.5 * tk.critical_coupling(net, G)
         r = tk.simulate(net, omega, k, theta0=torch.zeros(n), transient=50, duration=50).r
-        agree("r", torch.stack([tk.theory.time_averaged(net, omega, k).r, tk.theory.frequency_distribution(net, G, k).r]), r, 0.01)
+        agree(
+            "r",
+            torch.stack(
+                [
+                    tk.theory.time_averaged(net, omega, k).r,
+                    tk.theory.frequency_distribution(net, G, k).r,
+                ]
+            ),
+            r,
+            0.01,
+        )
 
     ring = partial(tk.generators.ring, f=lambda x: x**-0.5)
     for name, make in (("complete graph", tk.generators.complete), ("ring", ring)):
-        base, ours = (statistics.median(clock(partial(job, make, n))[0] for _ in range(3)) for n in (10**4, 10**5))
-        yield Row(f"{name}, N = 10⁵: k_c, TAT, FDA, simulation", seconds(ours), f"N = 10⁴: {seconds(base)}", f"{ours / base:.1f} × as long", "N log N")
+        base, ours = (
+            statistics.median(clock(partial(job, make, n))[0] for _ in range(3))
+            for n in (10**4, 10**5)
+        )
+        yield Row(
+            f"{name}, N = 10⁵: k_c, TAT, FDA, simulation",
+            seconds(ours),
+            f"N = 10⁴: {seconds(base)}",
+            f"{ours / base:.1f} × as long",
+            "N log N",
+        )
 
 
 @case
@@ -58,10 +88,18 @@ def growth_rate(device: torch.device) -> Iterator[Row]:
     net, omega = tk.generators.regular(50_000, 20, seed=0).to(device), G.sample(50_000, seed=0)
     k = 1.2 * tk.critical_coupling(net, G)
     time, mode = clock(lambda: tk.stability.leading_mode(net, omega, k))
-    # Diffusion damps the mode by about its mean.
-    estimate = tk.stability.dispersion(net, G, k, noise=tk.stability.diffusion(net, omega, k).node.mean())
-    agree("Re s", mode.value.real, estimate, 0.02)
-    yield Row("growth rate at 1.2 k_c, N = 50,000, degree 20", seconds(time), "", f"Re s = {mode.value.real:.4f}", "2 GB")
+    # SciPy lets a perturbation grow until the leading mode is all that is left.
+    shift = 1j * omega.double() - tk.stability.diffusion(net, omega, k).node.cpu()
+    m = float(k) / 2 * to_scipy(net) + sparse.diags_array(shift.numpy())
+    u = expm_multiply(300 * m, np.ones(50_000, complex))
+    agree("Re s", mode.value.real, (np.vdot(u, m @ u) / np.vdot(u, u)).real, 1e-6)
+    yield Row(
+        "growth rate at 1.2 k_c, N = 50,000, degree 20",
+        seconds(time),
+        "",
+        f"Re s = {mode.value.real:.4f}",
+        "2 GB",
+    )
 
 
 @case
@@ -78,23 +116,51 @@ def gradients(device: torch.device) -> Iterator[Row]:
         backward, _ = clock(value.backward)
         assert weight.grad is not None
         # Scaling every weight is the same as scaling k, and divides k_c.
-        agree("the gradient", weight.grad.sum(), (-value if k.grad is None else k * k.grad).detach(), 1e-7)
+        agree(
+            "the gradient",
+            weight.grad.sum(),
+            (-value if k.grad is None else k * k.grad).detach(),
+            1e-7,
+        )
         return forward, backward
 
     for name, quantity in (("k_c", partial(tk.critical_coupling, g=G)), ("FDA's r", r)):
         runs = [measure(quantity) for _ in range(3)]
         forward, backward = (statistics.median(times) for times in zip(*runs, strict=True))
-        yield Row(f"gradient of {name}, N = 10⁵, 2 million edges", seconds(backward), f"forward: {seconds(forward)}", f"{backward / forward:.2f} × as long", "3 ×, 2 GB")
+        yield Row(
+            f"gradient of {name}, N = 10⁵, 2 million edges",
+            seconds(backward),
+            f"forward: {seconds(forward)}",
+            f"{backward / forward:.2f} × as long",
+            "3 ×, 2 GB",
+        )
 
 
 @case
 def ensemble(device: torch.device) -> Iterator[Row]:
     warnings.simplefilter("ignore", tk.ValidityWarning)
-    run = partial(tk.ensemble.run, tk.ensemble.Model(), G, seed=0, sweep=[1.3, 1.5], transient=40, duration=20, device=device)
+    run = partial(
+        tk.ensemble.run,
+        tk.ensemble.Model(),
+        G,
+        seed=0,
+        sweep=[1.3, 1.5],
+        transient=40,
+        duration=20,
+        device=device,
+    )
     peaks = {}
     for count in (20, 200):
         with tempfile.TemporaryDirectory() as folder:
             time, result = clock(partial(run, count, out=folder))
-        agree("r", result.statistics("r_simulation").mean[1], result.statistics("r_tat").mean[1], 0.02)
+        agree(
+            "r", result.statistics("r_simulation").mean[1], result.statistics("r_tat").mean[1], 0.02
+        )
         peaks[count] = peak_memory()
-    yield Row("ensemble of the paper's network, R = 200", seconds(time), f"R = 20: peak {peaks[20]:.2f} GB", f"{peaks[200] / peaks[20]:.2f} × the memory", "flat")
+    yield Row(
+        "ensemble of the paper's network, R = 200",
+        seconds(time),
+        f"R = 20: peak {peaks[20]:.2f} GB",
+        f"{peaks[200] / peaks[20]:.2f} × the memory",
+        "flat",
+    )

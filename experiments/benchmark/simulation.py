@@ -17,7 +17,18 @@ from torch import Tensor
 import torchkura as tk
 from experiments.benchmark import peers
 from experiments.benchmark.harness import (
-    Row, Skipped, agree, case, clock, medians, papers_network, peer, seconds, sweep, to_scipy, versus,
+    Row,
+    Skipped,
+    agree,
+    case,
+    clock,
+    medians,
+    papers_network,
+    peer,
+    seconds,
+    sweep,
+    to_scipy,
+    versus,
 )
 
 DT, STEPS = 0.5, 400
@@ -25,7 +36,9 @@ _CHECKED_STEPS = 10  # before chaos parts two correct integrations
 _SYSTEM_PYTHON = "/usr/bin/python3"
 
 
-def _ours(net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor, steps: int, backend: str = "auto") -> Tensor:
+def _ours(
+    net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor, steps: int, backend: str = "auto"
+) -> Tensor:
     times: dict[str, Any] = {"transient": 0, "duration": steps * DT, "dt": DT}
     return tk.simulate(net, omega, k, theta0=theta0, backend=backend, **times).theta
 
@@ -48,7 +61,9 @@ def equal_steps(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     problem = sweep(net, 32)
     plain = partial(peers.torch_rk4, to_scipy(net), *problem, DT)
-    ours, scipy, script = _race(partial(_ours, net, *problem), _scipy(net, *problem), plain, repeats=3)
+    ours, scipy, script = _race(
+        partial(_ours, net, *problem), _scipy(net, *problem), plain, repeats=3
+    )
     yield versus("32 couplings, equal RK4 steps", ours, "SciPy CSR", scipy, "10 ×")
     yield versus("the same", ours, "plain torch CSR + torchdiffeq", script, "2.5 ×")
 
@@ -81,13 +96,22 @@ def bare_loop(device: torch.device) -> Iterator[Row]:
     ours()
     with ThreadPoolExecutor(threads) as pool:
         whole, bare = medians(ours, lambda: list(pool.map(tile, [4 * STEPS] * 2)), repeats=9)
-    yield Row("the same", seconds(whole), f"the bare row-sum loop: {seconds(bare)}", f"{bare / whole:.0%} of its rate", "80 %")
+    yield Row(
+        "the same",
+        seconds(whole),
+        f"the bare row-sum loop: {seconds(bare)}",
+        f"{bare / whole:.0%} of its rate",
+        "80 %",
+    )
 
 
 @case
 def graph_tool(device: torch.device) -> Iterator[Row]:
     probe = [_SYSTEM_PYTHON, "-c", "import graph_tool"]
-    if not Path(_SYSTEM_PYTHON).exists() or subprocess.run(probe, capture_output=True, check=False).returncode:
+    if (
+        not Path(_SYSTEM_PYTHON).exists()
+        or subprocess.run(probe, capture_output=True, check=False).returncode
+    ):
         raise Skipped("the system's Python has no graph-tool")
     net, half = papers_network().to(device), 200.0
     omega, k, theta0 = sweep(net, 32)
@@ -98,7 +122,11 @@ def graph_tool(device: torch.device) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         file, script = Path(folder, "problem.npz"), Path(__file__).with_name("graph_tool_peer.py")
         for rtol in (1e-3, 1e-4, 1e-5, 1e-6):  # from its default down to the first that is accurate
-            arrays: dict[str, Any] = {"omega": omega.cpu().double(), "theta0": theta0.cpu().double(), "k": k[sample].cpu()}
+            arrays: dict[str, Any] = {
+                "omega": omega.cpu().double(),
+                "theta0": theta0.cpu().double(),
+                "k": k[sample].cpu(),
+            }
             np.savez(file, edges=edges.T[edges[0] < edges[1]], half=half, rtol=rtol, **arrays)
             theirs = json.loads(subprocess.check_output([_SYSTEM_PYTHON, "-I", script, file]))
             miss = (torch.tensor(theirs["r"]) ** 2 - exact[sample])[above[sample]]
@@ -109,7 +137,9 @@ def graph_tool(device: torch.device) -> Iterator[Row]:
     for label, dt in (("its own step", None), ("dt = 1", 1.0)):
         agree("r²", (run(omega=omega, dt=dt).r.cpu() ** 2)[above], exact[above], 0.01)
         (ours,) = medians(partial(run, omega=omega, dt=dt))
-        yield versus(f"32 couplings, equal time, {label}", ours, name, 8 * sum(theirs["seconds"]), "150 ×")
+        yield versus(
+            f"32 couplings, equal time, {label}", ours, name, 8 * sum(theirs["seconds"]), "150 ×"
+        )
 
 
 @case
@@ -117,7 +147,9 @@ def kuramoto_package(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     omega, k, theta0 = sweep(net, 32)
     model = peer("kuramoto").Kuramoto(natfreqs=omega.cpu().double().numpy())
-    rate = partial(model.derivative, theta0.cpu().double().numpy(), 0, to_scipy(net).toarray(), float(k[-1]))
+    rate = partial(
+        model.derivative, theta0.cpu().double().numpy(), 0, to_scipy(net).toarray(), float(k[-1])
+    )
     path = tk.trajectory(net, omega.double(), k[-1], theta0, [0, 1e-6])
     agree("dθ/dt", (path[1] - path[0]) / 1e-6, rate(), 1e-5)
     _ours(net, omega, k, theta0, 1)
@@ -135,7 +167,12 @@ def one_coupling(device: torch.device) -> Iterator[Row]:
     nets = papers_network(32).to(device)
     omega, k, theta0 = sweep(nets, 1)
     each = [_scipy(member, omega, row, theta0) for member, row in zip(nets, k, strict=True)]
-    ours, scipy = _race(partial(_ours, nets, omega, k, theta0), lambda n: np.stack([f(n) for f in each]), steps=200, repeats=3)
+    ours, scipy = _race(
+        partial(_ours, nets, omega, k, theta0),
+        lambda n: np.stack([f(n) for f in each]),
+        steps=200,
+        repeats=3,
+    )
     yield versus("32 networks, one coupling each", ours, "SciPy CSR", scipy, "5 ×")
 
 
@@ -152,7 +189,13 @@ def stiff(device: torch.device) -> Iterator[Row]:
     ours, stiffest = medians(run, shared, repeats=3)
     result = f"{stiffest / ours:.2f} ×; {busy:.2f} threads busy"
     name = f"γ = 2, 32 couplings, dt from {steps.min():.2f} to {steps.max():.2f}"
-    yield Row(name, seconds(ours), f"the stiffest step for all: {seconds(stiffest)}", result, "both threads busy")
+    yield Row(
+        name,
+        seconds(ours),
+        f"the stiffest step for all: {seconds(stiffest)}",
+        result,
+        "both threads busy",
+    )
 
 
 @case
@@ -161,5 +204,11 @@ def torchdiffeq_route(device: torch.device) -> Iterator[Row]:
     for count in (1, 32, 128):
         problem = sweep(net, count)
         plain = partial(peers.torch_rk4, to_scipy(net), *problem, DT)
-        ours, script = _race(partial(_ours, net, *problem, backend="torchdiffeq"), plain, steps=STEPS if count < 128 else 150)
-        yield versus(f"the torchdiffeq route, {count} coupling(s)", ours, "the plain script", script, "1 ×")
+        ours, script = _race(
+            partial(_ours, net, *problem, backend="torchdiffeq"),
+            plain,
+            steps=STEPS if count < 128 else 150,
+        )
+        yield versus(
+            f"the torchdiffeq route, {count} coupling(s)", ours, "the plain script", script, "1 ×"
+        )

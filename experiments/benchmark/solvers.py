@@ -13,7 +13,18 @@ from scipy.sparse.linalg import eigsh
 
 import torchkura as tk
 from experiments.benchmark.harness import (
-    G, Row, agree, case, clock, medians, papers_network, peer, seconds, sweep, to_scipy, versus,
+    G,
+    Row,
+    agree,
+    case,
+    clock,
+    medians,
+    papers_network,
+    peer,
+    seconds,
+    sweep,
+    to_scipy,
+    versus,
 )
 
 
@@ -38,7 +49,9 @@ def theories(device: torch.device) -> Iterator[Row]:
     simulation = partial(tk.simulate, net, omega, k, seed=0)
     agree("r", torch.stack(all_four())[:, 15:18], simulation().r[15:18], 0.03)
     ours, simulated = medians(all_four, simulation, repeats=3)
-    yield versus("all four theories, 32 couplings", ours, "the default simulation", simulated, "5 ×")
+    yield versus(
+        "all four theories, 32 couplings", ours, "the default simulation", simulated, "5 ×"
+    )
 
 
 @case
@@ -54,7 +67,9 @@ def configuration_model(device: torch.device) -> Iterator[Row]:
 
     # λ falls as the start is forgotten, so it measures the mixing.
     edges = torch.tensor(rewired(100).get_edgelist()).T  # type: ignore[attr-defined]
-    mixed = tk.leading_eigenpair(tk.Network.from_edge_index(torch.cat([edges, edges.flip(0)], 1))).value
+    mixed = tk.leading_eigenpair(
+        tk.Network.from_edge_index(torch.cat([edges, edges.flip(0)], 1))
+    ).value
     net = tk.generators.configuration_model(degrees, seed=0)
     agree("the degrees", net.degree, degrees, 0)
     agree("λ", tk.leading_eigenpair(net).value / mixed, 1, 0.003)
@@ -70,7 +85,9 @@ def eigenpair(device: torch.device) -> Iterator[Row]:
         agree("λ", tk.leading_eigenpair(net).value, theirs()[0], 1e-8)
         copies = [fresh(net) for _ in range(3 if n > 10**5 else 9)]
         times = medians(lambda c=copies: tk.leading_eigenpair(c.pop()), theirs, repeats=len(copies))  # type: ignore[misc]
-        yield versus(f"leading_eigenpair, N = {n:,}, degree {degree}", times[0], "eigsh", times[1], "0.67 ×")
+        yield versus(
+            f"leading_eigenpair, N = {n:,}, degree {degree}", times[0], "eigsh", times[1], "0.67 ×"
+        )
 
 
 @case
@@ -83,7 +100,10 @@ def reading(device: torch.device) -> Iterator[Row]:
         path = Path(folder, "edges.txt")
         for kind, pattern in (("numbered", "%d %d\n"), ("named", "n%d,n%d\n")):
             with path.open("w") as file:
-                file.writelines(pattern * len(part) % tuple(part.ravel().tolist()) for part in np.array_split(pairs, 100))
+                file.writelines(
+                    pattern * len(part) % tuple(part.ravel().tolist())
+                    for part in np.array_split(pairs, 100)
+                )
             time, edges = clock(lambda: tk.read_network(path).n_edges)
             agree("the number of edges", edges, count, 0)
             yield Row(f"reading 10 million edges, {kind} nodes", seconds(time), "", "", "seconds")

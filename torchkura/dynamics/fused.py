@@ -1,7 +1,7 @@
 """The fast CPU route: cut the runs into tiles, and step each tile in a compiled kernel."""
 
 import heapq
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +58,16 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
             stop,
         )
 
-    tiles = plan(steps[-1, :, 0], np.diff(matrix.pattern.offsets) + 10 * n, phases.itemsize, threads)
+    tiles = plan(
+        steps[-1, :, 0], np.diff(matrix.pattern.offsets) + 10 * n, phases.itemsize, threads
+    )
     with ThreadPoolExecutor(threads) as pool:  # the caller only waits, so it hears Ctrl-C
         try:
-            list(pool.map(run, tiles))
+            futures = [pool.submit(run, tile) for tile in tiles]
+            while wait(futures, timeout=0.1).not_done:
+                pass
+            for future in futures:
+                future.result()
         finally:
             stop[0] = True
     return out.permute(1, 0, 2, 3)
@@ -99,7 +105,9 @@ def layout(matrix: SparseMatrix, block: int, width: int, dtype: torch.dtype) -> 
     if key not in matrix.cache:
         own = matrix.block(block)
         values = own.values.detach()
-        weights = (values[:0] if values.min() == 1 == values.max() else values).to(dtype).contiguous()
+        weights = (
+            (values[:0] if values.min() == 1 == values.max() else values).to(dtype).contiguous()
+        )
         parts = (own.pattern.pointers, own.pattern.columns, weights)
         pointers, columns, scaled = (part.numpy() for part in parts)
         matrix.cache[key] = arrange(pointers, columns, scaled, 2 * width * dtype.itemsize)

@@ -50,7 +50,8 @@ def scales_of(problem: Problem) -> Scales:
     mean_noise = batch.spread(problem.noise.mean(-1, keepdim=True))
 
     stable = hub / 1.25  # the Jacobian's norm is at most 2·k·d_max, and RK4 is stable to 2.78
-    beating = bulk + 3 * k * squares.amax(1, keepdim=True).sqrt()
+    jitter = k * squares.amax(1, keepdim=True).sqrt()  # the pull of incoherent neighbours
+    beating = torch.maximum(bulk + 3 * jitter, 7 * jitter)
     splitting = 12 * (noise * typical).sqrt()  # keeps the bias in r, D·k·d·dt²/6, near 0.001
     rate = torch.stack([stable, beating, splitting, noise]).amax(0)
     slow = torch.maximum(spread + mean_noise, typical / 4)

@@ -67,7 +67,9 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
         now = counters
         if flow.noise is not None:
             now = noise.advanced(counters, starts[s] + j, theta.shape[1])
-        theta = noisy_step(drift, theta, shared if j < fewest[s] else size * (j < counts[s]), flow, now)
+        theta = noisy_step(
+            drift, theta, shared if j < fewest[s] else size * (j < counts[s]), flow, now
+        )
         return wrapped(theta) if j % 8 == 7 or j == steps - 1 else theta
 
     t = torch.cat([widest.new_zeros(1), widest.cumsum(0)]).double()

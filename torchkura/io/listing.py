@@ -2,13 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from torchkura.io.source import Source
-from torchkura.network import Network
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.pattern import Pattern
+from torchkura.linalg.perron import to_scipy
+from torchkura.network import Network, wrap
+
+_BITS = 30  # an entry's key is its row, then this many bits for its column
+_LOW = 2**_BITS - 1
+_Entries: TypeAlias = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass
@@ -43,71 +51,94 @@ class Listing:
 
 def build(source: Source, listing: Listing) -> Network:
     """Apply the rules that all formats share, and say what they did."""
-    n, tail, head = listing.n, listing.tail.astype(np.int64), listing.head.astype(np.int64)
-    weight = None if source.weighted is False else listing.weight
-    if source.weighted and weight is None:
-        source.warn("it has no weights, so each edge weighs the number of times it is listed")
-        weight = np.ones(len(tail))
-    if (loops := tail == head).any():
-        source.warn(f"dropped {loops.sum():,} self-loop(s); their nodes stay")
-        tail, head, weight = tail[~loops], head[~loops], None if weight is None else weight[~loops]
-    if listing.weight is not None and len(
-        bad := np.flatnonzero(~np.isfinite(listing.weight[~loops]))
-    ):
-        where = f"A[{head[bad[0]]}, {tail[bad[0]]}]"
-        raise source.error(f"{len(bad):,} weight(s) are NaN or infinite, the first at {where}")
-    if weight is not None and (zero := weight == 0).any():
-        source.warn(f"dropped {zero.sum():,} edge(s) of weight 0")
-        tail, head, weight = tail[~zero], head[~zero], weight[~zero]
-    if not len(tail):
-        raise source.error("it has no edges between different nodes")
-
-    a = sparse.csr_array((np.ones(len(tail)) if weight is None else weight, (head, tail)), (n, n))
-    if repeats := len(tail) - a.nnz:
-        fate = "kept each once" if weight is None else "added their weights"
-        source.warn(f"merged {repeats:,} repeated edge(s), and {fate}")
-    if weight is None:
-        a.data[:] = 1
+    source.check_size(listing.n)
+    tail, head, weight = _real_edges(source, listing)
     directed = listing.directed if source.directed is None else source.directed
-    if not directed:
-        a = _undirected(source, a, declared=directed is not None)
-    elif source.directed is None and listing.is_matrix and len({*np.unique(tail < head)}) == 1:
-        source.warn(
-            "the matrix is triangular; if it is half of an undirected one, pass directed=False"
-        )
-    net = Network(a, labels=listing.labels)
+    lower = head > tail
+    if directed:
+        keys, weight = _merge(source, head << _BITS | tail, weight)
+        if source.directed is None and listing.is_matrix and lower.all() == lower.any():
+            source.warn("the matrix is triangular; if it is half of an undirected one, pass directed=False")
+    else:  # the last bit tells which way a pair is listed
+        pairs = np.maximum(head, tail) << _BITS | np.minimum(head, tail)
+        keys, weight = _merge(source, pairs << 1 | lower, weight)
+        keys, weight = _both_ways(source, keys >> 1, weight, declared=directed is not None)
+    pointers = np.searchsorted(keys, np.arange(listing.n + 1) << _BITS)
+    pattern = Pattern(torch.from_numpy(pointers), torch.from_numpy(keys & _LOW), 1)
+    values = torch.from_numpy(np.ones(len(keys)) if weight is None else weight)
+    matrix = SparseMatrix(pattern, values, None if directed else True)
+    net = wrap(matrix, labels=listing.labels)
 
     reason = "the file declares no direction" if directed is None else "as the file declares"
     if listing.is_matrix and listing.directed:
         reason = "the matrix stands as it is, and A[n, m] is the influence of m on n"
-    kind = "directed" if net.directed else "undirected"
     reason = reason if source.directed is None else f"directed={source.directed} was given"
-    source.note(f"{kind} ({reason}), {'unweighted' if (a.data == 1).all() else 'weighted'}")
-    if net.directed and listing.is_matrix and (skew := abs(a - a.T).max() / abs(a).max()) < 0.01:
-        source.note(
-            f"it is symmetric but for {skew:.0e} of its largest weight; directed=False evens that out"
-        )
+    weighting = "unweighted" if bool((values == 1).all()) else "weighted"
+    source.note(f"{'directed' if net.directed else 'undirected'} ({reason}), {weighting}")
+    if net.directed and listing.is_matrix:
+        a = to_scipy(matrix)
+        if (skew := abs(a - a.T).max() / abs(a).max()) < 0.01:
+            source.note(f"symmetric but for {skew:.0e} of its largest weight; directed=False evens that out")
     net.notes = tuple(source.notes)
     return net
 
 
-def _undirected(source: Source, a: sparse.csr_array, declared: bool) -> sparse.csr_array:
-    """Make one edge of each pair, whichever ways it is listed."""
-    listed = sparse.csr_array((np.ones(a.nnz, np.int8), a.indices, a.indptr), a.shape)
-    ways, flipped = listed + listed.T, a.T.tocsr()
-    both, pairs = int((ways.data == 2).sum()) // 2, ways.nnz // 2
-    if not both:
-        return a + flipped
-    if both < pairs and not declared:
+def _real_edges(source: Source, listing: Listing) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Give the tails, heads and weights, without self-loops and without weights of 0."""
+    tail, head = listing.tail.astype(np.int64), listing.head.astype(np.int64)
+    keep, weight = tail != head, listing.weight
+    if not keep.all():
+        source.warn(f"dropped {(~keep).sum():,} self-loop(s); their nodes stay")
+    if weight is not None and len(bad := np.flatnonzero(keep & ~np.isfinite(weight))):
+        where = f"A[{head[bad[0]]}, {tail[bad[0]]}]"
+        raise source.error(f"{len(bad):,} weight(s) are NaN or infinite, the first at {where}")
+    if source.weighted is False:
+        weight = None
+    elif source.weighted and weight is None:
+        source.warn("it has no weights, so each edge weighs the number of times it is listed")
+        weight = np.ones(len(tail))
+    if weight is not None and (zero := keep & (weight == 0)).any():
+        source.warn(f"dropped {zero.sum():,} edge(s) of weight 0")
+        keep &= ~zero
+    if not keep.any():
+        raise source.error("it has no edges between different nodes")
+    return tail[keep], head[keep], None if weight is None else weight[keep]
+
+
+def _sorted(keys: np.ndarray, weight: np.ndarray | None) -> _Entries:
+    if weight is None:
+        return np.sort(keys), None
+    order = np.argsort(keys)
+    return keys[order], weight[order]
+
+
+def _merge(source: Source, keys: np.ndarray, weight: np.ndarray | None) -> _Entries:
+    """Sort the entries, and make one of each repeat."""
+    keys, weight = _sorted(keys, weight)
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    if repeats := len(keys) - len(first):
+        fate = "kept each once" if weight is None else "added their weights"
+        source.warn(f"merged {repeats:,} repeated edge(s), and {fate}")
+    return keys[first], None if weight is None else np.add.reduceat(weight, first)
+
+
+def _both_ways(source: Source, pairs: np.ndarray, weight: np.ndarray | None, declared: bool) -> _Entries:
+    """Give both entries of each sorted pair, whether it is listed once or once each way."""
+    second = np.flatnonzero(np.diff(pairs, prepend=-1) == 0)
+    both, pairs = len(second), np.delete(pairs, second)
+    if 0 < both < len(pairs) and not declared:
         source.warn(
-            f"{both:,} of {pairs:,} pairs are listed both ways, and the rest one way; it is read as "
-            "undirected, so pass directed=True if it is not, or directed=False to confirm"
+            f"{both:,} of {len(pairs):,} pairs are listed both ways, and the rest one way; it is "
+            "read as undirected, so pass directed=True if it is not, or directed=False to confirm"
         )
-    else:
+    elif both:
         source.note(f"{both:,} pair(s) listed both ways became one edge each")
-    if unequal := (a - flipped).multiply(ways == 2).count_nonzero() // 2:
-        source.warn(
-            f"{unequal:,} pair(s) have a different weight each way, and got the mean; "
-            "directed=True keeps both"
-        )
-    return (a + flipped).multiply(ways.astype(float).power(-1)).tocsr()
+    if weight is not None:
+        if unequal := (~np.isclose(weight[second], weight[second - 1], 1e-12, 0)).sum():
+            source.warn(
+                f"{unequal:,} pair(s) have a different weight each way, and got the mean; "
+                "directed=True keeps both"
+            )
+        weight[second - 1] = (weight[second - 1] + weight[second]) / 2
+        weight = np.tile(np.delete(weight, second), 2)
+    return _sorted(np.concatenate([pairs, (pairs & _LOW) << _BITS | pairs >> _BITS]), weight)

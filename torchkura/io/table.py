@@ -65,7 +65,7 @@ class Table:
     def _content(self, comments: list[str] | None = None) -> Iterator[tuple[int, str]]:
         lines = enumerate(self.lines(), 1)
         for number, line in lines:
-            bare = line.strip(' \t\n,;"')
+            bare = line.strip(' \t\n,;|"')
             if bare.startswith(("#", "%", "//")) or (number == 1 and bare.startswith("sep=")):
                 if comments is not None:
                     comments.append(bare)
@@ -136,7 +136,7 @@ class Table:
 
 def _delimiter(lines: list[str]) -> str | None:
     """Choose the mark that most lines have; None stands for any white space."""
-    bare = [re.sub(r'"[^"]*"', "x", line.rstrip("\n")) for line in lines]
+    bare = [re.sub(r'"[^"]*"', "x", line.rstrip("\n")).split(" # ")[0] for line in lines]
 
     def mostly(test: list[bool]) -> bool:
         return 2 * sum(test) >= len(test) + test[-1:].count(False)
@@ -146,9 +146,11 @@ def _delimiter(lines: list[str]) -> str | None:
         return None
     for mark in "\t;|,":
         if mostly([mark in line.strip() for line in bare]):
-            # In "a b 0,5" the comma is a decimal mark.
-            decimal = [
-                bool(re.fullmatch(r"\s*[^\s,]+(\s+[^\s,]+)+\s+-?\d+,\d+\s*", s)) for s in bare
-            ]
-            return None if mark == "," and mostly(decimal) else mark
+            return None if mark == "," and mostly([*map(_has_decimal_commas, bare)]) else mark
     return None
+
+
+def _has_decimal_commas(line: str) -> bool:
+    """Tell whether a line is like "a b 0,5"."""
+    cells = line.split()
+    return len(cells) > 2 and all(is_number(cell) for cell in cells if "," in cell)

@@ -53,6 +53,8 @@ def find_matrix(table: Table) -> _Shape | None:
             raise source.error(f"a matrix must be square, and this has {size}{hint}")
         return None
     if not forced and _could_be_edges(shape):
+        if shape.n == 2 and (shape.rows[0].cells[0], shape.rows[1].cells[1]) != ("0", "0"):
+            return None  # two edges, rather than two nodes with self-loops
         raise source.error(
             f"this {shape.n} × {shape.n} table may be a matrix or {len(shape.rows)} edges; "
             "pass format='matrix' or format='edges'"

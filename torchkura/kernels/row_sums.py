@@ -13,7 +13,14 @@ from torchkura.kernels.vector import Vector, address, splat
 
 @intrinsic
 def row_sums(
-    typing: Any, lengths: Any, rows: Any, columns: Any, weights: Any, table: Any, out: Any, width: Any
+    typing: Any,
+    lengths: Any,
+    rows: Any,
+    columns: Any,
+    weights: Any,
+    table: Any,
+    out: Any,
+    width: Any,
 ) -> Any:
     """Add Σ_m A[n, m]·table[m] to out[n], for A given as `Slices`.
 

@@ -39,7 +39,9 @@ def spare_node(n: int) -> int:
     return -(-n // 16) * 16
 
 
-def arrange(pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, row_bytes: int) -> Slices:
+def arrange(
+    pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, row_bytes: int
+) -> Slices:
     """Reorder one CSR matrix for a table with rows of `row_bytes`."""
     n = len(pointers) - 1
     bands = -(-n * row_bytes // _BAND_BYTES)
@@ -85,7 +87,9 @@ def _cut(pointers: np.ndarray, columns: np.ndarray, bands: int) -> np.ndarray:
 
 
 @kernel
-def _interleave(starts: np.ndarray, counts: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+def _interleave(
+    starts: np.ndarray, counts: np.ndarray, entries: np.ndarray, out: np.ndarray
+) -> None:
     first = 0
     for s in range(len(counts)):
         for i in range(HEIGHT):

@@ -21,7 +21,7 @@ Response: TypeAlias = Callable[[Tensor, Tensor | slice], tuple[Tensor, Tensor]]
 """Gives f(x) and f′(x) for the chosen columns of the problem; x holds those columns only."""
 
 _SWEEPS = 6  # plain iterations between two Newton steps
-_PLAIN_START = 36  # most runs are far from a bifurcation, and need no more
+_PLAIN_START = 24  # most runs are far from a bifurcation, and need no more
 _ROUNDING = 4e-15
 
 
@@ -85,7 +85,7 @@ def _descend(
     result = FixedPoint(x.clone(), torch.full_like(x[:, :1], torch.inf))
     scale = x.clamp(min=TINY)
     live = torch.arange(len(columns), device=x.device)
-    previous = torch.zeros_like(result.error)
+    previous = support = torch.zeros_like(result.error)
     for done in range(0, max_iter, _SWEEPS):
         chosen = columns[live]
         for _ in range(min(_SWEEPS, max_iter - done) - 1):
@@ -95,19 +95,20 @@ def _descend(
         change = image - x
         size = peak(change / scale)
         at_rounding = size <= _ROUNDING * peak(x / scale)
+        support, earlier = (value > 0).sum(1, keepdim=True), support
         if concave and _PLAIN_START <= done <= max_iter - _SWEEPS:
-            change = change * ~at_rounding
-            step, solved = _linear_solve(matrix, slope, change, 1e-7, 200 + 10 * min(done, 500))
-            error = torch.where(solved, peak(step / scale), torch.inf)
-            downhill = step.amax(1, keepdim=True) <= 1e-5 * peak(step)
-            fall = -slope * step
-            reach = torch.where(fall > value, value / fall, 1).amin(1, keepdim=True)
-            newton = (x + (1 - 1e-5) * reach * step).clamp(min=0)
-            x = torch.where(solved & downhill, torch.minimum(newton, image), image)
+            # While entries of f are still falling to 0, a Newton step would be cut short.
+            ready = (support == earlier) & ~at_rounding
+            error, c = torch.full_like(size, torch.inf), ready.any(0)[0].nonzero()[:, 0]
+            if len(c):
+                parts = (part[..., c] for part in (x, change * ready, value, slope))
+                bound, step = _newton(matrix, *parts, max_iter=200 + 10 * min(done, 500))
+                image[..., c] = torch.minimum(bound, image[..., c])
+                error[..., c] = peak(step / scale[..., c]).masked_fill(~ready[..., c], torch.inf)
         else:
             rate = (size / previous) ** (1 / _SWEEPS)
             error = torch.where(rate < 1, size / (1 - rate), torch.inf)
-            x, previous = image, size
+        x, previous = image, size
         error = torch.where(at_rounding, size, error)
         fresh = result.error[..., live] > tol
         result.x[..., live] = torch.where(fresh, x, result.x[..., live])
@@ -115,8 +116,21 @@ def _descend(
         going = (result.error[..., live] > tol).any(0)[0]
         if not bool(going.any()):
             break
-        live, x, scale, previous = (part[..., going] for part in (live, x, scale, previous))
+        state = (live, x, scale, previous, support)
+        live, x, scale, previous, support = (part[..., going] for part in state)
     return result
+
+
+def _newton(
+    matrix: Matrix | None, x: Tensor, change: Tensor, value: Tensor, slope: Tensor, *, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """Give an upper bound on the solution, and Newton's step; each is infinite if none is found."""
+    step, solved = _linear_solve(matrix, slope, change, 1e-7, max_iter)
+    downhill = (step.amax(1, keepdim=True) <= 1e-5 * peak(step)) & (peak(step) > 0)
+    fall = -slope * step
+    reach = torch.where(fall > value, value / fall, 1).amin(1, keepdim=True)
+    bound = (x + (1 - 1e-5) * reach * step).clamp(min=0)
+    return bound.masked_fill(~(solved & downhill), torch.inf), step.masked_fill(~solved, torch.inf)
 
 
 def _linear_solve(

@@ -101,7 +101,9 @@ class SparseMatrix(Matrix):
             same_places = flipped.columns is self.pattern.columns
             values = self.values.detach()
             uniform = bool(values.min() == values.max())
-            self._symmetric = same_places and (uniform or torch.equal(values.index_select(0, order), values))
+            self._symmetric = same_places and (
+                uniform or torch.equal(values.index_select(0, order), values)
+            )
         return self._symmetric
 
     @property
@@ -171,7 +173,12 @@ def _multiply(csr: Tensor, x: Tensor) -> Tensor:
     flat = x.reshape(-1, columns).contiguous()
     if on_cpu and x.dtype == torch.float32 and columns > 32:  # the same sum, a third faster
         return torch.nn.functional.embedding_bag(
-            csr.col_indices(), flat, csr.crow_indices(), mode="sum", per_sample_weights=csr.values(), include_last_offset=True
+            csr.col_indices(),
+            flat,
+            csr.crow_indices(),
+            mode="sum",
+            per_sample_weights=csr.values(),
+            include_last_offset=True,
         ).view(x.shape)
     out = torch.empty_like(flat)
     return torch.addmm(out, csr, flat, beta=0, out=out).view(x.shape)

@@ -45,7 +45,9 @@ class Pattern:
             places = np.arange(len(columns), dtype=columns.dtype)
             flipped = sparse.csr_array((places, columns, pointers), (self.size, self.size)).tocsc()
             order = torch.from_numpy(flipped.data)
-            pattern = Pattern(torch.from_numpy(flipped.indptr), torch.from_numpy(flipped.indices), self.blocks)
+            pattern = Pattern(
+                torch.from_numpy(flipped.indptr), torch.from_numpy(flipped.indices), self.blocks
+            )
         else:
             rows, order = torch.sort(self.columns, stable=True)
             pattern = Pattern.from_sorted(rows, self.rows[order], self.blocks, self.n)

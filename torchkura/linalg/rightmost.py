@@ -34,7 +34,8 @@ def rightmost(
     )
     shift = shift - centre
     radius = (coupling_norm + peak(shift)).clamp(min=TINY)
-    bulk = shift.abs().kthvalue(max(1, int(0.9 * n)), 1, keepdim=True).values
+    bulk = shift.abs().kthvalue(math.ceil(0.9 * n), 1, keepdim=True).values
+    bulk = torch.where(scale == 0, radius, bulk)
     t = _SPAN / torch.minimum(radius, coupling_norm + 3 * bulk).clamp(min=TINY)
     substeps = math.ceil(float((t * radius).max()) / _SUBSTEP - 1e-9)
 

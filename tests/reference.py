@@ -1,0 +1,88 @@
+"""Slow, dense and plain versions of the mathematics, which share no code with the library."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import quad, solve_ivp
+
+import torchkura as tk
+
+outside_the_theory = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+
+
+def array(x):
+    if isinstance(x, torch.Tensor):
+        return (x.to_dense() if x.is_sparse else x).detach().cpu().resolve_conj().numpy()
+    return np.asarray(x)
+
+
+def close(actual, expected, atol=1e-9, rtol=0.0):
+    actual, expected = array(actual), array(expected)
+    assert expected.ndim == 0 or actual.shape == expected.shape
+    np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
+
+
+def dense(net):
+    return array(net.adjacency)
+
+
+def random_matrix(n, density=0.4, seed=0, directed=False, weighted=True):
+    rng = np.random.default_rng(seed)
+    a = (rng.random((n, n)) < density) * (rng.uniform(0.5, 1.5, (n, n)) if weighted else 1.0)
+    np.fill_diagonal(a, 0)
+    return a if directed else np.triu(a) + np.triu(a).T
+
+
+def star(leaves):
+    a = np.zeros((leaves + 1, leaves + 1))
+    a[0, 1:] = a[1:, 0] = 1
+    return a
+
+
+def quantile_sample(frozen, n, seed=0):
+    """Frequencies without sampling noise, in random order."""
+    return np.random.default_rng(seed).permutation(frozen.ppf((np.arange(n) + 0.5) / n))
+
+
+def papers_network(seed=0):
+    degrees = tk.generators.uniform_degrees(2000, 50, 149, seed=seed)
+    return tk.generators.configuration_model(degrees, seed=seed)
+
+
+def phases(a, omega, k, theta0, t, lag=0.0):
+    def rate(_, theta):
+        return omega + k * (a * np.sin(theta[None] - theta[:, None] - lag)).sum(1)
+
+    return solve_ivp(rate, (t[0], t[-1]), theta0, "DOP853", t, rtol=1e-12, atol=1e-12).y.T
+
+
+def iterate_down(a, f):
+    r = a.sum(1)
+    for _ in range(200_000):
+        r, previous = a @ f(r), r
+        if np.abs(r - previous).max() < 1e-14:
+            return r
+    raise AssertionError("the reference did not converge")
+
+
+def tat(a, omega, k):
+    return iterate_down(a, lambda r: np.sqrt(np.clip(1 - (omega / (k * r + 1e-100)) ** 2, 0, 1)))
+
+
+def coherence(pdf, x, edge=np.inf):
+    top = min(x, edge)
+    return quad(
+        lambda w: pdf(w) * np.sqrt(1 - (w / x) ** 2), -top, top, points=[0], epsabs=1e-12, limit=200
+    )[0]
+
+
+def diffusion(a, omega, k):
+    d = -0.1 * (a != 0)
+    for _ in range(100_000):
+        node = -d.sum(1)
+        x = node[:, None] + node[None] - 2 * d
+        new = -(k**2) / 2 * a**2 * x / (x**2 + (omega[:, None] - omega[None]) ** 2 + 1e-300)
+        if np.abs(new - d).max() < 1e-14:
+            return d
+        d = 0.7 * d + 0.3 * new
+    raise AssertionError("the reference did not converge")
