@@ -1,1 +1,1 @@
-"""Scripts that use the library as a researcher would. Run each with `python -m experiments.NAME`."""
+"""Scripts that use the library as a researcher would: `python -m experiments.NAME`."""

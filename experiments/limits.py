@@ -24,10 +24,10 @@ def blocks(sizes: list[int], chance: list[list[float]], seed: int) -> tk.Network
     return tk.Network(upper | upper.T)
 
 
-def core(size: float, seed: int) -> tk.Network:
-    """A random graph of mean degree 40, in which `size` nodes have 40 more edges among themselves."""
+def clique(size: float, seed: int) -> tk.Network:
+    """A random graph of mean degree 40, in which `size` nodes are all joined."""
     p = 40 / N
-    return blocks([int(size), N - int(size)], [[p + 40 / size, p], [p, p]], seed)
+    return blocks([int(size), N - int(size)], [[1, p], [p, p]], seed)
 
 
 def communities(share: float, seed: int) -> tk.Network:
@@ -89,7 +89,7 @@ if __name__ == "__main__":
     table(
         "degree", [5, 10, 15, 20, 30, 50], lambda d, i: tk.generators.erdos_renyi(N, d, seed=i), gap
     )
-    table("core", [50, 100, 150, 200, 300, 500], core, "participation", "r at 1.3 k_c", gap)
+    table("clique", [20, 30, 35, 40, 50, 70], clique, "participation", "r at 1.3 k_c", gap)
     table(
         "share between", [0.02, 0.05, 0.1, 0.15, 0.2, 0.4], communities, "community strength", gap
     )

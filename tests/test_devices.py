@@ -155,12 +155,15 @@ def test_steps_never_wait_for_the_device_and_realizations_share_one_product(nois
 
 def test_importing_changes_no_global_state_and_loads_nothing_optional():
     script = """
-import sys, warnings, numpy, torch, scipy.integrate, scipy.io, scipy.interpolate, scipy.sparse.linalg
+import sys, warnings, numpy, torch
+import scipy.integrate, scipy.io, scipy.interpolate, scipy.sparse.linalg
 def state():
-    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(), list(warnings.filters)
+    random = torch.get_rng_state().tolist()
+    return torch.get_default_dtype(), torch.get_num_threads(), random, list(warnings.filters)
 before = state()
 import torchkura
 assert state() == before
-print({"numba", "matplotlib", "networkx", "xarray", "dask", "distributed", "h5py"} & set(sys.modules))
+optional = {"numba", "matplotlib", "networkx", "xarray", "dask", "distributed", "h5py"}
+print(optional & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -189,7 +189,8 @@ def test_a_killed_run_resumes_to_exactly_the_unbroken_numbers(tmp_path):
     script = f"""
 import torchkura as tk
 from torchkura.ensemble import Model
-tk.ensemble.run({MODEL}, tk.Parabolic(), 10**4, out={str(tmp_path)!r}, seed=1, sweep=[0.9, 1.5], chunk_size=2)
+tk.ensemble.run({MODEL}, tk.Parabolic(), 10**4, out={str(tmp_path)!r},
+                seed=1, sweep=[0.9, 1.5], chunk_size=2)
 """
     options = {"sweep": [0.9, 1.5], "transient": None, "duration": None, "chunk_size": 2}
     with subprocess.Popen([sys.executable, "-c", script]) as child:

@@ -80,7 +80,8 @@ def test_what_other_programs_write_is_read_plain_or_gzipped(tmp_path, name, dire
         ("*vertices 3\n*arcs\n1 2\n*edgeslist\n2 3\n", [[0, 0, 0], [1, 0, 1], [0, 1, 0]]),
         ("*Vertices 2\n*Matrix\n0 4\n0 0\n", [[0, 0], [4, 0]]),
         (
-            "graph [ node [ id 5 ] node [ id 7 ] edge [ source 5 target 7 value 1e-02 ] edge [ source 5 target 7 value 2 ] ]",
+            "graph [ node [ id 5 ] node [ id 7 ] "
+            "edge [ source 5 target 7 value 1e-02 ] edge [ source 5 target 7 value 2 ] ]",
             [[0, 2.01], [2.01, 0]],
         ),
     ],

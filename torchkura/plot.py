@@ -22,6 +22,7 @@ _THEORIES: dict[str, dict[str, Any]] = {  # colours that stay apart for colour-b
     "pt": {"color": "#009E73", "linestyle": (0, (1, 1.2))},
     "mf": {"color": "#CC79A7", "linestyle": (0, (5, 1.5, 1, 1.5))},
 }
+_LABELS = {"susceptibility": r"susceptibility $\chi$", "growth_rate": "growth rate Re $s$"}
 _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
 
 
@@ -42,33 +43,40 @@ def spectrum(eigenvalues: Array, title: str | None = None) -> "Figure":
     return figure
 
 
-def onset_figure(result: "Onset", title: str | None) -> "Figure":
+def onset_figure(result: "Onset", title: str | None, axes: "Axes | None") -> "Figure":
     """Draw an `Onset`."""
     columns = {name: _numpy(x) for name, x in result.columns().items() if x is not None}
-    figure, panels = _panels(1 + ("growth_rate" in columns), title)
-    x = _draw_sweep(panels[0], columns)
-    if "growth_rate" in columns:
-        _draw_growth(panels[1], x, columns["growth_rate"])
-    if result.corrected_critical_coupling is not None:
-        _mark_corrected(
-            panels, _numpy(result.corrected_critical_coupling / result.critical_coupling)
-        )
-    return figure
+    for name in ("critical_coupling", "corrected_critical_coupling"):
+        if (threshold := getattr(result, name)) is not None:
+            columns[name] = _numpy(threshold)
+    return _sweep_figure(columns, ["growth_rate"], title, axes)
 
 
-def ensemble_figure(result: "Ensemble", title: str | None) -> "Figure":
+def ensemble_figure(result: "Ensemble", title: str | None, axes: "Axes | None") -> "Figure":
     """Draw an `Ensemble`."""
     columns = {name: values[result.succeeded] for name, values in result.data.items()}
-    figure, panels = _panels(2 + ("growth_rate" in columns), title)
+    return _sweep_figure(columns, ["susceptibility", "growth_rate"], title, axes)
+
+
+def _sweep_figure(
+    columns: dict[str, np.ndarray], extras: list[str], title: str | None, axes: "Axes | None"
+) -> "Figure":
+    extras = [name for name in extras if name in columns and axes is None]
+    figure, panels = _panels(1 + len(extras), title, axes)
     x = _draw_sweep(panels[0], columns)
-    _draw_band(panels[1], x, columns["susceptibility"], color="black")
-    panels[1].set_ylabel(r"susceptibility $\chi$")
-    if "growth_rate" in columns:
-        _draw_growth(panels[2], x, columns["growth_rate"])
-    if "corrected_critical_coupling" in columns:
-        _mark_corrected(
-            panels, columns["corrected_critical_coupling"] / columns["critical_coupling"]
-        )
+    for panel, name in zip(panels[1:], extras, strict=True):
+        _draw_band(panel, x, columns[name], color="black")
+        panel.axhline(0, **_GUIDE)
+        panel.set_ylabel(_LABELS[name])
+    for panel in panels:
+        panel.axvline(1, **_GUIDE)
+        if "corrected_critical_coupling" in columns:
+            ratio = np.mean(columns["corrected_critical_coupling"] / columns["critical_coupling"])
+            style: dict[str, Any] = _GUIDE | {"color": "0.2", "linestyle": "--"}
+            panel.axvline(ratio, label="corrected $k_c$", **style)
+    rising = columns["r_simulation"][..., x.argmin()].mean() < 0.5
+    panels[0].legend(frameon=False, loc="upper left" if rising else "lower right", fontsize=9)
+    panels[-1].set_xlabel("$k/k_c$")
     return figure
 
 
@@ -76,20 +84,19 @@ def _numpy(x: Tensor) -> np.ndarray:
     return x.detach().cpu().resolve_conj().numpy()
 
 
-def _panels(count: int, title: str | None) -> tuple["Figure", list["Axes"]]:
+def _panels(count: int, title: str | None, given: Any = None) -> tuple["Figure", list["Axes"]]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(5.2, 2.4 + 1.4 * count), dpi=200, layout="constrained")
-    heights = [2.2] + [1] * (count - 1)
-    panels = list(
-        figure.subplots(count, 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    )
+    if given is None:
+        figure = Figure(figsize=(5.2, 2.4 + 1.4 * count), dpi=200, layout="constrained")
+        heights = [2.2] + [1] * (count - 1)
+        given = figure.subplots(count, 1, sharex=True, height_ratios=heights)
+    panels = list(np.atleast_1d(given))
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
-    panels[-1].set_xlabel("$k/k_c$")
     if title:
-        panels[0].set_title(title, fontsize=10, parse_math=False, wrap=True)
-    return figure, panels
+        panels[0].set_title(title, fontsize=10, parse_math=False)
+    return panels[0].figure, panels
 
 
 def _draw_sweep(axes: "Axes", columns: dict[str, np.ndarray]) -> np.ndarray:
@@ -100,8 +107,9 @@ def _draw_sweep(axes: "Axes", columns: dict[str, np.ndarray]) -> np.ndarray:
             _draw_band(axes, x, columns[f"r_{name}"] ** 2, label=name.upper(), **style)
     many = len(r) > 1
     error = (r**2).std(0, ddof=1) if many else 2 * r[0] * columns["r_error"].ravel()
-    label = f"simulation (mean ± s.d. of {len(r)})" if many else "simulation"
-    y, marks = (r**2).mean(0), {"color": "black", "markersize": 3.5, "zorder": 3}
+    label = f"simulation\n± s.d. of {len(r)}" if many else "simulation"
+    y = (r**2).mean(0)
+    marks: dict[str, Any] = {"color": "black", "markersize": 3.5, "zorder": 3}
     axes.errorbar(
         x,
         y,
@@ -114,9 +122,7 @@ def _draw_sweep(axes: "Axes", columns: dict[str, np.ndarray]) -> np.ndarray:
     )
     if not many and (drifting := ~columns["stationary"].ravel().astype(bool)).any():
         axes.plot(x[drifting], y[drifting], "o", mfc="white", label="still drifting", **marks)
-    axes.axvline(1, **_GUIDE)
     axes.set_ylabel("$r^2$")
-    axes.legend(frameon=False, loc="best", fontsize=9)
     return x
 
 
@@ -129,19 +135,3 @@ def _draw_band(axes: "Axes", x: np.ndarray, rows: np.ndarray, **style: Any) -> N
         axes.fill_between(
             x, mean - spread, mean + spread, color=style["color"], alpha=0.15, linewidth=0
         )
-
-
-def _draw_growth(axes: "Axes", x: np.ndarray, rates: np.ndarray) -> None:
-    _draw_band(axes, x, rates, color="black")
-    axes.axhline(0, **_GUIDE)
-    axes.axvline(1, **_GUIDE)
-    axes.set_ylabel("growth rate Re $s$")
-
-
-def _mark_corrected(panels: list["Axes"], ratios: np.ndarray) -> None:
-    ratio = float(ratios.mean())
-    for axes in panels:
-        line = axes.axvline(ratio, color="0.3", linewidth=0.9, linestyle="--", zorder=0)
-    panels[-1].legend(
-        [line], [f"corrected threshold, {ratio:.3f} $k_c$"], frameon=False, fontsize=9
-    )

@@ -1,7 +1,6 @@
 """Run each case in a process of its own, so that its peak memory is its own, and print a table."""
 
 import argparse
-import os
 import subprocess
 import sys
 
@@ -29,9 +28,7 @@ def main() -> int:
             except Skipped as reason:
                 print(f"{name}: skipped, as {reason}", file=sys.stderr)
         return 0
-    print(
-        f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads of {os.cpu_count()}\n"
-    )
+    print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads\n")
     print(
         "| Case | torchkura | Compared with | Result | Target | Peak GB |\n" + "|---" * 6 + "|",
         flush=True,

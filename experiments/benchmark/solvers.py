@@ -93,9 +93,9 @@ def eigenpair(device: torch.device) -> Iterator[Row]:
 @case
 def reading(device: torch.device) -> Iterator[Row]:
     net = tk.generators.erdos_renyi(10**6, 20, seed=0)
-    pairs = net.adjacency.indices()
-    pairs, count = pairs[:, pairs[0] < pairs[1]].T.numpy(), net.n_edges
-    del net
+    ends = net.adjacency.indices()
+    pairs, count = ends[:, ends[0] < ends[1]].T.numpy(), net.n_edges
+    del net, ends
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "edges.txt")
         for kind, pattern in (("numbered", "%d %d\n"), ("named", "n%d,n%d\n")):

@@ -57,7 +57,7 @@ def require_converged(
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Gather the library's warnings in a list instead. Unlike `catch_warnings`, it is thread-safe."""
+    """Gather the library's warnings in a list. Unlike `catch_warnings`, it is thread-safe."""
     collected: list[str] = []
     token = _collector.set(collected)
     try:

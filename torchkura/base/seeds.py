@@ -9,7 +9,7 @@ import torch
 from torchkura.base.arguments import CPU, as_integer
 
 Seed: TypeAlias = int | tuple[int, int] | None
-"""A seed, or `(seed, first)` to start at realization `first`. None asks torch's global generator."""
+"""A seed, or `(seed, first)` to start at realization `first`. None asks torch's generator."""
 
 # SplitMix64 turns a counter into random bits, so any draw can be made on any device, in any order.
 SPLITMIX_STRIDE = 0x9E3779B97F4A7C15

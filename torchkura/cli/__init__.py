@@ -1,6 +1,5 @@
 """The `torchkura` command. It parses arguments and prints; the physics is elsewhere."""
 
-import re
 import sys
 import warnings
 from collections.abc import Sequence

@@ -23,9 +23,7 @@ def source(args: Namespace) -> Network | Model:
             raise UsageError(f"--{next(iter(reading))} says how to read a FILE, and none was given")
         return Model(model.pop("model", "uniform"), **model)
     if model:
-        raise UsageError(
-            f"--{next(iter(model)).replace('_', '-')} generates a network, so it cannot go with a FILE"
-        )
+        raise UsageError(f"--{next(iter(model)).replace('_', '-')} cannot go with a FILE")
     return read_network(args.file, **reading)
 
 

@@ -17,6 +17,7 @@ from torchkura.base.result import Result
 from torchkura.ensemble.store import Chunk, Folder
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _RESAMPLES = 2000
@@ -66,7 +67,7 @@ class Ensemble(Result):
         levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
         confidence: float = 0.95,
     ) -> Statistics:
-        """Summarize one quantity. The bootstrap is seeded, so the same data give the same interval."""
+        """Summarize one quantity. The bootstrap is seeded, so the result is repeatable."""
         if not 0 < as_float("confidence", confidence) < 1:
             raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
         rows = self[name].numpy()[self.succeeded]
@@ -94,11 +95,11 @@ class Ensemble(Result):
         )
         return Statistics(mean, std, error, quantiles, interval, count, tuple(levels), confidence)
 
-    def plot(self, title: str | None = None) -> "Figure":
-        """Draw r² and the susceptibility against k/k_c, with bands of one standard deviation."""
+    def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
+        """Draw r² and the susceptibility ± one standard deviation. `axes` takes r² alone."""
         from torchkura.plot import ensemble_figure
 
-        return ensemble_figure(self, title)
+        return ensemble_figure(self, title, axes)
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each realization and coupling; a failed one says why."""
@@ -158,7 +159,7 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
     }
     if failures:
         first, reason = next(iter(failures.items()))
-        report = f"{len(failures)} of {count} realizations have no results (the first, {first}: {reason})"
+        report = f"{len(failures)} of {count} realizations have no results (no. {first}: {reason})"
         if len(failures) == count:
             raise ValueError(report)
         warn(f"{report}; the statistics leave them out")

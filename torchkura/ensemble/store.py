@@ -159,7 +159,7 @@ class Folder:
     def _checked(self, meta: dict[str, Any]) -> dict[str, Any]:
         if meta["format_version"] > FORMAT_VERSION:
             raise ValueError(
-                f"{self.path} has format version {meta['format_version']}; upgrade torchkura to read it"
+                f"{self.path} has format version {meta['format_version']}; upgrade torchkura"
             )
         return meta
 

@@ -1,5 +1,7 @@
 """Random simple graphs with exactly the degrees asked for."""
 
+from typing import Any
+
 import numpy as np
 
 from torchkura.base.arguments import Array, as_integer, as_real
@@ -69,7 +71,7 @@ def _neighbours(degrees: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
     from torchkura.kernels import wiring
 
     n, stubs = len(degrees), int(degrees.sum())
-    index = np.int32 if stubs < 2**31 else np.int64
+    index: Any = np.int32 if stubs < 2**31 else np.int64
     pointers = np.concatenate([[0], np.cumsum(degrees)])
     owner, mate = np.repeat(np.arange(n, dtype=np.int32), degrees), np.empty(stubs, index)
     bits = np.zeros((0, 0), np.uint8)

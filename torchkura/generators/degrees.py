@@ -79,7 +79,7 @@ def _draw(
                 break
         else:
             raise ValueError(
-                f"no simple graph has any of {_DRAWS} draws of {n} degrees in {low}…{high}: {reason}"
+                f"no simple graph fits {_DRAWS} draws of {n} degrees in {low}…{high}: {reason}"
             )
         rows.append(degrees)
     return torch.from_numpy(rows[0] if realizations is None else np.stack(rows))

@@ -1,6 +1,7 @@
 """Find out which columns of an edge list are the two ends and the weight."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchkura.io.table import Row, Table, is_number
@@ -27,7 +28,7 @@ class Columns(NamedTuple):
     tail: int
     head: int
     weight: int | None
-    count: int
+    width: int
     """How many cells a row has."""
     kind: int | None
     """The column in which Gephi says "Directed" or "Undirected"."""
@@ -95,7 +96,7 @@ def _header(table: Table) -> tuple[Row | None, list[Row]]:
             break
     if header is None:
         start = 0
-        for row, following in zip(rows[:8], rows[1:], strict=False):
+        for row, following in pairwise(rows[:9]):
             later = {cell for other in rows[start + 1 :] for cell in other.cells[:2]}
             if is_number(row.cells[0]) or row.cells[0] in later:
                 break
@@ -133,8 +134,8 @@ def _stands_out(table: Table, rows: list[Row]) -> bool:
         and len({*columns[0], *columns[1]}) < 1.5 * len(rest)
     ):
         table.source.warn(
-            f"line {first.line} ({', '.join(first.cells[:2])}) is read as an edge, though these names "
-            "appear nowhere near it; pass header=True if it is a header, or header=False to confirm"
+            f"line {first.line} ({', '.join(first.cells[:2])}) is read as an edge, though it "
+            "may be a header; pass header=True or header=False"
         )
     return False
 

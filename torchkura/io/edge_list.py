@@ -19,8 +19,10 @@ from torchkura.io.source import Source
 from torchkura.io.table import Table, is_number
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\b\s*(\w*)", re.I)
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
 _DIRECTION = re.compile(
-    r"^\W*(un)?directed\b(\W+(false|no|0)\b)?|\b(un|non-?|not (?:an? )?)?directed,? (?:\w+ )?(?:graph|network)",
+    r"^\W*(un)?directed\b(\W+(false|no|0)\b)?"
+    r"|\b(un|non-?|not (?:an? )?)?directed,? (?:\w+ )?(?:graph|network)",
     re.I,
 )
 
@@ -110,11 +112,11 @@ def label_of(cell: str) -> Hashable:
 def _read_fast(table: Table, columns: Columns) -> _Cells | None:
     """Read a regular table with NumPy's parser, or give None."""
     first = next(table.rows(columns.first_line))
-    if len(first.cells) != columns.count:
+    if len(first.cells) != columns.width:
         return None
     ends, weight = (columns.tail, columns.head), columns.weight
     kinds = dict.fromkeys(ends, "i8") | {weight: "f8"}
-    layout = np.dtype([(str(i), kinds.get(i, "U1")) for i in range(columns.count)])
+    layout = np.dtype([(str(i), kinds.get(i, "U1")) for i in range(columns.width)])
     converters: dict[int, Any] = {}
     if weight is not None and (table.decimal == "," or table.source.decimal):
         converters[weight] = lambda cell: table.number(cell, 0)
@@ -122,7 +124,7 @@ def _read_fast(table: Table, columns: Columns) -> _Cells | None:
     for naming in ({}, dict.fromkeys(ends, places.__getitem__)):
         with suppress(ValueError, OverflowError, DeprecationWarning), warnings.catch_warnings():
             warnings.simplefilter("error", DeprecationWarning)  # older NumPy reads 1.5 as 1
-            rows = np.loadtxt(
+            rows = np.loadtxt(  # type: ignore[call-overload]
                 table.lines(),
                 layout,
                 comments=None,
@@ -146,12 +148,12 @@ def _read_carefully(table: Table, columns: Columns) -> _Cells:
     ends, weights, source = array("q"), array("d"), table.source
     needed = max(columns.tail, columns.head, columns.weight or 0) + 1
     # A longer row may be a name with a space in it, unless spare text already trails every row.
-    most = columns.count if needed == columns.count else np.inf
+    most = columns.width if needed == columns.width else np.inf
     for row in table.rows(columns.first_line):
         line, cells = row
         if len(cells) < needed or (len(cells) > most and row.filled > most):
             found = f"{row.filled}: {' '.join(cells):.60}"
-            raise source.error(f"expected {columns.count} cells, found {found}", line)
+            raise source.error(f"expected {columns.width} cells, found {found}", line)
         if not (cells[columns.tail] and cells[columns.head]):
             raise source.error("a node's name is empty", line)
         ends.extend((places[cells[columns.tail]], places[cells[columns.head]]))
@@ -171,19 +173,33 @@ def _number_nodes(table: Table, columns: Columns, cells: _Cells) -> tuple[np.nda
         return ends, used.tolist()
     labels: list[Any] = [label_of(name) for name in cells.names]
     text = [i for i, label in enumerate(labels) if isinstance(label, str)]
-    if text and (len(text) <= len(labels) / 2 or all(is_number(labels[i]) for i in text)):
-        line = _line(table, columns, np.flatnonzero((cells.ends == text[0]).any(1))[0])
-        if table.source.format != "edges":
-            raise table.source.error(
-                f"most nodes are whole numbers, but {labels[text[0]]!r} is not; "
-                "mend the line, or pass format='edges' to take it as a name",
-                line,
-            )
+    odd = (
+        text
+        if len(text) <= len(labels) / 2
+        else [i for i in text if _FRACTION.fullmatch(labels[i])]
+    )
+    if odd and table.source.format != "edges":
+        raise table.source.error(
+            f"{labels[odd[0]]!r} does not look like the other nodes; mend the line, or pass "
+            "format='edges' to take it as a name",
+            _line(table, columns, np.flatnonzero((cells.ends == odd[0]).any(1))[0]),
+        )
     if text:
         labels = [unicodedata.normalize("NFC", name.strip()) for name in cells.names]
     distinct = list(dict.fromkeys(labels)) if text else sorted(set(labels))
+    if text:
+        _warn_of_lookalikes(table.source, distinct)
     place = {label: i for i, label in enumerate(distinct)}
     return np.array([place[label] for label in labels])[cells.ends], distinct
+
+
+def _warn_of_lookalikes(source: Source, names: list[str]) -> None:
+    first: dict[str, str] = {}
+    for name in names:
+        twin = first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if twin != name:
+            source.warn(f"{twin!r} and {name!r} look alike, and are read as different nodes")
+            return
 
 
 def _compact(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,10 +45,10 @@ def read_frequencies(
         values = np.squeeze(load_npy(source))
     else:
         values = np.array(_read_table(Table(source), net))
-    if values.shape != (n,):
-        raise source.error(
-            f"the network has {n} nodes, and it has {' × '.join(map(str, values.shape))} frequencies"
-        )
+    if values.ndim > 1:
+        raise source.error(f"expected one row of frequencies, found shape {values.shape}")
+    if values.size != n:
+        raise source.error(f"the network has {n} nodes, and it has {values.size} frequencies")
     return as_real(f"the frequencies in {source.path.name}", values, net.device).to(torch.float64)
 
 
@@ -58,19 +58,16 @@ def _read_table(table: Table, net: Network) -> list[float]:
         across = zip(*(row.cells[: net.n_nodes] for row in rows), strict=False)
         rows = [Row(rows[-1].line, list(cells)) for cells in across]
     width = rows[-1].filled
-    start = next(
-        (
-            i
-            for i, row in enumerate(rows)
-            if row.filled == width and any(map(is_number, row.cells[width > 1 :]))
-        ),
-        len(rows),
-    )
+    numeric = [i for i, cell in enumerate(rows[-1].cells) if is_number(cell)] or [width - 1]
+    is_data = (r.filled == width and r.cells[0] and any(map(is_number, r.cells)) for r in rows)
+    start = next((i for i, found in enumerate(is_data) if found), len(rows))
+    if start > 1:
+        source.warn(f"skipped the title above line {rows[start - 1].line}")
     names = [plain_name(cell) for cell in rows[start - 1].cells[:width]] if start else []
     named = [i for i, name in enumerate(names) if _VALUE.fullmatch(name)]
     if width > 2 and len(named) != 1:
         raise source.error(f"it has {width} columns; name one 'omega' or 'frequency' in a header")
-    column = named[-1] if named and len(names) == width else width - 1
+    column = named[-1] if named and len(names) == width else numeric[-1]
     rows, values = rows[start:], []
     for row in rows:
         if row.filled != width:

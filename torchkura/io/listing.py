@@ -58,7 +58,9 @@ def build(source: Source, listing: Listing) -> Network:
     if directed:
         keys, weight = _merge(source, head << _BITS | tail, weight)
         if source.directed is None and listing.is_matrix and lower.all() == lower.any():
-            source.warn("the matrix is triangular; if it is half of an undirected one, pass directed=False")
+            source.warn(
+                "the matrix is triangular; if it is half of an undirected one, pass directed=False"
+            )
     else:  # the last bit tells which way a pair is listed
         pairs = np.maximum(head, tail) << _BITS | np.minimum(head, tail)
         keys, weight = _merge(source, pairs << 1 | lower, weight)
@@ -78,12 +80,16 @@ def build(source: Source, listing: Listing) -> Network:
     if net.directed and listing.is_matrix:
         a = to_scipy(matrix)
         if (skew := abs(a - a.T).max() / abs(a).max()) < 0.01:
-            source.note(f"symmetric but for {skew:.0e} of its largest weight; directed=False evens that out")
+            source.note(
+                f"symmetric but for {skew:.0e} of its largest weight; directed=False evens that out"
+            )
     net.notes = tuple(source.notes)
     return net
 
 
-def _real_edges(source: Source, listing: Listing) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+def _real_edges(
+    source: Source, listing: Listing
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Give the tails, heads and weights, without self-loops and without weights of 0."""
     tail, head = listing.tail.astype(np.int64), listing.head.astype(np.int64)
     keep, weight = tail != head, listing.weight
@@ -122,7 +128,9 @@ def _merge(source: Source, keys: np.ndarray, weight: np.ndarray | None) -> _Entr
     return keys[first], None if weight is None else np.add.reduceat(weight, first)
 
 
-def _both_ways(source: Source, pairs: np.ndarray, weight: np.ndarray | None, declared: bool) -> _Entries:
+def _both_ways(
+    source: Source, pairs: np.ndarray, weight: np.ndarray | None, declared: bool
+) -> _Entries:
     """Give both entries of each sorted pair, whether it is listed once or once each way."""
     second = np.flatnonzero(np.diff(pairs, prepend=-1) == 0)
     both, pairs = len(second), np.delete(pairs, second)

@@ -18,7 +18,7 @@ FORMAT_KEY, FORMAT_VERSION = "torchkura_network", 1
 
 
 def write_network(net: Network, path: PathLike) -> None:
-    """Save a network or a batch, with its weights and labels, to an .npz file for `read_network`."""
+    """Save a network or a batch, with weights and labels, to an .npz file for `read_network`."""
     matrix = matrix_of(net)
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"path must end in .npz, got {Path(path).name!r}")

@@ -95,7 +95,8 @@ class Source:
                 raise self.error(f"it is not valid {encoding}; pass encoding=", line) from None
         if b"\0" not in data:
             self.warn(
-                f"line {line} is not UTF-8, so names are read as Windows-1252; encoding= names another code page"
+                f"line {line} is not UTF-8, so names are read as Windows-1252; "
+                "encoding= names another code page"
             )
         try:
             return data.decode("cp1252")

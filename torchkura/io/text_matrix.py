@@ -12,6 +12,8 @@ from torchkura.io.listing import Listing
 from torchkura.io.table import Row, Table, is_number
 
 _ALSO_AN_EDGE_LIST = 4  # the widest table that is commonly either
+_WIDEST_EDGE_LIST = 12
+_TITLE_ROWS = 12
 
 
 class _Shape(NamedTuple):
@@ -26,33 +28,27 @@ class _Shape(NamedTuple):
 def find_matrix(table: Table) -> _Shape | None:
     """Give the matrix that a table holds, or None if it is an edge list."""
     source, forced = table.source, table.source.format == "matrix"
-    if not forced and table.width <= 8:
-        named = any(named_ends(row.cells) and row.cells[0] for row in table.sample[:4])
-        if named or (
-            declared_direction(table) is not None and len(table.sample) <= _ALSO_AN_EDGE_LIST
-        ):
+    if not forced and table.width <= _WIDEST_EDGE_LIST:
+        named = any(named_ends(row.cells) for row in table.sample[:4]) and not _crossed(
+            table.sample
+        )
+        if named or (declared_direction(table) is not None and table.width <= _ALSO_AN_EDGE_LIST):
             return None
     width = max(row.filled for row in table.sample[-3:])
-    rows = list(islice(table.rows(), width + 12))
-    shape = None if len(rows) == width + 12 else _square(table, rows)
-    if shape is None:
-        last = rows[-8:]
-        edge_like = (
-            all(r.cells[0] != "0" or r.cells[1:2] != ["0"] for r in last[1:]) and width <= 12
+    rows = list(islice(table.rows(), width + _TITLE_ROWS))
+    shapes = (_square(table, rows, width, labelled) for labelled in (True, False))
+    shape = next(filter(None, shapes), None) if len(rows) < width + _TITLE_ROWS else None
+    if shape is None and (forced or _is_damaged_matrix(rows, width)):
+        hint = "" if forced else "; pass format='edges' if it is an edge list"
+        if uneven := [row for row in rows[1:] if row.filled != table.width]:
+            raise source.error(
+                f"expected {table.width} cells, found {uneven[0].filled}{hint}", uneven[0].line
+            )
+        size = f"{sum(1 for _ in table.rows())} row(s) of {width} cells"
+        raise source.error(
+            f"a matrix must be square, with any labels first, and this has {size}{hint}"
         )
-        numbers = sum(is_number(cell) for cell in rows[-1].cells)
-        binary = width > 3 and all(set(row.cells[: row.filled]) <= {"0", "1"} for row in last)
-        if forced or binary or (not edge_like and numbers > max(3, width - 3)):
-            uneven = [row for row in rows[1:] if row.filled != table.width]
-            hint = "" if forced else "; pass format='edges' if it is an edge list"
-            if uneven:
-                raise source.error(
-                    f"expected {table.width} cells, found {uneven[0].filled}{hint}", uneven[0].line
-                )
-            size = f"{sum(1 for _ in table.rows())} rows of {width} cells"
-            raise source.error(f"a matrix must be square, and this has {size}{hint}")
-        return None
-    if not forced and _could_be_edges(shape):
+    if shape is not None and not forced and _could_be_edges(shape):
         if shape.n == 2 and (shape.rows[0].cells[0], shape.rows[1].cells[1]) != ("0", "0"):
             return None  # two edges, rather than two nodes with self-loops
         raise source.error(
@@ -62,48 +58,74 @@ def find_matrix(table: Table) -> _Shape | None:
     return shape
 
 
-def _square(table: Table, rows: list[Row]) -> _Shape | None:
-    """Find a square of numbers that ends at the last row."""
-    forced, header_given = table.source.format == "matrix", table.source.header
-    width = max(row.filled for row in rows[-3:])
-    if rows[-1].filled == width - 1 and len(rows[-1].cells) < width:
+def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Shape | None:
+    """Find a square of numbers that ends at the last row, with only a header and a title above."""
+    n, source = width - row_labels, table.source
+    if n < 2 or len(rows) < n:
         return None
-    for row_labels in (True, False):
-        n = width - row_labels
-        body, above = rows[-n:], rows[:-n]
-        if n < 2 or len(body) < n:
-            continue
-        header = above[-1] if above and header_given is not False else None
-        names = [] if header is None else header.cells[: header.filled]
-        if header is not None and len(names) not in (n, n + row_labels):
-            header, names = None, []
-        if any(
-            is_number(row.cells[0]) and row.filled > 1 and row is not header for row in above[-2:]
-        ):
-            continue
-        first_column = [row.cells[0] for row in body]
-        off_diagonal = [
-            c
-            for i, row in enumerate(body[:20])
-            for j, c in enumerate(row.cells[row_labels:width])
-            if i != j and c
-        ]
-        if 2 * sum(map(is_number, off_diagonal)) <= len(off_diagonal) * (
-            1.5 if n <= _ALSO_AN_EDGE_LIST else 1
-        ):
-            continue
-        counting = names[-n:] in ([str(i + first) for i in range(n)] for first in (0, 1))
-        numbered = bool(names) and all(map(is_number, names))
-        if row_labels:
-            same = sorted(names[-n:]) == sorted(first_column) and len(set(first_column)) == n
-            texts = not any(map(is_number, first_column)) and len(set(first_column)) == n
-            cornered = bool(names) and (not numbered or len(names) == n)
-            if (same and (cornered or forced or header_given)) or (texts and (n > 2 or forced)):
-                return _Shape(n, header, True, body)
-        elif all(is_number(cell) for cell in first_column[1:] if cell):
-            if not numbered or header_given or (counting and (n > 3 or forced)):
-                return _Shape(n, header, False, body)
-    return None
+    body, above, header = rows[-n:], rows[:-n], None
+    if above and source.header is not False and above[-1].filled in (n, width):
+        header = above.pop()
+    if any(row.filled > 1 and 2 * sum(map(is_number, row.cells)) >= row.filled for row in above):
+        return None
+    cells = [
+        c
+        for i, row in enumerate(body[:20])
+        for j, c in enumerate(row.cells[row_labels:width])
+        if i != j and c
+    ]
+    if sum(map(is_number, cells)) <= len(cells) * (0.75 if n <= _ALSO_AN_EDGE_LIST else 0.5):
+        return None
+
+    names = [label_of(cell) for cell in header.cells[: header.filled][-n:]] if header else []
+    sides = [label_of(row.cells[0]) for row in body]
+    if any(len({*map(label_of, row.cells)} & set(sides)) > 1 for row in above):
+        return None  # that is the real header, and the table has a row too many
+    insisted = source.format == "matrix" or source.header
+    numbered = header is not None and all(is_number(str(name)) for name in names)
+    counting = names in ([*range(n)], [*range(1, n + 1)])
+    if not row_labels:
+        fits = all(is_number(str(side)) for side in sides[1:] if side != "")
+        fits = fits and (
+            not numbered or bool(source.header) or (counting and bool(n > 3 or insisted))
+        )
+    elif len(set(sides)) < n:
+        fits = False
+    elif not any(is_number(str(side)) for side in sides):
+        fits = (not numbered or counting) and bool(n > 2 or insisted or set(names) == set(sides))
+    else:  # numbers are labels only if the header repeats them, and its corner is no weight
+        cornered = header is not None and (header.filled == n or not is_number(header.cells[0]))
+        whole = not any(isinstance(side, str) and is_number(side) for side in sides)
+        fits = set(names) == set(sides) and whole and bool(cornered or insisted)
+    return _Shape(n, header, row_labels, body) if fits else None
+
+
+def _crossed(rows: list[Row]) -> bool:
+    """Tell whether a row near the top names most of the rows below it, as a header does."""
+    for i, top in enumerate(rows[:3]):
+        names = {cell for cell in top.cells if cell and not is_number(cell)}
+        for side in (0, -1):
+            below = [row.cells[: row.filled][side] for row in rows[i + 1 :]]
+            if len(set(below)) == len(below) and len(names & set(below)) > max(2, len(below) / 2):
+                return True
+    return False
+
+
+def _is_damaged_matrix(rows: list[Row], width: int) -> bool:
+    """Tell whether a table that is not square is too much like a matrix to be read as edges."""
+    if width < _ALSO_AN_EDGE_LIST:
+        return False
+    numbers = [[cell for cell in row.cells if is_number(cell)] for row in rows[-8:]]
+    if _crossed(rows) or (len(rows) == 1 and not numbers[0]):
+        return True
+    if min(map(len, numbers)) < width - 1:
+        return False
+    zeros = sum(label_of(cell) == 0 for row in numbers for cell in row) / sum(map(len, numbers))
+    return (
+        width > _WIDEST_EDGE_LIST
+        or zeros > 0.3
+        or (abs(len(rows) - width) <= 2 and zeros >= 0.8 / width)
+    )
 
 
 def _could_be_edges(shape: _Shape) -> bool:
@@ -151,7 +173,8 @@ def read_matrix(table: Table, shape: _Shape) -> Listing:
                 p for p in zip(labels, across, strict=True) if p[0] != p[1]
             )
             source.warn(
-                f"rows and columns are named differently ({row_name!r}, {column_name!r}), and are taken to be in the same order"
+                f"rows and columns are named differently ({row_name!r}, {column_name!r}), "
+                "and are taken to be in the same order"
             )
     return Listing.of_matrix(source, a, labels)
 

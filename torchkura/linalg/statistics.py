@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def median(x: Tensor) -> Tensor:
-    """Give the median; of an even count, the mean of the middle two, so that −x gives its negative."""
+    """Give the median; of an even count, the mean of the middle two."""
     return (x.median(-1).values - (-x).median(-1).values) / 2
 
 

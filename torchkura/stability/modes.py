@@ -162,9 +162,9 @@ class _Linearization(NamedTuple):
                 parts.append(rightmost(self.matrix, scale, shift, bound[..., c], tol, max_iter))
             u, settled = (torch.cat(part, -1) for part in zip(*parts, strict=True))
             if method == "auto" and n <= DENSE_LIMIT and not bool(settled.all()):
-                c = (~settled).any(0)[0]
-                rest = _Linearization(self.matrix, self.scale[..., c], self.shift[..., c])
-                u[..., c], settled[..., c] = rest.rightmost("dense", tol, max_iter)
+                left = (~settled).any(0)[0]
+                rest = _Linearization(self.matrix, self.scale[..., left], self.shift[..., left])
+                u[..., left], settled[..., left] = rest.rightmost("dense", tol, max_iter)
             return u, settled
         u = self.shift.new_empty(blocks * columns, n)
         for part, dense in self.dense():

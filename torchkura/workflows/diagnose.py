@@ -18,7 +18,7 @@ from torchkura.workflows import structure
 # docs/validity.md shows the simulations behind these limits.
 MIN_DEGREE = 20.0
 MIN_PARTICIPATION = 0.08
-MAX_COMMUNITY_STRENGTH = 0.9
+MAX_COMMUNITY_STRENGTH = 0.87
 MAX_MEAN_FIELD_GAP = 0.05
 
 
@@ -44,7 +44,7 @@ class Diagnosis(Result):
 
     @property
     def applies(self) -> bool:
-        """Whether k_c, TAT and FDA can be trusted. A gap between λ and ⟨d²⟩/⟨d⟩ concerns MF only."""
+        """Whether k_c, TAT and FDA can be trusted. The "mean_field" problem does not count."""
         return not set(self.problems) - {"mean_field"}
 
     def __str__(self) -> str:

@@ -23,6 +23,7 @@ from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows.diagnose import Diagnosis, diagnose
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SWEEP = (0.6, 1.84, 32)
@@ -33,7 +34,7 @@ CURVES = ("simulation", "tat", "fda", "pt", "mf")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Onset(Result):
-    """The thresholds, `()` or `(R,)`, and the order parameter over the sweep, `(K,)` or `(R, K)`."""
+    """The thresholds, `()` or `(R,)`, and r over the sweep, `(K,)` or `(R, K)`."""
 
     eigenvalue: Tensor
     critical_coupling: Tensor
@@ -51,11 +52,11 @@ class Onset(Result):
     """The warnings that were given."""
     settings: dict[str, Any] = field(repr=False)
 
-    def plot(self, title: str | None = None) -> "Figure":
-        """Draw r² against k/k_c; for a batch, the mean with its spread over the realizations."""
+    def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
+        """Draw r² against k/k_c; for a batch, the mean and its spread. `axes` takes r² alone."""
         from torchkura.plot import onset_figure
 
-        return onset_figure(self, title)
+        return onset_figure(self, title, axes)
 
     def columns(self) -> dict[str, Tensor | None]:
         """Give everything that varies along the sweep, by name, each with the shape of r."""
@@ -154,9 +155,7 @@ def onset(
             progress=progress,
         )
         if drifting := int((~run.stationary).sum()):
-            warn(
-                f"{drifting} of {run.r.numel()} runs were still drifting; see `stationary`, and try a longer duration"
-            )
+            warn(f"{drifting} of {run.r.numel()} runs were still drifting; try a longer duration")
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {"simulation": run.r}
         growth = corrected = None
         if covered:
@@ -164,9 +163,7 @@ def onset(
                 name: x.expand_as(run.r) for name, x in _theories(net, g, omega, couplings).items()
             }
         else:
-            warn(
-                "TAT, FDA, PT, MF and the fluctuations cover neither noise nor lag, and are left out"
-            )
+            warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
         if fluctuations and covered:
             growth, corrected = _fluctuations(net, g, omega, couplings)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
@@ -210,8 +207,8 @@ def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
     reference = g.sample(20_000, seed=0, dtype=torch.float64).numpy()
     if (chance := stats.ks_2samp(sample, reference, method="asymp").pvalue) < 1e-3:
         warn(
-            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, FDA, "
-            "PT and MF may be off; the simulation and TAT use the frequencies themselves"
+            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, "
+            "FDA, PT and MF may be off; the simulation and TAT use the frequencies themselves"
         )
 
 

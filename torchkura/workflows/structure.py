@@ -14,7 +14,7 @@ SIZEABLE = 0.05
 
 
 def measure(matrix: Matrix) -> tuple[float, float, float, float]:
-    """Give one matrix's effective degree, components, weight outside the largest, and communities."""
+    """Give the effective degree, the components, the weight outside, and the communities."""
     if isinstance(matrix, CirculantMatrix):  # its modes are Fourier modes
         row = matrix.values.detach().abs().cpu().double().numpy()
         count = int(np.gcd.reduce([matrix.n, *np.flatnonzero(row)]))
@@ -26,7 +26,7 @@ def measure(matrix: Matrix) -> tuple[float, float, float, float]:
 
 
 def effective_degree(a: sparse.csr_array) -> float:
-    """Give the mean degree, where a node's degree is the number of equal inputs as noisy as its own."""
+    """Give the mean degree; unequal weights count as the fewer equal ones that are as noisy."""
     strength, squares = a.sum(1), a.power(2).sum(1)
     driven = strength > 0
     return float(strength.sum() / (squares[driven] / strength[driven]).sum())
