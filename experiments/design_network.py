@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import torchkura as tk
 
 
-def main(out: Path, target: float = 0.45) -> dict[str, float]:
+def main(out: Path, target: float = 0.6) -> dict[str, float]:
     net, g = (
         tk.generators.configuration_model(
             tk.generators.uniform_degrees(2000, 50, 149, seed=0), seed=0
@@ -46,7 +46,7 @@ def main(out: Path, target: float = 0.45) -> dict[str, float]:
         torch.linspace(0.8, 1.4, 13, dtype=torch.float64),
         g.sample((4, 2000), seed=0),
     )
-    found = {}
+    found: dict[str, float] = {}
     for name, own in (("before", net), ("after", design())):
         predicted = tk.theory.frequency_distribution(own, g, k * ratio).r
         simulated = tk.simulate(own, omega, k * ratio, transient=150, duration=100, seed=0).r

@@ -170,13 +170,14 @@ def test_a_full_disk_damages_nothing(tmp_path, monkeypatch):
     same(ensemble.load(tmp_path), before)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no results")
 def test_a_failed_realization_is_recorded_and_reported(tmp_path):
     def flaky(seed):
         if seed % 2:
             raise RuntimeError("=odd seed")
         return tk.generators.complete(10)
 
-    with pytest.warns(tk.ValidityWarning) as caught:
+    with pytest.warns(UserWarning) as caught:
         result = run(8, tmp_path, flaky, chunk_size=4)
     assert any("realizations have no results" in str(warning.message) for warning in caught)
     failed = list(result.failures)

@@ -140,6 +140,8 @@ def describe(value: Any) -> Any:
             if value.numel() <= 256
             else f"{value.numel()} values, hash {_hash(value)}"
         )
+    if isinstance(value, FrequencyDistribution) and not value._continues:
+        return f"{value}, k0 = {value.k0:.8g}"  # the name of a SciPy histogram says nothing
     if isinstance(value, functools.partial):
         given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
         return [describe(value.func), *given]

@@ -162,6 +162,6 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
         report = f"{len(failures)} of {count} realizations have no results (no. {first}: {reason})"
         if len(failures) == count:
             raise ValueError(report)
-        warn(f"{report}; the statistics leave them out")
+        warn(f"{report}; the statistics leave them out", UserWarning)
     data = {name: rows[:count] for name, rows in whole.data.items()}
     return Ensemble(count, failures, settings, tuple(whole.notes), data)

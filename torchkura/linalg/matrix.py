@@ -180,8 +180,7 @@ def _multiply(csr: Tensor, x: Tensor) -> Tensor:
             per_sample_weights=csr.values(),
             include_last_offset=True,
         ).view(x.shape)
-    out = torch.empty_like(flat)
-    return torch.addmm(out, csr, flat, beta=0, out=out).view(x.shape)
+    return (csr @ flat).view(x.shape)
 
 
 class _Product(torch.autograd.Function):

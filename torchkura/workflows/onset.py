@@ -204,7 +204,7 @@ def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
     from scipy import stats  # slow to import
 
     sample = omega.reshape(-1, omega.shape[-1])[0].cpu().double().numpy()
-    reference = g.sample(20_000, seed=0, dtype=torch.float64).numpy()
+    reference = g.sample(20_000, seed=0, dtype=omega.dtype).double().numpy()
     if (chance := stats.ks_2samp(sample, reference, method="asymp").pvalue) < 1e-3:
         warn(
             f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, "

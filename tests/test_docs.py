@@ -1,0 +1,56 @@
+"""The manual and the experiments run as they are written."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchkura as tk
+from experiments import design_network, recover_parameters
+from experiments.paper.__main__ import NAMES
+from tests.reference import close, outside_the_theory
+from torchkura.cli.arguments import parse
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@outside_the_theory
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_commands_parse_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        compiled = compile(code, page.name, "exec")
+        if not code.startswith("# Not run here"):
+            exec(compiled, names)
+    for command in re.findall(r"^torchkura ((?:onset|inspect|ensemble)\b.*)", text, re.M):
+        assert parse(shlex.split(command, comments=True)).command == command.split()[0]
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_public_name_is_in_the_reference():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    modules = (tk, tk.generators, tk.theory, tk.stability, tk.ensemble, tk.nn, tk.plot)
+    assert [n for m in modules for n in m.__all__ if not re.search(rf"[`.]{n}\b", text)] == []
+
+
+def test_the_quick_reproduction_writes_every_figure_and_its_numbers(tmp_path):
+    subprocess.run([sys.executable, "-m", "experiments.paper", "--quick", "--out", tmp_path], cwd=ROOT, check=True)
+    assert all((tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in NAMES)
+    numbers = {name: json.loads((tmp_path / f"{name}.json").read_text()) for name in NAMES}
+    close(numbers["fig3"]["r_simulation"][-1], numbers["fig3"]["r_tat"][-1], 0.02)
+    close(numbers["ring"]["γ = 0.25"]["eigenvalue"], numbers["ring"]["γ = 0.25"]["row_sum"])
+
+
+def test_the_learning_examples_reach_their_goals(tmp_path):
+    designed = design_network.main(tmp_path)
+    close(designed["fda after"], 0.6, 1e-3)
+    close(designed["simulation after"], 0.6, 0.05)
+    assert designed["simulation before"] < 0.15
+    assert max(recover_parameters.main(tmp_path).values()) < 0.01
