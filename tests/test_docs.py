@@ -41,7 +41,11 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_the_quick_reproduction_writes_every_figure_and_its_numbers(tmp_path):
-    subprocess.run([sys.executable, "-m", "experiments.paper", "--quick", "--out", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "experiments.paper", "--quick", "--out", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
     assert all((tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in NAMES)
     numbers = {name: json.loads((tmp_path / f"{name}.json").read_text()) for name in NAMES}
     close(numbers["fig3"]["r_simulation"][-1], numbers["fig3"]["r_tat"][-1], 0.02)

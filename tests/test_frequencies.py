@@ -50,6 +50,7 @@ def test_without_a_seed_torchs_own_seed_decides():
 def test_unusual_shapes_are_recognised():
     assert not from_scipy(stats.gamma(3)).symmetric
     assert not from_scipy(stats.beta(0.5, 0.5)).unimodal
+    assert not from_scipy(stats.Mixture([stats.Normal(mu=-2), stats.Normal(mu=2)])).unimodal
     assert from_scipy(stats.laplace()).alpha == math.inf
     assert from_scipy(stats.gennorm(4)).alpha == 0
 

@@ -150,6 +150,15 @@ def test_a_repeated_eigenvalue_has_a_subgradient_but_its_vector_has_none():
         pair.vector[0].backward()
 
 
+def test_a_network_used_for_inference_can_still_be_differentiated():
+    base = tk.generators.complete(5)
+    with torch.inference_mode():
+        stability.diffusion(base, np.arange(5), 1)
+    weight = base.adjacency.values().requires_grad_()
+    stability.diffusion(base.reweighted(weight), np.zeros(5), 1).node[0].backward()
+    close(weight.grad.sum(), 4 / (2 * 5**0.5))
+
+
 def test_gradients_on_a_large_network_never_form_n_by_n():
     base = tk.generators.ring(400_000, lambda x: x == 1)  # N × N would be a terabyte
     weight = base.adjacency.values().requires_grad_()

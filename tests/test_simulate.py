@@ -175,6 +175,13 @@ def test_an_outlier_does_not_set_the_step_unless_it_is_a_hub():
     )
 
 
+def test_a_pacemaker_that_entrains_the_rest_sets_the_frequency():
+    a = np.ones((20, 20))
+    a[0] = 0
+    run = tk.simulate(tk.Network(a), [0.9] + [0] * 19, 1, transient=50, duration=2000, seed=0)
+    close(run.frequency, 0.9, 1e-6)
+
+
 def test_float32_keeps_its_resolution_far_from_zero(route):
     run = tk.simulate(
         PAIR.to(route[1]),

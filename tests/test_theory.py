@@ -77,6 +77,20 @@ def test_tat_stays_on_the_largest_branch_through_its_jumps(directed, seed, devic
     close(theory.time_averaged(tk.Network(a).to(device), omega, k).local, expected, 1e-7)
 
 
+def test_fda_converges_next_to_onset_on_a_weighted_directed_cycle():
+    weight = np.random.default_rng(0).uniform(0.5, 2, 100)
+    k = 2.0002 / np.exp(np.log(weight).mean())
+
+    def around(r):
+        for w in weight:
+            r = w * k * r / (1 + np.hypot(1, k * r))
+        return r
+
+    net = tk.Network(np.roll(np.diag(weight), 1, 0))
+    expected = brentq(lambda r: around(r) / r - 1, 1e-9, 2, xtol=1e-14)
+    close(theory.frequency_distribution(net, tk.Lorentzian(), k).local[0], expected)
+
+
 def test_tat_of_a_pair_folds_where_the_closed_form_does():
     k = np.array([1 - 1e-6, 1 + 1e-8, 1.5])
     expected = [0, *np.sqrt((1 + np.sqrt(1 - 1 / k[1:] ** 2)) / 2)]

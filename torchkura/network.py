@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchkura.base.arguments import Array, Device, as_device, as_integer, as_real, as_tensor
 from torchkura.base.batch import Batch
-from torchkura.base.memory import require_memory
+from torchkura.linalg.entries import assemble, list_entries
 from torchkura.linalg.matrix import Matrix, SparseMatrix
-from torchkura.linalg.pattern import Pattern, coo
+from torchkura.linalg.pattern import coo
 
 
 class Network:
@@ -41,8 +40,8 @@ class Network:
         if networkx is not None and isinstance(a, networkx.Graph):
             labels = list(a) if labels is None else labels
             a = networkx.to_scipy_sparse_array(a, dtype=float).T if len(a) else np.zeros((0, 0))
-        indices, values, shape = _entries(a)
-        self._adopt(_assemble(indices, values, shape), len(shape) == 3, labels)
+        indices, values, shape = list_entries(a)
+        self._adopt(assemble(indices, values, shape), len(shape) == 3, labels)
 
     def _adopt(self, matrix: Matrix, batched: bool, labels: Sequence[Hashable] | None) -> None:
         if isinstance(matrix, SparseMatrix):
@@ -83,7 +82,7 @@ class Network:
             raise ValueError(f"edge_index must lie in 0…{n - 1}, got {low}…{high}")
         if weight is not None:
             weight = _edge_weights(weight, index.shape[1], index.device)
-        return wrap(_assemble(index.flip(0), weight, (n, n)))
+        return wrap(assemble(index.flip(0), weight, (n, n)))
 
     @classmethod
     def stack(cls, nets: Sequence["Network"]) -> "Network":
@@ -236,46 +235,3 @@ def _edge_weights(weight: Array, count: int, device: torch.device) -> Tensor:
     if weight.shape != (count,):
         raise ValueError(f"weight must have shape ({count},), got {tuple(weight.shape)}")
     return weight
-
-
-def _entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-    """List the indices and values of a matrix of any kind."""
-    if not sparse.issparse(a):
-        a = as_tensor("a", a)
-    shape = tuple(a.shape)
-    if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
-        raise ValueError(f"a must be a square matrix, (N, N) or (R, N, N), got shape {shape}")
-    if sparse.issparse(a):
-        a = a.tocoo()
-        return torch.from_numpy(np.stack(a.coords)).long(), as_real("a", a.data), shape
-    if a.layout == torch.strided:
-        indices = a.nonzero().T
-        return indices, as_real("a", a[tuple(indices)]), shape
-    a = (a if a.is_sparse else a.to_sparse_coo()).coalesce()
-    if a.dense_dim():
-        return _entries(a.to_dense())
-    return a.indices(), as_real("a", a.values()), shape
-
-
-def _assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) -> SparseMatrix:
-    """Sort entries, merge repeats, and drop the diagonal and the zeros that need no gradient."""
-    blocks, n = shape[0] if len(shape) == 3 else 1, shape[-1]
-    require_memory(f"a network of {blocks * n:,} nodes", 32 * blocks * n, as_device(indices.device))
-    rows = indices[-2] + (indices[0] * n if len(shape) == 3 else 0)
-    keep = indices[-2] != indices[-1]
-    keys = rows * n + indices[-1]
-    if bool(keep.all()):
-        values = None if values is None else values.clone()
-    else:
-        keys, values = keys[keep], None if values is None else values[keep]
-    if not bool((keys[1:] > keys[:-1]).all()):
-        keys, slot = keys.unique(return_inverse=True)
-        if values is not None:
-            values = values.new_zeros(len(keys)).index_add(0, slot, values)
-    if values is None:
-        values = torch.ones_like(keys, dtype=torch.float64)
-    elif not values.requires_grad and not bool(values.all()):
-        keys, values = keys[values != 0], values[values != 0]
-    rows = keys // n
-    columns = keys - n * (rows if blocks == 1 else rows - rows // n)
-    return SparseMatrix(Pattern.from_sorted(rows, columns, blocks, n), values)

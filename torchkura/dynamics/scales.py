@@ -42,10 +42,10 @@ def scales_of(problem: Problem) -> Scales:
     omega, _ = problem.detuning()
     low, high = weighted_quantiles(omega, weight[..., 0], [0.25, 0.75])
     most, every = weighted_quantiles(omega.abs(), weight[..., 0], [0.9, 1.0])
-    spread, bulk = (
-        batch.spread(x[:, None]) for x in (high - low, torch.minimum(every, 1.5 * most))
-    )
-    bulk = bulk + typical * double(problem.lag, k.device).sin().abs()
+    spread, most, every = (batch.spread(x[:, None]) for x in (high - low, most, every))
+    lagging = typical * double(problem.lag, k.device).sin().abs()
+    bulk = torch.minimum(every, 1.5 * most) + lagging
+    turning = torch.minimum(every, 1.5 * most + 0.1 * typical) + lagging  # outliers drag the rest
     noise = batch.spread(problem.noise.amax(-1, keepdim=True))
     mean_noise = batch.spread(problem.noise.mean(-1, keepdim=True))
 
@@ -58,7 +58,7 @@ def scales_of(problem: Problem) -> Scales:
     slow = torch.where(slow > 0, slow, torch.where(rate > 0, rate, 1))
     stiffest = k * (degree + squares / degree.clamp(min=TINY)).amax(1, keepdim=True)
     unsafe = torch.minimum(2.78 / stiffest, 2 / bulk)
-    return Scales(1 / torch.maximum(rate, slow), 3 / (bulk + noise), 1 / slow, unsafe)
+    return Scales(1 / torch.maximum(rate, slow), 3 / (turning + noise), 1 / slow, unsafe)
 
 
 def check_step(dt: float, scales: Scales) -> None:

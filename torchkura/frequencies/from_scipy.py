@@ -24,7 +24,10 @@ class SciPyDistribution(FrequencyDistribution):
 
     def __init__(self, frozen: Any) -> None:
         try:
-            low, median, high = (float(frozen.ppf(p)) for p in (0.25, 0.5, 0.75))
+            self._ppf = (
+                frozen.icdf if hasattr(frozen, "icdf") else frozen.ppf
+            )  # SciPy has two kinds
+            low, median, high = (float(self._ppf(p)) for p in (0.25, 0.5, 0.75))
             self._peak = float(frozen.pdf(median)) * (high - low) / 2
         except (AttributeError, TypeError):
             raise TypeError(
@@ -66,7 +69,7 @@ class SciPyDistribution(FrequencyDistribution):
         return first_order(_like(value, x), _like(slope, x) * x)
 
     def _quantile(self, p: np.ndarray) -> np.ndarray:
-        return np.asarray((self._frozen.ppf(p) - self.mean) / self.width)
+        return np.asarray((self._ppf(p) - self.mean) / self.width)
 
     @cached_property
     def _table(self) -> np.ndarray:
@@ -136,6 +139,8 @@ class SciPyDistribution(FrequencyDistribution):
 
     def __repr__(self) -> str:
         frozen = self._frozen
+        if hasattr(frozen, "icdf"):
+            return f"from_scipy({' '.join(str(frozen).split())})"
         name = getattr(getattr(frozen, "dist", None), "name", None) or type(frozen).__name__
         given = [*map(str, getattr(frozen, "args", ()))]
         given += [f"{key}={value}" for key, value in getattr(frozen, "kwds", {}).items()]

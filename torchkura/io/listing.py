@@ -11,7 +11,6 @@ from scipy import sparse
 from torchkura.io.source import Source
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
-from torchkura.linalg.perron import to_scipy
 from torchkura.network import Network, wrap
 
 _BITS = 30  # an entry's key is its row, then this many bits for its column
@@ -78,7 +77,7 @@ def build(source: Source, listing: Listing) -> Network:
     weighting = "unweighted" if bool((values == 1).all()) else "weighted"
     source.note(f"{'directed' if net.directed else 'undirected'} ({reason}), {weighting}")
     if net.directed and listing.is_matrix:
-        a = to_scipy(matrix)
+        a = matrix.to_scipy()
         if (skew := abs(a - a.T).max() / abs(a).max()) < 0.01:
             source.note(
                 f"symmetric but for {skew:.0e} of its largest weight; directed=False evens that out"

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchkura.base.errors import ConvergenceError
 from torchkura.base.memory import chunks
 from torchkura.linalg.implicit import reroute
-from torchkura.linalg.krylov import TINY, conjugate_gradients, gmres, peak
+from torchkura.linalg.krylov import TINY, peak
+from torchkura.linalg.linearized import solve_linearized
 from torchkura.linalg.matrix import Matrix
 
 Response: TypeAlias = Callable[[Tensor, Tensor | slice], tuple[Tensor, Tensor]]
@@ -53,7 +54,7 @@ def largest_fixed_point(
     slope = slope.detach() * alive
 
     def adjoint(grad: Tensor) -> Tensor:
-        y, solved = _linear_solve(matrix, slope, grad * alive, 1e-10, 20_000, transposed=True)
+        y, solved = solve_linearized(matrix, slope, grad * alive, 1e-10, 20_000, transposed=True)
         if not bool(solved.all()):
             raise ConvergenceError("no gradient exists here: the solution is at a bifurcation")
         return y
@@ -86,6 +87,7 @@ def _descend(
     scale = x.clamp(min=TINY)
     live = torch.arange(len(columns), device=x.device)
     previous = support = torch.zeros_like(result.error)
+    pause = resume = 0
     for done in range(0, max_iter, _SWEEPS):
         chosen = columns[live]
         for _ in range(min(_SWEEPS, max_iter - done) - 1):
@@ -100,9 +102,12 @@ def _descend(
             # While entries of f are still falling to 0, a Newton step would be cut short.
             ready = (support == earlier) & ~at_rounding
             error, c = torch.full_like(size, torch.inf), ready.any(0)[0].nonzero()[:, 0]
-            if len(c):
+            if len(c) and done >= resume:
                 parts = (part[..., c] for part in (x, change * ready, value, slope))
-                bound, step = _newton(matrix, *parts, max_iter=200 + 10 * min(done, 500))
+                bound, step, whole = _newton(matrix, *parts, max_iter=200 + 10 * min(done, 500))
+                # Steps that fail or are cut short cost more than they gain: try them less often.
+                pause = 0 if bool((whole & ready[..., c]).any()) else min(2 * pause + _SWEEPS, 500)
+                resume = done + pause
                 image[..., c] = torch.minimum(bound, image[..., c])
                 error[..., c] = peak(step / scale[..., c]).masked_fill(~ready[..., c], torch.inf)
         else:
@@ -123,32 +128,16 @@ def _descend(
 
 def _newton(
     matrix: Matrix | None, x: Tensor, change: Tensor, value: Tensor, slope: Tensor, *, max_iter: int
-) -> tuple[Tensor, Tensor]:
-    """Give an upper bound on the solution, and Newton's step; each is infinite if none is found."""
-    step, solved = _linear_solve(matrix, slope, change, 1e-7, max_iter)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Give an upper bound and Newton's step, infinite if not found, and where it was whole."""
+    step, solved = solve_linearized(matrix, slope, change, 1e-7, max_iter)
     downhill = (step.amax(1, keepdim=True) <= 1e-5 * peak(step)) & (peak(step) > 0)
     fall = -slope * step
     reach = torch.where(fall > value, value / fall, 1).amin(1, keepdim=True)
     bound = (x + (1 - 1e-5) * reach * step).clamp(min=0)
-    return bound.masked_fill(~(solved & downhill), torch.inf), step.masked_fill(~solved, torch.inf)
-
-
-def _linear_solve(
-    matrix: Matrix | None,
-    slope: Tensor,
-    b: Tensor,
-    rtol: float,
-    max_iter: int,
-    transposed: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """Solve (I − AD)x = b with D = diag(slope), or its transpose."""
-    if matrix is None:
-        return b / (1 - slope).clamp(min=TINY), (slope < 1) | (b == 0)
-    if not matrix.symmetric or matrix.signed:
-        if transposed:
-            return gmres(lambda x: slope * matrix.transposed_product(x), b, rtol, max_iter)
-        return gmres(lambda x: matrix @ (slope * x), b, rtol, max_iter)
-    root = slope.sqrt()  # √D·A·√D is symmetric, with the same spectrum
-    rhs = root * (matrix @ b if transposed else b)
-    y, solved = conjugate_gradients(lambda x: root * (matrix @ (root * x)), rhs, rtol, max_iter)
-    return b + (root * y if transposed else matrix @ (root * y)), solved
+    safe = solved & downhill
+    return (
+        bound.masked_fill(~safe, torch.inf),
+        step.masked_fill(~solved, torch.inf),
+        safe & (reach > 0.9),
+    )

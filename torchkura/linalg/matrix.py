@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -149,6 +150,14 @@ class SparseMatrix(Matrix):
         """Give Aᵀ."""
         pattern, order = self.pattern.transpose
         return SparseMatrix(pattern, self.values[order], self._symmetric)
+
+    def to_scipy(self) -> csr_array:
+        """Give a float64 copy on the CPU, without stored zeros."""
+        parts = (self.values.detach().double(), self.pattern.columns, self.pattern.pointers)
+        shape = (self.pattern.size,) * 2
+        copy = csr_array(tuple(part.cpu().numpy() for part in parts), shape=shape, copy=True)
+        copy.eliminate_zeros()
+        return copy
 
     @staticmethod
     def join(parts: list["SparseMatrix"]) -> "SparseMatrix":

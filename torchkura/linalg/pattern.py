@@ -28,6 +28,7 @@ class Pattern:
         return Pattern, (self.pointers, self.columns, self.blocks)
 
     @cached_property
+    @torch.inference_mode(False)  # what is cached must stay usable by autograd
     def rows(self) -> Tensor:
         """The row of each entry."""
         return torch.repeat_interleave(self.pointers.diff(), output_size=len(self.columns))
@@ -38,6 +39,7 @@ class Pattern:
         return self.pointers[:: self.n].tolist()
 
     @cached_property
+    @torch.inference_mode(False)
     def transpose(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the entry of this one that each of its entries came from."""
         if self.columns.device.type == "cpu":  # SciPy's counting sort is several times faster

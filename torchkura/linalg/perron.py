@@ -30,19 +30,10 @@ def perron(
     left, _, left_gap = _power(matrix.transposed_product, matrix.column_sums(), tol, steps)
     gap = torch.maximum(gap, left_gap)
     for b in (~(gap.flatten() <= tol)).nonzero()[:, 0].tolist():
-        found = _by_components(to_scipy(matrix.block(b)), tol, max_iter)
+        found = _by_components(matrix.block(b).to_scipy(), tol, max_iter)
         for target, part in zip((value, right, left, gap), found, strict=True):
             target[b, :, 0] = torch.as_tensor(part, dtype=torch.float64, device=matrix.device)
     return value, right / norm(right), left / norm(left), gap
-
-
-def to_scipy(matrix: SparseMatrix) -> sparse.csr_array:
-    """Give a float64 copy on the CPU, without stored zeros."""
-    parts = (matrix.values.detach().double(), matrix.pattern.columns, matrix.pattern.pointers)
-    shape = (matrix.pattern.size,) * 2
-    copy = sparse.csr_array(tuple(part.cpu().numpy() for part in parts), shape=shape, copy=True)
-    copy.eliminate_zeros()
-    return copy
 
 
 def _power(apply: Linear, u: Tensor, tol: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
 from torchkura.linalg.circulant import CirculantMatrix
 from torchkura.linalg.matrix import Matrix
-from torchkura.linalg.perron import to_scipy
 
 SIZEABLE = 0.05
 """The share of the total weight from which a part of the network counts."""
@@ -20,7 +19,7 @@ def measure(matrix: Matrix) -> tuple[float, float, float, float]:
         count = int(np.gcd.reduce([matrix.n, *np.flatnonzero(row)]))
         walk = np.fft.rfft(row[::count]).real[1:] / row.sum()
         return row.sum() ** 2 / (row @ row), count, 1 - 1 / count, walk.max(initial=0.0)
-    a = abs(to_scipy(matrix.sparse()))
+    a = abs(matrix.sparse().to_scipy())
     count, outside, core = components(a)
     return effective_degree(a), count, outside, community_strength(a[core][:, core])
 

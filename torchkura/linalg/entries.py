@@ -1,0 +1,56 @@
+"""From a matrix of any kind, or a list of entries, to a `SparseMatrix` without a diagonal."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchkura.base.arguments import as_device, as_real, as_tensor
+from torchkura.base.memory import require_memory
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.pattern import Pattern
+
+
+def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """List the indices and values of a matrix of any kind."""
+    if not sparse.issparse(a):
+        a = as_tensor("a", a)
+    shape = tuple(a.shape)
+    if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(f"a must be a square matrix, (N, N) or (R, N, N), got shape {shape}")
+    if sparse.issparse(a):
+        a = a.tocoo()
+        return torch.from_numpy(np.stack(a.coords)).long(), as_real("a", a.data), shape
+    if a.layout == torch.strided:
+        indices = a.nonzero().T
+        return indices, as_real("a", a[tuple(indices)]), shape
+    a = (a if a.is_sparse else a.to_sparse_coo()).coalesce()
+    if a.dense_dim():
+        return list_entries(a.to_dense())
+    return a.indices(), as_real("a", a.values()), shape
+
+
+def assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) -> SparseMatrix:
+    """Sort entries, merge repeats, and drop the diagonal and the zeros that need no gradient."""
+    blocks, n = shape[0] if len(shape) == 3 else 1, shape[-1]
+    require_memory(f"a network of {blocks * n:,} nodes", 32 * blocks * n, as_device(indices.device))
+    rows = indices[-2] + (indices[0] * n if len(shape) == 3 else 0)
+    keep = indices[-2] != indices[-1]
+    keys = rows * n + indices[-1]
+    if bool(keep.all()):
+        values = None if values is None else values.clone()
+    else:
+        keys, values = keys[keep], None if values is None else values[keep]
+    if not bool((keys[1:] > keys[:-1]).all()):
+        keys, slot = keys.unique(return_inverse=True)
+        if values is not None:
+            values = values.new_zeros(len(keys)).index_add(0, slot, values)
+    if values is None:
+        values = torch.ones_like(keys, dtype=torch.float64)
+    elif not values.requires_grad and not bool(values.all()):
+        keys, values = keys[values != 0], values[values != 0]
+    rows = keys // n
+    columns = keys - n * (rows if blocks == 1 else rows - rows // n)
+    return SparseMatrix(Pattern.from_sorted(rows, columns, blocks, n), values)
