@@ -27,13 +27,13 @@ class Parabolic(FrequencyDistribution):
     def _locked(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u, arc, chord = _locked_range(x)
         zeroth, second = arc + chord, x * x * (arc - chord * (1 - 2 * u * u)) / 4
-        v, far = u * u, x > 30  # there the closed form cancels, and the series in 1/x² is exact
-        return (
-            torch.where(
-                far, 1 - v * (1 / 10 + v * (3 / 280 + v / 336)), 0.75 * x * (zeroth - second)
-            ),
-            torch.where(far, u * v * (1 / 5 + v * (3 / 70 + v / 56)), 0.75 * (zeroth - 3 * second)),
-        )
+        value, slope = 0.75 * x * (zeroth - second), 0.75 * (zeroth - 3 * second)
+        far = x > 30  # there the closed form cancels, and the series in 1/x² is exact
+        if bool(far.any()):
+            v = u * u
+            value = torch.where(far, 1 - v * (1 / 10 + v * (3 / 280 + v / 336)), value)
+            slope = torch.where(far, u * v * (1 / 5 + v * (3 / 70 + v / 56)), slope)
+        return value, slope
 
     def _transform(self, z: Tensor) -> Tensor:
         far = (z.abs() > 10) & (z.real >= 0)

@@ -49,14 +49,15 @@ def time_averaged(
     middle = median(omega) if center is None else as_real("center", center, net.device).double()
     if middle.shape not in ((), (1,), (batch.realizations,)):
         raise ValueError(f"center must be a scalar or (R,), got shape {tuple(middle.shape)}")
-    detuning = batch.spread(omega - middle[..., None])
+    # The r_m² above which node m locks. The floors keep r = 0 and k = 0 unlocked, without NaN.
+    needed = (batch.spread(omega - middle[..., None]) / batch.k.clamp(min=1e-100)) ** 2
+    needed = needed.clamp(min=2e-100)
 
     def locked_cosine(r: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
-        field, offset = batch.k[..., columns] * r, detuning[..., columns]
-        locked = field > offset.abs()
-        sine = torch.where(locked, offset, 0) / torch.where(locked, field, 1)
-        cosine = ((1 - sine) * (1 + sine)).sqrt()
-        return cosine * locked, sine * sine / torch.where(locked, cosine * r, 1)
+        square = needed[..., columns] / (r * r).clamp(min=1e-100)
+        locked = square < 1
+        cosine = torch.where(locked, 1 - square, 1).sqrt()
+        return cosine * locked, torch.where(locked, square / (cosine * r), 0)
 
     degree = matrix.magnitudes().row_sums()
     start = degree.detach() * (batch.k > 0)
