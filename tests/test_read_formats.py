@@ -115,6 +115,14 @@ def test_faults_are_named(tmp_path, text, message):
         tk.read_network(tmp_path / "net")
 
 
+@pytest.mark.parametrize("name", ["net.gml", "net.graphml", "sparse.mtx"])
+def test_no_direction_is_invented_for_a_file_that_stores_none(tmp_path, name):
+    a = random_matrix(5, 0.8)
+    WRITERS[name](tmp_path / name, a)
+    with pytest.warns(tk.ReadWarning, match="no direction"):
+        close(tk.read_network(tmp_path / name, directed=True).adjacency, a, 1e-15)
+
+
 def test_binary_files_are_not_trusted(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([[None, 1], [1, None]]), allow_pickle=True)
     with (tmp_path / "huge.npy").open("wb") as file:

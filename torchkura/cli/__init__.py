@@ -5,9 +5,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from torch import OutOfMemoryError
+
 from torchkura.base.errors import ConvergenceError
 from torchkura.cli import commands
 from torchkura.cli.arguments import UsageError, as_flags, parse
+
+_EXPECTED = ValueError, TypeError, MemoryError, ImportError, ConvergenceError, OutOfMemoryError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             ": ".join(str(part) for part in (error.filename, error.strerror or error) if part),
         )
         return 1
-    except (ValueError, TypeError, MemoryError, ImportError, ConvergenceError) as error:
+    except _EXPECTED as error:
         _tell("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, UsageError) else 1
     return 0

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -135,11 +136,16 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield None
         return
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise ImportError("--scheduler needs Dask: install torchkura's extra [dask]") from None
     with Client(address, timeout=15, set_as_default=False) as client:
-        yield client
+        try:
+            yield client
+        except (KilledWorker, CancelledError) as error:
+            raise OSError(
+                f"the cluster failed ({error!r:.200}); the same command resumes"
+            ) from None
 
 
 def _size(net: tk.Network, g: tk.FrequencyDistribution) -> dict[str, Any]:

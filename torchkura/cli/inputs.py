@@ -24,7 +24,10 @@ def source(args: Namespace) -> Network | Model:
         return Model(model.pop("model", "uniform"), **model)
     if model:
         raise UsageError(f"--{next(iter(model)).replace('_', '-')} cannot go with a FILE")
-    return read_network(args.file, **reading)
+    net = read_network(args.file, **reading)
+    if net.realizations is not None:
+        raise ValueError(f"{args.file.name} holds a batch of {len(net)} networks; save one of them")
+    return net
 
 
 def title(args: Namespace, origin: Network | Model) -> str:

@@ -11,7 +11,7 @@ from torchkura.io.source import Source
 
 
 def read_gml(source: Source) -> Listing:
-    """Read GML. Nodes are named by their labels if all have different ones, and else by id."""
+    """Read GML."""
     import networkx
 
     source.note("GML")
@@ -24,13 +24,11 @@ def read_gml(source: Source) -> Listing:
     )
     with source.parsing("GML"):
         graph = networkx.parse_gml(text, label=None)
-    names = [data.get("label") for _, data in graph.nodes(data=True)]
-    named = all(isinstance(name, str | int) for name in names) and len(set(names)) == len(names)
-    return _listing(source, graph, names if named else list(graph))
+    return _listing(source, graph)
 
 
 def read_graphml(source: Source) -> Listing:
-    """Read GraphML. Nodes are named by their ids."""
+    """Read GraphML."""
     import networkx
 
     source.note("GraphML")
@@ -38,10 +36,19 @@ def read_graphml(source: Source) -> Listing:
         raise source.error("XML entity declarations are not supported")
     with source.parsing("GraphML"):
         graph = networkx.parse_graphml(source.text.lstrip(), force_multigraph=True)
-    return _listing(source, graph, list(graph))
+    return _listing(source, graph)
 
 
-def _listing(source: Source, graph: Any, labels: list[Any]) -> Listing:
+def _labels(graph: Any) -> list[Any]:
+    """Name the nodes by their labels or names if all have different ones, and else by id."""
+    for key in ("label", "name"):
+        names = [data.get(key) for _, data in graph.nodes(data=True)]
+        if all(isinstance(name, str | int) for name in names) and len(set(names)) == len(names):
+            return names
+    return list(graph)
+
+
+def _listing(source: Source, graph: Any) -> Listing:
     place = {node: i for i, node in enumerate(graph)}
     edges, defaults = list(graph.edges(data=True)), graph.graph.get("edge_default", {})
     ends = np.array([(place[u], place[v]) for u, v, _ in edges], np.int64).reshape(-1, 2)
@@ -64,4 +71,6 @@ def _listing(source: Source, graph: Any, labels: list[Any]) -> Listing:
             f"ignored the edge attribute(s) {', '.join(names)}; variable= names one as the weight"
         )
     directed = graph.is_directed()
-    return Listing(len(place), ends[:, 0], ends[:, 1], weight, labels, directed)
+    return Listing(
+        len(place), ends[:, 0], ends[:, 1], weight, _labels(graph), directed, unordered=not directed
+    )

@@ -30,6 +30,8 @@ class Listing:
     directed: bool | None
     """What the file declares, if anything. A matrix stands as it is, so it declares True."""
     is_matrix: bool = False
+    unordered: bool = False
+    """Whether the two ends of an edge come in no particular order."""
 
     @classmethod
     def of_matrix(
@@ -53,6 +55,9 @@ def build(source: Source, listing: Listing) -> Network:
     source.check_size(listing.n)
     tail, head, weight = _real_edges(source, listing)
     directed = listing.directed if source.directed is None else source.directed
+    if directed and listing.unordered:
+        source.warn("its edges have no direction to read, so each goes both ways")
+        directed = False
     lower = head > tail
     if directed:
         keys, weight = _merge(source, head << _BITS | tail, weight)

@@ -58,4 +58,6 @@ def read_matrix_market(source: Source) -> Listing:
     if weight is not None and source.weighted is False:
         a.eliminate_zeros()
         weight = None
-    return Listing(n, a.col, a.row, weight, range(1, n + 1), not half, is_matrix=True)
+    return Listing(
+        n, a.col, a.row, weight, range(1, n + 1), not half, is_matrix=True, unordered=half
+    )
