@@ -9,6 +9,7 @@ from scipy import stats
 import torchkura as tk
 from tests import reference
 from tests.reference import array, close, papers_network, quantile_sample, random_matrix, star
+from torchkura.kernels.tiles import plan
 
 PAIR = tk.generators.complete(2)
 AVERAGES = ("r", "r_error", "r_phasor", "frequency", "susceptibility", "local", "dt", "duration")
@@ -72,24 +73,29 @@ def test_both_routes_agree_on_large_and_on_structured_networks(net):
     same_phases(runs[0].theta, runs[1].theta, 1e-11)
 
 
-def test_the_number_of_threads_changes_no_bit():
-    net, omega, threads = (
-        tk.generators.regular(300, 40, seed=0),
-        tk.Gaussian().sample(300, seed=0),
-        torch.get_num_threads(),
-    )
-    finals = []
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("runs", [1, 3, 16, 40])
+def test_the_number_of_threads_changes_no_bit(runs, noise, dtype):
+    net = tk.generators.regular(1501, 60, seed=0)
+    if noise:
+        net = tk.Network(array(net.adjacency.to_dense()) * random_matrix(1501, directed=True))
+    omega, k = tk.Gaussian().sample(1501, seed=0).to(dtype), np.linspace(0.1, 0, runs)
+    threads, results = torch.get_num_threads(), []
     try:
-        for count in (1, 5):
+        for count in (1, 2, 5):
             torch.set_num_threads(count)
-            finals.append(
-                tk.simulate(
-                    net, omega, np.linspace(0, 0.1, 16), transient=0, duration=50, seed=0
-                ).theta
-            )
+            results.append(tk.simulate(net, omega, k, noise=noise, transient=0, duration=5, seed=0))
     finally:
         torch.set_num_threads(threads)
-    assert torch.equal(*finals)
+    assert all(torch.equal(results[0].theta, result.theta) for result in results)
+
+
+def test_threads_share_one_large_run_and_leave_a_small_one_alone():
+    def sharing(n):
+        return plan(np.array([[100]]), np.array([60 * n]), n, itemsize=4, threads=2)[1]
+
+    assert (sharing(1501), sharing(50)) == (2, 1)
 
 
 def test_a_pair_locks_at_its_closed_form(route):

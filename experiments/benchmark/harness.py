@@ -68,9 +68,8 @@ def medians(*sides: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 def versus(name: str, ours: float, other_name: str, other: float, target: str = "") -> Row:
     """Give the row of a race."""
-    return Row(
-        name, seconds(ours), f"{other_name}: {seconds(other)}", f"{other / ours:,.3g} ×", target
-    )
+    ratio = float(f"{other / ours:.3g}")
+    return Row(name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ratio:,g} ×", target)
 
 
 def seconds(value: float) -> str:

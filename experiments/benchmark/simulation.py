@@ -78,7 +78,7 @@ def bare_loop(device: torch.device) -> Iterator[Row]:
     if device.type != "cpu":
         raise Skipped("the fused kernel runs on the CPU")
     net, threads = papers_network(), torch.get_num_threads()
-    slices = layout(matrix_of(net).sparse(), 0, 16, torch.float32)
+    slices = layout(matrix_of(net).sparse(), 0, 16, torch.float32, parts=1)
 
     @peer("numba").njit(nogil=True)
     def loop(a: Any, table: Any, out: Any, times: int) -> None:
@@ -209,6 +209,4 @@ def torchdiffeq_route(device: torch.device) -> Iterator[Row]:
             plain,
             steps=STEPS if count < 128 else 150,
         )
-        yield versus(
-            f"the torchdiffeq route, {count} coupling(s)", ours, "the plain script", script, "1 ×"
-        )
+        yield versus(f"the torchdiffeq route, K = {count}", ours, "the plain script", script, "1 ×")

@@ -1,30 +1,18 @@
 """The fast CPU route: cut the runs into tiles, and step each tile in a compiled kernel."""
 
-import heapq
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.dynamics.flow import Flow
-from torchkura.kernels import stepping
+from torchkura.kernels import stepping, team
 from torchkura.kernels.slices import Slices, arrange, spare_node
+from torchkura.kernels.tiles import Tile, plan
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.matrix import SparseMatrix
-
-_COST = {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.5, 64: 2.5}
-"""The relative time of a step, by the bytes that a tile holds for each node."""
-
-
-class Tile(NamedTuple):
-    """Runs of one network that a thread steps together."""
-
-    cost: float
-    block: int
-    width: int
-    runs: np.ndarray
 
 
 def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tensor) -> Tensor:
@@ -36,35 +24,41 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
     per_run = torch.cat([flow.k_cos, k_sin, dt.to(theta.dtype)], 1).numpy()
     phases, omega, outputs, steps = theta.numpy(), flow.omega.numpy(), out.numpy(), marks.numpy()
     noise, keys = None if flow.noise is None else flow.noise.numpy(), counters.numpy()
+    entries = np.diff(matrix.pattern.offsets)
+    tiles, members = plan(steps[-1, :, 0], entries, n, phases.itemsize, threads)
 
-    def run(tile: Tile) -> None:
+    def load(tile: Tile) -> stepping.State:
         b, runs = tile.block, np.resize(tile.runs, tile.width)  # spare lanes repeat a run
-        work = workspace(10, n, tile.width, phases.dtype)
-        for row, source in zip(work, (phases, omega), strict=False):
-            np.take(source[b], runs, 1, row[: n * tile.width].reshape(n, -1), "clip")
+        work = workspace(6, n, tile.width, phases.dtype)
+        for row, source in ((stepping.THETA, phases), (stepping.OMEGA, omega)):
+            np.take(source[b], runs, 1, work[row, : n * tile.width].reshape(n, -1), "clip")
         lanes = per_run[b].take(np.resize(runs, VECTOR_BYTES // phases.itemsize), 1)
-        amplitude = np.empty(0)
-        if noise is not None:
-            amplitude = np.sqrt(noise[b][:, runs] * lanes[2, : tile.width]).ravel()
-        stepping.advance(
-            *layout(matrix, b, tile.width, theta.dtype),
-            work,
-            lanes,
-            steps[:, b, 0].take(runs, 1),
-            amplitude,
-            keys[b, 0, runs].view(np.uint64),
-            outputs[b],
-            tile.runs,
-            stop,
+        variance = np.empty(0) if noise is None else noise[b][:, runs] * lanes[2, : tile.width]
+        return stepping.State(
+            work=work,
+            tables=workspace(2 if members == 1 else 3, n, 2 * tile.width, phases.dtype),
+            coupling=lanes[:2],
+            dt=np.tile(lanes[2], (members, 1)),
+            amplitude=np.sqrt(variance).ravel(),
+            counters=keys[b, 0, runs].view(np.uint64),
+            marks=steps[:, b, 0].take(runs, 1),
+            out=outputs[b],
+            where=tile.runs,
+            taken=np.zeros((members, tile.width), np.int64),
+            board=team.scoreboard(members),
         )
 
-    tiles = plan(
-        steps[-1, :, 0], np.diff(matrix.pattern.offsets) + 10 * n, phases.itemsize, threads
-    )
-    with ThreadPoolExecutor(threads) as pool:  # the caller only waits, so it hears Ctrl-C
+    def lead(tile: Tile) -> None:
+        slices = layout(matrix, tile.block, tile.width, theta.dtype, members)
+        take_part = partial(stepping.advance, slices, load(tile), stop)
+        for member in range(1, members):
+            helpers.submit(take_part, member)
+        take_part(0)
+
+    with ThreadPoolExecutor(threads) as helpers, ThreadPoolExecutor(threads // members) as leaders:
         try:
-            futures = [pool.submit(run, tile) for tile in tiles]
-            while wait(futures, timeout=0.1).not_done:
+            futures = [leaders.submit(lead, tile) for tile in tiles]
+            while wait(futures, timeout=0.1).not_done:  # the caller only waits, so it hears Ctrl-C
                 pass
             for future in futures:
                 future.result()
@@ -73,44 +67,16 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
     return out.permute(1, 0, 2, 3)
 
 
-def plan(steps: np.ndarray, work: np.ndarray, itemsize: int, threads: int) -> list[Tile]:
-    """Choose the tile width that finishes soonest, and list its tiles, longest first.
-
-    Runs are sorted by their number of steps, so that a stiff one holds up only its like.
-    """
-    orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in steps]
-    best: tuple[float, list[Tile]] = (np.inf, [])
-    width = min(VECTOR_BYTES // itemsize, _power_of_two(max(map(len, orders))))
-    while width:
-        tiles = []
-        for block, order in enumerate(orders):
-            for start in range(0, len(order), width):
-                runs = order[start : start + width]
-                fitted = _power_of_two(len(runs))
-                cost = _COST[fitted * itemsize] * work[block] * steps[block, runs[0]]
-                tiles.append(Tile(cost, block, fitted, np.sort(runs)))
-        tiles.sort(key=lambda tile: -tile.cost)
-        loads = [0.0] * threads
-        for tile in tiles:
-            heapq.heapreplace(loads, loads[0] + tile.cost)
-        if max(loads) < best[0]:
-            best = max(loads), tiles
-        width = width // 2 if len(tiles) < 4 * threads else 0
-    return best[1]
-
-
-def layout(matrix: SparseMatrix, block: int, width: int, dtype: torch.dtype) -> Slices:
+def layout(matrix: SparseMatrix, block: int, width: int, dtype: torch.dtype, parts: int) -> Slices:
     """Give one network's entries in the order that suits tiles of this width."""
-    key = ("slices", block, width, dtype)
+    key = ("slices", block, width, dtype, parts)
     if key not in matrix.cache:
         own = matrix.block(block)
-        values = own.values.detach()
-        weights = (
-            (values[:0] if values.min() == 1 == values.max() else values).to(dtype).contiguous()
-        )
-        parts = (own.pattern.pointers, own.pattern.columns, weights)
-        pointers, columns, scaled = (part.numpy() for part in parts)
-        matrix.cache[key] = arrange(pointers, columns, scaled, 2 * width * dtype.itemsize)
+        values = own.values.detach().numpy()
+        weights = torch.from_numpy(values[:0] if (values == 1).all() else values).to(dtype)
+        csr = (own.pattern.pointers, own.pattern.columns, weights.contiguous())
+        pointers, columns, scaled = (part.numpy() for part in csr)
+        matrix.cache[key] = arrange(pointers, columns, scaled, 2 * width * dtype.itemsize, parts)
     return matrix.cache[key]
 
 
@@ -120,7 +86,3 @@ def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
     raw = np.zeros(size + 32, dtype)
     start = -raw.ctypes.data % 128 // raw.itemsize
     return raw[start : start + size].reshape(rows, -1)
-
-
-def _power_of_two(count: int) -> int:
-    return 1 << (count - 1).bit_length()

@@ -71,8 +71,7 @@ def run(
 
     With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run.
     A chunk is `chunk_size` realizations, by default a few that fit in `memory` bytes, or one if
-    `model` is a function. `executor` is a
-    Dask client or a `concurrent.futures.Executor`.
+    `model` is a function. `executor` is a Dask client or a `concurrent.futures.Executor`.
     """
     if not isinstance(model, Model | Network) and not callable(model):
         raise TypeError(

@@ -1,11 +1,12 @@
 """The order in which the kernel visits a matrix's entries.
 
-The columns are cut into bands whose table rows fit the first-level cache. Within a band, the
-rows are sorted by their number of entries and taken `HEIGHT` at a time, padded to equal length:
-the sums then overlap, and the processor predicts where each loop ends. Every row is still summed
-from left to right, so the result does not depend on the bands.
+The rows are cut into parts for a team of threads, and the columns into bands whose table rows fit
+the first-level cache. Within both, the rows are sorted by their number of entries and taken
+`HEIGHT` at a time, padded to equal length: the sums then overlap, and the processor predicts where
+each loop ends. Every row is still summed from left to right, so the result depends on none of this.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ UNIT = 8
 LOOKAHEAD = 32
 """How many entries ahead the loop prefetches on large networks; `columns` is padded by this."""
 
+NODE_WORK = 10
+"""How many entries take as long as the sines and the update of one node."""
+
+_ALIGNMENT = 16  # nodes: a whole number of vectors, at any width
 _BAND_BYTES = 24 * 1024
 _WORTHWHILE = 5  # entries per row and band, below which bands cost more than they save
 _WINDOW = 2048  # rows that are sorted together, so that their sums stay close in memory
@@ -32,36 +37,38 @@ class Slices(NamedTuple):
     columns: np.ndarray
     weights: np.ndarray
     """Empty if all are 1."""
+    parts: np.ndarray
+    """The first node, slice and entry of each part, and their ends."""
 
 
 def spare_node(n: int) -> int:
     """Give the node that padding points to: past the last vector of real nodes, and always zero."""
-    return -(-n // 16) * 16
+    return -(-n // _ALIGNMENT) * _ALIGNMENT
 
 
 def arrange(
-    pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, row_bytes: int
+    pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, row_bytes: int, parts: int
 ) -> Slices:
-    """Reorder one CSR matrix for a table with rows of `row_bytes`."""
+    """Reorder one CSR matrix for a table with rows of `row_bytes`, in parts of equal work."""
     n = len(pointers) - 1
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1
     cuts = _cut(pointers.astype(np.int64), columns, bands)
-    counts = np.pad(np.diff(cuts, axis=0), ((0, 0), (0, -n % HEIGHT)))
-    window = np.arange(counts.shape[1]) // _WINDOW
-    order = np.argsort(window * (n + 1) - counts, axis=1, kind="stable")
-    counts = np.take_along_axis(counts, order, 1).reshape(-1, HEIGHT)
-    starts = np.take_along_axis(cuts[:-1], order.clip(max=n - 1), 1).reshape(-1, HEIGHT)
-    used = counts[:, 0] > 0
-    counts, starts, rows = counts[used], starts[used], order.reshape(-1, HEIGHT)[used]
+    work = (pointers + NODE_WORK * np.arange(n + 1))[::_ALIGNMENT]
+    nodes = np.append(np.searchsorted(work, work[-1] * np.arange(parts) / parts) * _ALIGNMENT, n)
+    pieces = [_sorted_slices(cuts, first, end) for first, end in pairwise(nodes)]
+    counts, starts, rows = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
+    firsts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])
+    entries = HEIGHT * np.append(0, counts[:, 0].cumsum())[firsts]
 
-    scale, size = row_bytes // UNIT, HEIGHT * counts[:, 0].sum()
+    scale = row_bytes // UNIT
     index = np.min_scalar_type(max(spare_node(n) * scale, 256))
     slices = Slices(
         counts[:, 0].copy(),
         np.where(counts > 0, rows, spare_node(n)).astype(index).ravel(),
-        np.full(size + LOOKAHEAD, spare_node(n), index),
-        np.zeros(size if len(weights) else 0, weights.dtype),
+        np.full(entries[-1] + LOOKAHEAD, spare_node(n), index),
+        np.zeros(entries[-1] if len(weights) else 0, weights.dtype),
+        np.stack([nodes, firsts, entries], 1),
     )
     _interleave(starts, counts, columns, slices.columns)
     if len(weights):
@@ -69,6 +76,17 @@ def arrange(
     slices.rows[:] *= scale
     slices.columns[:] *= scale
     return slices
+
+
+def _sorted_slices(cuts: np.ndarray, first: int, end: int) -> list[np.ndarray]:
+    """Give the entry counts, first entries and rows of one part's slices, each `(S, HEIGHT)`."""
+    cuts = np.pad(cuts[:, first:end], ((0, 0), (0, (first - end) % HEIGHT)))
+    counts = np.diff(cuts, axis=0)
+    window = np.arange(counts.shape[1]) // _WINDOW
+    order = np.argsort(window * 2**32 - counts, axis=1, kind="stable")
+    counts, starts = (np.take_along_axis(x, order, 1) for x in (counts, cuts[:-1]))
+    used = counts.reshape(-1, HEIGHT)[:, 0] > 0
+    return [x.reshape(-1, HEIGHT)[used] for x in (counts, starts, first + order)]
 
 
 @kernel

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import (
-    is_regular,
-    warn_if_signed,
-)
+from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, batch_of, matrix_of

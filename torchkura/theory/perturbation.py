@@ -2,10 +2,7 @@
 
 import torch
 
-from torchkura.assumptions import (
-    is_regular,
-    warn_if_signed,
-)
+from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot

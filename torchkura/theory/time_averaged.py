@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import (
-    warn_if_signed,
-)
+from torchkura.assumptions import warn_if_signed
 from torchkura.base.arguments import Array, as_real
 from torchkura.linalg.statistics import median
 from torchkura.network import Network, as_network, batch_of, matrix_of

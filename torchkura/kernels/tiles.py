@@ -1,0 +1,66 @@
+"""Share a batch of runs among the threads, by a rough model of what each way costs."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchkura.kernels.slices import NODE_WORK
+
+# The time for one entry in one stage, by the bytes that a tile holds for each node. A tile that
+# is wider than the processor's registers gains nothing.
+_COST = (
+    {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.5, 64: 2.5}
+    if torch.backends.cpu.get_cpu_capability() == "AVX512"
+    else {4: 1.0, 8: 1.1, 16: 1.25, 32: 2.1}
+)
+_MEETING = 4000  # in the same unit: what each member adds to a team's stage
+
+
+class Tile(NamedTuple):
+    """Runs of one network that are stepped together."""
+
+    block: int
+    width: int
+    runs: np.ndarray
+
+
+def plan(
+    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int
+) -> tuple[list[Tile], int]:
+    """Give the tiles that finish soonest, longest first, and how many threads share each.
+
+    `steps` is `(B, C)`, and `entries` `(B,)`. Runs are sorted by their number of steps, so that a
+    stiff one holds up only its like.
+    """
+    orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in steps]
+
+    def cost(tile: Tile, members: int) -> float:
+        size = tile.width * itemsize
+        alone = _COST[size] * (entries[tile.block] + NODE_WORK * n)
+        shared = (_MEETING * members + n * size) * (members > 1)  # the table passes between cores
+        return (alone / members + shared) * steps[tile.block, tile.runs].max()
+
+    choices: list[tuple[float, list[Tile], int]] = []
+    width = min(max(_COST) // itemsize, _power_of_two(max(map(len, orders))))
+    while width:
+        tiles = [
+            Tile(block, _power_of_two(len(runs)), np.sort(runs))
+            for block, order in enumerate(orders)
+            for runs in (order[start : start + width] for start in range(0, len(order), width))
+        ]
+        tiles.sort(key=lambda tile: -cost(tile, 1))
+        if len(tiles) >= 4 * threads and not choices:
+            return tiles, 1
+        for members in {threads // teams for teams in range(1, threads + 1)}:
+            loads = [0.0] * (threads // members)
+            for tile in tiles:
+                heapq.heapreplace(loads, loads[0] + cost(tile, members))
+            choices.append((max(loads), tiles, members))
+        width = width // 2 if len(tiles) < 2 * threads else 0
+    return min(choices, key=lambda choice: choice[0])[1:]
+
+
+def _power_of_two(count: int) -> int:
+    return 1 << (count - 1).bit_length()
