@@ -77,8 +77,8 @@ def bare_loop(device: torch.device) -> Iterator[Row]:
 
     if device.type != "cpu":
         raise Skipped("the fused kernel runs on the CPU")
-    net, threads = papers_network(), torch.get_num_threads()
-    slices = layout(matrix_of(net).sparse(), 0, 16, torch.float32, parts=1)
+    net, threads, dtype = papers_network(), torch.get_num_threads(), np.dtype(np.float32)
+    slices = layout(matrix_of(net).sparse(), 0, 16, dtype, parts=1)
 
     @peer("numba").njit(nogil=True)
     def loop(a: Any, table: Any, out: Any, times: int) -> None:
@@ -86,7 +86,7 @@ def bare_loop(device: torch.device) -> Iterator[Row]:
             row_sums(a.lengths, a.rows, a.columns, a.weights, table, out, 16)
 
     def tile(times: int) -> np.ndarray:
-        table, out = workspace(2, net.n_nodes, 32, np.dtype(np.float32))
+        table, out = workspace(2, net.n_nodes, 32, dtype)
         table[: 32 * net.n_nodes] = 1
         loop(slices, table, out, times)
         return out

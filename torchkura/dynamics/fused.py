@@ -49,7 +49,7 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
         )
 
     def lead(tile: Tile) -> None:
-        slices = layout(matrix, tile.block, tile.width, theta.dtype, members)
+        slices = layout(matrix, tile.block, tile.width, phases.dtype, members)
         take_part = partial(stepping.advance, slices, load(tile), stop)
         for member in range(1, members):
             helpers.submit(take_part, member)
@@ -67,16 +67,15 @@ def advance(flow: Flow, theta: Tensor, dt: Tensor, marks: Tensor, counters: Tens
     return out.permute(1, 0, 2, 3)
 
 
-def layout(matrix: SparseMatrix, block: int, width: int, dtype: torch.dtype, parts: int) -> Slices:
+def layout(matrix: SparseMatrix, block: int, width: int, dtype: np.dtype, parts: int) -> Slices:
     """Give one network's entries in the order that suits tiles of this width."""
     key = ("slices", block, width, dtype, parts)
     if key not in matrix.cache:
         own = matrix.block(block)
         values = own.values.detach().numpy()
-        weights = torch.from_numpy(values[:0] if (values == 1).all() else values).to(dtype)
-        csr = (own.pattern.pointers, own.pattern.columns, weights.contiguous())
-        pointers, columns, scaled = (part.numpy() for part in csr)
-        matrix.cache[key] = arrange(pointers, columns, scaled, 2 * width * dtype.itemsize, parts)
+        weights = np.ascontiguousarray(values[:0] if (values == 1).all() else values, dtype)
+        pointers, columns = own.pattern.pointers.numpy(), own.pattern.columns.numpy()
+        matrix.cache[key] = arrange(pointers, columns, weights, 2 * width * dtype.itemsize, parts)
     return matrix.cache[key]
 
 
