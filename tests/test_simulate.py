@@ -85,7 +85,9 @@ def test_the_number_of_threads_changes_no_bit(runs, noise, dtype):
     try:
         for count in (1, 2, 5):
             torch.set_num_threads(count)
-            results.append(tk.simulate(net, omega, k, noise=noise, transient=0, duration=5, seed=0))
+            results.append(
+                tk.simulate(net, omega, k, noise=noise, transient=0, duration=50, seed=0)
+            )
     finally:
         torch.set_num_threads(threads)
     assert all(torch.equal(results[0].theta, result.theta) for result in results)
