@@ -23,7 +23,8 @@ from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
 from torchkura.workflows.diagnose import Diagnosis, diagnose
-from torchkura.workflows.onset import Onset, onset
+from torchkura.workflows.onset import onset
+from torchkura.workflows.onset_result import Onset
 
 __all__ = [
     "ConvergenceError",

@@ -1,5 +1,6 @@
 """Figures. Each function gives a Matplotlib `Figure` and changes no global state."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,6 @@ from torchkura.base.arguments import Array, as_tensor
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from torchkura.ensemble import Ensemble
-    from torchkura.workflows.onset import Onset
 
 __all__ = ["spectrum"]
 
@@ -43,24 +41,11 @@ def spectrum(eigenvalues: Array, title: str | None = None) -> "Figure":
     return figure
 
 
-def onset_figure(result: "Onset", title: str | None, axes: "Axes | None") -> "Figure":
-    """Draw an `Onset`."""
-    columns = {name: _numpy(x) for name, x in result.columns().items() if x is not None}
-    for name in ("critical_coupling", "corrected_critical_coupling"):
-        if (threshold := getattr(result, name)) is not None:
-            columns[name] = _numpy(threshold)
-    return _sweep_figure(columns, ["growth_rate"], title, axes)
-
-
-def ensemble_figure(result: "Ensemble", title: str | None, axes: "Axes | None") -> "Figure":
-    """Draw an `Ensemble`."""
-    columns = {name: values[result.succeeded] for name, values in result.data.items()}
-    return _sweep_figure(columns, ["susceptibility", "growth_rate"], title, axes)
-
-
-def _sweep_figure(
-    columns: dict[str, np.ndarray], extras: list[str], title: str | None, axes: "Axes | None"
+def sweep_figure(
+    table: Mapping[str, Array], extras: list[str], title: str | None, axes: "Axes | None"
 ) -> "Figure":
+    """Draw r² from the named columns of a sweep, and a panel for each of its `extras`."""
+    columns = {name: _numpy(as_tensor(name, x)) for name, x in table.items() if x is not None}
     extras = [name for name in extras if name in columns and axes is None]
     figure, panels = _panels(1 + len(extras), title, axes)
     x = _draw_sweep(panels[0], columns)

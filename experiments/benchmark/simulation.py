@@ -72,6 +72,7 @@ def equal_steps(device: torch.device) -> Iterator[Row]:
 def bare_loop(device: torch.device) -> Iterator[Row]:
     """The kernel's row sums alone: the one case that reaches inside the library."""
     from torchkura.dynamics.fused import layout, workspace
+
     from torchkura.kernels.row_sums import row_sums
     from torchkura.network import matrix_of
 

@@ -3,6 +3,7 @@
 import textwrap
 from dataclasses import dataclass, fields
 
+import numpy as np
 from torch import Tensor
 
 
@@ -22,6 +23,8 @@ def _brief(value: object) -> str:
     if isinstance(value, dict):
         given = (f"{key}={_brief(item)}" for key, item in value.items() if item is not None)
         return "{" + ", ".join(given) + "}"
+    if (isinstance(value, np.ndarray) and value.dtype.kind == "U") or isinstance(value, np.str_):
+        return " and ".join(dict.fromkeys(value.flat))
     if not isinstance(value, Tensor):
         return f"{value:.5g}" if isinstance(value, float) else textwrap.shorten(repr(value), 100)
     if value.ndim == 0:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchkura.base.version import VERSION
-from torchkura.dynamics.simulate import BACKENDS, TOLERANCE
+from torchkura.dynamics.backends import BACKENDS
+from torchkura.dynamics.settings import METHODS, TOLERANCE
 from torchkura.ensemble.models import PARAMETERS
 from torchkura.frequencies import Gaussian, Identical, Lorentzian, Parabolic, Uniform
 from torchkura.io import FORMATS
@@ -154,7 +155,7 @@ def _add_simulation(group: Any) -> None:
         action="store_true",
         help="add the growth rate and the corrected threshold",
     )
-    for name in ("transient", "duration", "dt"):
+    for name in ("transient", "duration", "max-duration", "dt"):
         add(f"--{name}", type=float, help="default: chosen for each run")
     add(
         "--tolerance",
@@ -168,6 +169,7 @@ def _add_simulation(group: Any) -> None:
         default="float32",
         help="of the simulation (default: float32)",
     )
+    add("--method", choices=METHODS, default="auto", help="default: the cheapest that is accurate")
     add("--backend", choices=BACKENDS, default="auto")
     add("--seed", type=int, default=0, help="default: 0")
 
@@ -206,6 +208,7 @@ _FLAGS = {
     "weighted=False": "--unweighted",
     "header=True": "--header",
     "header=False": "--no-header",
+    "max_duration": "--max-duration",
 }
 
 

@@ -56,7 +56,7 @@ def inspect(args: Namespace) -> None:
     (g, omega), net = inputs.frequencies(args, net), net.to(device)
     diagnosis = tk.diagnose(net, g)
     with collecting():  # the diagnosis says the same in more words
-        k_c, k_mf = thresholds(net, g, args.noise, args.lag)
+        k_c, k_mf = thresholds(net, g, inputs.terms(args))
     if omega is not None:
         check_fit(omega, g)
     numbers = {
@@ -169,7 +169,7 @@ def _facts(
         "network": f"{title}: {net.n_nodes:,} nodes, {net.n_edges:,} edges, {kind}",
         "frequencies": f"{g}, fitted to {args.frequencies.name}" if args.frequencies else repr(g),
     }
-    facts |= {name: f"{getattr(args, name):g}" for name in ("noise", "lag") if getattr(args, name)}
+    facts |= {name: f"{getattr(args, name):g}" for name in inputs.terms(args).present()}
     return facts | {_SYMBOLS[name]: f"{x:.6g}" for name, x in numbers.items()}
 
 

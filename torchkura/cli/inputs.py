@@ -1,6 +1,7 @@
 """From the command's options to the library's objects."""
 
 from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.cli.arguments import DISTRIBUTIONS, MODEL_OPTIONS, READ_OPTIONS, UsageError
+from torchkura.dynamics.model import Terms
+from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.io import read_frequencies, read_network
@@ -61,6 +64,11 @@ def frequencies(
     return family.fit(omega), omega
 
 
+def terms(args: Namespace) -> Terms:
+    """Give the extra terms of the model."""
+    return Terms.of(**{field.name: getattr(args, field.name) for field in fields(Terms)})
+
+
 def simulation(args: Namespace) -> dict[str, Any]:
     """Give the keywords that `onset` and `ensemble.run` share."""
     first, last = as_float("--k-min", args.k_min), as_float("--k-max", args.k_max)
@@ -68,18 +76,8 @@ def simulation(args: Namespace) -> dict[str, Any]:
     if first > last:
         raise UsageError(f"--k-min ({first:g}) must not exceed --k-max ({last:g})")
     sweep = np.linspace(first, last, points)
-    plain = (
-        "noise",
-        "lag",
-        "fluctuations",
-        "transient",
-        "duration",
-        "dt",
-        "tolerance",
-        "backend",
-        "seed",
-    )
-    return {name: getattr(args, name) for name in plain} | {
+    names = [field.name for field in (*fields(Terms), *fields(Settings))]
+    return {name: getattr(args, name) for name in (*names, "fluctuations", "seed")} | {
         "sweep": sweep[::-1] if args.continuation == "down" else sweep,
         "continuation": args.continuation is not None,
         "dtype": getattr(torch, args.dtype),

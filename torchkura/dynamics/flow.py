@@ -1,17 +1,19 @@
-"""The model's right-hand side for a batch of runs."""
+"""The model's right-hand side, spread over its runs."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, Scalar, as_real, as_scalar, double, needs_gradient
-from torchkura.base.batch import Batch
+from torchkura.dynamics.model import Model
 from torchkura.dynamics.order_parameter import shares
 from torchkura.linalg.matrix import Matrix
 from torchkura.linalg.statistics import weighted_quantiles
-from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.network import matrix_of
+
+_NARROW_BYTES = 128  # up to this row length, a CPU gains by taking sines and cosines in one product
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +27,66 @@ class Flow:
     k_sin: Tensor | None
     """k·sin(lag), or None without a lag."""
     noise: Tensor | None
+    far: Tensor | None = None
+    """Nodes whose |ω| exceeds this turn freely, as `outliers` explains. None if there are none."""
 
-    def __call__(self, t: Tensor, theta: Tensor) -> Tensor:
-        sin, cos, runs = theta.sin(), theta.cos(), theta.shape[-1]
-        if theta.device.type == "cpu" and runs * theta.element_size() > 128:
-            sum_sin, sum_cos = self.matrix @ sin, self.matrix @ cos  # as fast, without the copy
-        else:
-            sum_sin, sum_cos = (self.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)
-        pull = torch.addcmul(sum_sin * cos, sum_cos, sin, value=-1)
-        rate = torch.addcmul(self.omega, self.k_cos, pull)
+    @classmethod
+    def of(cls, model: Model) -> "Flow":
+        """Spread a model over its runs, in its dtype."""
+        batch, dtype, lag, present = (
+            model.batch,
+            model.dtype,
+            model.terms.lag,
+            model.terms.present(),
+        )
+        omega, centre = detuning(model)
+        return cls(
+            matrix_of(model.net),
+            batch.spread(omega.to(dtype)),
+            batch.spread(centre),
+            (batch.k * lag.cos()).to(dtype),
+            (batch.k * lag.sin()).to(dtype) if "lag" in present else None,
+            batch.spread(model.noise.to(dtype)) if "noise" in present else None,
+        )
+
+    def __call__(self, t: Tensor | None, theta: Tensor) -> Tensor:
+        sin, cos = self.sin_and_cos(theta)
+        sum_sin, sum_cos = self.neighbour_sums(sin, cos)
+        across = torch.addcmul(sum_sin * cos, sum_cos, sin, value=-1)
+        rate = torch.addcmul(self.omega, self.k_cos, across)
         if self.k_sin is None:
             return rate
-        return torch.addcmul(rate, self.k_sin, torch.addcmul(sum_cos * cos, sum_sin, sin), value=-1)
+        along = torch.addcmul(sum_cos * cos, sum_sin, sin)
+        return torch.addcmul(rate, self.k_sin, along, value=-1)
+
+    def field(self, theta: Tensor, seen_from: Tensor) -> tuple[Tensor, Tensor]:
+        """Give k·Σ_m A[n, m]·e^(i(θ_m − φ_n − lag)), real and imaginary, for φ = `seen_from`."""
+        sum_sin, sum_cos = self.neighbour_sums(*self.sin_and_cos(theta))
+        sin, cos = self.sin_and_cos(seen_from)
+        along = torch.addcmul(sum_cos * cos, sum_sin, sin)
+        across = torch.addcmul(sum_sin * cos, sum_cos, sin, value=-1)
+        if self.k_sin is None:
+            return self.k_cos * along, self.k_cos * across
+        return self.k_cos * along + self.k_sin * across, self.k_cos * across - self.k_sin * along
+
+    def sin_and_cos(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Give sin θ and cos θ, or 0 for a node that turns freely."""
+        if self.coupled is None:
+            return theta.sin(), theta.cos()
+        return theta.sin() * self.coupled, theta.cos() * self.coupled
+
+    def neighbour_sums(self, sin: Tensor, cos: Tensor) -> tuple[Tensor, Tensor]:
+        """Give A·sin θ and A·cos θ."""
+        runs = sin.shape[-1]
+        if sin.device.type == "cpu" and runs * sin.element_size() > _NARROW_BYTES:
+            return self.matrix @ sin, self.matrix @ cos
+        sum_sin, sum_cos = (self.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)
+        return sum_sin, sum_cos
+
+    @cached_property
+    def coupled(self) -> Tensor | None:
+        """0 for the nodes that turn freely and 1 for the others; None if all are coupled."""
+        return None if self.far is None else (self.omega.abs() <= self.far).to(self.omega.dtype)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -44,73 +94,31 @@ class Flow:
         parts = (self.matrix.values, self.omega, self.k_cos, self.k_sin, self.noise)
         return [part for part in parts if part is not None]
 
-    def select(self, columns: Tensor) -> "Flow":
-        """Give the flow of some of the runs."""
-        parts = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
-        return replace(self, **{name: part[..., columns] for name, part in parts.items()})  # type: ignore[arg-type]
+    def select(self, columns: Tensor | slice) -> "Flow":
+        """Give the flow of some of the runs, with each tensor in one piece of memory."""
+        parts = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        chosen = {
+            n: x[..., columns].contiguous() for n, x in parts.items() if isinstance(x, Tensor)
+        }
+        return replace(self, **chosen)  # type: ignore[arg-type]
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The checked inputs of a call, before they are spread over its runs."""
-
-    net: Network
-    batch: Batch
-    omega: Tensor
-    theta0: Tensor | None
-    noise: Tensor
-    lag: Scalar
-
-    @classmethod
-    def of(
-        cls, net: Network, omega: Array, k: Array, theta0: Array, noise: Array, lag: Scalar
-    ) -> "Problem":
-        """Convert and check what the caller passed."""
-        device = as_network(net).device
-        per_node = {"omega": as_real("omega", omega, device)}
-        if theta0 is not None:
-            per_node["theta0"] = as_real("theta0", theta0, device).double()
-        noise = as_real("noise", noise, device).double()
-        if bool((noise < 0).any()):
-            raise ValueError(f"noise must be non-negative, got {float(noise.detach().min()):g}")
-        if noise.ndim:
-            per_node["noise"] = noise
-        batch = batch_of(net, k, **per_node)
-        noise = noise if noise.ndim else noise.expand(net.n_nodes)
-        return cls(
-            net, batch, per_node["omega"], per_node.get("theta0"), noise, as_scalar("lag", lag)
-        )
-
-    def detuning(self) -> tuple[Tensor, Tensor]:
-        """Give ω less its weighted median, `(R, N)`, and that median, `(R, 1)`, in float64."""
-        omega = self.omega.double().reshape(-1, self.net.n_nodes)
-        with torch.no_grad():
-            weight = shares(matrix_of(self.net))[..., 0]
-            low, high = (weighted_quantiles(side, weight, [0.5]) for side in (omega, -omega))
-            centre = (low - high).T / 2
-        return omega - centre, centre
-
-    def flow(self) -> Flow:
-        """Spread the inputs over the runs, in the dtype of ω."""
-        batch, dtype, lag = self.batch, self.omega.dtype, double(self.lag, self.net.device)
-        omega, centre = self.detuning()
-        lagged = needs_gradient(lag) or bool(lag != 0)
-        noisy = needs_gradient(self.noise) or bool(self.noise.any())
-        return Flow(
-            matrix_of(self.net),
-            batch.spread(omega.to(dtype)).contiguous(),
-            batch.spread(centre),
-            (batch.k * lag.cos()).to(dtype),
-            (batch.k * lag.sin()).to(dtype) if lagged else None,
-            batch.spread(self.noise) if noisy else None,
-        )
+def detuning(model: Model) -> tuple[Tensor, Tensor]:
+    """Give ω less its weighted median, `(R, N)`, and that median, `(R, 1)`, in float64."""
+    omega = model.omega.double().reshape(-1, model.net.n_nodes)
+    with torch.no_grad():
+        weight = shares(matrix_of(model.net))[..., 0]
+        from_below = weighted_quantiles(omega, weight, [0.5])
+        from_above = -weighted_quantiles(-omega, weight, [0.5])
+        centre = (from_below + from_above).T / 2
+    return omega - centre, centre
 
 
-def turns(theta: Tensor) -> Tensor:
-    """Give the multiple of 2π nearest to each phase, without gradient."""
-    return (theta.detach() / math.tau).round() * math.tau
+def whole_turns(theta: Tensor) -> Tensor:
+    """Give the number of turns that is nearest to each phase, without gradient."""
+    return (theta.detach() / math.tau).round()
 
 
 def wrapped(theta: Tensor) -> Tensor:
     """Give the same phases in [−π, π]."""
-    return theta - turns(theta)
+    return theta - math.tau * whole_turns(theta)

@@ -35,8 +35,8 @@ def kicks(counters: Tensor, noise: Tensor, dt: Tensor | float) -> tuple[Tensor, 
     bits = bits ^ _shift(bits, 31)
     length = (-2 * ((_shift(bits, 32).double() + 0.5) / 2**32).log() * dt).sqrt()
     angle = (bits & 0xFFFFFFFF).double() * (math.tau / 2**32)
-    radius = length * torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
-    return radius * angle.cos(), radius * angle.sin()
+    radius = length * torch.where(noise > 0, noise, 1).double().sqrt() * (noise > 0)
+    return (radius * angle.cos()).to(noise.dtype), (radius * angle.sin()).to(noise.dtype)
 
 
 def _shift(bits: Tensor, by: int) -> Tensor:

@@ -1,19 +1,25 @@
-"""The complex order parameter of a set of phases."""
+"""The complex order parameter of a set of phases, over all nodes or within groups."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_real
+from torchkura.base.arguments import Array, as_choice, as_real, as_tensor
 from torchkura.base.errors import warn
+from torchkura.base.memory import require_memory
 from torchkura.linalg.matrix import Matrix
 from torchkura.network import Network, as_network, matrix_of
 
 
-def order_parameter(net: Network, theta: Array, *, realization_axis: int | None = None) -> Tensor:
+def order_parameter(
+    net: Network, theta: Array, *, groups: Array = None, realization_axis: int | None = None
+) -> Tensor:
     """Give Z = Σ_m w_m e^(iθ_m) / Σ_m w_m, where w_m is the column sum of |A|.
 
-    `theta` is `(..., N)`. For a batch of networks its axis of length R is the first or the
-    second; `realization_axis` says which when both have that length.
+    `theta` is `(..., N)`. With `groups`, `(N,)` integers from 0, the sums run over each group and
+    give `(..., G)`. For a batch of networks the axis of length R is the first or the second;
+    `realization_axis` says which when both have that length.
 
     >>> import torchkura as tk
     >>> order_parameter(tk.Network([[0, 3], [1, 0]]), [0, torch.pi]).real
@@ -23,19 +29,78 @@ def order_parameter(net: Network, theta: Array, *, realization_axis: int | None 
     if theta.shape[-1:] != (net.n_nodes,):
         raise ValueError(f"theta must end in N = {net.n_nodes} nodes, got {tuple(theta.shape)}")
     as_choice("realization_axis", realization_axis, (None, *range(theta.ndim - 1)))
-    weight = shares(matrix_of(net))[..., 0].to(theta.dtype)
+    members = None if groups is None else Groups.of(net, groups)
+    weight = shares(matrix_of(net)) if members is None else members.weight
+    weight = weight[..., 0].to(theta.dtype)
     if net.realizations is None:
         weight = weight[0]
     elif theta.ndim > 1:
         axis = _realization_axis(theta.shape, len(net), realization_axis)
         weight = weight.reshape(len(net), *(1,) * (theta.ndim - 2 - axis), -1)
-    return torch.complex((weight * theta.cos()).sum(-1), (weight * theta.sin()).sum(-1))
+    real, imaginary = weight * theta.cos(), weight * theta.sin()
+    if members is None:
+        return torch.complex(real.sum(-1), imaginary.sum(-1))
+    z = torch.complex(members.total(real[..., None]), members.total(imaginary[..., None]))
+    return members.blank_empty(z)[..., 0]
 
 
 def shares(matrix: Matrix) -> Tensor:
-    """Give each node's weight in Z, `(B, N, 1)`."""
+    """Give each node's weight in Z, `(B, N, 1)`. Where all weights are 0, nodes count equally."""
     weight = matrix.magnitudes().column_sums()
+    weight = weight + (weight.sum(1, keepdim=True) == 0)
     return weight / weight.sum(1, keepdim=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A partition of the nodes. Nodes and groups lie along the second axis from the end."""
+
+    labels: Tensor
+    sizes: Tensor
+    weight: Tensor
+    """Each node's share of its group's Z, `(B, N, 1)`; equal in a group that drives nobody."""
+
+    @classmethod
+    def of(cls, net: Network, groups: Array) -> "Groups":
+        """Convert and check what the caller passed."""
+        labels = _as_labels(groups, net)
+        sizes = labels.bincount()
+        weight = matrix_of(net).magnitudes().column_sums()
+        total = cls(labels, sizes, weight).total
+        weight = weight + (total(weight) == 0)[:, labels]
+        return cls(labels, sizes, weight / total(weight)[:, labels])
+
+    def total(self, x: Tensor) -> Tensor:
+        """Sum `(..., N, C)` over each group, to give `(..., G, C)`."""
+        # The terms are added one by one, which would lose a large group's digits in float32.
+        zeros = x.new_zeros(*x.shape[:-2], len(self.sizes), x.shape[-1], dtype=torch.float64)
+        return zeros.index_add(-2, self.labels, x.double()).to(x.dtype)
+
+    def order(self, cos: Tensor, sin: Tensor) -> Tensor:
+        """Give each group's Z."""
+        return torch.complex(self.total(self.weight * cos), self.total(self.weight * sin))
+
+    def blank_empty(self, x: Tensor) -> Tensor:
+        """Put NaN for each label that no node has."""
+        return x.masked_fill(self.sizes[:, None] == 0, torch.nan)
+
+
+def _as_labels(groups: Array, net: Network) -> Tensor:
+    try:
+        labels = as_tensor("groups", groups).detach().to(net.device)
+    except TypeError:
+        raise TypeError(
+            f"groups must be integers from 0, got {groups!r:.60}; "
+            "numpy.unique(names, return_inverse=True)[1] numbers a list of names"
+        ) from None
+    if labels.shape != (net.n_nodes,):
+        raise ValueError(f"groups must have shape ({net.n_nodes},), got {tuple(labels.shape)}")
+    labels = as_real("groups", labels)
+    if bool((wrong := (labels < 0) | (labels != labels.round())).any()):
+        raise ValueError(f"groups must be integers from 0, got {float(labels[wrong][0]):g}")
+    largest = float(labels.max())
+    require_memory(f"groups numbered up to {largest:,.0f}", 64 * largest, net.device)
+    return labels.long()
 
 
 def _realization_axis(shape: torch.Size, count: int, given: int | None) -> int:

@@ -5,7 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,15 +15,19 @@ from torch import Tensor
 from torchkura.base.arguments import as_real, as_tensor
 from torchkura.base.errors import collecting
 from torchkura.base.seeds import streams
+from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.estimator import observed_threshold
 from torchkura.ensemble.models import Model
 from torchkura.ensemble.store import Chunk
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, as_network, matrix_of
-from torchkura.workflows.onset import onset
+from torchkura.workflows.onset import Study, carry_out
 
 Source: TypeAlias = Model | Network | Callable[[int], Network | tuple[Network, Any]]
 Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
+
+# These are stored only where they differ from their defaults, as the first folders lack them.
+_OPTIONAL_SETTINGS = ("max_duration", "method")
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,19 @@ class Job:
     omega: Tensor | None
     measure: Measure | None
     dtype: torch.dtype
-    options: dict[str, Any]
-    """Keywords for `onset`."""
+    study: Study
     device: str
 
     def settings(self) -> dict[str, Any]:
         """Describe the job in JSON, so that another can be told from it."""
-        described = {
-            name: value for name, value in vars(self).items() if name not in ("options", "device")
-        }
-        return {name: describe(value) for name, value in (described | self.options).items()}
+        study = self.study
+        own = {name: x for name, x in vars(self).items() if name not in ("study", "device")}
+        own |= {"sweep": study.sweep, **vars(study.terms), "fluctuations": study.fluctuations}
+        own |= asdict(study.settings)
+        for name in _OPTIONAL_SETTINGS:
+            if own[name] == getattr(Settings, name):
+                del own[name]
+        return {name: describe(value) for name, value in own.items()}
 
     def draw(self, start: int, count: int) -> tuple[Network, Tensor]:
         """Give the networks, or the one that they share, and the frequencies `(count, N)`."""
@@ -86,14 +93,9 @@ def compute(job: Job, start: int, stop: int) -> Chunk:
 
 def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
     net, omega = job.draw(start, count)
-    result = onset(
-        net,
-        job.g,
-        omega=omega,
-        seed=(job.seed, start),
-        check=start == 0,
-        progress=False,
-        **job.options,
+    is_first, seed = start == 0, (job.seed, start)
+    result = carry_out(
+        job.study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first
     )
     columns = {name: x for name, x in result.columns().items() if x is not None}
     scalars = {

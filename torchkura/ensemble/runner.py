@@ -8,7 +8,6 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchkura.base import seeds
@@ -24,14 +23,15 @@ from torchkura.base.arguments import (
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import progress_bar
-from torchkura.dynamics.simulate import BACKENDS, TOLERANCE
+from torchkura.dynamics.model import Terms
+from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.ensemble.job import Job, Measure, Source, compute
 from torchkura.ensemble.models import Model
 from torchkura.ensemble.results import Ensemble, gather
 from torchkura.ensemble.store import Chunk, Folder
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.network import Network, matrix_of
-from torchkura.workflows.onset import SWEEP
+from torchkura.workflows.onset import Study
 
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
 _IN_FLIGHT = 1024
@@ -55,6 +55,8 @@ def run(
     duration: float | None = None,
     dt: float | None = None,
     tolerance: float = TOLERANCE,
+    max_duration: float | None = None,
+    method: str = "auto",
     backend: str = "auto",
     dtype: torch.dtype = torch.float32,
     device: Device | None = None,
@@ -80,19 +82,9 @@ def run(
     if isinstance(model, Network) and model.realizations is not None:
         raise ValueError(f"model must be a single network, got a batch of {len(model)}")
     count = as_integer("realizations", realizations, 1)
-    as_choice("backend", backend, BACKENDS)
     as_choice("dtype", dtype, (torch.float32, torch.float64))
-    times = {"transient": transient, "duration": duration, "dt": dt, "tolerance": tolerance}
-    options = {
-        "sweep": torch.atleast_1d(
-            as_real("sweep", np.linspace(*SWEEP) if sweep is None else sweep).double()
-        ),
-        "noise": as_real("noise", noise).double(),
-        "lag": as_float("lag", lag),
-        "fluctuations": fluctuations,
-        "continuation": continuation,
-        "backend": backend,
-    } | {name: value and as_float(name, value, sign="positive") for name, value in times.items()}
+    how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
+    study = Study.of(sweep, None, Terms.of(noise, lag), how, fluctuations)
     device = device or (model.device if isinstance(model, Network) else "cpu")
     if executor is None:
         as_device(device)
@@ -104,7 +96,7 @@ def run(
             seed = (folder.settings() or {}).get("seed") if seed is None else seed
         root = as_integer("seed", seeds.resolve(seed))
         omega = None if omega is None else as_real("omega", omega)
-        job = Job(model, as_distribution(g), root, omega, measure, dtype, options, str(device))
+        job = Job(model, as_distribution(g), root, omega, measure, dtype, study, str(device))
         settings, chunks = json.loads(json.dumps(job.settings())), []
         if folder is not None:
             folder.require(settings)
@@ -141,8 +133,8 @@ def _chunk_size(job: Job, memory: float) -> int:
     if callable(job.model):
         return 1  # nothing is known of its networks, and it is called only where the work runs
     net = job.model.draw(job.seed) if isinstance(job.model, Model) else job.model
-    matrix, couplings = matrix_of(net), len(job.options["sweep"])
-    stored = len(matrix.values) * (100 + 40 * couplings * job.options["fluctuations"])
+    matrix, couplings = matrix_of(net), len(job.study.sweep)
+    stored = len(matrix.values) * (100 + 40 * couplings * job.study.fluctuations)
     most = _CPU_CHUNK if job.device == "cpu" else _GPU_CHUNK
     return int(min(max(memory // (stored + 300 * net.n_nodes * couplings), 1), most))
 

@@ -12,13 +12,27 @@ STRIDE = np.uint64(SPLITMIX_STRIDE)
 _FIRST, _SECOND = map(np.uint64, SPLITMIX_FACTORS)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk wherever a folder is writable."""
-    compile_with = {"nogil": True, "error_model": "numpy"}
+    compile_with = {"nogil": True, "error_model": "numpy", **options}
     try:
         return numba.njit(cache=True, **compile_with)(function)
     except RuntimeError:
         return numba.njit(**compile_with)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that makes no arrays, and so need not count references to them.
+
+    Counting is atomic, and would cost more than a whole stage of a small network.
+    """
+    return kernel(function, _nrt=False)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a part of a lean kernel once for each dtype. LLVM merges it into its callers."""
+    only_inside = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", _nrt=False, forceinline=True, **only_inside)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

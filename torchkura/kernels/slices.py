@@ -23,7 +23,7 @@ LOOKAHEAD = 32
 NODE_WORK = 10
 """How many entries take as long as the sines and the update of one node."""
 
-_ALIGNMENT = 16  # nodes: a whole number of vectors, at any width
+_ALIGNMENT = 32  # nodes: a whole number of vectors at any width, and of dense panels
 _BAND_BYTES = 24 * 1024
 _WORTHWHILE = 5  # entries per row and band, below which bands cost more than they save
 _WINDOW = 2048  # rows that are sorted together, so that their sums stay close in memory
@@ -39,6 +39,8 @@ class Slices(NamedTuple):
     """Empty if all are 1."""
     parts: np.ndarray
     """The first node, slice and entry of each part, and their ends."""
+    panels: np.ndarray
+    """A dense matrix has these in place of slices: see `dense`. Otherwise it is empty."""
 
 
 def spare_node(n: int) -> int:
@@ -69,6 +71,7 @@ def arrange(
         np.full(entries[-1] + LOOKAHEAD, spare_node(n), index),
         np.zeros(entries[-1] if len(weights) else 0, weights.dtype),
         np.stack([nodes, firsts, entries], 1),
+        np.empty((0, 0, 0), weights.dtype),
     )
     _interleave(starts, counts, columns, slices.columns)
     if len(weights):

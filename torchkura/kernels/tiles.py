@@ -4,15 +4,15 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchkura.kernels.slices import NODE_WORK
+from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS
 
 # The time for one entry in one stage, by the bytes that a tile holds for each node. A tile that
 # is wider than the processor's registers gains nothing.
 _COST = (
     {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.5, 64: 2.5}
-    if torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if WIDE_REGISTERS
     else {4: 1.0, 8: 1.1, 16: 1.25, 32: 2.1}
 )
 _MEETING = 4000  # in the same unit: what each member adds to a team's stage
@@ -24,6 +24,14 @@ class Tile(NamedTuple):
     block: int
     width: int
     runs: np.ndarray
+
+    def filled(self, count: int) -> np.ndarray:
+        """Give the run in each of `count` lanes. Lanes that are to spare repeat a run."""
+        return np.resize(np.resize(self.runs, self.width), count)
+
+    def vector(self, dtype: np.dtype) -> np.ndarray:
+        """Give the run in each lane of a vector."""
+        return self.filled(VECTOR_BYTES // dtype.itemsize)
 
 
 def plan(

@@ -3,16 +3,19 @@
 These are generic LLVM vectors: the compiler splits them to suit AVX-512, AVX2, SSE or NEON.
 """
 
-import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR_BYTES = 64
+WIDE_REGISTERS = torch.backends.cpu.get_cpu_capability() == "AVX512"
+"""Whether one register holds a whole vector."""
 
 
 class Vector(types.Type):
@@ -46,6 +49,16 @@ def address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
+def _as_vectors(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> list[Any]:
+    """Emit the arguments, with each number copied into a vector."""
+    return [
+        value
+        if kind == vector
+        else splat(builder, context.cast(builder, value, kind, vector.dtype), vector.count)
+        for kind, value in zip(signature.args, args, strict=True)
+    ]
+
+
 def _define(operation: Any, instruction: str) -> None:
     @type_callable(operation)
     def infer(context: Any) -> Any:
@@ -59,18 +72,14 @@ def _define(operation: Any, instruction: str) -> None:
     @lower_builtin(operation, types.Number, Vector)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = signature.return_type
-        sides = [
-            value
-            if kind == vector
-            else splat(builder, context.cast(builder, value, kind, vector.dtype), vector.count)
-            for kind, value in zip(signature.args, args, strict=True)
-        ]
+        sides = _as_vectors(context, builder, signature, args, vector)
         return getattr(builder, instruction)(*sides, flags=["contract"])
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 def _at(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
@@ -127,31 +136,49 @@ def store_pairs(typing: Any, array: Any, offset: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def nearest(typing: Any, x: Any) -> Any:
-    """Round to the nearest integer."""
+def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Give `then` where a > b, and `otherwise` elsewhere. All but a may be numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.rint.v{x.count}f{x.dtype.bitwidth}"
-        rint = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        return builder.call(rint, args)
+        left, right, *choices = _as_vectors(context, builder, signature, args, a)
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
 
-    return x(x), emit
+    return a(a, b, then, otherwise), emit
 
 
-@intrinsic
-def sinc_and_cos(typing: Any, square: Any) -> Any:
-    """Give sin(y)/y and cos(y) from y², to the dtype's precision for |y| ≤ π/2."""
-    terms = 7 if square.dtype.bitwidth == 32 else 11
+def _llvm_function(name: str) -> Any:
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = ir.FunctionType(args[0].type, [args[0].type])
+            full_name = f"llvm.{name}.v{x.count}f{x.dtype.bitwidth}"
+            declared = cgutils.get_or_insert_function(builder.module, kind, full_name)
+            return builder.call(declared, args)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        results = []
-        for parity in (1, 0):
-            series = [(-1) ** j / math.factorial(2 * j + parity) for j in range(terms)]
-            total, *rest = (args[0].type([c] * square.count) for c in reversed(series))
+        return x(x), emit
+
+    return function
+
+
+nearest = _llvm_function("rint")
+magnitude = _llvm_function("fabs")
+square_root = _llvm_function("sqrt")
+
+
+def power_series(coefficients: Sequence[float], single: int) -> Any:
+    """Make the function x → Σ coefficients[j]·x^j. In float32 it stops after `single` terms."""
+
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        used = coefficients[:single] if x.dtype.bitwidth == 32 else coefficients
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            total, *rest = (args[0].type([c] * x.count) for c in reversed(used))
             for coefficient in rest:
                 product = builder.fmul(total, args[0], flags=["contract"])
                 total = builder.fadd(product, coefficient, flags=["contract"])
-            results.append(total)
-        return context.make_tuple(builder, signature.return_type, results)
+            return total
 
-    return types.UniTuple(square, 2)(square), emit
+        return x(x), emit
+
+    return function

@@ -48,6 +48,10 @@ class Matrix(ABC):
     def nnz(self) -> int:
         """The number of entries, over all blocks."""
 
+    def entry_counts(self) -> Tensor:
+        """Give the number of values that each block stores, `(B, 1, 1)`."""
+        return torch.full((1, 1, 1), len(self.values), dtype=torch.float64, device=self.device)
+
     @abstractmethod
     def transposed_product(self, x: Tensor) -> Tensor:
         """Give Aᵀx for real x."""
@@ -70,6 +74,20 @@ class Matrix(ABC):
         if "signed" not in self.cache:
             self.cache["signed"] = bool(self.values.min() < 0)
         return self.cache["signed"]
+
+    def symmetric_blocks(self) -> Tensor:
+        """Tell which of the B matrices equal their transposes, `(B, 1, 1)`."""
+        return self._for_each_block("symmetric")
+
+    def signed_blocks(self) -> Tensor:
+        """Tell which of the B matrices have a negative entry, `(B, 1, 1)`."""
+        return self._for_each_block("signed")
+
+    def _for_each_block(self, quality: str) -> Tensor:
+        if ("blocks", quality) not in self.cache:
+            found = [getattr(self.block(index), quality) for index in range(self.blocks)]
+            self.cache["blocks", quality] = torch.tensor(found, device=self.device)[:, None, None]
+        return self.cache["blocks", quality]
 
     def magnitudes(self) -> "Matrix":
         """Give |A|."""
@@ -110,6 +128,9 @@ class SparseMatrix(Matrix):
     @property
     def nnz(self) -> int:
         return len(self.values)
+
+    def entry_counts(self) -> Tensor:
+        return self.pattern.pointers[:: self.n].diff().double()[:, None, None]
 
     def _apply(self, x: Tensor) -> Tensor:
         return _Product.apply(self.values, x, self, False)

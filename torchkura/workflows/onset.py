@@ -1,7 +1,6 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,22 +8,18 @@ from torch import Tensor
 
 from torchkura import stability, theory
 from torchkura.base import seeds
-from torchkura.base.arguments import Array, as_float, as_real
+from torchkura.base.arguments import Array, as_real
 from torchkura.base.errors import ConvergenceError, collecting, warn
-from torchkura.base.files import PathLike, write_csv
-from torchkura.base.result import Result
-from torchkura.dynamics import Simulation, simulate
-from torchkura.dynamics.simulate import TOLERANCE
+from torchkura.dynamics.model import Model, Terms
+from torchkura.dynamics.settings import TOLERANCE, Settings
+from torchkura.dynamics.simulate import run_model
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
 from torchkura.network import Network, as_network
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
 from torchkura.theory.prediction import PAST_THE_PEAK
-from torchkura.workflows.diagnose import Diagnosis, diagnose
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from torchkura.workflows.diagnose import diagnose
+from torchkura.workflows.onset_result import Onset
 
 SWEEP = (0.6, 1.84, 32)
 """The default couplings, in units of k_c: the first, the last, and how many."""
@@ -32,60 +27,39 @@ SWEEP = (0.6, 1.84, 32)
 CURVES = ("simulation", "tat", "fda", "pt", "mf")
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Onset(Result):
-    """The thresholds, `()` or `(R,)`, and r over the sweep, `(K,)` or `(R, K)`."""
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What is to be done with a network and its frequencies."""
 
-    eigenvalue: Tensor
-    critical_coupling: Tensor
-    mean_field_critical_coupling: Tensor
-    k: Tensor
-    r: dict[str, Tensor | None]
-    """By "simulation", "tat", "fda", "pt" and "mf"; None where a theory does not apply."""
-    simulation: Simulation
-    growth_rate: Tensor | None
-    corrected_critical_coupling: Tensor | None
-    omega: Tensor
-    g: FrequencyDistribution
-    diagnosis: Diagnosis | None
-    notes: tuple[str, ...] = field(repr=False)
-    """The warnings that were given."""
-    settings: dict[str, Any] = field(repr=False)
+    sweep: Tensor
+    """The couplings in float64: `(K,)` in units of k_c or, if `absolute`, as `simulate` takes k."""
+    absolute: bool
+    terms: Terms
+    settings: Settings
+    fluctuations: bool
 
-    def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
-        """Draw r² against k/k_c; for a batch, the mean and its spread. `axes` takes r² alone."""
-        from torchkura.plot import onset_figure
+    @classmethod
+    def of(
+        cls, sweep: Array, k: Array, terms: Terms, settings: Settings, fluctuations: bool
+    ) -> "Study":
+        """Convert and check what the caller passed."""
+        if k is None:
+            couplings = as_real("sweep", np.linspace(*SWEEP) if sweep is None else sweep)
+            if couplings.ndim > 1:
+                raise ValueError(f"sweep must have shape (K,), got {tuple(couplings.shape)}")
+        elif sweep is None:
+            couplings = as_real("k", k)
+        else:
+            raise ValueError("give either sweep, in units of k_c, or k, and not both")
+        couplings = torch.atleast_1d(couplings.detach().double())
+        return cls(couplings, k is not None, terms.detach(), settings, fluctuations)
 
-        return onset_figure(self, title, axes)
-
-    def columns(self) -> dict[str, Tensor | None]:
-        """Give everything that varies along the sweep, by name, each with the shape of r."""
-        run = self.simulation
-        table = {"k": self.k, "k_over_kc": self.k / self.critical_coupling[..., None]}
-        curves = {f"r_{name}": r for name, r in self.r.items()}
-        extras = {
-            "r_error": run.r_error,
-            "stationary": run.stationary,
-            "susceptibility": run.susceptibility,
-        }
-        growth = {} if self.growth_rate is None else {"growth_rate": self.growth_rate}
-        every = {**table, **curves, **extras, **growth}
-        return {name: None if x is None else x.expand_as(run.r) for name, x in every.items()}
-
-    def to_csv(self, path: PathLike) -> None:
-        """Write a row for each coupling, and for each realization of a batch."""
-        shape, columns = self.simulation.r.shape, self.columns()
-        count = shape.numel()
-        cells = {
-            name: [None] * count if x is None else x.flatten().tolist()
-            for name, x in columns.items()
-        }
-        if len(shape) == 2:
-            cells = {"realization": [i // shape[1] for i in range(count)], **cells}
-        write_csv(path, list(cells), zip(*cells.values(), strict=True))
+    def couplings(self, k_c: Tensor) -> Tensor:
+        """Give k itself."""
+        sweep = self.sweep.to(k_c.device)
+        return sweep if self.absolute else k_c[..., None] * sweep
 
 
-@torch.no_grad()
 def onset(
     net: Network,
     g: FrequencyDistribution | None = None,
@@ -101,6 +75,8 @@ def onset(
     duration: float | None = None,
     dt: float | None = None,
     tolerance: float = TOLERANCE,
+    max_duration: float | None = None,
+    method: str = "auto",
     backend: str = "auto",
     dtype: torch.dtype | None = None,
     check: bool = True,
@@ -114,84 +90,84 @@ def onset(
     the growth rate and the corrected threshold, and `check` runs `diagnose` and warns of what it
     finds. The other keywords go to `simulate`. No result carries a gradient.
     """
-    device, seed, lag = as_network(net).device, seeds.resolve(seed), as_float("lag", lag)
-    with collecting() as notes:
+    settings = Settings(
+        transient, duration, dt, tolerance, max_duration, continuation, method, backend
+    )
+    study = Study.of(sweep, k, Terms.of(noise, lag), settings, fluctuations)
+    device, seed = as_network(net).device, seeds.resolve(seed)
+    with torch.no_grad():
         if omega is None:
             shape = (net.n_nodes,) if net.realizations is None else (len(net), net.n_nodes)
             g = as_distribution(g)
             omega = g.sample(shape, seed, dtype or torch.float32, device)
-        else:
-            omega = as_real("omega", omega, device).to(dtype=dtype)
-            g = Gaussian.fit(omega) if g is None else as_distribution(g)
-            if check:
-                check_fit(omega, g)
-        levels = as_real("noise", noise, device).double()
-        if bool(levels.min() != levels.max()):
-            warn("the noise differs between nodes, so k_c is approximate: it takes the mean noise")
-        eigenvalue = leading_eigenpair(net).value
-        k_c, k_mf = thresholds(net, g, float(levels.mean()), lag)
-        couplings = _couplings(k_c, sweep, k, notes)
-        covered = not lag and not bool(levels.any())
-        if fluctuations and covered and net.directed:
+            return carry_out(study, net, g, omega, seed, progress, check, check_omega=False)
+        omega = as_real("omega", omega, device).to(dtype=dtype)
+        g = Gaussian.fit(omega) if g is None else as_distribution(g)
+        return carry_out(study, net, g, omega, seed, progress, check, check_omega=check)
+
+
+def carry_out(
+    study: Study,
+    net: Network,
+    g: FrequencyDistribution,
+    omega: Tensor,
+    seed: seeds.Seed,
+    progress: bool | None,
+    check: bool,
+    check_omega: bool,
+) -> Onset:
+    """Do what `onset` does, for inputs that are already checked."""
+    covered = not study.terms.present()
+    if study.fluctuations and covered and net.directed:
+        raise ValueError(
+            "the theory of the fluctuations assumes a symmetric A, and net is directed"
+        )
+    with torch.no_grad(), collecting() as notes:
+        if check_omega:
+            check_fit(omega, g)
+        eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.terms)
+        if not bool((k_c.isfinite() & (k_c > 0)).all()):
             raise ValueError(
-                "the theory of the fluctuations assumes a symmetric A, and net is directed"
+                notes[-1] if notes else "k_c is 0, so there is no onset to sweep across"
             )
+        k = study.couplings(k_c)
         diagnosis = diagnose(net, g) if check else None
         notes += diagnosis.problems.values() if diagnosis else []
 
-        run = simulate(
-            net,
-            omega,
-            couplings,
-            transient=transient,
-            duration=duration,
-            dt=dt,
-            continuation=continuation,
-            noise=noise,
-            lag=lag,
-            tolerance=tolerance,
-            backend=backend,
-            seed=seed,
-            progress=progress,
-        )
-        if drifting := int((~run.stationary).sum()):
-            warn(f"{drifting} of {run.r.numel()} runs were still drifting; try a longer duration")
+        run = run_model(Model.of(net, omega, k, study.terms), study.settings, None, seed, progress)
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {"simulation": run.r}
         growth = corrected = None
         if covered:
-            r |= {
-                name: x.expand_as(run.r) for name, x in _theories(net, g, omega, couplings).items()
-            }
+            r |= {name: x.expand_as(run.r) for name, x in _theories(net, g, omega, k).items()}
         else:
             warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
-        if fluctuations and covered:
-            growth, corrected = _fluctuations(net, g, omega, couplings)
+        if study.fluctuations and covered:
+            growth, corrected = _fluctuations(net, g, omega, k)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
     for note in kept:
         warn(note)
-    settings = run.settings | {"seed": seed, "fluctuations": fluctuations}
     return Onset(
-        eigenvalue,
-        k_c,
-        k_mf,
-        couplings,
-        r,
-        run,
-        growth,
-        corrected,
-        omega,
-        g,
-        diagnosis,
-        kept,
-        settings,
+        eigenvalue=eigenvalue,
+        critical_coupling=k_c,
+        mean_field_critical_coupling=k_mf,
+        k=k,
+        r=r,
+        simulation=run,
+        growth_rate=growth,
+        corrected_critical_coupling=corrected,
+        omega=omega,
+        g=g,
+        diagnosis=diagnosis,
+        notes=kept,
+        settings=run.settings | {"seed": seed, "fluctuations": study.fluctuations},
     )
 
 
-def thresholds(
-    net: Network, g: FrequencyDistribution, noise: float, lag: float
-) -> tuple[Tensor, Tensor]:
+def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
     """Give k_c and k_mf. Noise and lag change k0, and so both in the same way."""
-    k_c = critical_coupling(net, g, noise=noise, lag=lag)
+    if bool(terms.noise.min() != terms.noise.max()):
+        warn("the noise differs between nodes, so k_c is approximate: it takes the mean noise")
+    k_c = critical_coupling(net, g, noise=float(terms.noise.mean()), lag=float(terms.lag))
     unit = Gaussian()
     k_mf = theory.mean_field_critical_coupling(net, unit)
     return k_c, torch.where(
@@ -210,19 +186,6 @@ def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
             f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, "
             "FDA, PT and MF may be off; the simulation and TAT use the frequencies themselves"
         )
-
-
-def _couplings(k_c: Tensor, sweep: Array, k: Array, notes: list[str]) -> Tensor:
-    if not bool((k_c.isfinite() & (k_c > 0)).all()):
-        raise ValueError(notes[-1] if notes else "k_c is 0, so there is no onset to sweep across")
-    if k is not None:
-        if sweep is not None:
-            raise ValueError("give either sweep, in units of k_c, or k, and not both")
-        return torch.atleast_1d(as_real("k", k, k_c.device).double())
-    sweep = as_real("sweep", np.linspace(*SWEEP) if sweep is None else sweep, k_c.device).double()
-    if sweep.ndim > 1:
-        raise ValueError(f"sweep must have shape (K,), got {tuple(sweep.shape)}")
-    return k_c[..., None] * sweep
 
 
 def _theories(

@@ -1,0 +1,52 @@
+"""Our loop for fixed steps, as a solver of torchdiffeq's.
+
+torchdiffeq's own fixed-grid loop compares times on the device at every step, which stalls a GPU,
+and interpolates outputs linearly. This one takes its step functions, and leaves the counting to a
+driver on the host.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+
+Step: TypeAlias = Callable[[Tensor, Tensor | float], Tensor]
+"""Gives the state one step of the given size later."""
+
+Driver: TypeAlias = Callable[["Loop", Tensor], Tensor]
+"""Gives the state at each of the times."""
+
+
+def driven_by(driver: Driver) -> dict[str, Any]:
+    """Give the arguments with which `odeint` hands over to a driver."""
+    SOLVERS.setdefault("torchkura", Loop)
+    return {"method": "torchkura", "options": {"driver": driver}}
+
+
+class Loop:
+    """A solver in torchdiffeq's sense, for equations that do not depend on time."""
+
+    def __init__(self, func: Any, y0: Tensor, driver: Driver, **tolerances: Any) -> None:
+        self.func, self.y0, self.driver, self.tolerances = func, y0, driver, tolerances
+
+    @classmethod
+    def valid_callbacks(cls) -> set[str]:
+        return set()
+
+    def integrate(self, t: Tensor) -> Tensor:
+        self.now = t[0]
+        return self.driver(self, t)
+
+    def step_of(self, method: str) -> Step:
+        """Give the step of one of torchdiffeq's fixed-grid methods."""
+        solver = SOLVERS[method](self.func, self.y0, **self.tolerances)
+
+        def rate(_: float, y: Tensor, **__: Any) -> Tensor:
+            return self.func.base_func(self.now, y)
+
+        def step(y: Tensor, dt: Tensor | float) -> Tensor:
+            change, _ = solver._step_func(rate, 0.0, dt, 0.0, y)
+            return y + change
+
+        return step

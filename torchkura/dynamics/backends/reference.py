@@ -1,0 +1,87 @@
+"""Fixed steps through torchdiffeq: on any device, and with gradients."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torchdiffeq
+from torch import Tensor
+
+from torchkura.dynamics import noise
+from torchkura.dynamics.backends.loop import Loop, Step, driven_by
+from torchkura.dynamics.backends.seam import Measure, State, Steps
+from torchkura.dynamics.backends.tensor_steps import FrozenFieldStep, RecurrenceStep
+from torchkura.dynamics.flow import Flow, whole_turns
+from torchkura.dynamics.measures.coherence import Coherence
+from torchkura.dynamics.measures.snapshots import Snapshots
+from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
+
+_WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
+_LONGEST_STRETCH = 64  # steps that are measured together
+_STRETCH_BYTES = {"cpu": 2**20}  # of phases that wait to be measured: a CPU's cache
+_DEVICE_STRETCH_BYTES = 2**28
+
+
+def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
+    """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
+    walk = _Walk(flow, state, steps, measure)
+    ends = torch.arange(2.0, device=state.theta.device)  # the walk has its own times
+    theta = torchdiffeq.odeint(flow, state.theta, ends, **driven_by(walk.drive))[-1]
+    return State(theta, walk.memory, state.counters), walk.turns
+
+
+class _Walk:
+    """One call's way through its steps."""
+
+    def __init__(self, flow: Flow, state: State, steps: Steps, measure: Measure) -> None:
+        self.flow, self.steps, self.measure, self.counters = flow, steps, measure, state.counters
+        self.memory, self.turns = state.memory, torch.zeros_like(state.theta)
+        self.wanted = set(measure.after) if isinstance(measure, Snapshots) else set()
+        self.waiting: list[Tensor] = []
+        budget = _STRETCH_BYTES.get(state.theta.device.type, _DEVICE_STRETCH_BYTES)
+        self.stretch = min(max(budget // state.theta.nbytes, 1), _LONGEST_STRETCH)
+
+    def drive(self, loop: Loop, _: Tensor) -> Tensor:
+        """Give the phases before and after all the steps."""
+        drift, theta, last = self._drift(loop), loop.y0, len(self.steps.sizes) - 1
+        for index, dt in enumerate(self._sizes()):
+            theta = self._step(drift, theta, dt, index)
+            if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
+                extra = whole_turns(theta)
+                theta, self.turns = theta - math.tau * extra, self.turns + extra
+            self._keep(theta, index, last)
+        if isinstance(drift, FrozenFieldStep):
+            self.memory = drift.memory
+        return torch.stack([loop.y0, theta])
+
+    def _drift(self, loop: Loop) -> Step:
+        scheme = self.steps.scheme
+        if scheme is FROZEN_FIELD:
+            return FrozenFieldStep(self.flow, self.memory)
+        if scheme is CHEBYSHEV:
+            return RecurrenceStep(self.flow, scheme.stages_for(self.steps.stage_counts))
+        return loop.step_of(scheme.name)
+
+    def _sizes(self) -> Sequence[Tensor | float]:
+        """Give the steps; as numbers, which multiply faster, if all the runs share them."""
+        sizes = self.steps.sizes
+        first = sizes[:, :1, :, :1]
+        return first.flatten().tolist() if bool((sizes == first).all()) else list(sizes)
+
+    def _step(self, drift: Step, theta: Tensor, dt: Tensor | float, index: int) -> Tensor:
+        """Take half the noise, the drift, then the other half (Strang splitting: weak order 2)."""
+        if self.flow.noise is None:
+            return drift(theta, dt)
+        counters = noise.advanced(self.counters, index, theta.shape[1])
+        before, after = noise.kicks(counters, self.flow.noise, dt)
+        return drift(theta + before, dt) + after
+
+    def _keep(self, theta: Tensor, index: int, last: int) -> None:
+        if isinstance(self.measure, Snapshots) and index in self.wanted:
+            self.measure.phases.append(theta.add(self.turns, alpha=math.tau)[None])
+        if isinstance(self.measure, Coherence):
+            self.waiting.append(theta)
+            if len(self.waiting) == self.stretch or index == last:
+                sizes = self.steps.sizes[index + 1 - len(self.waiting) : index + 1]
+                self.measure.observe(torch.stack(self.waiting), sizes)
+                self.waiting = []

@@ -1,0 +1,53 @@
+"""What passes between a backend and the rest of the engine."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.measures.coherence import Coherence
+from torchkura.dynamics.measures.snapshots import Snapshots
+from torchkura.dynamics.schemes import FROZEN_FIELD, Scheme
+
+
+class State(NamedTuple):
+    """All that a run needs to go on."""
+
+    theta: Tensor
+    """`(B, N, C)`, in [−π, π] in the flow's frame."""
+    memory: tuple[Tensor, ...]
+    """What the scheme carries from step to step, each like `theta`."""
+    counters: Tensor
+    """Of the noise, `(B, 1, C)`. Whoever hands out the steps advances them."""
+
+    @classmethod
+    def start(cls, flow: Flow, scheme: Scheme, theta: Tensor, counters: Tensor) -> "State":
+        """Begin at some phases."""
+        if scheme is not FROZEN_FIELD:
+            return cls(theta, (), counters)
+        # No field is known yet. A node that turns freely does so by its spin, which is exact.
+        spin, *fields = (torch.zeros_like(theta) for _ in range(5))
+        if flow.coupled is not None:
+            spin = flow.omega * (1 - flow.coupled)
+        return cls(theta, (spin, *fields), counters)
+
+
+class Steps(NamedTuple):
+    """The steps that a backend is to take."""
+
+    scheme: Scheme
+    sizes: Tensor
+    """`(S, B, 1, C)`, in the flow's dtype. A run with fewer steps ends in zeros."""
+    stage_counts: Tensor
+    """`(B, 1, C)`."""
+
+
+Measure: TypeAlias = Coherence | Snapshots | None
+
+Backend: TypeAlias = Callable[[Flow, State, Steps, Measure], tuple[State, Tensor]]
+"""Gives the state after the steps, and the whole turns that each phase made in them.
+
+It may reuse the memory of the state that it is given.
+"""

@@ -1,0 +1,74 @@
+"""The steps of the schemes that torchdiffeq lacks, as tensor operations."""
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.flow import Flow, wrapped
+from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD
+
+_TINY = 1e-30  # added to a denominator that may be 0; a normal number in float32
+
+
+class RecurrenceStep:
+    """A step of a three-term recurrence, in which each run has its own stages."""
+
+    def __init__(self, flow: Flow, stages: Tensor) -> None:
+        self.flow = flow
+        self.rows = [row.unbind() for row in stages.to(flow.omega.dtype).contiguous()]
+
+    def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
+        first_move = dt * self.flow(None, theta)
+        earlier, latest = torch.zeros_like(theta), self.rows[0][2] * first_move
+        for of_latest, of_earlier, of_move, of_first_move in self.rows[1:]:
+            offset = (of_move * dt) * self.flow(None, theta + latest)
+            offset = offset.addcmul(of_first_move, first_move).addcmul(of_latest, latest)
+            earlier, latest = latest, offset.addcmul(of_earlier, earlier)
+        return theta + latest
+
+
+class FrozenFieldStep:
+    """The step of `schemes.frozen_field`. Each field is held as its own node sees it."""
+
+    def __init__(self, flow: Flow, memory: tuple[Tensor, ...]) -> None:
+        self.flow, self.memory = flow, memory
+
+    def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
+        spin, old_along, old_across, *expected = self.memory
+        detuning, carried = self.flow.omega - spin, theta + spin * (dt / 2)
+        midpoint = carried + _move(expected[0], expected[1], detuning, dt / 2)
+        along, across = self.flow.field(midpoint, seen_from=carried)
+        move = _move(along, across, detuning, dt)
+
+        old_power = old_along * old_along + old_across * old_across
+        power = along * along + across * across + old_power
+        surprise = 2 * (across * old_along - along * old_across) / (power + _TINY)
+        change = wrapped(spin * dt + GAIN * surprise) - spin * dt
+        if self.flow.coupled is not None:
+            change = change * self.flow.coupled
+
+        # The first step of a run knows no earlier field to extrapolate from.
+        ahead = LEAD * (old_power > 0).to(theta.dtype)
+        expected = [
+            along.addcmul(ahead, along - old_along),
+            across.addcmul(ahead, across - old_across),
+        ]
+        memory, cos, sin = [spin + change / dt], move.cos(), move.sin()
+        for real, imaginary in ((along, across), expected):  # as the node sees them after moving
+            memory += [real * cos + imaginary * sin, imaginary * cos - real * sin]
+        if isinstance(dt, Tensor):  # a run that idles keeps what it had
+            pairs = zip(memory, self.memory, strict=True)
+            self.memory = tuple(torch.where(dt > 0, new, old) for new, old in pairs)
+        else:
+            self.memory = tuple(memory)
+        return theta + (spin * dt + move)
+
+
+def _move(along: Tensor, across: Tensor, detuning: Tensor, time: Tensor | float) -> Tensor:
+    """Give the change of θ under θ' = detuning + Im(h·e^(−iθ)), from h·e^(−iθ) at the start."""
+    half = time / 2
+    along, across, detuning = half * along, half * across, half * detuning
+    square = along * along + across * across - detuning * detuning
+    # Their ratio is tanh(q)/q for q² = square, to order 12 (a Padé approximant).
+    odd = 10395 + square * (1260 + 21 * square)
+    even = 10395 + square * (4725 + square * (210 + square))
+    return 2 * torch.atan2(odd * (detuning + across), even.addcmul(odd, along))

@@ -1,0 +1,83 @@
+"""Where the steps fall: in a window of `simulate`, or between the times of `trajectory`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+MAX_STEPS = 2**31
+
+CHIRP = 0.05
+"""Steps of our own choosing fall from 1 + CHIRP to 1 − CHIRP times their mean across a window.
+
+With equal steps, a beat whose period is a few whole steps would be sampled at the same few phases
+for ever.
+"""
+
+_RAMP_STEPS = 8  # in which the first steps of a run grow by a factor e
+_ROUNDING = 1e-12  # of a length: it does not earn one more step
+_TIMES_ROUNDING = 1e-7  # the same for times that may have been float32
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Each run covers its own `length`, which may be 0, in its own steps. All are `(B, 1, C)`."""
+
+    length: Tensor
+    count: Tensor
+    first: Tensor | None
+    """The first step, as a share of the full one. None if the steps are all equal."""
+
+    @classmethod
+    def even(cls, length: Tensor, dt: float) -> "Grid":
+        """Take equal steps of at most `dt`."""
+        return cls(length, _counted(length / dt), None)
+
+    @classmethod
+    def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor | None) -> "Grid":
+        """Take steps of about `dt`, which grow from `first_dt` if that is given."""
+        first = torch.ones_like(dt) if first_dt is None else (first_dt / dt).clamp(max=1)
+        full_steps = length / dt
+        # The inverse of `_full_steps_in`, in a form that cannot overflow.
+        delay = _RAMP_STEPS * (((first - 1) * (-full_steps / _RAMP_STEPS).exp() + 1) / first).log()
+        return cls(length, _counted(torch.where(length > 0, full_steps + delay, 0)), first)
+
+    @property
+    def mean_step(self) -> Tensor:
+        """The mean size of a run's steps."""
+        return self.length / self.count.clamp(min=1)
+
+    @property
+    def longest_step(self) -> Tensor:
+        """A size that none of a run's steps exceeds."""
+        if self.first is None:
+            return self.mean_step
+        return (1 + CHIRP) * self.length / self._full_steps_in(self.count.clamp(min=1))
+
+    def sizes(self, index: Tensor) -> Tensor:
+        """Give the sizes of the steps with these numbers, `(S, B, 1, C)`."""
+        if self.first is None:
+            return self.mean_step.expand_as(index)
+        return self._time_after(torch.cat([index[:1], index + 1])).diff(dim=0)
+
+    def _time_after(self, steps: Tensor) -> Tensor:
+        share = self._full_steps_in(steps) / self._full_steps_in(self.count.clamp(min=1))
+        return self.length * share * (1 + CHIRP * (1 - share))
+
+    def _full_steps_in(self, steps: Tensor) -> Tensor:
+        """Give what the first `steps` add up to, as their size rises along a logistic curve."""
+        assert self.first is not None
+        fading = (-steps.double() / _RAMP_STEPS).exp()
+        return steps + _RAMP_STEPS * (self.first + (1 - self.first) * fading).log()
+
+
+def steps_between(times: Tensor, dt: float) -> Tensor:
+    """Give the number of equal steps of at most `dt` in each interval."""
+    return _counted(times.diff() / dt, _TIMES_ROUNDING).clamp(min=1)
+
+
+def _counted(steps: Tensor, rounding: float = _ROUNDING) -> Tensor:
+    steps = (steps * (1 - rounding)).ceil()
+    if steps.numel() and not (most := float(steps.max())) <= MAX_STEPS:
+        raise ValueError(f"a run would take {most:.1e} steps; check k, dt and the times")
+    return steps.long()

@@ -1,0 +1,60 @@
+"""The means of |Z| over blocks of a window: they give its error, and show slow change."""
+
+import torch
+from torch import Tensor
+
+from torchkura.linalg.krylov import TINY
+
+BLOCKS = 32
+
+# The halves of a level window differ by less than this many standard errors, plus the floor.
+_DRIFT_SIGMAS, _DRIFT_FLOOR = 4.0, 1e-4
+_WILD_ERROR = 0.02  # a larger standard error means wide swings, of which the window holds too few
+
+# The mean square change from block to block, over the variance (von Neumann's ratio), is 2 for
+# independent blocks. It falls to this where the window holds three periods of a sine.
+_SMOOTH_RATIO = 0.35
+
+
+class Blocks:
+    """The time, and the integral of |Z|, in each block: `(BLOCKS, B, 1, C)`."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.time, self.integral = like.new_zeros(2, BLOCKS, *like.shape)
+
+    def add(self, modulus: Tensor, steps: Tensor, progress: Tensor) -> None:
+        """Take |Z| after some steps, each at a share of the window."""
+        block = (progress * BLOCKS).long().clamp(max=BLOCKS - 1)
+        self.time.scatter_add_(0, block, steps)
+        self.integral.scatter_add_(0, block, steps * modulus)
+
+    def mean_and_error(self) -> tuple[Tensor, Tensor]:
+        """Give the mean, and the largest of its standard errors from 32, 16 and 8 blocks."""
+        return _mean_and_error(self.integral, self.time, levels=3)
+
+    def is_level(self) -> Tensor:
+        """Tell where the halves agree, by the scatter of the calmer one, and swings are small."""
+        halves = zip(self.integral.chunk(2), self.time.chunk(2), strict=True)
+        (early, early_error), (late, late_error) = (_mean_and_error(*h, levels=2) for h in halves)
+        error_of_difference = 2**0.5 * torch.minimum(early_error, late_error)
+        agree = (late - early).abs() <= _DRIFT_SIGMAS * error_of_difference + _DRIFT_FLOOR
+        return agree & (self.time > 0).all(0) & (self.mean_and_error()[1] <= _WILD_ERROR)
+
+    def is_smooth(self) -> Tensor:
+        """Tell where a change about as slow as the window outweighs all faster ones."""
+        means = self.integral / self.time.clamp(min=TINY)
+        return means.diff(dim=0).square().mean(0) < _SMOOTH_RATIO * means.var(0)
+
+
+def _mean_and_error(integral: Tensor, time: Tensor, levels: int) -> tuple[Tensor, Tensor]:
+    """Give the mean, and the largest standard error found as neighbouring blocks are merged."""
+    total = time.sum(0).clamp(min=TINY)
+    mean = integral.sum(0) / total
+    excess, error = (integral - mean * time) / total, torch.zeros_like(mean)
+    too_short = (time > 0).sum(0) < 2
+    for _ in range(levels):
+        count = (time > 0).sum(0).double()
+        variance = (excess**2).sum(0) * count / (count - 1).clamp(min=1)
+        error = torch.maximum(error, variance.sqrt())
+        excess, time = excess[::2] + excess[1::2], time[::2] + time[1::2]
+    return mean, error.masked_fill(too_short, torch.inf)

@@ -1,0 +1,48 @@
+"""The sums over nodes that are taken after every step. The CPU kernel has a compiled twin."""
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.measures.frame import Frame
+from torchkura.dynamics.order_parameter import Groups
+
+
+class Coherence:
+    """Z and each group's Z after every step, and each node's ∫e^(iθ) dt in the turning frame."""
+
+    def __init__(self, weight: Tensor, groups: Groups | None, theta: Tensor, prior: Tensor) -> None:
+        """`prior` holds the angle through which Z turned just before, and in what time."""
+        self.weight, self.groups = weight.to(theta.dtype), groups
+        z = self._order(theta.cos(), theta.sin())
+        self.frame = Frame(z, prior[0], prior[1], torch.zeros_like(z.real))
+        self.phasor = theta.new_zeros(2, *theta.shape)
+        """The real and the imaginary part."""
+        self._z: list[Tensor] = []
+        self._z_groups: list[Tensor] = []
+
+    def _order(self, cos: Tensor, sin: Tensor) -> Tensor:
+        real, imaginary = ((self.weight * x).sum(-2, keepdim=True).double() for x in (cos, sin))
+        return torch.complex(real, imaginary)
+
+    def observe(self, theta: Tensor, steps: Tensor) -> None:
+        """Take the phases `(S, B, N, C)` after each of some steps `(S, B, 1, C)`."""
+        cos, sin = theta.cos(), theta.sin()
+        z_groups = None if self.groups is None else self.groups.order(cos.double(), sin.double())
+        angles = self.accept(self._order(cos, sin), z_groups, steps)
+        frame_cos, frame_sin = ((steps * x).to(theta.dtype) for x in (angles.cos(), angles.sin()))
+        self.phasor[0] += (cos * frame_cos).addcmul_(sin, frame_sin).sum(0)
+        self.phasor[1] += sin.mul_(frame_cos).addcmul_(cos, frame_sin, value=-1).sum(0)
+
+    def accept(self, z: Tensor, z_groups: Tensor | None, steps: Tensor) -> Tensor:
+        """Take sums that are already made, and give the frame's angle after each step."""
+        self._z.append(z)
+        if z_groups is not None:
+            self._z_groups.append(z_groups)
+        self.frame, angles = self.frame.follow(z, steps.double())
+        return angles
+
+    def hand_over(self) -> tuple[Tensor, Tensor | None]:
+        """Give Z `(S, B, 1, C)` and the groups' `(S, B, G, C)` since the last call."""
+        z, z_groups = self._z, self._z_groups
+        self._z, self._z_groups = [], []
+        return torch.cat(z), torch.cat(z_groups) if z_groups else None

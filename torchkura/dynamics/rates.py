@@ -1,0 +1,148 @@
+"""How fast things happen in each run. The schemes turn these rates into steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics import outliers
+from torchkura.dynamics.flow import detuning
+from torchkura.dynamics.model import Model
+from torchkura.dynamics.order_parameter import shares
+from torchkura.linalg import bounds
+from torchkura.linalg.krylov import TINY, dot
+from torchkura.linalg.matrix import Matrix
+from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.network import matrix_of
+
+# The bulk of the frequencies reaches half as far again as those that hold 90 % of the weight.
+_BULK_SHARE, _BULK_MARGIN = 0.9, 1.5
+_LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
+_SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Rates for each run, `(B, 1, C)`. None depends on the other runs of the batch."""
+
+    matrix: Matrix
+    k: Tensor
+    lag: Tensor
+    spread: Tensor
+    """At which the population dephases: the interquartile range of ω, plus the mean noise."""
+    detuning: Tensor
+    """The largest |ω − median| that a step has to follow."""
+    noise: Tensor
+    """The largest noise."""
+
+    def select(self, columns: Tensor) -> "Rates":
+        """Give the rates of some of the runs."""
+        parts = {name: x[..., columns] for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, **parts)  # type: ignore[arg-type]
+
+    @property
+    def pull(self) -> Tensor:
+        """k·d, averaged over the nodes by their weight in Z."""
+        return self.k.abs() * _of_network(self.matrix, _typical_degree)
+
+    @property
+    def hub_pull(self) -> Tensor:
+        """k·d_max."""
+        return self.k.abs() * _of_network(self.matrix, _largest_degree)
+
+    @property
+    def jitter(self) -> Tensor:
+        """The strongest pull of incoherent neighbours, k·√(Σ_m A[n, m]²)."""
+        return self.k.abs() * _of_network(self.matrix, _largest_row_norm)
+
+    @property
+    def group_pull(self) -> Tensor:
+        """k·‖A‖₂: no group of nodes holds itself together more tightly."""
+        return self.k.abs() * _of_network(self.matrix, bounds.largest_singular_value)
+
+    @property
+    def rival_pull(self) -> Tensor:
+        """The pull of the strongest mode other than one common attraction.
+
+        It is small where every node feels nearly the same mean field, and as large as `group_pull`
+        with communities, on lattices, and where the coupling repels.
+        """
+        attracts = (self.k * self.lag.cos() > 0) & ~self.matrix.signed_blocks()
+        second = self.k.abs() * _of_network(self.matrix, bounds.second_singular_value)
+        return second.where(attracts, self.group_pull)
+
+    @property
+    def stiffness(self) -> Tensor:
+        """A bound on the moduli of the Jacobian's eigenvalues."""
+        return self.k.abs() * _of_network(self.matrix, bounds.laplacian_radius)
+
+    @property
+    def swirl(self) -> Tensor:
+        """A bound on their imaginary parts, which come from directed edges and from the lag."""
+        return self.group_pull * self.lag.sin().abs().where(self.matrix.symmetric_blocks(), 1)
+
+    @property
+    def beating(self) -> Tensor:
+        """The fastest rate at which followed nodes turn in the frame; a lag adds to it."""
+        return self.detuning + self.pull * self.lag.sin().abs()
+
+    @property
+    def splitting(self) -> Tensor:
+        """1/dt for noise. Its bias in r is at most noise·pull·dt²/6."""
+        return torch.maximum((self.noise * self.pull / (6 * _SPLITTING_BIAS)).sqrt(), self.noise)
+
+    @property
+    def unit(self) -> Tensor:
+        """The time in which the population dephases or, under strong coupling, locks."""
+        rate = torch.maximum(self.spread, self.pull / _LOCKING_TIMES)
+        rate = torch.where(rate > 0, rate, self.detuning)
+        return torch.where(rate > 0, 1 / rate, 1)
+
+
+@torch.no_grad()
+def rates_of(model: Model) -> Rates:
+    """Estimate the rates of each run."""
+    batch, matrix, noise = model.batch, matrix_of(model.net), model.noise
+    weight, (omega, _) = shares(matrix), detuning(model)
+    lower, upper = weighted_quantiles(omega, weight[..., 0], [0.25, 0.75])
+    most, farthest = weighted_quantiles(omega.abs(), weight[..., 0], [_BULK_SHARE, 1.0])
+    bulk = torch.minimum(_BULK_MARGIN * most, farthest)[:, None]
+    tails = outliers.detuning(batch, omega, bulk, weight, _of_network(matrix, _reach))
+    return Rates(
+        matrix,
+        k=batch.k.detach(),
+        lag=model.terms.lag.detach().expand_as(batch.k),
+        spread=batch.spread((upper - lower)[:, None] + noise.mean(-1, keepdim=True)),
+        detuning=torch.maximum(batch.spread(bulk), tails),
+        noise=batch.spread(noise.amax(-1, keepdim=True)),
+    )
+
+
+def fastest(*rates: Tensor) -> Tensor:
+    """Give the largest of some rates, for each run. It is never 0, so it has an inverse."""
+    return torch.stack(rates).amax(0).clamp(min=TINY)
+
+
+def _of_network(matrix: Matrix, measure: Callable[[Matrix], Tensor]) -> Tensor:
+    """Measure |A|, on first use only."""
+    if measure not in matrix.cache:
+        with torch.inference_mode(False), torch.no_grad():
+            matrix.cache[measure] = measure(matrix.magnitudes())
+    return matrix.cache[measure]
+
+
+def _typical_degree(matrix: Matrix) -> Tensor:
+    return dot(shares(matrix), matrix.row_sums())
+
+
+def _largest_degree(matrix: Matrix) -> Tensor:
+    return matrix.row_sums().amax(1, keepdim=True)
+
+
+def _largest_row_norm(matrix: Matrix) -> Tensor:
+    return _largest_degree(matrix.with_values(matrix.values.double() ** 2)).sqrt()
+
+
+def _reach(matrix: Matrix) -> Tensor:
+    return torch.maximum(matrix.row_sums(), matrix.column_sums())

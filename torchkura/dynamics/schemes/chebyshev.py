@@ -1,0 +1,78 @@
+"""Second-order Runge–Kutta–Chebyshev, for stiff networks.
+
+Its s stages are stable for real eigenvalues down to −0.65·s²/dt, so its cost grows as the root of
+the stiffness, where RK4's grows in proportion. Off the real axis it has little room, which limits
+its step on directed networks and with a lag.
+"""
+
+from functools import cache
+
+import numpy as np
+from torch import Tensor
+
+from torchkura.dynamics.rates import Rates, fastest
+from torchkura.dynamics.schemes.scheme import Scheme
+
+_DAMPING = 2 / 13  # the usual choice: the stiffest modes shrink by 5 % or more in each step
+_REACH = 0.65  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1)
+_FEWEST, _MOST = 3, 48  # stages; beyond these, float32's rounding starts to show
+_NOISE_STEP = 0.0005  # noise·dt. Stiff modes are damped slowly, so they gather many kicks
+_SWIRL_STEP = 1.0
+_UNSAFE = 2  # times the longest step
+
+
+class Chebyshev(Scheme):
+    """The scheme of van der Houwen and Sommeijer."""
+
+    name = "chebyshev"
+    turn = 0.5
+
+    def stages(self, count: int) -> np.ndarray:
+        return _stages(count)
+
+    def stage_count(self, rates: Rates, dt: Tensor) -> Tensor:
+        return (1 + dt * rates.stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
+
+    def longest_step(self, rates: Rates) -> Tensor:
+        return 1 / fastest(
+            rates.beating / self.turn,
+            rates.swirl / _SWIRL_STEP,
+            rates.stiffness / (_REACH * (_MOST**2 - 1)),
+            rates.splitting,
+            rates.noise / _NOISE_STEP,
+        )
+
+    def unsafe_step(self, rates: Rates) -> Tensor:
+        return _UNSAFE * self.longest_step(rates)
+
+
+@cache
+def _stages(s: int) -> np.ndarray:
+    """Give the recurrence whose stage j has the stability polynomial a_j + b_j·T_j(w0 + w1·z)."""
+    w0 = 1 + _DAMPING / s**2
+    value, slope, curvature = _chebyshev_polynomials(s, w0)
+    w1 = slope[s] / curvature[s]
+    b = np.empty(s + 1)
+    b[2:] = curvature[2:] / slope[2:] ** 2
+    b[:2] = b[2]
+    a = 1 - b * value
+
+    rows = [(0.0, 0.0, b[1] * w1, 0.0)]
+    for j in range(2, s + 1):
+        of_move = 2 * w1 * b[j] / b[j - 1]
+        rows.append((2 * w0 * b[j] / b[j - 1], -b[j] / b[j - 2], of_move, -a[j - 1] * of_move))
+    return np.array(rows)
+
+
+def _chebyshev_polynomials(s: int, x: float) -> np.ndarray:
+    """Give T_j(x) and its first two derivatives, for j = 0…s."""
+    value, slope, curvature = table = np.zeros((3, s + 1))
+    value[0], value[1], slope[1] = 1, x, 1
+    for j in range(2, s + 1):
+        value[j] = 2 * x * value[j - 1] - value[j - 2]
+        slope[j] = 2 * value[j - 1] + 2 * x * slope[j - 1] - slope[j - 2]
+        curvature[j] = 4 * slope[j - 1] + 2 * x * curvature[j - 1] - curvature[j - 2]
+    return table
+
+
+CHEBYSHEV = Chebyshev()

@@ -1,0 +1,47 @@
+"""The result of `simulate`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchkura.base.result import Result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    """Time averages for each run, `(R, K)`, in the dtype of `omega`."""
+
+    r: Tensor
+    """⟨|Z|⟩."""
+    r_error: Tensor
+    """The standard error of r, from the means of blocks of time."""
+    r_phasor: Tensor
+    """The paper's |⟨Z⟩|, in the frame that turns at the collective frequency."""
+    frequency: Tensor
+    """The mean rate at which Z turns."""
+    susceptibility: Tensor
+    """N·(⟨|Z|²⟩ − ⟨|Z|⟩²)."""
+    stationary: Tensor
+    """Whether the window showed neither a trend in |Z| nor groups that drift slowly apart."""
+    local: Tensor
+    """The paper's r_n = |Σ_m A[n, m]·⟨e^(iθ_m)⟩| in the same frame, `(R, K, N)`."""
+    theta: Tensor
+    """The final phases in [−π, π], `(R, K, N)`."""
+    k: Tensor
+    dt: Tensor
+    """The mean step in the window that was averaged."""
+    transient: Tensor
+    """The time that was discarded."""
+    duration: Tensor
+    """The time that was averaged."""
+    settings: dict[str, Any]
+    node_frequency: Tensor
+    """Each node's mean θ', `(R, K, N)`."""
+    metastability: Tensor
+    """The standard deviation of |Z| over time."""
+    method: np.ndarray
+    """The name of the scheme that each run used, as a NumPy array of strings."""
+    r_groups: Tensor | None = None
+    """⟨|Z|⟩ within each of the `groups`, `(R, K, G)`."""

@@ -1,0 +1,95 @@
+"""All the runs of one call: sorted by their scheme, taken through the protocol, and gathered."""
+
+import torch
+from torch import Tensor
+
+from torchkura.base.memory import require_memory
+from torchkura.dynamics.flow import Flow, wrapped
+from torchkura.dynamics.model import Model
+from torchkura.dynamics.order_parameter import Groups
+from torchkura.dynamics.protocol import complete
+from torchkura.dynamics.rates import Rates
+from torchkura.dynamics.runs import Engine, Runs
+from torchkura.dynamics.schemes import SELF_STEPPING
+from torchkura.dynamics.settings import Settings
+
+_PER_NODE = ("local", "theta", "node_frequency", "r_groups")
+_WORKING_VALUES = 48  # for each node of a run that is under way, a backend's included
+_RESULT_VALUES = 6  # for each node of every run, with the inputs
+
+# Runs are taken a few at a time if their phases exceed this, but enough to share each product.
+_BYTES_TOGETHER = {"cpu": 2**25}
+_DEVICE_BYTES_TOGETHER = 2**27
+_FEWEST_TOGETHER = 8
+
+
+class Sweep:
+    """Fills `per_run`, `(B, 1, C)`, and `per_node`, `(B, N, C)`, in the laboratory's frame."""
+
+    def __init__(
+        self, engine: Engine, settings: Settings, flow: Flow, rates: Rates, schemes: Tensor
+    ) -> None:
+        self.engine, self.settings, self.flow = engine, settings, flow
+        self.rates, self.schemes = rates, schemes
+        self.columns = torch.arange(schemes.shape[-1], device=schemes.device)
+        self.per_run: dict[str, Tensor] = {}
+        self.per_node: dict[str, Tensor] = {}
+
+    @staticmethod
+    def require_memory(model: Model, groups: Groups | None) -> None:
+        """Refuse a sweep that cannot fit."""
+        batch, n, itemsize = model.batch, model.net.n_nodes, model.dtype.itemsize
+        column = batch.blocks * (n + (0 if groups is None else len(groups.sizes))) * itemsize
+        together = min(batch.columns, _columns_together(column, model.net.device))
+        size = column * (_RESULT_VALUES * batch.columns + _WORKING_VALUES * together)
+        count = batch.blocks * batch.columns
+        require_memory(f"simulating {count:,} runs of {n:,} nodes", size, model.net.device)
+
+    def side_by_side(self, theta: Tensor, counters: Tensor) -> None:
+        """Start every run from its own phases."""
+        self._run(self.columns, theta, counters)
+
+    def one_after_another(self, theta: Tensor, counters: Tensor, couplings: int) -> None:
+        """Start each coupling where the one before it ended."""
+        # Columns run through the couplings fastest, so one coupling is every K-th column.
+        theta, counters = theta[..., ::couplings], counters[..., ::couplings]
+        for index in range(couplings):
+            self.engine.bar.set_description(f"coupling {index + 1} of {couplings}", refresh=False)
+            columns = self.columns[index::couplings]
+            counters = self._run(columns, theta, counters)
+            theta = self.per_node["theta"][..., columns]
+
+    def _run(self, columns: Tensor, theta: Tensor, counters: Tensor) -> Tensor:
+        """Complete some runs, and give the counters at which their noise ended."""
+        together = _columns_together(theta[..., 0].numel() * theta.itemsize, theta.device)
+        final_counters, schemes = counters.clone(), self.schemes[..., columns]
+        for index in schemes.unique().tolist():
+            # Where the networks of a batch differ in their scheme, a column runs once for each.
+            for places in (schemes == index).any(0)[0].nonzero()[:, 0].split(together):
+                own, active = columns[places], schemes[..., places] == index
+                flow, rates = self.flow.select(own), self.rates.select(own)
+                start = theta[..., places], counters[..., places]
+                runs = Runs(self.engine, SELF_STEPPING[index], flow, rates, *start)
+                complete(runs, self.settings, active)
+                self._gather(runs, own, active)
+                final_counters[..., places] = runs.state.counters.where(
+                    active, final_counters[..., places]
+                )
+        return final_counters
+
+    def _gather(self, runs: Runs, columns: Tensor, active: Tensor) -> None:
+        results, centre, dtype = runs.results, runs.flow.centre, runs.flow.omega.dtype
+        results["theta"] = wrapped(runs.state.theta + centre * runs.elapsed)
+        results["frequency"] += centre
+        results["node_frequency"] += centre
+        for name, value in results.items():
+            store = self.per_node if name in _PER_NODE else self.per_run
+            value = value.to(dtype) if value.is_floating_point() else value
+            if name not in store:
+                store[name] = value.new_zeros(len(value), len(self.columns), value.shape[1]).mT
+            store[name][..., columns] = value.where(active, store[name][..., columns])
+
+
+def _columns_together(bytes_each: int, device: torch.device) -> int:
+    fitting = _BYTES_TOGETHER.get(device.type, _DEVICE_BYTES_TOGETHER) // bytes_each
+    return max(fitting // _FEWEST_TOGETHER, 1) * _FEWEST_TOGETHER

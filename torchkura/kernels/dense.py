@@ -1,0 +1,91 @@
+"""Row sums of a dense matrix, which need no indices and run along vectors of nodes.
+
+A panel is the rows of as many nodes as fill two vectors, stored column by column. Each row is
+summed from left to right, as in the sparse loop, so the two give the same numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchkura.kernels.compiler import helper
+from torchkura.kernels.slices import Slices
+from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS, address, splat
+
+_PANEL_BYTES = 2 * VECTOR_BYTES
+_RUNS_TOGETHER = 4 if WIDE_REGISTERS else 1  # as many as keep all their sums in registers
+
+
+def arrange(a: np.ndarray, parts: int) -> Slices:
+    """Cut a square matrix into panels, and share them among the parts of a team."""
+    n, height = len(a), _PANEL_BYTES // a.itemsize
+    count = -(-n // height)
+    padded = np.pad(a, ((0, count * height - n), (0, 0)))
+    panels = np.ascontiguousarray(padded.reshape(count, height, n).transpose(0, 2, 1))
+    bounds = np.zeros((parts + 1, 3), np.int64)
+    bounds[:, 0] = height * (count * np.arange(parts + 1) // parts)
+    bounds[-1, 0] = n
+    no_indices, no_weights = np.empty(0, np.uint16), np.empty(0, a.dtype)
+    return Slices(np.empty(0, np.int64), no_indices, no_indices, no_weights, bounds, panels)
+
+
+@helper
+def row_sums(
+    panels: np.ndarray, first: int, end: int, table: np.ndarray, sums: np.ndarray, width: int
+) -> None:
+    """Set sums[n] to Σ_m A[n, m]·table[m] for the nodes from `first` to `end`."""
+    height, row = panels.shape[2], 2 * width
+    for start in range(first, end, height):
+        panel = panels[start // height]
+        if width >= _RUNS_TOGETHER:
+            for column in range(0, row, 2 * _RUNS_TOGETHER):
+                _several_runs(panel, table[column:], sums[start * row + column :], row)
+        else:
+            for column in range(0, row, 2):
+                _one_run(panel, table[column:], sums[start * row + column :], row)
+
+
+def _panel_product(columns: int) -> Any:
+    """Make the product of a panel with the first `columns` of a table whose rows are `row` long."""
+
+    @intrinsic
+    def product(typing: Any, panel: Any, table: Any, sums: Any, row: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            weights, source, target = (
+                context.make_array(kind)(context, builder, value)
+                for kind, value in zip(signature.args[:3], args, strict=False)
+            )
+            index, height = args[3].type, 8 * _PANEL_BYTES // panel.dtype.bitwidth
+            vector = ir.VectorType(context.get_value_type(panel.dtype), height)
+            totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(columns)]
+
+            def cell(array: Any, node: Any, column: int) -> Any:
+                offset = builder.add(builder.mul(node, args[3]), index(column))
+                return builder.gep(array.data, [offset])
+
+            with cgutils.for_range(builder, builder.extract_value(weights.shape, 0)) as loop:
+                place = address(
+                    builder, weights.data, builder.mul(loop.index, index(height)), vector
+                )
+                weight = builder.load(place, align=4)
+                for column, total in enumerate(totals):
+                    value = splat(builder, builder.load(cell(source, loop.index, column)), height)
+                    term = builder.fmul(value, weight, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+            for node in range(height):
+                for column, total in enumerate(totals):
+                    value = builder.extract_element(builder.load(total), index(node))
+                    builder.store(value, cell(target, index(node), column))
+
+        return types.void(panel, table, sums, types.intp), emit
+
+    return product
+
+
+_one_run, _several_runs = _panel_product(2), _panel_product(2 * _RUNS_TOGETHER)

@@ -1,0 +1,56 @@
+"""Elementary functions of vectors, each to the precision of its dtype."""
+
+import math
+from typing import Any
+
+from torchkura.kernels.compiler import helper
+from torchkura.kernels.vector import if_above, magnitude, nearest, power_series
+
+TINY = 1e-30
+"""Added to a denominator that may be 0. It is a normal number in float32."""
+
+# Taylor series in y²: sin(y)/y and cos(y) for |y| ≤ π/2, and atan(y)/y for |y| ≤ tan(π/8).
+_sinc = power_series([(-1) ** j / math.factorial(2 * j + 1) for j in range(11)], single=7)
+_cos = power_series([(-1) ** j / math.factorial(2 * j) for j in range(11)], single=7)
+_atanc = power_series([(-1) ** j / (2 * j + 1) for j in range(20)], single=8)
+_TAN_EIGHTH = math.tan(math.pi / 8)
+
+
+@helper
+def sincos(x: Any) -> tuple[Any, Any]:
+    """Give sin x and cos x."""
+    half_turns = x * (1 / math.pi)
+    whole = nearest(half_turns)
+    odd = whole - 2.0 * nearest(0.5 * whole)
+    sign, y = 1.0 - 2.0 * odd * odd, math.pi * (half_turns - whole)
+    return sign * y * _sinc(y * y), sign * _cos(y * y)
+
+
+@helper
+def argument(real: Any, imaginary: Any) -> Any:
+    """Give the angle of a complex number, in [−π, π]; 0 for 0."""
+    across, up = magnitude(real), magnitude(imaginary)
+    low, high = if_above(up, across, across, up), if_above(up, across, up, across)
+
+    # In the upper half of the first octant, measure from the diagonal.
+    border = _TAN_EIGHTH * high
+    rise = if_above(low, border, low - high, low)
+    run = if_above(low, border, low + high, high + TINY)
+    slope = rise / run
+    angle = slope * _atanc(slope * slope) + if_above(low, border, math.pi / 4, 0.0)
+
+    angle = if_above(up, across, math.pi / 2 - angle, angle)
+    angle = if_above(across, real, math.pi - angle, angle)
+    return if_above(up, imaginary, 0.0 - angle, angle)
+
+
+@helper
+def whole_turns(x: Any) -> Any:
+    """Give the whole number of turns that is nearest to an angle."""
+    return nearest(x * (0.5 / math.pi))
+
+
+@helper
+def wrapped(x: Any) -> Any:
+    """Give the same angle in [−π, π]."""
+    return x - (2 * math.pi) * whole_turns(x)

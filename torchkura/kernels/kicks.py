@@ -1,0 +1,46 @@
+"""The noise of `dynamics.noise`: half of it before each step's drift, and half after."""
+
+import math
+
+import numpy as np
+
+from torchkura.kernels.compiler import STRIDE, helper, random_bits
+from torchkura.kernels.elementary import sincos
+from torchkura.kernels.lanes import KICK, KICK_ANGLE, NOISE, THETA, Lanes
+from torchkura.kernels.vector import load, square_root, store
+
+
+@helper
+def before_drift(lanes: Lanes, step: int, nodes: range, vectors: range) -> None:
+    """Add the first increment, and keep the second."""
+    _draw(lanes, step, nodes)
+    theta, kick, dt = lanes.work[THETA], lanes.work[KICK], load(lanes.steps[step], 0)
+    for i in vectors:
+        radius = load(kick, i) * square_root(load(lanes.work[NOISE], i) * dt)
+        sin, cos = sincos(load(lanes.work[KICK_ANGLE], i))
+        store(theta, i, load(theta, i) + radius * cos)
+        store(kick, i, radius * sin)
+
+
+@helper
+def after_drift(lanes: Lanes, vectors: range) -> None:
+    """Add the increment that was kept."""
+    theta, kick = lanes.work[THETA], lanes.work[KICK]
+    for i in vectors:
+        store(theta, i, load(theta, i) + load(kick, i))
+
+
+@helper
+def _draw(lanes: Lanes, step: int, nodes: range) -> None:
+    """Fill in the polar form of two standard Gaussians for each node of each run (Box–Muller)."""
+    counters, radii, angles = lanes.counters, lanes.work[KICK], lanes.work[KICK_ANGLE]
+    radius, angle = 0.0, 0.0
+    for node in nodes:
+        offset = np.uint64(step * lanes.nodes + node) * STRIDE
+        for run in range(lanes.width):
+            if run == 0 or counters[run] != counters[run - 1]:  # a sweep shares its noise
+                bits = random_bits(counters[run] + offset)
+                radius = math.sqrt(-2 * math.log(((bits >> np.uint64(32)) + 0.5) / 2.0**32))
+                angle = (bits & np.uint64(0xFFFFFFFF)) * (2 * math.pi / 2.0**32)
+            i = np.uint64(node * lanes.width + run)
+            radii[i], angles[i] = radius, angle

@@ -1,0 +1,89 @@
+"""How a tile of runs lies in memory.
+
+A tile is `width` runs on one network. Its rows are flat, node by node, so a vector holds the same
+run in every `width`-th lane. The sine and cosine of each phase lie side by side in a table.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.slices import spare_node
+from torchkura.kernels.vector import if_above, load, load_pairs, magnitude, store_pairs
+
+# The rows of `Lanes.work`. A scheme uses its five rows from SCHEME on as it likes.
+THETA, OMEGA, TURNS, WEIGHT, PHASOR_COS, PHASOR_SIN, NOISE, KICK, KICK_ANGLE, SCHEME = range(10)
+ROWS = SCHEME + 5
+
+# The rows of `Lanes.constants`.
+K_COS, K_SIN, FAR = range(3)
+
+_LINE_PAIR = 128  # bytes that the processor fetches together
+
+
+class Lanes(NamedTuple):
+    """The runs of a tile and the steps that they are to take."""
+
+    nodes: int
+    width: int
+    work: np.ndarray
+    sums: np.ndarray
+    """Σ_m A[n, m]·table[m]. Whoever reads a sum clears it."""
+    constants: np.ndarray
+    """A vector each of k·cos(lag), k·sin(lag), and the |ω| beyond which a node turns freely."""
+    steps: np.ndarray
+    """A vector of step sizes for each step. A run that has finished idles with steps of 0."""
+    stages: np.ndarray
+    """The scheme's coefficients: for each stage, a vector of each."""
+    counters: np.ndarray
+    """The noise's counter for each run; empty without noise."""
+
+
+def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
+    """Give aligned rows of zeros for a tile, long enough for the spare node."""
+    unit = _LINE_PAIR // dtype.itemsize
+    size = rows * unit * ((spare_node(n) + 1) * width // unit + 1)
+    raw = np.zeros(size + unit, dtype)
+    start = -raw.ctypes.data % _LINE_PAIR // dtype.itemsize
+    return raw[start : start + size].reshape(rows, -1)
+
+
+@lean_kernel
+def gather(source: np.ndarray, columns: np.ndarray, row: np.ndarray) -> None:
+    """Copy columns of an `(N, C)` array into a row of a tile."""
+    width = np.uint64(len(columns))
+    for node in range(np.uint64(len(source))):
+        for run in range(width):
+            row[node * width + run] = source[node, columns[run]]
+
+
+@lean_kernel
+def scatter(row: np.ndarray, width: int, columns: np.ndarray, target: np.ndarray) -> None:
+    """Copy the first runs in a row of a tile into columns of an `(N, C)` array."""
+    for node in range(np.uint64(len(target))):
+        for run in range(np.uint64(len(columns))):
+            target[node, columns[run]] = row[node * np.uint64(width) + run]
+
+
+@helper
+def unless_far(lanes: Lanes, omega: Any, value: Any) -> Any:
+    """Give `value`, or 0 for a node that turns freely."""
+    return if_above(magnitude(omega), load(lanes.constants[FAR], 0), 0.0, value)
+
+
+@helper
+def post(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any, cos: Any) -> None:
+    """Show phases to their neighbours in the next product."""
+    store_pairs(table, 2 * i, unless_far(lanes, omega, sin), unless_far(lanes, omega, cos))
+
+
+@helper
+def take_field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
+    """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
+    k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
+    sum_sin, sum_cos = load_pairs(lanes.sums, 2 * i)
+    zero = if_above(k_cos, k_cos, 0.0, 0.0)
+    store_pairs(lanes.sums, 2 * i, zero, zero)
+    along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
+    return k_cos * along + k_sin * across, k_cos * across - k_sin * along
