@@ -6,6 +6,8 @@ or is shown to be so fast and so alone that its coupling averages to nothing. Su
 freely: it neither feels nor pulls its neighbours, and still counts in Z.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,42 +20,59 @@ _FAST = 8  # times its pull. Coupling would then change a node's frequency by le
 _LONELY = 0.003  # the weight in Z of the nodes that it might lock with: the most that r can lose
 _HEAVY = 0.02  # a crowd of this weight is followed as closely as the bulk
 _LOOSEST = 3  # a light one this many times less closely, which is still far from aliasing
+_CAPTURE = 3  # two nodes lock within twice their coupling, and slow each other a little beyond
 
 
-def detuning(batch: Batch, omega: Tensor, bulk: Tensor, weight: Tensor, reach: Tensor) -> Tensor:
-    """Give the rate that a step must follow for the sake of the outliers, `(B, 1, C)`.
+class Nodes(NamedTuple):
+    """Properties of each node, which broadcast to `(R, N)`."""
 
-    `omega` `(R, N)` is taken from its median, and outliers lie beyond `bulk` `(R, 1)`. `weight` is
-    each node's share of Z, and `reach` its strongest pull for k = 1, both `(B, N, 1)`.
-    """
-    shape = batch.realizations, omega.shape[-1]
-    omega, weight, reach = (x.expand(shape) for x in (omega, weight[..., 0], reach[..., 0]))
+    omega: Tensor
+    """Taken from the median."""
+    weight: Tensor
+    """Its share of Z."""
+    strength: Tensor
+    """The larger of its sums of incoming and of outgoing weights."""
+    heaviest_edge: Tensor
+    """No edge of its network weighs more."""
+
+
+def detuning(batch: Batch, nodes: Nodes, bulk: Tensor) -> Tensor:
+    """Give the rate `(B, 1, C)` that a step must follow for the nodes beyond `bulk`, `(R, 1)`."""
+    nodes = Nodes(*(x.expand(batch.realizations, nodes.omega.shape[-1]) for x in nodes))
     k = batch.k.abs().reshape(batch.realizations, batch.couplings, 1)
-    upper, lower = (_one_tail(side, bulk, weight, reach, k) for side in (omega, -omega))
+    upper = _upper_tail(nodes, bulk, k)
+    lower = _upper_tail(nodes._replace(omega=-nodes.omega), bulk, k)
     return batch.spread(torch.maximum(upper, lower))
 
 
-def _one_tail(omega: Tensor, bulk: Tensor, weight: Tensor, reach: Tensor, k: Tensor) -> Tensor:
+def _upper_tail(nodes: Nodes, bulk: Tensor, k: Tensor) -> Tensor:
     """Give the rate for the nodes above the bulk, `(R, K, 1)`."""
-    count = int((omega > bulk).sum(1).max())
+    count = int((nodes.omega > bulk).sum(1).max())
     if count == 0:
         return torch.zeros_like(k)
-    omega, order = omega.sort(1)
-    weight, reach = weight.gather(1, order), reach.gather(1, order)
-    weight_before = torch.nn.functional.pad(weight.cumsum(1), (1, 0))
+    order = nodes.omega.argsort(1)
+    rising = Nodes(*(x.gather(1, order) for x in nodes))
+    tail = Nodes(*(x[:, None, -count:] for x in rising))
+    own, pull = tail.omega, k * tail.strength
 
-    def weight_between(low: Tensor, high: Tensor) -> Tensor:
-        first = torch.searchsorted(omega, low.flatten(1).contiguous())
-        end = torch.searchsorted(omega, high.flatten(1).contiguous(), right=True)
-        return (weight_before.gather(1, end) - weight_before.gather(1, first)).view_as(high)
-
-    pull = k * reach[:, None, -count:]
-    own = omega[:, None, -count:].expand_as(pull)
-    companions = weight_between(own - pull, own + pull) - weight[:, None, -count:]
+    # A node can lock only with others near its frequency, and a few of them pull only so hard.
+    band = _CAPTURE * pull
+    others = _between(rising, own - band, own + band)[0] - 1
+    band = torch.minimum(band, _CAPTURE * k * tail.heaviest_edge * others)
+    companions = _between(rising, own - band, own + band)[1] - tail.weight
     may_turn_freely = (own >= _FAST * pull) & (companions <= _LONELY)
 
     # The error in r grows as the weight of a crowd times the square of its turn in one step.
-    crowd = weight_between(own, own + 2 * pull)
+    crowd = _between(rising, own.expand_as(band), own + band)[1]
     closeness = (crowd.clamp(min=0) / _HEAVY).sqrt().clamp(1 / _LOOSEST, 1)
     followed = (own > bulk[:, None]) & ~may_turn_freely
     return (own * closeness * followed).amax(-1, keepdim=True)
+
+
+def _between(rising: Nodes, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the number and the weight of the nodes in each band of frequencies, `(R, K, M)`."""
+    first = torch.searchsorted(rising.omega, low.flatten(1).contiguous())
+    end = torch.searchsorted(rising.omega, high.flatten(1).contiguous(), right=True)
+    weight_before = torch.nn.functional.pad(rising.weight.cumsum(1), (1, 0))
+    weight = weight_before.gather(1, end) - weight_before.gather(1, first)
+    return (end - first).view_as(high), weight.view_as(high)

@@ -6,18 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkura.dynamics import outliers
+from torchkura.dynamics import bulk, outliers
 from torchkura.dynamics.flow import detuning
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.order_parameter import shares
 from torchkura.linalg import bounds
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix
-from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.network import matrix_of
 
-# The bulk of the frequencies reaches half as far again as those that hold 90 % of the weight.
-_BULK_SHARE, _BULK_MARGIN = 0.9, 1.5
 _LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
 
@@ -33,6 +30,8 @@ class Rates:
     """At which the population dephases: the interquartile range of ω, plus the mean noise."""
     detuning: Tensor
     """The largest |ω − median| that a step has to follow."""
+    two_peaks: Tensor
+    """Whether the frequencies have more than one peak."""
     noise: Tensor
     """The largest noise."""
 
@@ -104,17 +103,17 @@ class Rates:
 def rates_of(model: Model) -> Rates:
     """Estimate the rates of each run."""
     batch, matrix, noise = model.batch, matrix_of(model.net), model.noise
-    weight, (omega, _) = shares(matrix), detuning(model)
-    lower, upper = weighted_quantiles(omega, weight[..., 0], [0.25, 0.75])
-    most, farthest = weighted_quantiles(omega.abs(), weight[..., 0], [_BULK_SHARE, 1.0])
-    bulk = torch.minimum(_BULK_MARGIN * most, farthest)[:, None]
-    tails = outliers.detuning(batch, omega, bulk, weight, _of_network(matrix, _reach))
+    share, (omega, _) = shares(matrix)[..., 0], detuning(model)
+    reach = bulk.reach(omega, share)
+    strength, heaviest = (_of_network(matrix, x)[..., 0] for x in (_strength, _heaviest_edge))
+    tails = outliers.detuning(batch, outliers.Nodes(omega, share, strength, heaviest), reach)
     return Rates(
         matrix,
         k=batch.k.detach(),
         lag=model.terms.lag.detach().expand_as(batch.k),
-        spread=batch.spread((upper - lower)[:, None] + noise.mean(-1, keepdim=True)),
-        detuning=torch.maximum(batch.spread(bulk), tails),
+        spread=batch.spread(bulk.interquartile_range(omega, share) + noise.mean(-1, keepdim=True)),
+        detuning=torch.maximum(batch.spread(reach), tails),
+        two_peaks=batch.spread(bulk.has_side_peak(omega, share)),
         noise=batch.spread(noise.amax(-1, keepdim=True)),
     )
 
@@ -144,5 +143,10 @@ def _largest_row_norm(matrix: Matrix) -> Tensor:
     return _largest_degree(matrix.with_values(matrix.values.double() ** 2)).sqrt()
 
 
-def _reach(matrix: Matrix) -> Tensor:
+def _strength(matrix: Matrix) -> Tensor:
     return torch.maximum(matrix.row_sums(), matrix.column_sums())
+
+
+def _heaviest_edge(matrix: Matrix) -> Tensor:
+    heaviest = [matrix.block(index).values.max() for index in range(matrix.blocks)]
+    return torch.stack(heaviest).double()[:, None, None]

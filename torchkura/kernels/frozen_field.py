@@ -62,6 +62,16 @@ def take_stage(lanes: Lanes, step: int, vectors: range) -> None:
 
 
 @helper
+def displace(lanes: Lanes, i: int, kick: Any) -> None:
+    """Turn the fields that the nodes remember, when noise has moved the nodes themselves."""
+    sin, cos = sincos(kick)
+    for row in range(_ALONG, _NEXT_ACROSS, 2):
+        along, across = load(lanes.work[row], i), load(lanes.work[row + 1], i)
+        store(lanes.work[row], i, along * cos + across * sin)
+        store(lanes.work[row + 1], i, across * cos - along * sin)
+
+
+@helper
 def _remember(lanes: Lanes, row: int, i: int, along: Any, across: Any, move: Any, dt: Any) -> None:
     """Store a field as its node sees it after moving. A run that idles keeps what it had."""
     (cos, sin), real, imaginary = move, lanes.work[row], lanes.work[row + 1]

@@ -1,9 +1,11 @@
 """The noise of `dynamics.noise`: half of it before each step's drift, and half after."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from torchkura.kernels import frozen_field
 from torchkura.kernels.compiler import STRIDE, helper, random_bits
 from torchkura.kernels.elementary import sincos
 from torchkura.kernels.lanes import KICK, KICK_ANGLE, NOISE, THETA, Lanes
@@ -11,23 +13,29 @@ from torchkura.kernels.vector import load, square_root, store
 
 
 @helper
-def before_drift(lanes: Lanes, step: int, nodes: range, vectors: range) -> None:
+def before_drift(lanes: Lanes, step: int, nodes: range, vectors: range, frozen: bool) -> None:
     """Add the first increment, and keep the second."""
     _draw(lanes, step, nodes)
-    theta, kick, dt = lanes.work[THETA], lanes.work[KICK], load(lanes.steps[step], 0)
+    kick, dt = lanes.work[KICK], load(lanes.steps[step], 0)
     for i in vectors:
         radius = load(kick, i) * square_root(load(lanes.work[NOISE], i) * dt)
         sin, cos = sincos(load(lanes.work[KICK_ANGLE], i))
-        store(theta, i, load(theta, i) + radius * cos)
+        _displace(lanes, i, radius * cos, frozen)
         store(kick, i, radius * sin)
 
 
 @helper
-def after_drift(lanes: Lanes, vectors: range) -> None:
+def after_drift(lanes: Lanes, vectors: range, frozen: bool) -> None:
     """Add the increment that was kept."""
-    theta, kick = lanes.work[THETA], lanes.work[KICK]
     for i in vectors:
-        store(theta, i, load(theta, i) + load(kick, i))
+        _displace(lanes, i, load(lanes.work[KICK], i), frozen)
+
+
+@helper
+def _displace(lanes: Lanes, i: int, kick: Any, frozen: bool) -> None:
+    store(lanes.work[THETA], i, load(lanes.work[THETA], i) + kick)
+    if frozen:
+        frozen_field.displace(lanes, i, kick)
 
 
 @helper

@@ -86,10 +86,12 @@ def _update(
             else:
                 runge_kutta.take_stage(lanes, step, stage, vectors, old, new)
             if step_ends:
+                if len(lanes.counters):
+                    kicks.after_drift(lanes, vectors, frozen)
                 _end_step(lanes, kept, step, part, nodes, vectors)
         if step_ends and step + 1 < len(lanes.steps):
             if len(lanes.counters):
-                kicks.before_drift(lanes, step + 1, nodes, vectors)
+                kicks.before_drift(lanes, step + 1, nodes, vectors, frozen)
             if frozen:
                 frozen_field.begin(lanes, step + 1, vectors, new)
             else:
@@ -100,8 +102,6 @@ def _update(
 def _end_step(
     lanes: Lanes, kept: Readings, step: int, part: int, nodes: range, vectors: range
 ) -> None:
-    if len(lanes.counters):
-        kicks.after_drift(lanes, vectors)
     theta, turns = lanes.work[THETA], lanes.work[TURNS]
     for i in vectors:
         extra = whole_turns(load(theta, i))

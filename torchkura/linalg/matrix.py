@@ -13,6 +13,9 @@ from torchkura.linalg.pattern import Pattern
 
 _TILE_BYTES = 256  # torch's CPU product runs at half the rate on wider rows
 
+# A dense product is faster from this share of all pairs on. A few nodes take no time either way.
+_DENSE_SHARE, _DENSE_NODES = 0.3, 16
+
 
 class Matrix(ABC):
     """B real N × N matrices that never change. `matrix @ x` maps `(B, N, C)` to `(B, N, C)`."""
@@ -106,7 +109,7 @@ class Matrix(ABC):
 
 
 class SparseMatrix(Matrix):
-    """Matrices with listed entries, multiplied as one block-diagonal CSR matrix."""
+    """Matrices with listed entries, multiplied as one block-diagonal CSR matrix, or densely."""
 
     def __init__(self, pattern: Pattern, values: Tensor, symmetric: bool | None = None) -> None:
         super().__init__(values)
@@ -137,6 +140,24 @@ class SparseMatrix(Matrix):
 
     def transposed_product(self, x: Tensor) -> Tensor:
         return _Product.apply(self.values, x, self, True)
+
+    def multiply(self, x: Tensor, transposed: bool) -> Tensor:
+        """Give A·x or Aᵀ·x by the faster product, without gradient."""
+        is_dense = self.n >= _DENSE_NODES and self.nnz >= _DENSE_SHARE * self.blocks * self.n**2
+        if not is_dense or not _keeps_all_digits(x.dtype):
+            return _multiply(self.csr(x.dtype, transposed), x)
+        dense = self.dense(x.dtype)
+        product = x.new_empty(x.shape)  # autocast leaves a product with `out` in its own dtype
+        return torch.bmm(dense.mT if transposed else dense, x.detach(), out=product)
+
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        """Give the cached dense form `(B, N, N)`, without gradient."""
+        if ("dense", dtype) not in self.cache:
+            pattern, values = self.pattern, self.values.detach().to(dtype)
+            places = pattern.rows.long() * self.n + pattern.columns % self.n
+            flat = values.new_zeros(self.blocks * self.n**2).index_put_((places,), values)
+            self.cache["dense", dtype] = flat.view(self.blocks, self.n, self.n)
+        return self.cache["dense", dtype]
 
     def csr(self, dtype: torch.dtype, transposed: bool = False) -> Tensor:
         """Give the cached CSR form, without gradient."""
@@ -193,6 +214,14 @@ class SparseMatrix(Matrix):
         return SparseMatrix(pattern, torch.cat([part.values for part in parts]), known)
 
 
+def _keeps_all_digits(dtype: torch.dtype) -> bool:
+    """Tell whether dense products are exact: a program may trade float32's digits for speed."""
+    try:
+        return dtype == torch.float64 or torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # it was set for one backend alone
+        return False
+
+
 def _multiply(csr: Tensor, x: Tensor) -> Tensor:
     columns, on_cpu = x.shape[-1], x.device.type == "cpu"
     if columns == 1:
@@ -220,7 +249,7 @@ class _Product(torch.autograd.Function):
     def apply(cls, values: Tensor, x: Tensor, matrix: SparseMatrix, transposed: bool) -> Tensor:
         if needs_gradient(values, x):
             return super().apply(values, x, matrix, transposed)
-        return _multiply(matrix.csr(x.dtype, transposed), x)
+        return matrix.multiply(x, transposed)
 
     @staticmethod
     def forward(
@@ -228,7 +257,7 @@ class _Product(torch.autograd.Function):
     ) -> Tensor:
         ctx.matrix, ctx.transposed = matrix, transposed
         ctx.save_for_backward(x if ctx.needs_input_grad[0] else None)
-        return _multiply(matrix.csr(x.dtype, transposed), x).detach()
+        return matrix.multiply(x, transposed).detach()
 
     @staticmethod
     @once_differentiable
@@ -240,5 +269,5 @@ class _Product(torch.autograd.Function):
             outer = torch.sparse.sampled_addmm(matrix.csr(grad.dtype), left, right.T, beta=0)
             for_values = outer.values().to(matrix.values.dtype)
         if ctx.needs_input_grad[1]:
-            for_x = _multiply(matrix.csr(grad.dtype, not ctx.transposed), grad)
+            for_x = matrix.multiply(grad, not ctx.transposed)
         return for_values, for_x, None, None

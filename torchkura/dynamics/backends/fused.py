@@ -16,7 +16,7 @@ from torchkura.kernels import dense, lanes, slices, stepping, team
 from torchkura.kernels.tiles import Tile, plan
 from torchkura.linalg.matrix import SparseMatrix
 
-_DENSE_FROM = 0.4  # the share of all pairs that are edges, from which the dense loop is faster
+_DENSE_FROM = 0.35  # the share of all pairs that are edges, from which the dense loop is faster
 _POLL = 0.1  # seconds between the caller's looks for Ctrl-C
 
 

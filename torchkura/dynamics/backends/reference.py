@@ -74,7 +74,12 @@ class _Walk:
             return drift(theta, dt)
         counters = noise.advanced(self.counters, index, theta.shape[1])
         before, after = noise.kicks(counters, self.flow.noise, dt)
-        return drift(theta + before, dt) + after
+        if not isinstance(drift, FrozenFieldStep):
+            return drift(theta + before, dt) + after
+        drift.displace(before)
+        theta = drift(theta + before, dt) + after
+        drift.displace(after)
+        return theta
 
     def _keep(self, theta: Tensor, index: int, last: int) -> None:
         if isinstance(self.measure, Snapshots) and index in self.wanted:

@@ -27,15 +27,19 @@ class RecurrenceStep:
 
 
 class FrozenFieldStep:
-    """The step of `schemes.frozen_field`. Each field is held as its own node sees it."""
+    """The step of `schemes.frozen_field`.
+
+    `memory` is the spin, then the real and imaginary parts of the last field and of the one that
+    is expected next, each as its own node sees it.
+    """
 
     def __init__(self, flow: Flow, memory: tuple[Tensor, ...]) -> None:
         self.flow, self.memory = flow, memory
 
     def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
-        spin, old_along, old_across, *expected = self.memory
+        spin, old_along, old_across, next_along, next_across = self.memory
         detuning, carried = self.flow.omega - spin, theta + spin * (dt / 2)
-        midpoint = carried + _move(expected[0], expected[1], detuning, dt / 2)
+        midpoint = carried + _move(next_along, next_across, detuning, dt / 2)
         along, across = self.flow.field(midpoint, seen_from=carried)
         move = _move(along, across, detuning, dt)
 
@@ -48,19 +52,25 @@ class FrozenFieldStep:
 
         # The first step of a run knows no earlier field to extrapolate from.
         ahead = LEAD * (old_power > 0).to(theta.dtype)
-        expected = [
-            along.addcmul(ahead, along - old_along),
-            across.addcmul(ahead, across - old_across),
-        ]
-        memory, cos, sin = [spin + change / dt], move.cos(), move.sin()
-        for real, imaginary in ((along, across), expected):  # as the node sees them after moving
-            memory += [real * cos + imaginary * sin, imaginary * cos - real * sin]
+        next_along = along.addcmul(ahead, along - old_along)
+        next_across = across.addcmul(ahead, across - old_across)
+
+        before, self.memory = (
+            self.memory,
+            (spin + change / dt, along, across, next_along, next_across),
+        )
+        self.displace(move)
         if isinstance(dt, Tensor):  # a run that idles keeps what it had
-            pairs = zip(memory, self.memory, strict=True)
+            pairs = zip(self.memory, before, strict=True)
             self.memory = tuple(torch.where(dt > 0, new, old) for new, old in pairs)
-        else:
-            self.memory = tuple(memory)
         return theta + (spin * dt + move)
+
+    def displace(self, move: Tensor) -> None:
+        """Turn the fields that the nodes remember, when the nodes have moved against them."""
+        (spin, *fields), cos, sin = self.memory, move.cos(), move.sin()
+        self.memory = (spin,)
+        for along, across in (fields[:2], fields[2:]):
+            self.memory += (along * cos + across * sin, across * cos - along * sin)
 
 
 def _move(along: Tensor, across: Tensor, detuning: Tensor, time: Tensor | float) -> Tensor:

@@ -45,11 +45,15 @@ class FrozenField(Scheme):
         return torch.ones_like(dt, dtype=torch.long)
 
     def longest_step(self, rates: Rates) -> Tensor:
+        # One cluster's field is steady. The rest of a field beats, and must be followed too.
+        unsteady = (rates.rival_pull / rates.group_pull).nan_to_num().clamp(max=1)
+        unsteady = unsteady.masked_fill(rates.two_peaks, 1)
+        caution = 1 + unsteady**2
         return 1 / fastest(
-            rates.group_pull / _GROUP_STEP,
+            caution * rates.group_pull / _GROUP_STEP,
             rates.rival_pull / _RIVAL_STEP,
             rates.hub_pull / _HUB_STEP,
-            rates.beating,
+            caution * rates.beating,
             rates.splitting,
             1 / rates.unit,
         )
