@@ -1,5 +1,7 @@
 """How long each run is integrated: a transient, then windows that double until r has settled."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,16 +12,29 @@ FIRST_WINDOW, LAST_WINDOW = 100, 800  # in a run's unit of time
 FAR_ABOVE = 3
 """Times the tolerance: an `r_error` beyond this earns a warning."""
 
-_MOST_PRODUCTS = 2**16  # in a window that is longer than LAST_WINDOW units
-_MOST_DOUBLINGS = 16
-_CHEAP_WORK = 2**29  # edge updates that take a small part of a second
+# Strong coupling shortens the unit, but not the beats between groups, which the spread of ω sets.
+# So the first and the last window also last this many times 1/spread, within so many products.
+_FIRST_SPREADS, _FIRST_PRODUCTS = 10, 2**12
+_LAST_SPREADS, _LAST_PRODUCTS = 800, 2**16
+
+_CHEAP_WORK = 2**30  # edge updates that take about a second
 _PRODUCT_WORK = 8192  # the edge updates that even the smallest product takes as long as
+_MOST_DOUBLINGS = 16
+
+
+class _Windows(NamedTuple):
+    """Lengths for each run."""
+
+    first: Tensor
+    last: Tensor
+    last_resort: Tensor
+    """The limit for a run that would otherwise end with a warning."""
 
 
 def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
     """Take the `active` runs, `(B, 1, C)`, through their transients and their averaging."""
-    usual_limit, last_limit = _longest_windows(runs, settings)
-    length = torch.minimum(FIRST_WINDOW * runs.rates.unit, usual_limit) * active
+    windows = _windows(runs, settings)
+    length = windows.first * active
     if settings.transient is None:
         runs.discard(length)
     elif settings.transient > 0:
@@ -34,27 +49,28 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
             acceptable = stationary & (error <= FAR_ABOVE * settings.tolerance)
         else:  # these windows only wait for the transient to end
             settled = acceptable = stationary
-        limit = torch.where(acceptable, usual_limit, last_limit)
+        limit = torch.where(acceptable, windows.last, windows.last_resort)
         length = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
 
     if settings.duration is not None:
         runs.average(settings.duration * active.double())
 
 
-def _longest_windows(runs: Runs, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Give the usual limit, and the one for a run that would otherwise end with a warning."""
+def _windows(runs: Runs, settings: Settings) -> _Windows:
     rates = runs.rates
-    if settings.max_duration is not None:
-        limit = torch.full_like(rates.unit, settings.max_duration)
-        return limit, limit
-
-    # Strong coupling shortens the unit, but not the beats between groups, which the spread sets.
     time_per_product = 1 / runs.scheme.products_per_time(rates, runs.step)
-    beats = torch.minimum(LAST_WINDOW / rates.spread, _MOST_PRODUCTS * time_per_product)
-    usual = _doubled_within(LAST_WINDOW * rates.unit, beats)
 
-    work = runs.scheme.stage_work(rates.matrix) + _PRODUCT_WORK
-    return usual, _doubled_within(usual, _CHEAP_WORK / work * time_per_product)
+    def at_least(units: float, spreads: float, products: float) -> Tensor:
+        for_beats = torch.minimum(spreads / rates.spread, products * time_per_product)
+        return _doubled_within(units * rates.unit, for_beats)
+
+    first = at_least(FIRST_WINDOW, _FIRST_SPREADS, _FIRST_PRODUCTS)
+    if settings.max_duration is not None:
+        limit = torch.full_like(first, settings.max_duration)
+        return _Windows(torch.minimum(first, limit), limit, limit)
+    last = at_least(LAST_WINDOW, _LAST_SPREADS, _LAST_PRODUCTS)
+    cheap_products = _CHEAP_WORK / (runs.scheme.stage_work(rates.matrix) + _PRODUCT_WORK)
+    return _Windows(first, last, _doubled_within(last, cheap_products * time_per_product))
 
 
 def _doubled_within(length: Tensor, limit: Tensor) -> Tensor:

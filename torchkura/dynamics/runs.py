@@ -79,7 +79,7 @@ class Runs:
     def average(self, length: Tensor) -> None:
         """Integrate each run for its own `length`, and replace the results of those that ran."""
         window = _Window(self, length)
-        results = window.measure(_LEGS).results(self.flow.matrix)
+        results = window.measure(_LEGS).results(self.flow.matrix, self.rates.k[..., window.live])
         results["dt"], results["duration"] = window.grid.mean_step, window.grid.length
         results["transient"] = self.elapsed[..., window.live]
         for name, value in results.items():

@@ -29,13 +29,14 @@ class Averages:
         if z_groups is not None:
             self.group_sums = self.group_sums + (steps * z_groups.abs()).sum(0)
 
-    def results(self, matrix: Matrix) -> dict[str, Tensor]:
+    def results(self, matrix: Matrix, k: Tensor) -> dict[str, Tensor]:
         """Give the averages, with frequencies in the flow's frame."""
         weight, total = self.coherence.weight, self.blocks.time.sum(0).clamp(min=TINY)
         r, error = self.blocks.mean_and_error()
         variance = (self.square / total - (r - self.origin) ** 2).clamp(min=0)
         real, imaginary = self.coherence.phasor / total.to(weight.dtype).clamp(min=1e-37)
-        unfinished_swing = self.blocks.is_smooth() & self.drift.has_rearranged()
+        drifting = self.blocks.is_smooth() & self.drift.has_rearranged()
+        drifting |= self.drift.is_creeping(r) | self.drift.is_loose(r, matrix, k.abs() * total)
         results = {
             "r": r,
             "r_error": error,
@@ -43,7 +44,7 @@ class Averages:
             "frequency": (self.coherence.frame.turned - self.start.turned) / total,
             "susceptibility": matrix.n * variance,
             "metastability": variance.sqrt(),
-            "stationary": self.blocks.is_level() & ~unfinished_swing & ~self.drift.is_creeping(r),
+            "stationary": self.blocks.is_level() & ~drifting,
             "local": torch.hypot(matrix @ real, matrix @ imaginary),
             "node_frequency": self.drift.travel / total,
         }

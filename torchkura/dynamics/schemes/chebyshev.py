@@ -1,6 +1,6 @@
 """Second-order Runge–Kutta–Chebyshev, for stiff networks.
 
-Its s stages are stable for real eigenvalues down to −0.65·s²/dt, so its cost grows as the root of
+Its s stages are stable for real eigenvalues down to −0.59·s²/dt, so its cost grows as the root of
 the stiffness, where RK4's grows in proportion. Off the real axis it has little room, which limits
 its step on directed networks and with a lag.
 """
@@ -13,8 +13,8 @@ from torch import Tensor
 from torchkura.dynamics.rates import Rates, fastest
 from torchkura.dynamics.schemes.scheme import Scheme
 
-_DAMPING = 2 / 13  # the usual choice: the stiffest modes shrink by 5 % or more in each step
-_REACH = 0.65  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1)
+_DAMPING = 1.0  # stiff modes lose a quarter in each step; at the usual 2/13 they linger
+_REACH = 0.59  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1)
 _FEWEST, _MOST = 3, 48  # stages; beyond these, float32's rounding starts to show
 _NOISE_STEP = 0.0005  # noise·dt. Stiff modes are damped slowly, so they gather many kicks
 _SWIRL_STEP = 1.0
