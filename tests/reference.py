@@ -22,6 +22,10 @@ def close(actual, expected, atol=1e-9, rtol=0.0):
     np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
 
 
+def same_phases(a, b, atol):
+    close(np.exp(1j * array(a)), np.exp(1j * array(b)), atol)
+
+
 def dense(net):
     return array(net.adjacency)
 
@@ -31,6 +35,10 @@ def random_matrix(n, density=0.4, seed=0, directed=False, weighted=True):
     a = (rng.random((n, n)) < density) * (rng.uniform(0.5, 1.5, (n, n)) if weighted else 1.0)
     np.fill_diagonal(a, 0)
     return a if directed else np.triu(a) + np.triu(a).T
+
+
+def clique(n):
+    return 1 - np.eye(n)
 
 
 def star(leaves):
@@ -49,11 +57,11 @@ def papers_network(seed=0):
     return tk.generators.configuration_model(degrees, seed=seed)
 
 
-def phases(a, omega, k, theta0, t, lag=0.0):
+def phases(a, omega, k, theta0, t, lag=0.0, tolerance=1e-12):
     def rate(_, theta):
         return omega + k * (a * np.sin(theta[None] - theta[:, None] - lag)).sum(1)
 
-    return solve_ivp(rate, (t[0], t[-1]), theta0, "DOP853", t, rtol=1e-12, atol=1e-12).y.T
+    return solve_ivp(rate, (t[0], t[-1]), theta0, "DOP853", t, rtol=tolerance, atol=tolerance).y.T
 
 
 def iterate_down(a, f):

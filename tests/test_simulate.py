@@ -8,15 +8,19 @@ from scipy import stats
 
 import torchkura as tk
 from tests import reference
-from tests.reference import array, close, papers_network, quantile_sample, random_matrix, star
+from tests.reference import (
+    array,
+    close,
+    papers_network,
+    quantile_sample,
+    random_matrix,
+    same_phases,
+    star,
+)
 from torchkura.kernels.tiles import plan
 
 PAIR = tk.generators.complete(2)
 AVERAGES = ("r", "r_error", "r_phasor", "frequency", "susceptibility", "local", "dt", "duration")
-
-
-def same_phases(a, b, atol):
-    close(np.exp(1j * array(a)), np.exp(1j * array(b)), atol)
 
 
 @pytest.mark.parametrize("lag", [0, 0.4])
@@ -75,8 +79,10 @@ def test_both_routes_agree_on_large_and_on_structured_networks(net):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("noise", [0, 0.1])
-@pytest.mark.parametrize("runs", [1, 3, 16, 40])
-def test_the_number_of_threads_changes_no_bit(runs, noise, dtype):
+@pytest.mark.parametrize(
+    ("runs", "method"), [(1, "auto"), (1, "rk4"), (3, "chebyshev"), (16, "auto"), (40, "auto")]
+)
+def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype):
     net = tk.generators.regular(1501, 60, seed=0)
     if noise:
         net = tk.Network(array(net.adjacency.to_dense()) * random_matrix(1501, directed=True))
@@ -86,11 +92,15 @@ def test_the_number_of_threads_changes_no_bit(runs, noise, dtype):
         for count in (1, 2, 5):
             torch.set_num_threads(count)
             results.append(
-                tk.simulate(net, omega, k, noise=noise, transient=0, duration=50, seed=0)
+                tk.simulate(
+                    net, omega, k, noise=noise, transient=0, duration=50, method=method, seed=0
+                )
             )
     finally:
         torch.set_num_threads(threads)
     assert all(torch.equal(results[0].theta, result.theta) for result in results)
+    for result in results:
+        close(result.r_phasor, results[0].r_phasor, 1e-5)
 
 
 def test_threads_share_one_large_run_and_leave_a_small_one_alone():
@@ -98,6 +108,21 @@ def test_threads_share_one_large_run_and_leave_a_small_one_alone():
         return plan(np.array([[100]]), np.array([60 * n]), n, itemsize=4, threads=2)[1]
 
     assert (sharing(1501), sharing(50)) == (2, 1)
+
+
+@pytest.mark.parametrize("runs", [1, 2, 5])
+def test_a_team_on_a_dense_network_gets_the_phases_of_a_plain_loop(runs):
+    a, (omega, theta0) = (
+        random_matrix(333, 0.9, directed=True),
+        np.random.default_rng(0).random((2, 333)),
+    )
+    k, threads = np.linspace(0.002, 0.004, runs), torch.get_num_threads()
+    try:
+        torch.set_num_threads(7)
+        path = tk.trajectory(tk.Network(a), omega, k, theta0, [0, 0.3], dt=0.01)
+    finally:
+        torch.set_num_threads(threads)
+    close(path[:, -1], reference.phases(a, omega, k[-1], theta0, [0, 0.3]), 1e-8)
 
 
 def test_a_pair_locks_at_its_closed_form(route):
@@ -311,6 +336,7 @@ def test_inputs_are_left_alone_and_isolated_nodes_turn_freely(route):
         ({"dt": 0}, "dt must be positive"),
         ({"transient": -1}, "transient must be non-negative"),
         ({"noise": -1}, "noise must be non-negative"),
+        ({"method": "euler"}, "method must be one of"),
         ({"backend": "fast"}, "backend must be one of"),
         ({"k": torch.ones(1, requires_grad=True)}, "use tk.trajectory"),
         ({"k": [1, 2], "theta0": np.zeros((1, 2, 2)), "continuation": True}, "first coupling"),

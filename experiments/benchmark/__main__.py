@@ -3,13 +3,14 @@
 import argparse
 import subprocess
 import sys
+import warnings
 
 import torch
 
-from experiments.benchmark import scale, simulation, solvers
+from experiments.benchmark import scale, schemes, simulation, solvers
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
-__all__ = ["scale", "simulation", "solvers"]  # importing them fills CASES
+__all__ = ["scale", "schemes", "simulation", "solvers"]  # importing them fills CASES
 
 
 def main() -> int:
@@ -21,6 +22,7 @@ def main() -> int:
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; the cases are {', '.join(CASES)}")
     if args.here:
+        warnings.filterwarnings("ignore", ".*in the duration that was given")  # short on purpose
         for name in args.cases:
             try:
                 for row in CASES[name](torch.device(args.device)):
@@ -30,7 +32,7 @@ def main() -> int:
         return 0
     print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads\n")
     print(
-        "| Case | torchkura | Compared with | Result | Target | Peak GB |\n" + "|---" * 6 + "|",
+        "| Case | torchkura | Compared with | Result | Peak GB |\n" + "|---" * 5 + "|",
         flush=True,
     )
     command = [sys.executable, "-m", "experiments.benchmark", "--here", "--device", args.device]

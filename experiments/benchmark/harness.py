@@ -25,7 +25,6 @@ class Row(NamedTuple):
     ours: str
     other: str
     result: str
-    target: str = ""
 
 
 Case: TypeAlias = Callable[[torch.device], Iterator[Row]]
@@ -66,10 +65,10 @@ def medians(*sides: Callable[[], Any], repeats: int = 5) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
-def versus(name: str, ours: float, other_name: str, other: float, target: str = "") -> Row:
+def versus(name: str, ours: float, other_name: str, other: float) -> Row:
     """Give the row of a race."""
     ratio = float(f"{other / ours:.3g}")
-    return Row(name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ratio:,g} ×", target)
+    return Row(name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ratio:,g} ×")
 
 
 def seconds(value: float) -> str:

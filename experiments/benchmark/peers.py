@@ -31,20 +31,20 @@ def scipy_rk4(
     return theta.T
 
 
-def torch_rk4(
-    a: sparse.csr_array, omega: Tensor, k: Tensor, theta0: Tensor, dt: float, steps: int
-) -> Tensor:
-    """The same with a torch CSR matrix, int32 indices and torchdiffeq."""
+def torch_csr(a: sparse.csr_array, device: torch.device) -> Tensor:
+    """Give a float32 CSR tensor with int32 indices."""
     with warnings.catch_warnings(action="ignore"):
         parts = (torch.from_numpy(x) for x in (a.indptr, a.indices, a.data.astype(np.float32)))
-        csr = torch.sparse_csr_tensor(next(parts), next(parts), next(parts), a.shape).to(
-            omega.device
-        )
+        return torch.sparse_csr_tensor(next(parts), next(parts), next(parts), a.shape).to(device)
+
+
+def torch_rk4(a: Tensor, omega: Tensor, k: Tensor, theta0: Tensor, dt: float, steps: int) -> Tensor:
+    """The same steps with a CSR or dense tensor and torchdiffeq."""
     k = k.float()
 
     def rate(t: Tensor, theta: Tensor) -> Tensor:
         sin, cos = theta.sin(), theta.cos()
-        sum_sin, sum_cos = (csr @ torch.cat([sin, cos], 1)).chunk(2, 1)
+        sum_sin, sum_cos = (a @ torch.cat([sin, cos], 1)).chunk(2, 1)
         return omega[:, None] + k * (cos * sum_sin - sin * sum_cos)
 
     t = torch.tensor([0.0, dt * steps], device=omega.device)

@@ -46,7 +46,6 @@ def million(device: torch.device) -> Iterator[Row]:
             seconds(ours),
             f"N = 10⁵: {seconds(base)}",
             f"{ours / base:.0f} × as long",
-            "20 ×, 4 GB",
         )
 
 
@@ -79,7 +78,6 @@ def all_to_all(device: torch.device) -> Iterator[Row]:
             seconds(ours),
             f"N = 10⁴: {seconds(base)}",
             f"{ours / base:.1f} × as long",
-            "N log N",
         )
 
 
@@ -98,7 +96,6 @@ def growth_rate(device: torch.device) -> Iterator[Row]:
         seconds(time),
         "",
         f"Re s = {mode.value.real:.4f}",
-        "2 GB",
     )
 
 
@@ -132,7 +129,6 @@ def gradients(device: torch.device) -> Iterator[Row]:
             seconds(backward),
             f"forward: {seconds(forward)}",
             f"{backward / forward:.2f} × as long",
-            "3 ×, 2 GB",
         )
 
 
@@ -162,5 +158,4 @@ def ensemble(device: torch.device) -> Iterator[Row]:
         seconds(time),
         f"R = 20: peak {peaks[20]:.2f} GB",
         f"{peaks[200] / peaks[20]:.2f} × the memory",
-        "flat",
     )

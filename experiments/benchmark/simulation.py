@@ -3,9 +3,7 @@
 import json
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,11 +19,9 @@ from experiments.benchmark.harness import (
     Skipped,
     agree,
     case,
-    clock,
     medians,
     papers_network,
     peer,
-    seconds,
     sweep,
     to_scipy,
     versus,
@@ -60,50 +56,12 @@ def _race(*sides: Callable[[int], Any], steps: int = STEPS, repeats: int = 5) ->
 def equal_steps(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     problem = sweep(net, 32)
-    plain = partial(peers.torch_rk4, to_scipy(net), *problem, DT)
+    plain = partial(peers.torch_rk4, peers.torch_csr(to_scipy(net), device), *problem, DT)
     ours, scipy, script = _race(
         partial(_ours, net, *problem), _scipy(net, *problem), plain, repeats=3
     )
-    yield versus("32 couplings, equal RK4 steps", ours, "SciPy CSR", scipy, "10 ×")
-    yield versus("the same", ours, "plain torch CSR + torchdiffeq", script, "2.5 ×")
-
-
-@case
-def bare_loop(device: torch.device) -> Iterator[Row]:
-    """The kernel's row sums alone: the one case that reaches inside the library."""
-    from torchkura.dynamics.fused import layout, workspace
-
-    from torchkura.kernels.row_sums import row_sums
-    from torchkura.network import matrix_of
-
-    if device.type != "cpu":
-        raise Skipped("the fused kernel runs on the CPU")
-    net, threads, dtype = papers_network(), torch.get_num_threads(), np.dtype(np.float32)
-    slices = layout(matrix_of(net).sparse(), 0, 16, dtype, parts=1)
-
-    @peer("numba").njit(nogil=True)
-    def loop(a: Any, table: Any, out: Any, times: int) -> None:
-        for _ in range(times):
-            row_sums(a.lengths, a.rows, a.columns, a.weights, table, out, 16)
-
-    def tile(times: int) -> np.ndarray:
-        table, out = workspace(2, net.n_nodes, 32, dtype)
-        table[: 32 * net.n_nodes] = 1
-        loop(slices, table, out, times)
-        return out
-
-    agree("the row sums", tile(1)[::32][: net.n_nodes], net.degree, 0)
-    ours = partial(_ours, net, *sweep(net, 32), STEPS)
-    ours()
-    with ThreadPoolExecutor(threads) as pool:
-        whole, bare = medians(ours, lambda: list(pool.map(tile, [4 * STEPS] * 2)), repeats=9)
-    yield Row(
-        "the same",
-        seconds(whole),
-        f"the bare row-sum loop: {seconds(bare)}",
-        f"{bare / whole:.0%} of its rate",
-        "80 %",
-    )
+    yield versus("32 couplings, equal RK4 steps", ours, "SciPy CSR", scipy)
+    yield versus("the same", ours, "plain torch CSR + torchdiffeq", script)
 
 
 @case
@@ -135,12 +93,9 @@ def graph_tool(device: torch.device) -> Iterator[Row]:
                 break
     agree("graph-tool's r²", miss, 0, 0.01)
     name = f"graph-tool (float64, RK45 at rtol {rtol:g}; extrapolated from 4 couplings)"
-    for label, dt in (("its own step", None), ("dt = 1", 1.0)):
-        agree("r²", (run(omega=omega, dt=dt).r.cpu() ** 2)[above], exact[above], 0.01)
-        (ours,) = medians(partial(run, omega=omega, dt=dt))
-        yield versus(
-            f"32 couplings, equal time, {label}", ours, name, 8 * sum(theirs["seconds"]), "150 ×"
-        )
+    agree("r²", (run(omega=omega).r.cpu() ** 2)[above], exact[above], 0.01)
+    (ours,) = medians(partial(run, omega=omega))
+    yield versus("32 couplings, equal time", ours, name, 8 * sum(theirs["seconds"]))
 
 
 @case
@@ -164,7 +119,7 @@ def one_coupling(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     problem = sweep(net, 1)
     ours, scipy = _race(partial(_ours, net, *problem), _scipy(net, *problem), steps=2000)
-    yield versus("one coupling", ours, "SciPy CSR", scipy, "5 ×")
+    yield versus("one coupling", ours, "SciPy CSR", scipy)
     nets = papers_network(32).to(device)
     omega, k, theta0 = sweep(nets, 1)
     each = [_scipy(member, omega, row, theta0) for member, row in zip(nets, k, strict=True)]
@@ -174,29 +129,35 @@ def one_coupling(device: torch.device) -> Iterator[Row]:
         steps=200,
         repeats=3,
     )
-    yield versus("32 networks, one coupling each", ours, "SciPy CSR", scipy, "5 ×")
+    yield versus("32 networks, one coupling each", ours, "SciPy CSR", scipy)
 
 
 @case
-def stiff(device: torch.device) -> Iterator[Row]:
-    net = tk.ensemble.Model("power-law", gamma=2).draw(0).to(device)
-    omega, k, theta0 = sweep(net, 32)
-    run = partial(tk.simulate, net, omega, k, theta0=theta0, transient=100, duration=100)
-    steps = run().dt
-    shared = partial(run, dt=float(steps.min()))
-    agree("r²", run().r[-12:] ** 2, run(dt=float(steps.min()) / 3).r[-12:] ** 2, 0.005)
-    used = time.process_time()
-    busy = 1 / clock(run)[0] * (time.process_time() - used)
-    ours, stiffest = medians(run, shared, repeats=3)
-    result = f"{stiffest / ours:.2f} ×; {busy:.2f} threads busy"
-    name = f"γ = 2, 32 couplings, dt from {steps.min():.2f} to {steps.max():.2f}"
-    yield Row(
-        name,
-        seconds(ours),
-        f"the stiffest step for all: {seconds(stiffest)}",
-        result,
-        "both threads busy",
-    )
+def trajectory(device: torch.device) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    a = np.triu(rng.lognormal(size=(90, 90)) * (rng.random((90, 90)) < 0.4))
+    net = tk.Network(a + a.T).to(device)
+    omega, k, theta0 = sweep(net, 1)
+
+    def path(backend: str, steps: int) -> Tensor:
+        t = 0.05 * np.arange(steps + 1)
+        return tk.trajectory(net, omega, k, theta0, t, dt=0.05, backend=backend)
+
+    ours, plain = _race(partial(path, "auto"), partial(path, "torchdiffeq"), steps=4000, repeats=3)
+    yield versus("trajectory, 90 nodes, one run, 4000 steps", ours, "the torchdiffeq route", plain)
+
+
+@case
+def dense(device: torch.device) -> Iterator[Row]:
+    a = np.triu(np.random.default_rng(0).random((1000, 1000)), 1)
+    net = tk.Network(a + a.T).to(device)
+    for count in (1, 32):
+        problem = sweep(net, count)
+        script = partial(peers.torch_rk4, net.adjacency.to_dense().float(), *problem, DT)
+        routes = [partial(_ours, net, *problem, backend=name) for name in ("auto", "torchdiffeq")]
+        ours, route, plain = _race(*routes, script, steps=200)
+        yield versus(f"dense, N = 1000, K = {count}", ours, "a dense torch script", plain)
+        yield versus("the same, on the torchdiffeq route", route, "the script", plain)
 
 
 @case
@@ -204,10 +165,10 @@ def torchdiffeq_route(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     for count in (1, 32, 128):
         problem = sweep(net, count)
-        plain = partial(peers.torch_rk4, to_scipy(net), *problem, DT)
+        plain = partial(peers.torch_rk4, peers.torch_csr(to_scipy(net), device), *problem, DT)
         ours, script = _race(
             partial(_ours, net, *problem, backend="torchdiffeq"),
             plain,
             steps=STEPS if count < 128 else 150,
         )
-        yield versus(f"the torchdiffeq route, K = {count}", ours, "the plain script", script, "1 ×")
+        yield versus(f"the torchdiffeq route, K = {count}", ours, "the plain script", script)

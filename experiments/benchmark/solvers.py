@@ -49,9 +49,7 @@ def theories(device: torch.device) -> Iterator[Row]:
     simulation = partial(tk.simulate, net, omega, k, seed=0)
     agree("r", torch.stack(all_four())[:, 15:18], simulation().r[15:18], 0.03)
     ours, simulated = medians(all_four, simulation, repeats=3)
-    yield versus(
-        "all four theories, 32 couplings", ours, "the default simulation", simulated, "5 ×"
-    )
+    yield versus("all four theories, 32 couplings", ours, "the default simulation", simulated)
 
 
 @case
@@ -74,7 +72,7 @@ def configuration_model(device: torch.device) -> Iterator[Row]:
     agree("the degrees", net.degree, degrees, 0)
     agree("λ", tk.leading_eigenpair(net).value / mixed, 1, 0.003)
     ours, theirs = medians(partial(tk.generators.configuration_model, degrees, seed=0), rewired)
-    yield versus("configuration model, γ = 2", ours, "igraph, 10 swaps per edge", theirs, "5 ×")
+    yield versus("configuration model, γ = 2", ours, "igraph, 10 swaps per edge", theirs)
 
 
 @case
@@ -85,9 +83,7 @@ def eigenpair(device: torch.device) -> Iterator[Row]:
         agree("λ", tk.leading_eigenpair(net).value, theirs()[0], 1e-8)
         copies = [fresh(net) for _ in range(3 if n > 10**5 else 9)]
         times = medians(lambda c=copies: tk.leading_eigenpair(c.pop()), theirs, repeats=len(copies))  # type: ignore[misc]
-        yield versus(
-            f"leading_eigenpair, N = {n:,}, degree {degree}", times[0], "eigsh", times[1], "0.67 ×"
-        )
+        yield versus(f"leading_eigenpair, N = {n:,}, degree {degree}", times[0], "eigsh", times[1])
 
 
 @case
@@ -106,4 +102,4 @@ def reading(device: torch.device) -> Iterator[Row]:
                 )
             time, edges = clock(lambda: tk.read_network(path).n_edges)
             agree("the number of edges", edges, count, 0)
-            yield Row(f"reading 10 million edges, {kind} nodes", seconds(time), "", "", "seconds")
+            yield Row(f"reading 10 million edges, {kind} nodes", seconds(time), "", "")

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchkura.dynamics.rates import Rates
 from torchkura.dynamics.runs import FEWEST_STEPS
-from torchkura.dynamics.schemes import RK4, SCHEMES, SELF_STEPPING
+from torchkura.dynamics.schemes import RK4, SCHEMES, SELF_STEPPING, Scheme
 from torchkura.dynamics.settings import Settings
 
 # Added to the work of a second-order stage. A handful of nodes has no scatter to outweigh such a
@@ -21,10 +21,13 @@ def choose_schemes(rates: Rates, settings: Settings) -> Tensor:
             scheme.check_step(rates, settings.dt)
         return torch.full_like(rates.pull, SELF_STEPPING.index(scheme), dtype=torch.long)
 
-    window = settings.duration or settings.max_duration or torch.inf
-    costs = []
-    for scheme in SELF_STEPPING:
-        dt = scheme.longest_step(rates).clamp(max=window / FEWEST_STEPS)
-        work = scheme.stage_work(rates.matrix) + (0 if scheme is RK4 else _HANDICAP)
-        costs.append(work * scheme.products_per_time(rates, dt))
-    return torch.stack(costs).argmin(0)
+    return torch.stack([_cost(scheme, rates, settings) for scheme in SELF_STEPPING]).argmin(0)
+
+
+def _cost(scheme: Scheme, rates: Rates, settings: Settings) -> Tensor:
+    """Give the work for a unit of time. A short window needs short steps, whatever the scheme."""
+    dt = scheme.longest_step(rates)
+    if settings.transient is not None and settings.duration is not None:
+        dt = dt.clamp(max=max(settings.transient, settings.duration) / FEWEST_STEPS)
+    work = scheme.stage_work(rates.matrix) + (0 if scheme is RK4 else _HANDICAP)
+    return work * scheme.products_per_time(rates, dt)

@@ -43,6 +43,11 @@ class Grid:
         return cls(length, _counted(torch.where(length > 0, full_steps + delay, 0)), first)
 
     @property
+    def is_even(self) -> bool:
+        """Whether the steps are all equal."""
+        return self.first is None
+
+    @property
     def mean_step(self) -> Tensor:
         """The mean size of a run's steps."""
         return self.length / self.count.clamp(min=1)
@@ -50,13 +55,13 @@ class Grid:
     @property
     def longest_step(self) -> Tensor:
         """A size that none of a run's steps exceeds."""
-        if self.first is None:
+        if self.is_even:
             return self.mean_step
         return (1 + CHIRP) * self.length / self._full_steps_in(self.count.clamp(min=1))
 
     def sizes(self, index: Tensor) -> Tensor:
         """Give the sizes of the steps with these numbers, `(S, B, 1, C)`."""
-        if self.first is None:
+        if self.is_even:
             return self.mean_step.expand_as(index)
         return self._time_after(torch.cat([index[:1], index + 1])).diff(dim=0)
 

@@ -37,7 +37,7 @@ def fixed_steps(
 
     # The backend holds phases in [−π, π], where float32 keeps its resolution.
     winding = math.tau * whole_turns(start)
-    state = State.start(flow, scheme, (start - winding).to(dtype).contiguous(), counters)
+    state = State((start - winding).to(dtype).contiguous(), counters).ready_for(scheme, flow)
     outputs, done = [start[None].to(dtype)], 1
     total, chunk = int(counts.sum()), max(_CHUNK_VALUES // counters.numel(), 1)
     for first in range(0, total, chunk):

@@ -35,7 +35,7 @@ class Rates:
     noise: Tensor
     """The largest noise."""
 
-    def select(self, columns: Tensor) -> "Rates":
+    def select(self, columns: Tensor | slice) -> "Rates":
         """Give the rates of some of the runs."""
         parts = {name: x[..., columns] for name, x in vars(self).items() if isinstance(x, Tensor)}
         return replace(self, **parts)  # type: ignore[arg-type]

@@ -19,11 +19,11 @@ from torchkura.dynamics.noise import first_counters
 from torchkura.dynamics.order_parameter import Groups, shares
 from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
-from torchkura.dynamics.runs import Engine
 from torchkura.dynamics.schemes import SELF_STEPPING
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.sweep import Sweep
+from torchkura.dynamics.window import Engine
 from torchkura.network import Network
 
 
@@ -89,14 +89,14 @@ def run_model(
     with torch.no_grad(), progress_bar(progress, "simulating", 0, "steps") as bar:
         rates = rates_of(model)
         schemes = choose_schemes(rates, settings)
-        engine = Engine(advance, shares(flow.matrix), groups, settings.dt, bar)
+        engine = Engine(advance, shares(flow.matrix), groups, bar)
         sweep = Sweep(engine, settings, flow, rates, schemes)
         theta = batch.spread(wrapped(_initial_phases(model, seed)).to(model.dtype))
-        counters = first_counters(batch, 0 if flow.noise is None else seed)
+        start = backends.State(theta, first_counters(batch, 0 if flow.noise is None else seed))
         if settings.continuation:
-            sweep.one_after_another(theta, counters, batch.couplings)
+            sweep.one_after_another(start, batch.couplings)
         else:
-            sweep.side_by_side(theta, counters)
+            sweep.side_by_side(start)
 
     fields = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}

@@ -4,14 +4,16 @@ import torch
 from torch import Tensor
 
 from torchkura.base.memory import require_memory
+from torchkura.dynamics.backends import State
 from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.protocol import complete
 from torchkura.dynamics.rates import Rates
-from torchkura.dynamics.runs import Engine, Runs
-from torchkura.dynamics.schemes import SELF_STEPPING
+from torchkura.dynamics.runs import Runs
+from torchkura.dynamics.schemes import SELF_STEPPING, Scheme
 from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.window import Engine
 
 _PER_NODE = ("local", "theta", "node_frequency", "r_groups")
 _WORKING_VALUES = 48  # for each node of a run that is under way, a backend's included
@@ -45,37 +47,39 @@ class Sweep:
         count = batch.blocks * batch.columns
         require_memory(f"simulating {count:,} runs of {n:,} nodes", size, model.net.device)
 
-    def side_by_side(self, theta: Tensor, counters: Tensor) -> None:
+    def side_by_side(self, start: State) -> None:
         """Start every run from its own phases."""
-        self._run(self.columns, theta, counters)
+        self._run(self.columns, start)
 
-    def one_after_another(self, theta: Tensor, counters: Tensor, couplings: int) -> None:
+    def one_after_another(self, start: State, couplings: int) -> None:
         """Start each coupling where the one before it ended."""
         # Columns run through the couplings fastest, so one coupling is every K-th column.
-        theta, counters = theta[..., ::couplings], counters[..., ::couplings]
+        start = start.select(self.columns[::couplings])
         for index in range(couplings):
             self.engine.bar.set_description(f"coupling {index + 1} of {couplings}", refresh=False)
             columns = self.columns[index::couplings]
-            counters = self._run(columns, theta, counters)
-            theta = self.per_node["theta"][..., columns]
+            counters = self._run(columns, start)
+            start = State(self.per_node["theta"][..., columns], counters)
 
-    def _run(self, columns: Tensor, theta: Tensor, counters: Tensor) -> Tensor:
+    def _run(self, columns: Tensor, start: State) -> Tensor:
         """Complete some runs, and give the counters at which their noise ended."""
+        theta, counters, choices = start.theta, start.counters.clone(), self.schemes[..., columns]
         together = _columns_together(theta[..., 0].numel() * theta.itemsize, theta.device)
-        final_counters, schemes = counters.clone(), self.schemes[..., columns]
-        for index in schemes.unique().tolist():
+        for choice in choices.unique().tolist():
             # Where the networks of a batch differ in their scheme, a column runs once for each.
-            for places in (schemes == index).any(0)[0].nonzero()[:, 0].split(together):
-                own, active = columns[places], schemes[..., places] == index
-                flow, rates = self.flow.select(own), self.rates.select(own)
-                start = theta[..., places], counters[..., places]
-                runs = Runs(self.engine, SELF_STEPPING[index], flow, rates, *start)
-                complete(runs, self.settings, active)
-                self._gather(runs, own, active)
-                final_counters[..., places] = runs.state.counters.where(
-                    active, final_counters[..., places]
-                )
-        return final_counters
+            chosen = choices == choice
+            for places in chosen.any(0)[0].nonzero()[:, 0].split(together):
+                active, scheme = chosen[..., places], SELF_STEPPING[choice]
+                final = self._complete(scheme, columns[places], start.select(places), active)
+                counters[..., places] = final.where(active, counters[..., places])
+        return counters
+
+    def _complete(self, scheme: Scheme, columns: Tensor, start: State, active: Tensor) -> Tensor:
+        flow, rates = self.flow.select(columns), self.rates.select(columns)
+        runs = Runs(self.engine, scheme, self.settings.dt, flow, rates, start)
+        complete(runs, self.settings, active)
+        self._gather(runs, columns, active)
+        return runs.state.counters
 
     def _gather(self, runs: Runs, columns: Tensor, active: Tensor) -> None:
         results, centre, dtype = runs.results, runs.flow.centre, runs.flow.omega.dtype

@@ -16,6 +16,7 @@ _COST = (
     else {4: 1.0, 8: 1.1, 16: 1.25, 32: 2.1}
 )
 _MEETING = 4000  # in the same unit: what each member adds to a team's stage
+_OWN_CACHE = 2**20  # bytes; a larger table comes from shared memory anyway
 
 
 class Tile(NamedTuple):
@@ -47,7 +48,8 @@ def plan(
     def cost(tile: Tile, members: int) -> float:
         size = tile.width * itemsize
         alone = _COST[size] * (entries[tile.block] + NODE_WORK * n)
-        shared = (_MEETING * members + n * size) * (members > 1)  # the table passes between cores
+        passing = min(n * size, _OWN_CACHE)  # the table goes from core to core
+        shared = (_MEETING * members + passing) * (members > 1)
         return (alone / members + shared) * steps[tile.block, tile.runs].max()
 
     choices: list[tuple[float, list[Tile], int]] = []

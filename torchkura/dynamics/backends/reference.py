@@ -27,7 +27,7 @@ def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[S
     walk = _Walk(flow, state, steps, measure)
     ends = torch.arange(2.0, device=state.theta.device)  # the walk has its own times
     theta = torchdiffeq.odeint(flow, state.theta, ends, **driven_by(walk.drive))[-1]
-    return State(theta, walk.memory, state.counters), walk.turns
+    return State(theta, state.counters, walk.memory), walk.turns
 
 
 class _Walk:

@@ -17,21 +17,30 @@ class State(NamedTuple):
 
     theta: Tensor
     """`(B, N, C)`, in [−π, π] in the flow's frame."""
-    memory: tuple[Tensor, ...]
-    """What the scheme carries from step to step, each like `theta`."""
     counters: Tensor
     """Of the noise, `(B, 1, C)`. Whoever hands out the steps advances them."""
+    memory: tuple[Tensor, ...] = ()
+    """What the scheme carries from step to step, each like `theta`."""
 
-    @classmethod
-    def start(cls, flow: Flow, scheme: Scheme, theta: Tensor, counters: Tensor) -> "State":
-        """Begin at some phases."""
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All of the above."""
+        return [self.theta, self.counters, *self.memory]
+
+    def select(self, columns: Tensor | slice) -> "State":
+        """Give the state of some of the runs."""
+        theta, counters, *memory = (x[..., columns].contiguous() for x in self.tensors)
+        return State(theta, counters, tuple(memory))
+
+    def ready_for(self, scheme: Scheme, flow: Flow) -> "State":
+        """Add the memory with which a scheme begins."""
         if scheme is not FROZEN_FIELD:
-            return cls(theta, (), counters)
+            return self
         # No field is known yet. A node that turns freely does so by its spin, which is exact.
-        spin, *fields = (torch.zeros_like(theta) for _ in range(5))
+        spin, *fields = (torch.zeros_like(self.theta) for _ in range(5))
         if flow.coupled is not None:
             spin = flow.omega * (1 - flow.coupled)
-        return cls(theta, (spin, *fields), counters)
+        return self._replace(memory=(spin, *fields))
 
 
 class Steps(NamedTuple):

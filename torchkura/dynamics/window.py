@@ -1,0 +1,107 @@
+"""One window of time: its steps are handed to a backend in chunks, and its averages taken."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics import noise
+from torchkura.dynamics.backends import Backend, State, Steps
+from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.grid import MAX_STEPS, Grid
+from torchkura.dynamics.measures.averages import Averages
+from torchkura.dynamics.measures.coherence import Coherence
+from torchkura.dynamics.order_parameter import Groups
+from torchkura.dynamics.schemes import Scheme
+
+# Where the legs of a window end. They are unequal, so that no periodic motion looks steady on all.
+_LEGS = (0, 0.2137, 0.4683, 0.7561, 1)
+
+# A backend is given as many steps at a time as keep within each of these.
+_CHUNK_STEPS = 4096  # float32 sums over more would lose digits
+_CHUNK_READINGS = 2**20
+_CHUNK_WORK, _LEAST_CHUNK = 2**33, 64  # edge updates between reports, if that leaves enough steps
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """What all the runs of a call share."""
+
+    advance: Backend
+    weight: Tensor
+    groups: Groups | None
+    bar: Any
+
+
+@dataclass(eq=False)
+class Window:
+    """Runs on their way across a grid. `state` and `prior` move on with them."""
+
+    engine: Engine
+    flow: Flow
+    scheme: Scheme
+    stage_counts: Tensor
+    grid: Grid
+    state: State
+    prior: Tensor
+    """The angle through which Z turned on the last leg, and in what time: `(2, B, 1, C)`."""
+
+    def discard(self) -> None:
+        """Cross the window, and keep only the rate at which Z turns at its end."""
+        self.engine.bar.total += int(self.grid.count.max())
+        self._cross(0, _LEGS[-2], None)
+        self._measure(_LEGS[-2:])
+
+    def average(self) -> Averages:
+        """Cross the window, and give its averages."""
+        self.engine.bar.total += int(self.grid.count.max())
+        return self._measure(_LEGS)
+
+    def _measure(self, legs: tuple[float, ...]) -> Averages:
+        coherence = Coherence(self.engine.weight, self.engine.groups, self.state.theta, self.prior)
+        averages = Averages(coherence)
+        for start, stop in pairwise(legs):
+            before = coherence.frame
+            travel = self._cross(start, stop, averages)
+            turned = coherence.frame.turned - before.turned
+            time = coherence.frame.elapsed - before.elapsed
+            averages.drift.add_leg(travel, turned, time)
+        self.prior = torch.stack([turned, time])
+        return averages
+
+    def _cross(self, start: float, stop: float, averages: Averages | None) -> Tensor:
+        """Take the steps between two shares of the window, and give how far each phase travels."""
+        count, counters = self.grid.count, self.state.counters
+        first, end = ((share * count.double()).round().long() for share in (start, stop))
+        most, chunk = int((end - first).max()), self._chunk_size()
+        measure = None if averages is None else averages.coherence
+        travel = -self.state.theta.double()
+        for done in range(0, most, chunk):
+            rows = torch.arange(done, min(done + chunk, most), device=first.device)
+            index = first + rows[:, None, None, None]
+            sizes = (self.grid.sizes(index) * (index < end)).to(self.flow.omega.dtype)
+            steps = Steps(self.scheme, sizes, self.stage_counts)
+            self._set_noise(counters, done)
+            self.state, turns = self.engine.advance(self.flow, self.state, steps, measure)
+            travel.add_(turns, alpha=math.tau)
+            if averages is not None:
+                averages.add(sizes.double(), progress=index.double() / count.clamp(min=1))
+            self.engine.bar.update(len(rows))
+
+        # On grids of their own, the runs of a sweep all skip ahead alike, and so share their noise.
+        self._set_noise(counters, end - first if self.grid.is_even else MAX_STEPS * (end > first))
+        return travel.add_(self.state.theta)
+
+    def _set_noise(self, counters: Tensor, steps: Tensor | int) -> None:
+        later = noise.advanced(counters, steps, self.flow.matrix.n)
+        self.state = self.state._replace(counters=later)
+
+    def _chunk_size(self) -> int:
+        groups = 0 if self.engine.groups is None else len(self.engine.groups.sizes)
+        readings = self.grid.count.numel() * (1 + groups)
+        products = self.grid.count.shape[-1] * int(self.stage_counts.max())
+        between_reports = max(_CHUNK_WORK // (self.flow.matrix.nnz * products), _LEAST_CHUNK)
+        return max(1, min(_CHUNK_STEPS, _CHUNK_READINGS // readings, between_reports))
