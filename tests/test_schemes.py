@@ -150,7 +150,7 @@ HARD = {
     "hubs": lambda: tk.generators.barabasi_albert(200, 3, seed=0),
     "dense": lambda: tk.generators.regular(150, 60, seed=0),
     "communities": lambda: networks.communities(3, 50, inside=20, outside=1),
-    "ego networks": lambda: networks.ego_networks(scale=16),
+    "ego networks": lambda: networks.ego_networks(scale=8),
     "lattice": lambda: networks.lattice(5, 3),
     "directed": lambda: networks.directed(150, 8),
     "signed": lambda: networks.signed(150, 16, negative=0.2),

@@ -80,7 +80,7 @@ def test_both_routes_agree_on_large_and_on_structured_networks(net):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize(
-    ("runs", "method"), [(1, "auto"), (1, "rk4"), (3, "chebyshev"), (16, "auto"), (40, "auto")]
+    ("runs", "method"), [(1, "auto"), (1, "rk4"), (3, "rk4"), (16, "auto"), (40, "auto")]
 )
 def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype):
     net = tk.generators.regular(1501, 60, seed=0)

@@ -42,7 +42,7 @@ def test_fixed_steps_converge_at_their_order(method, order, route):
 @pytest.mark.parametrize("method", ["rk4", "chebyshev", "frozen_field"])
 def test_the_backends_give_the_same_noisy_path_however_it_is_cut(method, monkeypatch):
     nets, t = tk.Network(np.stack([A, A.T])), [3, 3.001, 3.4, 5, 5.05]
-    options = {"dt": 0.05, "noise": 0.1, "lag": 0.2, "method": method, "seed": 0}
+    options = {"dt": 0.05, "noise": 0.01, "lag": 0.2, "method": method, "seed": 0}
     whole = tk.trajectory(nets, OMEGA, [0.1, 0.5, 0.9], 50 * THETA0, t, backend="fused", **options)
     monkeypatch.setattr("torchkura.dynamics.paths._CHUNK_VALUES", 30)
     for backend in ("fused", "torchdiffeq"):

@@ -108,9 +108,9 @@ def detuning(model: Model) -> tuple[Tensor, Tensor]:
     omega = model.omega.double().reshape(-1, model.net.n_nodes)
     with torch.no_grad():
         weight = shares(matrix_of(model.net))[..., 0]
-        from_below = weighted_quantiles(omega, weight, [0.5])
-        from_above = -weighted_quantiles(-omega, weight, [0.5])
-        centre = (from_below + from_above).T / 2
+    from_below = weighted_quantiles(omega, weight, [0.5])
+    from_above = -weighted_quantiles(-omega, weight, [0.5])
+    centre = (from_below + from_above).T / 2
     return omega - centre, centre
 
 

@@ -3,18 +3,21 @@
 To follow the last node of a Lorentzian sample would take thousands of times more steps. But a node
 that a step merely skips over may seem to stand still, and lock. So each outlier is either followed,
 or is shown to be so fast and so alone that its coupling averages to nothing. Such a node turns
-freely: it neither feels nor pulls its neighbours, and still counts in Z.
+freely: it neither feels nor pulls its neighbours, and still counts in Z. Samples of Z could catch
+it standing still too, so it is stepped at a stand-in frequency, and given its lead afterwards.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkura.base.batch import Batch
+from torchkura.dynamics.flow import Flow
 
-FREE_BEYOND = 4
-"""A node turns freely if its detuning is this many times the rate that the step follows."""
+_FREE_BEYOND = 4  # times the rate that the step follows
+_STAND_INS = (1.01, 1.16)  # times that limit: beyond it, and well short of a turn in each step
 
 _FAST = 8  # times its pull. Coupling would then change a node's frequency by less than 1/128
 _LONELY = 0.003  # the weight in Z of the nodes that it might lock with: the most that r can lose
@@ -34,6 +37,22 @@ class Nodes(NamedTuple):
     """The larger of its sums of incoming and of outgoing weights."""
     heaviest_edge: Tensor
     """No edge of its network weighs more."""
+
+
+def set_free(flow: Flow, followed: Tensor) -> tuple[Flow, Tensor | None]:
+    """Free the nodes that are far beyond the rate that a step follows, `(B, 1, C)`.
+
+    Also gives how much faster than its stand-in each node really turns; None if none is free.
+    """
+    limit = (_FREE_BEYOND * followed).to(flow.omega.dtype)
+    is_free = flow.omega.abs() > limit
+    if not bool(is_free.any()):
+        return flow, None
+    # Each has its own stand-in, or they would seem locked to each other.
+    place = (flow.omega.abs() / limit).frac().nan_to_num()
+    stand_in = limit * (_STAND_INS[0] + place * (_STAND_INS[1] - _STAND_INS[0]))
+    omega = stand_in.copysign(flow.omega).where(is_free, flow.omega)
+    return replace(flow, omega=omega, far=limit), flow.omega.double() - omega.double()
 
 
 def detuning(batch: Batch, nodes: Nodes, bulk: Tensor) -> Tensor:

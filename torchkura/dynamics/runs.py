@@ -1,13 +1,11 @@
 """Runs that share a scheme, and what they carry from one window to the next."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchkura.dynamics import outliers
 from torchkura.dynamics.backends import State
-from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.grid import Grid
 from torchkura.dynamics.measures.blocks import BLOCKS
 from torchkura.dynamics.rates import Rates, fastest
@@ -35,9 +33,10 @@ class Runs:
         """`dt` is the caller's step, if there is one."""
         self.engine, self.scheme, self.dt, self.rates = engine, scheme, dt, rates
         self.elapsed = torch.zeros_like(rates.k)
+        self.lead: Tensor | None = None
         if dt is None:
             self.step = scheme.longest_step(rates)
-            flow = _with_free_outliers(flow, outliers.FREE_BEYOND * scheme.turn / self.step)
+            flow, self.lead = outliers.set_free(flow, scheme.turn / self.step)
         else:
             self.step = torch.full_like(rates.k, dt)
         self.flow, self.state = flow, start.ready_for(scheme, flow)
@@ -54,7 +53,7 @@ class Runs:
     def average(self, length: Tensor) -> None:
         """Integrate each run for its own `length`, and replace the results of those that ran."""
         window, live = self._open(length)
-        results = window.average().results(self.flow.matrix, self.rates.k[..., live])
+        results = window.average().results(self.rates.select(live))
         results["transient"] = self.elapsed[..., live].clone()
         results["duration"] = window.grid.length.clone()
         results["dt"] = window.grid.mean_step
@@ -64,6 +63,16 @@ class Runs:
             if kept is not value:
                 kept[..., live] = value.where(has_run, kept[..., live])
         self._close(window, live)
+
+    def in_laboratory(self) -> dict[str, Tensor]:
+        """Give the results and the final phases, with the frame's rotation added back."""
+        results, centre = self.results, self.flow.centre
+        rotation = centre if self.lead is None else centre + self.lead
+        return results | {
+            "theta": wrapped(self.state.theta + rotation * self.elapsed),
+            "frequency": results["frequency"] + centre,
+            "node_frequency": results["node_frequency"] + rotation,
+        }
 
     def _open(self, length: Tensor) -> tuple[Window, Tensor | slice]:
         """Give a window for the columns in which any run goes on, and those columns."""
@@ -92,8 +101,3 @@ class Runs:
             whole[..., live] = part
         self.prior[..., live] = window.prior
         self.elapsed[..., live] += window.grid.length
-
-
-def _with_free_outliers(flow: Flow, limit: Tensor) -> Flow:
-    limit = limit.to(flow.omega.dtype)
-    return replace(flow, far=limit) if bool((flow.omega.abs() > limit).any()) else flow

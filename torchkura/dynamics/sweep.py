@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchkura.base.memory import require_memory
 from torchkura.dynamics.backends import State
-from torchkura.dynamics.flow import Flow, wrapped
+from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.protocol import complete
@@ -82,11 +82,8 @@ class Sweep:
         return runs.state.counters
 
     def _gather(self, runs: Runs, columns: Tensor, active: Tensor) -> None:
-        results, centre, dtype = runs.results, runs.flow.centre, runs.flow.omega.dtype
-        results["theta"] = wrapped(runs.state.theta + centre * runs.elapsed)
-        results["frequency"] += centre
-        results["node_frequency"] += centre
-        for name, value in results.items():
+        dtype = runs.flow.omega.dtype
+        for name, value in runs.in_laboratory().items():
             store = self.per_node if name in _PER_NODE else self.per_run
             value = value.to(dtype) if value.is_floating_point() else value
             if name not in store:

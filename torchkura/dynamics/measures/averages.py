@@ -6,8 +6,8 @@ from torch import Tensor
 from torchkura.dynamics.measures.blocks import Blocks
 from torchkura.dynamics.measures.coherence import Coherence
 from torchkura.dynamics.measures.drift import Drift
+from torchkura.dynamics.rates import Rates
 from torchkura.linalg.krylov import TINY, dot
-from torchkura.linalg.matrix import Matrix
 
 
 class Averages:
@@ -29,14 +29,15 @@ class Averages:
         if z_groups is not None:
             self.group_sums = self.group_sums + (steps * z_groups.abs()).sum(0)
 
-    def results(self, matrix: Matrix, k: Tensor) -> dict[str, Tensor]:
+    def results(self, rates: Rates) -> dict[str, Tensor]:
         """Give the averages, with frequencies in the flow's frame."""
         weight, total = self.coherence.weight, self.blocks.time.sum(0).clamp(min=TINY)
+        matrix = rates.matrix
         r, error = self.blocks.mean_and_error()
         variance = (self.square / total - (r - self.origin) ** 2).clamp(min=0)
         real, imaginary = self.coherence.phasor / total.to(weight.dtype).clamp(min=1e-37)
         drifting = self.blocks.is_smooth() & self.drift.has_rearranged()
-        drifting |= self.drift.is_creeping(r) | self.drift.is_loose(r, matrix, k.abs() * total)
+        drifting |= self.drift.is_creeping(r) | self.drift.is_loose(r, rates, total)
         results = {
             "r": r,
             "r_error": error,

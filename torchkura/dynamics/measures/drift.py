@@ -7,8 +7,8 @@ that says nothing about its mean. The nodes' own phases show it all the same.
 import torch
 from torch import Tensor
 
+from torchkura.dynamics.rates import Rates
 from torchkura.linalg.krylov import TINY, dot
-from torchkura.linalg.matrix import Matrix
 from torchkura.linalg.statistics import weighted_quantiles
 
 _STAKE = 0.003  # the change in r that is worth a longer window
@@ -20,7 +20,8 @@ _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-7}  # radians in a window th
 _SMOOTHINGS, _MIXING = 6, 0.75  # averages over neighbours, which leave what whole groups do
 _GROUP_HORIZON = 300  # such motion is surer, so less of it counts
 _RELAXATIONS = 4  # of a mode, that a window must hold
-_TIGHT = 40  # times 1/(k·d): a shorter window has no groups to speak of
+_TIGHT = 40  # times 1/(k·d): where a window is shorter, the coupling forms no groups in it
+_BRIEF = 10  # units of time: a shorter window is too short for any motion of groups
 
 
 class Drift:
@@ -62,12 +63,12 @@ class Drift:
         slow = (distance > _ROUNDING[distance.dtype]) & (distance < 2 * torch.pi)
         return r * dot(self.weight, (forwards | backwards) & slow) > _STAKE
 
-    def is_loose(self, r: Tensor, matrix: Matrix, k_times_window: Tensor) -> Tensor:
+    def is_loose(self, r: Tensor, rates: Rates, time: Tensor) -> Tensor:
         """Tell where groups have moved in a way that their edges cannot undo within a window.
 
         This finds them also when noise moves them, in no steady direction.
         """
-        a, slip = matrix.magnitudes(), self.slip * _nearness(self.slip)
+        a, slip = rates.matrix.magnitudes(), self.slip * _nearness(self.slip)
         degree = a.row_sums().to(slip.dtype)
         for _ in range(_SMOOTHINGS):
             slip = slip + _MIXING * ((a @ slip) / degree - slip).nan_to_num()
@@ -75,9 +76,9 @@ class Drift:
 
         # The Laplacian's Rayleigh quotient is the rate at which this pattern would relax.
         restoring = dot(self.weight * slip, degree * slip - a @ slip).abs()
-        is_slow = k_times_window * restoring < _RELAXATIONS * dot(self.weight * slip, slip)
-        has_groups = k_times_window * dot(self.weight, degree) > _TIGHT
-        return is_slow & has_groups & (r * self._weight_moved(_GROUP_HORIZON * slip) > _STAKE)
+        is_slow = rates.k.abs() * time * restoring < _RELAXATIONS * dot(self.weight * slip, slip)
+        too_short = (is_slow & (rates.pull * time > _TIGHT)) | (time < _BRIEF * rates.unit)
+        return too_short & (r * self._weight_moved(_GROUP_HORIZON * slip) > _STAKE)
 
     def _weight_moved(self, slip: Tensor) -> Tensor:
         return dot(self.weight, slip.square().clamp(max=1))
