@@ -19,6 +19,7 @@ from torchkura.frequencies import (
     Uniform,
 )
 from torchkura.io import read_frequencies, read_network, write_network
+from torchkura.locking import locking_coupling
 from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
@@ -49,6 +50,7 @@ __all__ = [
     "generators",
     "importance",
     "leading_eigenpair",
+    "locking_coupling",
     "nn",
     "onset",
     "order_parameter",

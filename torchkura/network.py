@@ -220,6 +220,13 @@ def matrix_of(net: Network) -> Matrix:
     return as_network(net)._matrix
 
 
+def shares(matrix: Matrix) -> Tensor:
+    """Give each node's weight in Z, `(B, N, 1)`. Where all weights are 0, nodes count equally."""
+    weight = matrix.magnitudes().column_sums()
+    weight = weight + (weight.sum(1, keepdim=True) == 0)
+    return weight / weight.sum(1, keepdim=True)
+
+
 def batch_of(net: Network, k: Array, **per_node: Tensor) -> Batch:
     """Broadcast a network with couplings and per-node inputs."""
     return Batch(as_network(net).realizations, net.n_nodes, net.device, k, **per_node)

@@ -1,5 +1,6 @@
 """The library's exceptions and warnings."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,9 +9,13 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+import torch
 from torch import Tensor
 
-_PACKAGE = str(Path(__file__).parent.parent)
+# A warning points past these: torch's decorators, such as `no_grad`, wrap some of our functions.
+_INSIDE = tuple(
+    f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent)
+)
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
@@ -67,12 +72,12 @@ def collecting() -> Iterator[list[str]]:
 
 
 def warn(message: str, category: type[Warning] = ValidityWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
+    """Warn, pointing at the first caller outside the package and torch."""
     if (collected := _collector.get()) is not None:
         collected.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

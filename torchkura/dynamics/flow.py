@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.model import Model
-from torchkura.dynamics.order_parameter import shares
 from torchkura.linalg.matrix import Matrix
 from torchkura.linalg.statistics import weighted_quantiles
-from torchkura.network import matrix_of
+from torchkura.network import matrix_of, shares
 
 _NARROW_BYTES = 128  # up to this row length, a CPU gains by taking sines and cosines in one product
 

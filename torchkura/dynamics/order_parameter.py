@@ -8,8 +8,7 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_choice, as_real, as_tensor
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
-from torchkura.linalg.matrix import Matrix
-from torchkura.network import Network, as_network, matrix_of
+from torchkura.network import Network, as_network, matrix_of, shares
 
 
 def order_parameter(
@@ -42,13 +41,6 @@ def order_parameter(
         return torch.complex(real.sum(-1), imaginary.sum(-1))
     z = torch.complex(members.total(real[..., None]), members.total(imaginary[..., None]))
     return members.blank_empty(z)[..., 0]
-
-
-def shares(matrix: Matrix) -> Tensor:
-    """Give each node's weight in Z, `(B, N, 1)`. Where all weights are 0, nodes count equally."""
-    weight = matrix.magnitudes().column_sums()
-    weight = weight + (weight.sum(1, keepdim=True) == 0)
-    return weight / weight.sum(1, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False)

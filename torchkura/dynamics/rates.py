@@ -9,11 +9,10 @@ from torch import Tensor
 from torchkura.dynamics import bulk, outliers
 from torchkura.dynamics.flow import detuning
 from torchkura.dynamics.model import Model
-from torchkura.dynamics.order_parameter import shares
 from torchkura.linalg import bounds
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix
-from torchkura.network import matrix_of
+from torchkura.network import matrix_of, shares
 
 _LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn

@@ -33,6 +33,7 @@ class Runs:
         """`dt` is the caller's step, if there is one."""
         self.engine, self.scheme, self.dt, self.rates = engine, scheme, dt, rates
         self.elapsed = torch.zeros_like(rates.k)
+        self.products = torch.zeros_like(rates.k, dtype=torch.long)
         self.lead: Tensor | None = None
         if dt is None:
             self.step = scheme.longest_step(rates)
@@ -70,6 +71,7 @@ class Runs:
         rotation = centre if self.lead is None else centre + self.lead
         return results | {
             "theta": wrapped(self.state.theta + rotation * self.elapsed),
+            "products": self.products,
             "frequency": results["frequency"] + centre,
             "node_frequency": results["node_frequency"] + rotation,
         }
@@ -101,3 +103,4 @@ class Runs:
             whole[..., live] = part
         self.prior[..., live] = window.prior
         self.elapsed[..., live] += window.grid.length
+        self.products[..., live] += window.grid.count * window.stage_counts

@@ -14,9 +14,9 @@ from torchkura.base.progress import progress_bar
 from torchkura.dynamics import backends
 from torchkura.dynamics.choice import choose_schemes
 from torchkura.dynamics.flow import Flow, wrapped
-from torchkura.dynamics.model import Model, Terms
+from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters
-from torchkura.dynamics.order_parameter import Groups, shares
+from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
 from torchkura.dynamics.schemes import SELF_STEPPING
@@ -24,7 +24,8 @@ from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.sweep import Sweep
 from torchkura.dynamics.window import Engine
-from torchkura.network import Network
+from torchkura.network import Network, shares
+from torchkura.terms import Terms
 
 
 def simulate(
@@ -69,15 +70,16 @@ def simulate(
     settings = Settings(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
-    return run_model(
-        model, settings, None if groups is None else Groups.of(net, groups), seed, progress
-    )
+    members = None if groups is None else Groups.of(net, groups)
+    run = run_model(model, settings, members, seed, progress)
+    warn_if_unsettled(run, settings)
+    return run
 
 
 def run_model(
     model: Model, settings: Settings, groups: Groups | None, seed: seeds.Seed, progress: bool | None
 ) -> Simulation:
-    """Do what `simulate` does, for inputs that are already checked."""
+    """Do what `simulate` does, for inputs that are already checked, and without its warnings."""
     batch = model.batch
     Sweep.require_memory(model, groups)
     flow = Flow.of(model)
@@ -102,14 +104,12 @@ def run_model(
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}
     names = np.array([scheme.name for scheme in SELF_STEPPING])
     used = asdict(settings) | model.terms.as_given() | {"backend": backend, "seed": seed}
-    run = Simulation(
+    return Simulation(
         **fields,
         k=batch.given_k.detach().clone(),
         method=names[batch.per_run(schemes).cpu().numpy()],
         settings=used,
     )
-    _warn_if_unsettled(run, settings)
-    return run
 
 
 def _check(model: Model, flow: Flow, settings: Settings) -> None:
@@ -130,7 +130,8 @@ def _initial_phases(model: Model, seed: seeds.Seed) -> Tensor:
     return torch.from_numpy(phases).to(model.net.device)
 
 
-def _warn_if_unsettled(run: Simulation, settings: Settings) -> None:
+def warn_if_unsettled(run: Simulation, settings: Settings) -> None:
+    """Warn of runs that ended drifting, or far above the tolerance."""
     if settings.duration is None:
         when, advice = "in their longest window", "raise max_duration"
     else:

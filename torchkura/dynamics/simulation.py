@@ -43,5 +43,7 @@ class Simulation(Result):
     """The standard deviation of |Z| over time."""
     method: np.ndarray
     """The name of the scheme that each run used, as a NumPy array of strings."""
+    products: Tensor
+    """How many products with A each run took in all."""
     r_groups: Tensor | None = None
     """⟨|Z|⟩ within each of the `groups`, `(R, K, G)`."""

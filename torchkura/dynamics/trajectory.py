@@ -7,12 +7,13 @@ from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed
 from torchkura.dynamics import backends, paths
 from torchkura.dynamics.flow import Flow
-from torchkura.dynamics.model import Model, Terms
+from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters
 from torchkura.dynamics.rates import Rates, rates_of
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD, RK4, SCHEMES, Scheme
 from torchkura.dynamics.spans import ADAPTIVE_METHODS, SpanSolver, top_speed
 from torchkura.network import Network
+from torchkura.terms import Terms
 
 _TURN_PER_STEP = 0.2  # radians at most, for any node, in the default step of RK4
 _COPIES = 3  # of the path, on its way to the caller's frame and shape

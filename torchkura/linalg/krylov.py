@@ -1,4 +1,4 @@
-"""Solve (I − J)x = b for every column of a block, given only products with J."""
+"""Solve a linear system for every column of a block, given only products with its matrix."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -9,6 +9,7 @@ from torch import Tensor
 Linear: TypeAlias = Callable[[Tensor], Tensor]
 
 TINY = 1e-300
+_RIPPLE = 0.1  # of the right-hand side
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -106,3 +107,42 @@ def arnoldi_step(basis: Tensor, hessenberg: Tensor, j: int, image: Tensor) -> No
     fresh = length > 1e-14 * before
     hessenberg[..., j + 1, j] = (length * fresh)[..., 0]
     basis[:, :, j + 1] = image[:, :, 0] * torch.where(fresh, 1 / length, 0)
+
+
+def bicgstab(apply: Linear, b: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+    """Solve apply(x) = b by BiCGStab, which needs no restarts. Give x, and where it is solved.
+
+    A complex block counts as a real one of twice the length, so `apply` may conjugate.
+    """
+
+    def inner(u: Tensor, v: Tensor) -> Tensor:
+        return dot(u.conj(), v).real if u.is_complex() else dot(u, v)
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        return torch.where(active, top / bottom, 0).nan_to_num(0, 0, 0)
+
+    scale = peak(b).clamp(min=TINY)
+    b = b / scale
+    x, residual, direction = torch.zeros_like(b), b, b
+    # A shadow with the zeros of b would break down at once on a directed graph.
+    ripple = torch.arange(b.shape[1], device=b.device, dtype=scale.dtype).sin()[:, None]
+    shadow = b + _RIPPLE * ripple * (inner(b, b) / b.shape[1]).sqrt()
+    overlap, target = inner(shadow, b), rtol**2 * inner(b, b)
+    active = target > 0
+    for _ in range(max_iter):
+        if not bool(active.any()):
+            break
+        image = apply(direction)
+        length = ratio(overlap, inner(shadow, image))
+        halfway = residual - length * image
+        second = apply(halfway)
+        smoothing = ratio(inner(second, halfway), inner(second, second))
+        x = x + length * direction + smoothing * halfway
+        residual = halfway - smoothing * second
+        active = active & (inner(residual, residual) > target)
+        overlap, previous = inner(shadow, residual), overlap
+        direction = residual + ratio(overlap * length, previous * smoothing) * (
+            direction - smoothing * image
+        )
+    miss = b - apply(x)
+    return x * scale, inner(miss, miss) <= 100 * target

@@ -1,16 +1,19 @@
-"""The paper's four theories of the order parameter, from the most detailed to the coarsest."""
+"""The paper's four theories of the order parameter, and one that goes past them."""
 
 from torchkura.theory.frequency_distribution import frequency_distribution
 from torchkura.theory.mean_field import mean_field, mean_field_critical_coupling
 from torchkura.theory.perturbation import perturbation
+from torchkura.theory.phase_resolved import PhaseResolved, phase_resolved
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.time_averaged import time_averaged
 
 __all__ = [
+    "PhaseResolved",
     "Prediction",
     "frequency_distribution",
     "mean_field",
     "mean_field_critical_coupling",
     "perturbation",
+    "phase_resolved",
     "time_averaged",
 ]

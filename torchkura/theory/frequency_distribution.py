@@ -16,6 +16,7 @@ from torchkura.theory.prediction import (
     predict,
     refuse_noise_and_lag,
     require_room,
+    signed_order,
     solve,
 )
 
@@ -55,6 +56,7 @@ def frequency_distribution(
 
     degree = matrix.magnitudes().row_sums()
     found = solve(matrix, coherence, degree.detach() * coherent, concave, tol, max_iter)
+    r = signed_order(matrix, coherence, found.x)
     return predict(
-        "FDA", batch, found.x, degree, found.error, strict, g=g, tol=tol, max_iter=max_iter
+        "FDA", batch, found.x, degree, found.error, strict, r, g=g, tol=tol, max_iter=max_iter
     )

@@ -5,7 +5,8 @@ from torch import Tensor
 from torchkura.assumptions import is_regular, over_eigenvalue, warn_if_signed
 from torchkura.base.arguments import Array, as_choice, as_real, double, needs_gradient
 from torchkura.base.batch import Batch
-from torchkura.frequencies import FrequencyDistribution
+from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.linalg.krylov import dot
 from torchkura.network import Network, matrix_of
 from torchkura.theory.prediction import (
@@ -30,9 +31,10 @@ def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution
     4.0
     """
     degree, share, realizations = _degrees(net_or_degrees)
-    is_regular(g)
+    none = double(0.0, degree.device)
+    k0 = marginal_coupling(as_distribution(g), noise=none, lag=none)
     cause = "no node of this network both drives and is driven"
-    threshold = over_eigenvalue(double(g.k0, degree.device), dot(share, degree), cause)
+    threshold = over_eigenvalue(k0, dot(share, degree), cause)
     return threshold.reshape(() if realizations is None else -1)
 
 

@@ -6,7 +6,7 @@ from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot
-from torchkura.network import Network, batch_of, matrix_of
+from torchkura.network import Network, batch_of, matrix_of, shares
 from torchkura.spectral import checked_leading
 from torchkura.theory.prediction import (
     Prediction,
@@ -44,4 +44,8 @@ def perturbation(
         batch.k, value, value**2 * dot(u, v) / torch.where(cubic > 0, cubic, 1), g
     )
     warn_of_hubs(u)
-    return predict("PT", batch, amplitude * u, matrix_of(net).magnitudes().row_sums(), g=g)
+    matrix = matrix_of(net)
+    r = (
+        amplitude * dot(shares(matrix), u) / value.where(value > 0, 1)
+    )  # a node's coherence is r_n/λ
+    return predict("PT", batch, amplitude * u, matrix.magnitudes().row_sums(), r=r, g=g)

@@ -13,7 +13,9 @@ from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.fixed_point import FixedPoint, Response, largest_fixed_point
+from torchkura.linalg.krylov import dot
 from torchkura.linalg.matrix import Matrix
+from torchkura.network import shares
 
 TOLERANCE = 1e-10
 MAX_ITER = 20_000
@@ -32,7 +34,7 @@ class Prediction(Result):
 
     theory: str
     r: Tensor
-    """Σ r_n / Σ d_n, `(R, K)`."""
+    """The order parameter, `(R, K)`: Σ r_n / Σ d_n, given positive weights and one phase."""
     local: Tensor
     """r_n, `(R, K, N)`."""
     k: Tensor
@@ -55,7 +57,7 @@ def refuse_noise_and_lag(theory: str, noise: Array, lag: Array) -> None:
     if bool(as_real("noise", noise).any()) or bool(as_real("lag", lag).any()):
         raise ValueError(
             f"{theory} does not cover noise or a phase lag, so both must be 0; "
-            "critical_coupling, stability.dispersion and simulate do"
+            "phase_resolved, critical_coupling and simulate do"
         )
 
 
@@ -72,6 +74,7 @@ def predict(
     degree: Tensor,
     error: Tensor | None = None,
     strict: bool = True,
+    r: Tensor | None = None,
     **settings: Any,
 ) -> Prediction:
     """Pack r_n, `(B, N, C)`, into a result. `error` is the solver's, if there was one."""
@@ -79,9 +82,14 @@ def predict(
     converged = residual <= settings.get("tol", 0)
     if strict:
         require_converged(theory, converged, residual)
-    r = batch.per_run(local.sum(1, keepdim=True) / degree.sum(1, keepdim=True))
+    r = batch.per_run(local.sum(1, keepdim=True) / degree.sum(1, keepdim=True) if r is None else r)
     k = batch.given_k.detach().clone()
     return Prediction(theory, r, batch.per_node(local), k, converged, residual, settings)
+
+
+def signed_order(matrix: Matrix, f: Response, local: Tensor) -> Tensor | None:
+    """Give r from each node's coherence f(r_n), if weights are negative: Σ r_n would cancel."""
+    return dot(shares(matrix), f(local, slice(None))[0]) if matrix.signed else None
 
 
 def above_onset(k: Tensor, eigenvalue: Tensor, g: FrequencyDistribution) -> Tensor:

@@ -14,6 +14,7 @@ from torchkura.theory.prediction import (
     predict,
     refuse_noise_and_lag,
     require_room,
+    signed_order,
     solve,
 )
 
@@ -67,6 +68,7 @@ def time_averaged(
         degree,
         found.error,
         strict,
+        signed_order(matrix, locked_cosine, found.x),
         center=center,
         tol=tol,
         max_iter=max_iter,

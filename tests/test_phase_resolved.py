@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, special, stats
+from scipy.linalg import block_diag
+
+import torchkura as tk
+from tests import reference
+from tests.reference import (
+    array,
+    clique,
+    close,
+    outside_the_theory,
+    quantile_sample,
+    random_matrix,
+    same_phases,
+)
+from torchkura.theory import phase_resolved
+
+OMEGA = np.random.default_rng(0).normal(3, 0.5, 20)
+
+
+def path(n):
+    return np.eye(n, k=1) + np.eye(n, k=-1)
+
+
+def led_by_node_0(a):
+    a = a.copy()
+    a[0], a[1:, 0] = 0, 1
+    return a
+
+
+@pytest.mark.parametrize(
+    ("a", "k", "lag"),
+    [
+        (random_matrix(20), 0.4, 0),
+        (random_matrix(20), 0.6, 0.5),
+        (random_matrix(20, directed=True), 0.5, -0.3),
+        (random_matrix(20, 0.7) - 0.3 * random_matrix(20, 0.3, seed=1), 0.4, 0),
+        (led_by_node_0(random_matrix(20, directed=True)), 1, 0.1),
+        (path(20), 4, 0),
+    ],
+    ids=["weighted", "lag", "directed", "signed", "driver", "path"],
+)
+def test_it_is_the_exact_locked_state(a, k, lag, device):
+    theta = reference.phases(a, OMEGA - 3, k, np.zeros(20), [0, 400], lag, 1e-13)[-1]
+    rates = OMEGA + k * (a * np.sin(theta - theta[:, None] - lag)).sum(1)
+    z = np.average(np.exp(1j * theta), weights=np.abs(a).sum(0))
+    found = phase_resolved(tk.Network(a).to(device), OMEGA, k, lag=lag)
+    assert found.converged and found.locked.all()
+    close(found.r, abs(z), 1e-8)
+    close(found.frequency.expand(20), rates, 1e-8)
+    close(found.local, np.abs(a @ np.exp(1j * theta)), 1e-7)
+    same_phases(found.phase, theta - np.angle(z), 1e-7)
+
+
+@pytest.mark.parametrize("n", [150, 1500])
+def test_a_long_chain_locks_at_its_closed_form(n):
+    omega = np.random.default_rng(0).normal(size=n)
+    flow = -np.cumsum(omega - omega.mean())[:-1]
+    k = 30 * np.abs(flow).max()
+    theta = np.append(0, np.arcsin(flow / k).cumsum())
+    found = phase_resolved(tk.Network(path(n)), omega, k)
+    close(found.r, abs(np.average(np.exp(1j * theta), weights=path(n).sum(0))), 1e-8)
+
+
+@pytest.mark.parametrize("ratio", [2.05, 3, 30, 100, 10_000])
+def test_noisy_identical_oscillators_have_the_order_of_von_mises(ratio):
+    r = optimize.brentq(lambda r: special.i1e(ratio * r) / special.i0e(ratio * r) - r, 0.05, 1)
+    found = phase_resolved(tk.generators.complete(5), np.ones(5), [0.19, ratio / 10], noise=0.4)
+    close(found.r, [0, r], 1e-8)
+
+
+@pytest.mark.parametrize("lag", [0, 0.7])
+def test_a_lorentzian_population_with_lag_follows_ott_and_antonsen(lag):
+    omega, strength = 2 + quantile_sample(stats.cauchy(), 20_001), np.array([1, 4, 8])
+    found = phase_resolved(tk.generators.complete(20_001), omega, strength / 20_000, lag=lag)
+    square = (1 - 2 / (strength * np.cos(lag))).clip(0)
+    close(found.r**2, square, 0.001)
+    close(found.frequency[1:], (2 - strength * np.sin(lag) * (1 + square) / 2)[1:], 0.003)
+
+
+@outside_the_theory
+def test_it_tends_to_tat_as_the_degrees_grow():
+    omega, gaps = quantile_sample(stats.norm(), 1000), []
+    for degree in (10, 40, 160):
+        net, k = tk.generators.regular(1000, degree, seed=0), 3 / degree
+        gaps.append(
+            abs(float(phase_resolved(net, omega, k).r - tk.theory.time_averaged(net, omega, k).r))
+        )
+    assert gaps[0] > 3 * gaps[1] > 9 * gaps[2] and gaps[2] < 0.003
+
+
+@outside_the_theory
+@pytest.mark.parametrize(
+    "terms", [{}, {"lag": 0.5}, {"noise": 0.3}, {"noise": 0.3, "lag": 0.5}], ids=str
+)
+def test_it_follows_the_simulation_of_a_sparse_network(terms):
+    net, g = tk.generators.erdos_renyi(1000, 12, seed=0), tk.Gaussian()
+    omega, k = g.sample(1000, seed=0), tk.critical_coupling(net, g, **terms) * torch.tensor([2, 3])
+    run, found = tk.simulate(net, omega, k, seed=0, **terms), phase_resolved(net, omega, k, **terms)
+    close(found.r, run.r, 0.03)
+    close(found.frequency, run.frequency, 0.05)
+
+
+def test_units_a_frequency_shift_and_relabelling_change_nothing():
+    a, order = random_matrix(20, directed=True), np.random.default_rng(1).permutation(20)
+    noise, k = np.linspace(0, 0.2, 20), np.array([0.3, 1])
+    base = phase_resolved(tk.Network(a), OMEGA, k, noise=noise, lag=0.2)
+    other = phase_resolved(
+        tk.Network(7 * a[np.ix_(order, order)]),
+        1e-6 * (OMEGA[order] + 50),
+        1e-6 * k / 7,
+        noise=1e-6 * noise[order],
+        lag=0.2,
+    )
+    close(other.r, base.r)
+    close(other.frequency * 1e6 - 50, base.frequency)
+    same_phases(other.phase, base.phase[:, order], 1e-9)
+
+
+@outside_the_theory
+@pytest.mark.parametrize("shared_network", [False, True])
+def test_a_batch_gives_each_run_what_it_gets_alone(shared_network):
+    nets = tk.Network(np.stack([led_by_node_0(random_matrix(20)), random_matrix(20, seed=1)]))
+    omega, k = np.stack([OMEGA, 2 * OMEGA[::-1]]), [0, 0.01, 0.3, 2]
+    batch = phase_resolved(nets[0] if shared_network else nets, omega, k)
+    for i, j in np.ndindex(2, 4):
+        alone = phase_resolved(nets[0 if shared_network else i], omega[i], k[j])
+        for name in ("r", "frequency", "local", "locked", "converged"):
+            close(getattr(batch, name)[i, j].double(), getattr(alone, name).double())
+
+
+@pytest.mark.parametrize("bridge", [0, 0.01])
+def test_parts_that_drift_apart_are_not_called_converged(bridge):
+    a = block_diag(clique(10), clique(10))
+    a[0, -1] = a[-1, 0] = bridge
+    with pytest.warns(tk.ValidityWarning, match="no solution with one frequency in 2 of 2"):
+        found = phase_resolved(tk.Network(a), np.repeat([0, 0.3], 10), [0.5, 2])
+    assert not found.converged.any() and found.r.isfinite().all()
+
+
+def test_a_stray_pair_counts_as_incoherent():
+    found = phase_resolved(
+        tk.Network(block_diag(clique(30), clique(2), 0)), np.r_[np.zeros(30), 1, 1, 2], 1
+    )
+    assert found.converged and found.locked.tolist() == [True] * 30 + [False] * 3
+    close(found.r, 870 / 872)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("driver", [None, 3.1, 30], ids=["none", "entrains", "too fast"])
+def test_gradients_match_finite_differences(noisy, driver):
+    a = random_matrix(6, 0.8, directed=True)
+    base = tk.Network(block_diag(led_by_node_0(a) if driver else a, 0))
+    omega = np.r_[driver or 3, OMEGA[1:5], 9, 1]  # one drifts, and one has no edges
+
+    def outputs(weight, omega, k, lag, noise):
+        found = phase_resolved(
+            base.reweighted(weight),
+            omega,
+            k,
+            lag=lag,
+            noise=noise * (torch.arange(7) > 0) if noisy else 0,
+        )
+        return found.r, found.frequency, found.local[..., 1:6], found.phase[..., :6]
+
+    values = (array(base.adjacency.values()), omega, [0.6, 0.9], 0.2, 0.1)
+    inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in values]
+    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
+
+
+@outside_the_theory
+def test_an_estimate_has_no_gradient_and_incoherence_a_zero_one():
+    k = torch.tensor([0.001, 0.3], dtype=torch.float64, requires_grad=True)
+    found = phase_resolved(tk.Network(clique(20)), OMEGA, k)
+    assert torch.autograd.grad(found.r.sum(), k)[0].sign().tolist() == [0, 1]
+    with pytest.raises(tk.ConvergenceError, match="has not converged"):
+        phase_resolved(tk.Network(path(20)), OMEGA, k, max_iter=3).r.sum().backward()
+
+
+@outside_the_theory
+def test_every_theory_means_the_same_r_on_a_signed_network():
+    net, g = tk.Network(clique(20) - 2 * random_matrix(20, 0.1, weighted=False)), tk.Parabolic()
+    result = tk.onset(net, g, sweep=[300], seed=0)
+    for name in ("simulation", "tat", "fda", "mf", "prt"):
+        close(result.r[name], 1, 1e-4)

@@ -1,0 +1,35 @@
+"""Where a sparse factorization stays sparse: on trees, chains and planar grids.
+
+Those are just the graphs on which iterative solvers are slow.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from torchkura.linalg.matrix import Matrix, SparseMatrix
+
+_FEW_CYCLES = 3000
+_NARROW_BAND = 4  # times √N: a square lattice has 1
+_SPARSE_DEGREE = 12
+
+
+def has_little_fill(matrix: Matrix) -> bool:
+    """Tell it of every block."""
+    if not isinstance(matrix, SparseMatrix):
+        return False
+    if "little fill" not in matrix.cache:
+        blocks = (matrix.block(index).to_scipy() for index in range(matrix.blocks))
+        matrix.cache["little fill"] = all(_is_thin(abs(a) + abs(a).T) for a in blocks)
+    return matrix.cache["little fill"]
+
+
+def _is_thin(a: sparse.sparray) -> bool:
+    n = a.shape[0]
+    if a.nnz // 2 - n <= _FEW_CYCLES:
+        return True
+    if a.nnz > _SPARSE_DEGREE * n:
+        return False
+    place = np.argsort(reverse_cuthill_mckee(sparse.csr_array(a), symmetric_mode=True))
+    rows, columns = a.tocoo().coords
+    return bool(np.abs(place[rows] - place[columns]).max() <= _NARROW_BAND * n**0.5)

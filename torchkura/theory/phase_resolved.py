@@ -1,0 +1,124 @@
+"""The phase-resolved theory (PRT): TAT with a phase for each field. It goes past the paper."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, Scalar, as_float, as_integer, as_real
+from torchkura.base.batch import Batch
+from torchkura.base.errors import warn
+from torchkura.base.memory import require_memory
+from torchkura.linalg.components import main_component
+from torchkura.linalg.implicit import first_order
+from torchkura.linalg.krylov import dot, peak
+from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.network import Network, as_network, batch_of, matrix_of, shares
+from torchkura.terms import Terms
+from torchkura.theory.prediction import Prediction
+from torchkura.theory.resolved import response
+from torchkura.theory.resolved.equations import Equations, power
+from torchkura.theory.resolved.gradients import with_gradients
+from torchkura.theory.resolved.starts import search
+
+TOLERANCE = 1e-12
+MAX_ITER = 320
+
+_STRAY = 0.01  # the weight in Z that may lie outside the main component, and count as incoherent
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PhaseResolved(Prediction):
+    """A `Prediction` with phases. Where not `converged`, r is a mean over the later rounds."""
+
+    phase: Tensor
+    """Each node's mean phase against that of Z, `(R, K, N)`."""
+    locked: Tensor
+    """Whether |ω_n − Ω| ≤ k·r_n, `(R, K, N)`."""
+    frequency: Tensor
+    """Ω, `(R, K)`. Where r = 0 there is no cluster, and it is the weighted median of ω."""
+
+
+def phase_resolved(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    noise: Array = 0.0,
+    lag: Scalar = 0.0,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> PhaseResolved:
+    """Solve m_n = (z_n/|z_n|)·c((ω_n − Ω)/(k|z_n|)) with z_n = e^(−i·lag)·Σ_m A[n, m]·m_m, and Ω.
+
+    m_n is node n's mean e^(iθ) in the frame that turns at Ω, and c(x) = √(1 − x²) + ix for a locked
+    node. r = |Σ w_n m_n|/Σ w_n estimates |⟨Z⟩| on the branch that is reached from strong coupling.
+    Where no solution with one frequency is found, `converged` is false and there is a warning.
+
+    >>> import torchkura as tk
+    >>> theory = phase_resolved(tk.generators.complete(2), [1.0, 1.96], 0.5)
+    >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
+    (0.8, 1.48)
+    """
+    terms = Terms.of(noise, lag).to(as_network(net).device)
+    omega = as_real("omega", omega, net.device).double()
+    batch = batch_of(net, k, omega=omega, **({"noise": terms.noise} if terms.noise.ndim else {}))
+    tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
+    runs = batch.blocks * batch.columns
+    require_memory(
+        f"a theory for {runs:,} runs of {net.n_nodes:,} nodes", 96 * runs * net.n_nodes, net.device
+    )
+
+    equations, centre, unit = _equations(net, batch, omega, terms)
+    inside = main_component(equations.matrix)
+    with torch.no_grad():
+        solution, equations = search(equations, inside, tol, max_iter)
+    is_whole = dot(equations.weight, ~inside) <= _STRAY
+    alive = peak(solution.m) > 0
+    converged = (solution.residual <= tol) & (is_whole | ~alive)
+    m, frequency = with_gradients(equations, solution, converged & alive)
+    if count := int((~converged).sum()):
+        warn(
+            f"PRT found no solution with one frequency in {count} of {runs} runs, as happens near "
+            "onset and where parts drift apart; its r there is an estimate (see converged)"
+        )
+
+    z = dot(equations.weight, m)
+    r = z.detach().abs().where(solution.residual <= tol, solution.mean_r)
+    field, detuning = equations.field(m), equations.omega - frequency
+    locked = (power(field) >= detuning**2) & (m != 0)
+    return PhaseResolved(
+        theory="PRT",
+        r=batch.per_run(first_order(r, z.abs())),
+        local=batch.per_node((equations.matrix @ m).abs()),
+        k=batch.given_k.detach().clone(),
+        converged=batch.per_run(converged),
+        residual=batch.per_run(solution.residual),
+        settings=terms.as_given() | {"tol": tol, "max_iter": max_iter},
+        phase=batch.per_node((m * z.conj()).angle()),
+        locked=batch.per_node(locked),
+        frequency=batch.per_run(centre + unit * frequency * alive),
+    )
+
+
+def _equations(
+    net: Network, batch: Batch, omega: Tensor, terms: Terms
+) -> tuple[Equations, Tensor, Tensor]:
+    """Give the equations in each run's own frame and unit of frequency, and those two."""
+    matrix, omega = matrix_of(net), omega.reshape(-1, net.n_nodes)
+    weight = shares(matrix)
+    with torch.no_grad():
+        sides = [weighted_quantiles(sign * omega, weight[..., 0], [0.5]).T for sign in (1, -1)]
+        centre = batch.spread((sides[0] - sides[1]) / 2)
+        unit = batch.k.abs() * peak(matrix.magnitudes().row_sums())
+        unit = unit.where(unit > 0, 1)
+    noise = None
+    if "noise" in terms.present():
+        noise = (
+            batch.spread(terms.noise.expand(net.n_nodes) if terms.noise.ndim == 0 else terms.noise)
+            / unit
+        )
+    coupling = batch.k / unit * torch.exp(-1j * terms.lag)
+    harmonics = response.harmonics_for(noise)
+    detuning = (batch.spread(omega) - centre) / unit
+    return Equations(matrix, weight, detuning, coupling, noise, harmonics), centre, unit

@@ -1,0 +1,1 @@
+"""The equations of the phase-resolved theory, and their solver."""

@@ -1,0 +1,174 @@
+"""Find the solution that the dynamics reaches from full synchrony.
+
+A damped iteration relaxes as the oscillators do, so it settles only where they could. Once it is
+plainly settling, Newton's method finishes the work; a Newton step that does not is thrown away.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkura.linalg.fill import has_little_fill
+from torchkura.linalg.krylov import bicgstab, dot, peak
+from torchkura.theory.resolved.equations import Equations, Linearization, power
+from torchkura.theory.resolved.factorized import solve_factorized
+
+_MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
+_FREQUENCY_GAIN = 0.5
+_FAINT = 0.1  # a mean |m| that holds no locked groups, which might cancel in r
+_ROUNDS = 10  # between two looks at which runs have finished
+_FIRST_NEWTON = 40  # rounds; it is tried again each time that their number doubles
+
+_NEAR = 0.01  # the weighted residual from which Newton's method is worth a try
+_NEWTON_STEPS, _HALVINGS = 12, 3
+_LINEAR_RTOL, _LINEAR_PER_ROUND = 1e-3, 4
+_SOLID = 0.5  # an |m_n| with a phase worth the name
+_ITERATED_NODES = 200  # up to which iterations for all the runs at once beat a factorization
+_SAME_BRANCH = 0.7  # Newton's method may shrink the mean of |m| by at most this factor
+
+# An iteration that has not halved its residual in the second half of this many rounds is drifting.
+_PATIENCE = 160
+
+
+@dataclass(eq=False)
+class Solution:
+    """Tensors are `(B, N, C)` or `(B, 1, C)`."""
+
+    m: Tensor
+    frequency: Tensor
+    residual: Tensor
+    """The largest |F − m|."""
+    mean_r: Tensor
+    """The mean of |Σ w·m| over the later rounds: the estimate where no solution was found."""
+
+    def select(self, columns: Tensor) -> "Solution":
+        """Give some of the runs."""
+        return Solution(*(x[..., columns] for x in vars(self).values()))
+
+    def take(self, columns: Tensor | slice, other: "Solution", where: Tensor) -> None:
+        """Replace some of the runs."""
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
+            mine[..., columns] = theirs.where(where, mine[..., columns])
+
+
+def solve(
+    equations: Equations, m: Tensor, frequency: Tensor, floor: Tensor, tol: float, max_iter: int
+) -> Solution:
+    """Start from `m` and `frequency`. A faint pattern whose r falls below `floor` has died out."""
+    unknown = torch.full_like(frequency, torch.inf)
+    result = Solution(m.clone(), frequency.clone(), unknown.clone(), torch.zeros_like(frequency))
+    going, halfway_residual = torch.ones_like(frequency, dtype=torch.bool), unknown.clone()
+    history: list[Tensor] = []
+    next_newton = _FIRST_NEWTON
+    for done in range(0, max_iter, _ROUNDS):
+        live = going.any(0)[0].nonzero()[:, 0]
+        if not len(live):
+            break
+        own, was_going = equations.select(live), going[..., live]
+        state, misfit = _relax(own, result.select(live), min(_ROUNDS, max_iter - done))
+        history.append(result.mean_r.index_copy(-1, live, state.mean_r))
+        state.mean_r = torch.stack(history[len(history) // 2 :]).mean(0)[..., live]
+
+        drifting = torch.zeros_like(was_going)
+        if done + _ROUNDS in (next_newton, max_iter):
+            settling = misfit < halfway_residual[..., live]
+            promising = was_going & settling & (misfit < _NEAR) & (state.residual > tol)
+            _polish(own, state, promising, floor[..., live], tol, _LINEAR_PER_ROUND * next_newton)
+            if next_newton >= _PATIENCE:
+                drifting = 2 * misfit > halfway_residual[..., live]
+            halfway_residual[..., live], next_newton = misfit, 2 * next_newton
+        dead = _has_died(own, state, floor[..., live])
+        state.m, state.residual = state.m * ~dead, state.residual * ~dead
+        result.take(live, state, was_going)
+        going[..., live] = was_going & (state.residual > tol) & ~drifting
+    result.m *= power(result.m) > tol**2  # what is left of the start on nodes without a field
+    return result
+
+
+def _has_died(equations: Equations, state: Solution, floor: Tensor) -> Tensor:
+    is_faint = dot(equations.weight, state.m.abs()) < _FAINT
+    return is_faint & (dot(equations.weight, state.m).abs() < floor)
+
+
+def _relax(equations: Equations, state: Solution, rounds: int) -> tuple[Solution, Tensor]:
+    """Take rounds of the damped iteration. Also give the residual's weighted root mean square."""
+    m, frequency, weight = state.m, state.frequency, equations.weight
+    total_r = torch.zeros_like(frequency)
+    for _ in range(rounds):
+        field = equations.field(m)
+        image = equations.respond(field, frequency)
+        change = image - m
+
+        # The pattern turns from round to round unless Ω is right. Correct Ω, and undo the turn.
+        turn = dot(weight * m.conj(), image).angle() * equations.is_free
+        frequency = frequency + _FREQUENCY_GAIN * equations.stiffness(field, image) * turn.sin()
+        m = torch.addcmul((1 - _MIXING) * m, _MIXING * torch.exp(-1j * turn), image)
+        total_r += dot(weight, m).abs()
+    misfit = dot(weight, power(change)).sqrt()
+    return Solution(m, frequency, peak(change), total_r / rounds), misfit
+
+
+def _polish(
+    equations: Equations, state: Solution, chosen: Tensor, floor: Tensor, tol: float, max_iter: int
+) -> None:
+    """Replace the chosen runs of `state` by exact solutions, where Newton's method finds them."""
+    trial = state.select(torch.arange(chosen.shape[-1], device=chosen.device))
+    going = chosen.clone()
+    for _ in range(_NEWTON_STEPS):
+        live = going.any(0)[0].nonzero()[:, 0]
+        if not len(live):
+            break
+        stepped, better = _newton_step(
+            equations.select(live), trial.select(live), going[..., live], max_iter
+        )
+        trial.take(live, stepped, better)
+        going[..., live] = (
+            better & (stepped.residual > tol) & ~_has_died(equations, trial, floor)[..., live]
+        )
+    size, before = (dot(equations.weight, x.m.abs()) for x in (trial, state))
+    is_solution = (trial.residual <= tol) & (size > _SAME_BRANCH * before)
+    has_faded = _has_died(equations, trial, floor) & (before < _FAINT)
+    state.take(slice(None), trial, chosen & (is_solution | has_faded))
+
+
+def _newton_step(
+    equations: Equations, state: Solution, going: Tensor, max_iter: int
+) -> tuple[Solution, Tensor]:
+    """Give the runs after one step, halved until it helps, and where it has."""
+    m, frequency = state.m, state.frequency
+    change = equations.respond(equations.field(m), frequency) - m
+    linear = Linearization(equations, m, frequency)
+
+    # A solid m_n is turned and stretched, as adding a long step would take it off the unit circle.
+    # Its residual turns with it, which matters along the soft modes of a chain or a grid.
+    is_solid = power(m) > _SOLID**2
+    inverse = (1 / m).where(is_solid, 0)
+
+    def apply(y: Tensor) -> Tensor:
+        return linear.apply(y) + 1j * change * (y * inverse).imag
+
+    if m.shape[1] > _ITERATED_NODES and has_little_fill(equations.matrix):
+        step = solve_factorized(linear, change, inverse, going)
+    else:
+        step, _ = bicgstab(apply, change * going, _LINEAR_RTOL, max_iter)
+    turn = linear.turn(step) * equations.is_free
+    step = step - 1j * turn * m
+    relative, straight = step * inverse, step * ~is_solid
+
+    better, size = torch.zeros_like(going), power(change).sum(1, keepdim=True)
+    for halvings in range(_HALVINGS + 1):
+        length = 0.5**halvings
+        new_m = m * torch.exp(length * relative) + length * straight
+        new_frequency = frequency + length * linear.stiffness * turn
+        change = equations.respond(equations.field(new_m), new_frequency) - new_m
+        helps = going & ~better & (power(change).sum(1, keepdim=True) < (1 - length / 2) * size)
+        candidate = Solution(new_m, new_frequency, peak(change), state.mean_r)
+        if halvings == 0:
+            best = candidate
+        else:
+            best.take(slice(None), candidate, helps)
+        better |= helps
+        if bool((better | ~going).all()):
+            break
+    return best, better

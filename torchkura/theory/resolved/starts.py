@@ -1,0 +1,62 @@
+"""Where the search for a solution begins: at full synchrony, free or led by a driver."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchkura.base.memory import chunks
+from torchkura.linalg.krylov import dot, norm
+from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.theory.resolved.equations import Equations
+from torchkura.theory.resolved.solver import Solution, solve
+
+# A pattern has died out when its r is below half that of random phases, and below this.
+# Without noise, the few nodes whose frequency is almost Ω would otherwise linger for ever.
+_HIGHEST_FLOOR, _NOISY_FLOOR = 0.02, 1e-3
+_VECTORS = 30  # complex values for each node of a run, while it is solved
+_ENTRAINED = 0.9  # of the r without a driver: a driver that holds this much sets the frequency
+
+
+def search(
+    equations: Equations, inside: Tensor, tol: float, max_iter: int
+) -> tuple[Solution, Equations]:
+    """Solve for the nodes `inside`. Also give the equations with the drivers that took over."""
+    start = inside.to(torch.complex128).expand_as(equations.omega)
+    pulled = equations.omega + equations.field(start).imag  # a lag slows the cluster
+    frequency = weighted_quantiles(pulled.mT, (equations.weight * inside).mT, [0.5])[0][:, None]
+    solution = _in_chunks(equations, start, frequency, tol, max_iter)
+
+    drivers = _strongest_drivers(equations, inside)
+    if not bool(drivers.any()):
+        return solution, equations
+    driven = replace(equations, drivers=drivers)
+    led = _in_chunks(driven, start * ~driven.is_free, driven.driving_frequency(), tol, max_iter)
+    holds = dot(equations.weight, led.m).abs() > _ENTRAINED * solution.mean_r
+    takes_over = (led.residual <= tol) & holds & ~driven.is_free
+    solution.take(slice(None), led, takes_over)
+    return solution, replace(equations, drivers=drivers & takes_over)
+
+
+def _strongest_drivers(equations: Equations, inside: Tensor) -> Tensor:
+    """Find the heaviest node with neither inputs nor noise, and any others of its frequency."""
+    has_inputs = equations.matrix.magnitudes().row_sums() > 0
+    sources = (inside & ~has_inputs & (equations.coupling != 0)).expand_as(equations.omega)
+    if equations.noise is not None:
+        sources = sources & (equations.noise == 0)
+    heaviest = (equations.weight * sources).argmax(1, keepdim=True)
+    return sources & (equations.omega == equations.omega.gather(1, heaviest))
+
+
+def _in_chunks(
+    equations: Equations, m: Tensor, frequency: Tensor, tol: float, max_iter: int
+) -> Solution:
+    floor = (norm(equations.weight) / 2).clamp(max=_HIGHEST_FLOOR).expand_as(frequency)
+    if equations.noise is not None:
+        floor = floor.masked_fill((equations.noise > 0).all(1, keepdim=True), _NOISY_FLOOR)
+    columns, parts = torch.arange(m.shape[-1], device=m.device), []
+    for part in chunks(len(columns), _VECTORS * m[..., 0].nbytes):
+        start = m[..., part], frequency[..., part], floor[..., part]
+        parts.append(solve(equations.select(columns[part]), *start, tol, max_iter))
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return Solution(*(torch.cat(pieces, -1) for pieces in fields))
