@@ -1,6 +1,6 @@
 """The simulations behind the limits of `diagnose` and of PT's warning about hubs.
 
-Each family breaks one assumption by degrees. Prints the tables of docs/validity.md.
+Each family breaks one assumption by degrees. Prints the tables of limits in docs/validity.md.
 """
 
 import warnings

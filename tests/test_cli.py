@@ -79,8 +79,31 @@ def test_onset_prints_one_json_object_and_warns_on_standard_error(capsys):
     )
     close(found["k"], np.array([1.84, 0.6]) * found["critical_coupling"])
     assert (
-        list(found["r"]) == ["simulation", "tat", "fda", "pt", "mf"] and "degrees are small" in err
+        list(found["r"]) == ["simulation", "tat", "fda", "pt", "mf", "prt"]
+        and "degrees are small" in err
     )
+
+
+def test_onset_follows_the_rise_and_leads_with_the_answer(capsys, folder):
+    (folder / "omega.txt").write_text("0\n" + "".join(f"{x}\n" for x in np.linspace(-1, 1, 9)))
+    assert main(["onset", "star.txt", "--frequencies", "omega.txt"]) == 0
+    out, err = capsys.readouterr()
+    answer = out.split("\n\n")[0]
+    assert answer.startswith("Synchrony sets in") and "Every node can lock from k = 1 (" in answer
+    assert all(words in answer for words in ("passes 0.9 at", "Trust ", "because r passed 0.9"))
+    assert all(
+        stage in err for stage in ("simulating 32 couplings", "adding", "solving the theories")
+    )
+    assert (folder / "onset_nodes.csv").read_text().splitlines()[1].startswith("hub,9.0,0.0,")
+    assert (folder / "onset_nodes.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("command", [["onset"], ["ensemble", "--realizations", "2", "--out", "x"]])
+def test_absolute_couplings_sweep_identical_oscillators_both_ways(capsys, command):
+    options = ["--distribution", "identical", "--k-absolute", "--k-min", "0.1", "--k-max", "0.3"]
+    found, _ = report(capsys, *command, *SMALL, *options, "--continuation", "both")
+    close(np.atleast_2d(found["k"])[0], [0.1, 0.2, 0.3, 0.3, 0.2, 0.1])
+    close(found["r"]["simulation"], 1, 1e-4)
 
 
 def test_inspect_tells_the_reading_and_the_verdict(capsys, folder):
@@ -120,6 +143,7 @@ def test_ensemble_has_a_realization_axis_and_starts_with_onsets_run(capsys, fold
         (["onset", "--nodes", "100"], "needs more than 100 nodes"),
         (["onset", "--gamma", "3"], "has no gamma"),
         (["onset", "--points", "many"], "invalid int"),
+        (["onset", "--k-absolute"], "needs --k-max"),
         (["onset", "--k-min", "3"], "must not exceed"),
         (["onset", *SMALL, "--distribution", "identical"], "k_c is 0"),
         (["ensemble", *SMALL, "--realizations", "0", "--out", "x"], "realizations"),

@@ -46,6 +46,12 @@ CALLS = {
             directed(net), tk.FrequencyDistribution.from_scipy(stats.norm()), K
         ).r
     ),
+    "prt gradient": lambda net: backward(
+        net, lambda own: theory.phase_resolved(own, OMEGA, [0.6, 1], noise=0.1, lag=0.1).r
+    ),
+    "driver": lambda net: theory.phase_resolved(directed(net), OMEGA, K).frequency,
+    "locking": lambda net: tk.locking_coupling(net, OMEGA),
+    "rise": lambda net: tk.onset(net, G, sweep="auto", **SHORT).joining_coupling().nan_to_num(),
     "mf": lambda net: theory.mean_field(net, G, K).r,
     "pt gradient": lambda net: backward(net, lambda own: theory.perturbation(own, G, K).r),
     "fda gradient": lambda net: backward(

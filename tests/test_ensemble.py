@@ -241,6 +241,8 @@ def test_a_folder_of_format_version_1_opens_and_extends(tmp_path):
     close(old["r_fda"] ** 2, np.tile([0, 1 - 1 / 1.3, 0.5], (3, 1)))
     longer = run(4, folder, ensemble.Model("regular", 20, degree=8), tk.Lorentzian())
     close(longer["r_simulation"][:3], old["r_simulation"], 0)
+    assert longer.statistics("r_prt").count.tolist() == [1, 1, 1]
+    longer.plot().savefig(tmp_path / "both.png")
 
 
 def test_a_method_is_a_setting_only_where_it_is_given(tmp_path):

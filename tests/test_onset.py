@@ -88,7 +88,8 @@ def test_theories_that_do_not_apply_are_left_out_with_a_note():
     assert uniform.r["pt"] is None and any("α = 0" in note for note in uniform.notes)
     noisy = tk.onset(NET, G, noise=1, lag=0.5, fluctuations=True, **short)
     assert [name for name, r in noisy.r.items() if r is not None] == [
-        "simulation"
+        "simulation",
+        "prt",
     ] and noisy.growth_rate is None
     close(
         torch.stack([noisy.critical_coupling, noisy.mean_field_critical_coupling]),

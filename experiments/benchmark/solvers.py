@@ -48,8 +48,13 @@ def theories(device: torch.device) -> Iterator[Row]:
 
     simulation = partial(tk.simulate, net, omega, k, seed=0)
     agree("r", torch.stack(all_four())[:, 15:18], simulation().r[15:18], 0.03)
-    ours, simulated = medians(all_four, simulation, repeats=3)
-    yield versus("all four theories, 32 couplings", ours, "the default simulation", simulated)
+    resolved = partial(tk.theory.phase_resolved, net, omega, k)
+    agree("PRT's r", resolved().r[15:], simulation().r[15:], 0.003)
+    four, prt, simulated = medians(all_four, resolved, simulation, repeats=3)
+    yield versus(
+        "the paper's four theories, 32 couplings", four, "the default simulation", simulated
+    )
+    yield versus("the phase-resolved theory, the same", prt, "the default simulation", simulated)
 
 
 @case

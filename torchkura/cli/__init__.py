@@ -1,13 +1,16 @@
 """The `torchkura` command. It parses arguments and prints; the physics is elsewhere."""
 
+import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from torch import OutOfMemoryError
 
 from torchkura.base.errors import ConvergenceError
+from torchkura.base.progress import LOG
 from torchkura.cli import commands
 from torchkura.cli.arguments import UsageError, as_flags, parse
 
@@ -27,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _tell("warning", message)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _stages_logged():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             args = parse(argv)
@@ -45,6 +48,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, UsageError) else 1
     return 0
+
+
+@contextmanager
+def _stages_logged() -> Iterator[None]:
+    """Without a terminal there is no progress bar, so write a line for each stage."""
+    handler, level = logging.StreamHandler(sys.stderr), LOG.level
+    handler.setFormatter(logging.Formatter("torchkura: %(asctime)s %(message)s", "%H:%M:%S"))
+    if not sys.stderr.isatty():
+        LOG.addHandler(handler)
+        LOG.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(level)
 
 
 def _tell(kind: str, message: object) -> None:

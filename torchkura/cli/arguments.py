@@ -66,7 +66,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         type=Path,
         default=Path(),
         metavar="DIR",
-        help="where onset.png and onset.csv go (default: here)",
+        help="where the figures and tables go (default: here)",
     )
     _add_ensemble(commands.choices["ensemble"])
     return parser.parse_args(argv)
@@ -140,14 +140,20 @@ def _add_model(group: Any) -> None:
 
 def _add_simulation(group: Any) -> None:
     add, (first, last, count) = group.add_argument, SWEEP
-    add("--k-min", type=float, default=first, help=f"in units of k_c (default: {first})")
-    add("--k-max", type=float, default=last, help=f"in units of k_c (default: {last})")
-    add("--points", type=int, default=count, help=f"the number of couplings (default: {count})")
+    add("--k-min", type=float, help=f"in units of k_c (default: {first})")
+    add("--k-max", type=float, help=f"in units of k_c (default: {last})")
+    add(
+        "--points",
+        type=int,
+        help=f"the number of couplings (default: {count}). Given none of these options, onset "
+        "goes on to larger couplings until r has risen",
+    )
+    add("--k-absolute", action="store_true", help="take --k-min and --k-max as k itself")
     add(
         "--continuation",
         nargs="?",
         const="up",
-        choices=("up", "down"),
+        choices=("up", "down", "both"),
         help="carry the phases along the sweep",
     )
     add(
@@ -208,6 +214,7 @@ _FLAGS = {
     "weighted=False": "--unweighted",
     "header=True": "--header",
     "header=False": "--no-header",
+    "pass k=": "pass --k-absolute with --k-min and --k-max",
     "max_duration": "--max-duration",
 }
 

@@ -1,7 +1,7 @@
 """The three commands."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +11,7 @@ import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, warn
 from torchkura.base.files import atomic
-from torchkura.cli import inputs
+from torchkura.cli import answer, inputs
 from torchkura.cli.arguments import as_flags
 from torchkura.cli.output import print_facts, print_json, print_sweep
 from torchkura.workflows.onset import CURVES, check_fit, thresholds
@@ -31,22 +31,26 @@ def onset(args: Namespace) -> None:
     g, omega = inputs.frequencies(args, origin)
     net = (origin if isinstance(origin, tk.Network) else origin.draw(args.seed)).to(device)
     args.out.mkdir(parents=True, exist_ok=True)
-    files = _outputs(args, "onset")
+    files, node_files = _outputs(args, "onset"), _outputs(args, "onset_nodes")
     result = tk.onset(net, g, omega=omega, **options)
     numbers = {name: x for name in _SYMBOLS if (x := getattr(result, name, None)) is not None}
     columns, title = result.columns(), inputs.title(args, origin)
+    _save(files, result.plot(title), result.to_csv)
+    _save(node_files, result.plot_nodes(title), result.nodes_to_csv)
+    found = answer.findings(result)
     if args.json:
         sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in CURVES}
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}
-        print_json(_size(net, g) | numbers | sweep | extras)
+        print_json(_size(net, g) | numbers | found | sweep | extras)
     else:
+        print(*answer.in_words(result, found), "", sep="\n")
         print_facts(_facts(args, title, net, g, numbers))
         run = result.simulation
         others = {name.upper(): result.r[name] for name in CURVES[1:]} | {
             "growth rate": result.growth_rate
         }
-        print_sweep(result.k / result.critical_coupling, run.r, run.r_error, others)
-    _save(args, result, title, files)
+        print_sweep(_axis(args), columns[_axis(args)], run.r, run.r_error, others)
+        _print_saved(*files, *node_files)
 
 
 def inspect(args: Namespace) -> None:
@@ -94,6 +98,7 @@ def ensemble(args: Namespace) -> None:
     names = [*_SYMBOLS, *curves.values(), "susceptibility", "growth_rate"]
     summary = {name: result.statistics(name) for name in names if name in result.data}
     title = inputs.title(args, origin)
+    _save(files, result.plot(title), result.to_csv)
     if args.json:
         report: dict[str, Any] = {
             name: x for name, x in result.data.items() if name not in curves.values()
@@ -124,10 +129,9 @@ def ensemble(args: Namespace) -> None:
         }
         r = summary["r_simulation"]
         others = {label: summary[name].mean for name, label in labels.items() if name in summary}
-        print_sweep(
-            result["k_over_kc"][result.succeeded[0]], r.mean, r.standard_error, dict(others)
-        )
-    _save(args, result, title, files)
+        couplings = result[_axis(args)][result.succeeded[0]]
+        print_sweep(_axis(args), couplings, r.mean, r.standard_error, dict(others))
+        _print_saved(*files)
 
 
 @contextmanager
@@ -180,9 +184,16 @@ def _outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
     return figure, table
 
 
-def _save(args: Namespace, result: Any, title: str, files: tuple[Path, Path]) -> None:
-    result.to_csv(files[1])
+def _axis(args: Namespace) -> str:
+    return "k" if args.k_absolute else "k_over_kc"
+
+
+def _save(files: tuple[Path, Path], figure: Any, write_table: Callable[[Path], None]) -> None:
+    """Write a figure and its table. This comes before printing, which a closed pipe cuts short."""
+    write_table(files[1])
     with atomic(files[0]) as file:
-        result.plot(title).savefig(file, format="png")
-    if not args.json:
-        print(f"Saved {files[0]} and {files[1]}")
+        figure.savefig(file, format="png")
+
+
+def _print_saved(*files: Path) -> None:
+    print(f"Saved {', '.join(map(str, files[:-1]))} and {files[-1]}")

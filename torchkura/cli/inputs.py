@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.cli.arguments import DISTRIBUTIONS, MODEL_OPTIONS, READ_OPTIONS, UsageError
-from torchkura.dynamics.model import Terms
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.io import read_frequencies, read_network
 from torchkura.network import Network
+from torchkura.terms import Terms
+from torchkura.workflows.onset import SWEEP
 
 
 def source(args: Namespace) -> Network | Model:
@@ -71,17 +72,26 @@ def terms(args: Namespace) -> Terms:
 
 def simulation(args: Namespace) -> dict[str, Any]:
     """Give the keywords that `onset` and `ensemble.run` share."""
-    first, last = as_float("--k-min", args.k_min), as_float("--k-max", args.k_max)
-    points = as_integer("--points", args.points, 1)
-    if first > last:
-        raise UsageError(f"--k-min ({first:g}) must not exceed --k-max ({last:g})")
-    sweep = np.linspace(first, last, points)
     names = [field.name for field in (*fields(Terms), *fields(Settings))]
     return {name: getattr(args, name) for name in (*names, "fluctuations", "seed")} | {
-        "sweep": sweep[::-1] if args.continuation == "down" else sweep,
+        "k" if args.k_absolute else "sweep": _couplings(args),
         "continuation": args.continuation is not None,
         "dtype": getattr(torch, args.dtype),
     }
+
+
+def _couplings(args: Namespace) -> np.ndarray | str:
+    given = _given(args, "k_min", "k_max", "points", "continuation")
+    if args.k_absolute and "k_max" not in given:
+        raise UsageError("--k-absolute needs --k-max")
+    if not given and args.command == "onset":
+        return "auto"
+    first = as_float("--k-min", given.get("k_min", 0 if args.k_absolute else SWEEP[0]))
+    last = as_float("--k-max", given.get("k_max", SWEEP[1]))
+    if first > last:
+        raise UsageError(f"--k-min ({first:g}) must not exceed --k-max ({last:g})")
+    up = np.linspace(first, last, as_integer("--points", given.get("points", SWEEP[2]), 1))
+    return {"down": up[::-1], "both": np.append(up, up[::-1])}.get(args.continuation, up)
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:

@@ -33,11 +33,11 @@ def print_facts(facts: dict[str, str]) -> None:
 
 
 def print_sweep(
-    ratio: Tensor, simulated: Tensor, error: Tensor, others: dict[str, Tensor | None]
+    axis: str, couplings: Any, simulated: Tensor, error: Tensor, others: dict[str, Tensor | None]
 ) -> None:
     """Print r at about a dozen of the couplings."""
     columns = {
-        "k/k_c": [f"{x:.3f}" for x in ratio.tolist()],
+        "k" if axis == "k" else "k/k_c": [f"{x:#.4g}" for x in couplings.tolist()],
         "r, simulated": [
             f"{r:.3f} ± {e:.3f}" for r, e in zip(simulated.tolist(), error.tolist(), strict=True)
         ],

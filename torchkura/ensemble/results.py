@@ -15,7 +15,7 @@ from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
 from torchkura.ensemble.store import Chunk, Folder
-from torchkura.plot import sweep_figure
+from torchkura.plot.sweep import sweep_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ class Ensemble(Result):
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
         """Draw r² and the susceptibility ± one standard deviation. `axes` takes r² alone."""
         table = {name: values[self.succeeded] for name, values in self.data.items()}
-        return sweep_figure(table, ["susceptibility", "growth_rate"], title, axes)
+        return sweep_figure(table, self.settings, ["susceptibility", "growth_rate"], title, axes)
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each realization and coupling; a failed one says why."""

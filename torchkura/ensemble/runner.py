@@ -23,7 +23,6 @@ from torchkura.base.arguments import (
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import progress_bar
-from torchkura.dynamics.model import Terms
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.ensemble.job import Job, Measure, Source, compute
 from torchkura.ensemble.models import Model
@@ -31,6 +30,7 @@ from torchkura.ensemble.results import Ensemble, gather
 from torchkura.ensemble.store import Chunk, Folder
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.network import Network, matrix_of
+from torchkura.terms import Terms
 from torchkura.workflows.onset import Study
 
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
@@ -47,6 +47,7 @@ def run(
     omega: Array = None,
     measure: Measure | None = None,
     sweep: Array = None,
+    k: Array = None,
     noise: Array = 0.0,
     lag: float = 0.0,
     fluctuations: bool = False,
@@ -84,7 +85,11 @@ def run(
     count = as_integer("realizations", realizations, 1)
     as_choice("dtype", dtype, (torch.float32, torch.float64))
     how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
-    study = Study.of(sweep, None, Terms.of(noise, lag), how, fluctuations)
+    study = Study.of(sweep, k, Terms.of(noise, lag), how, fluctuations)
+    if study.follow or study.sweep.ndim > 1:
+        raise ValueError(
+            "realizations share one list of couplings, so it must be (K,) and not 'auto'"
+        )
     device = device or (model.device if isinstance(model, Network) else "cpu")
     if executor is None:
         as_device(device)

@@ -109,8 +109,8 @@ def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
     if not (g.symmetric and g.unimodal):
         flaw = "unimodal" if g.symmetric else "symmetric"
         problems["distribution"] = (
-            f"The frequency distribution is not {flaw}: the theory assumes a symmetric, unimodal "
-            "g, and the onset may come at another coupling."
+            f"The frequency distribution is not {flaw}: k_c allows for that, but TAT, FDA, PT and "
+            "MF assume one cluster at its centre."
         )
     measured = degree, participation, count.long(), outside, community
     return Diagnosis(pair.value, k_c, k_mf, *measured, problems)

@@ -6,25 +6,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura import stability, theory
+from torchkura import theory
 from torchkura.base import seeds
-from torchkura.base.arguments import Array, as_real
-from torchkura.base.errors import ConvergenceError, collecting, warn
-from torchkura.dynamics.model import Model, Terms
+from torchkura.base.arguments import Array, as_choice, as_real
+from torchkura.base.errors import collecting, warn
+from torchkura.base.progress import log_stage
+from torchkura.dynamics.model import Model
 from torchkura.dynamics.settings import TOLERANCE, Settings
-from torchkura.dynamics.simulate import run_model
+from torchkura.dynamics.simulate import run_model, warn_if_unsettled
+from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
 from torchkura.network import Network, as_network
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
+from torchkura.terms import Terms
 from torchkura.theory.prediction import PAST_THE_PEAK
+from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.onset_result import Onset
+from torchkura.workflows.rise import follow_rise
 
 SWEEP = (0.6, 1.84, 32)
 """The default couplings, in units of k_c: the first, the last, and how many."""
 
-CURVES = ("simulation", "tat", "fda", "pt", "mf")
+CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,8 @@ class Study:
     sweep: Tensor
     """The couplings in float64: `(K,)` in units of k_c or, if `absolute`, as `simulate` takes k."""
     absolute: bool
+    follow: bool
+    """Whether larger couplings are added until r has risen."""
     terms: Terms
     settings: Settings
     fluctuations: bool
@@ -43,21 +50,28 @@ class Study:
         cls, sweep: Array, k: Array, terms: Terms, settings: Settings, fluctuations: bool
     ) -> "Study":
         """Convert and check what the caller passed."""
+        if sweep is not None and k is not None:
+            raise ValueError("give either sweep, in units of k_c, or k, and not both")
+        if follow := isinstance(sweep, str):
+            as_choice("a sweep given by name", sweep, ["auto"])
         if k is None:
-            couplings = as_real("sweep", np.linspace(*SWEEP) if sweep is None else sweep)
+            couplings = as_real("sweep", np.linspace(*SWEEP) if sweep is None or follow else sweep)
             if couplings.ndim > 1:
                 raise ValueError(f"sweep must have shape (K,), got {tuple(couplings.shape)}")
-        elif sweep is None:
-            couplings = as_real("k", k)
         else:
-            raise ValueError("give either sweep, in units of k_c, or k, and not both")
+            couplings = as_real("k", k)
         couplings = torch.atleast_1d(couplings.detach().double())
-        return cls(couplings, k is not None, terms.detach(), settings, fluctuations)
+        return cls(couplings, k is not None, follow, terms.detach(), settings, fluctuations)
 
-    def couplings(self, k_c: Tensor) -> Tensor:
-        """Give k itself."""
+    def couplings(self, k_c: Tensor, notes: list[str]) -> Tensor:
+        """Give k itself. The last of the `notes` says why k_c is infinite, if it is."""
         sweep = self.sweep.to(k_c.device)
-        return sweep if self.absolute else k_c[..., None] * sweep
+        if self.absolute:
+            return sweep
+        if not bool((k_c.isfinite() & (k_c > 0)).all()):
+            cause = "k_c is 0" if bool((k_c == 0).any()) else notes[-1]
+            raise ValueError(f"{cause}, so a sweep needs absolute couplings: pass k=")
+        return k_c[..., None] * sweep
 
 
 def onset(
@@ -86,9 +100,10 @@ def onset(
     """Find k_c = k0/λ, then simulate and predict r on both sides of it.
 
     ω is drawn from `g` in `dtype` (float32 by default) unless it is given; without `g`, a Gaussian
-    is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself. `fluctuations` adds
-    the growth rate and the corrected threshold, and `check` runs `diagnose` and warns of what it
-    finds. The other keywords go to `simulate`. No result carries a gradient.
+    is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself; `sweep="auto"` adds
+    larger ones to the default 32 until r passes 0.9 or levels off. `fluctuations` adds the growth
+    rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds. The
+    other keywords go to `simulate`. No result carries a gradient.
     """
     settings = Settings(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
@@ -126,23 +141,28 @@ def carry_out(
         if check_omega:
             check_fit(omega, g)
         eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.terms)
-        if not bool((k_c.isfinite() & (k_c > 0)).all()):
-            raise ValueError(
-                notes[-1] if notes else "k_c is 0, so there is no onset to sweep across"
-            )
-        k = study.couplings(k_c)
+        model = Model.of(net, omega, study.couplings(k_c, notes), study.terms)
+        if check:
+            log_stage("checking the theory's assumptions")
         diagnosis = diagnose(net, g) if check else None
         notes += diagnosis.problems.values() if diagnosis else []
 
-        run = run_model(Model.of(net, omega, k, study.terms), study.settings, None, seed, progress)
-        r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {"simulation": run.r}
+        run, ending = _simulate(study, model, seed, progress)
+        model = Model.of(net, omega, run.k, study.terms)
+        log_stage("solving the theories")
+        resolved = curves.phase_resolved(model)
+        r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
+            "simulation": run.r,
+            "prt": resolved.r,
+        }
         growth = corrected = None
         if covered:
-            r |= {name: x.expand_as(run.r) for name, x in _theories(net, g, omega, k).items()}
+            r |= {name: x.expand_as(run.r) for name, x in curves.papers_theories(model, g).items()}
         else:
             warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
         if study.fluctuations and covered:
-            growth, corrected = _fluctuations(net, g, omega, k)
+            log_stage("solving the theory of the fluctuations")
+            growth, corrected = curves.fluctuations(model, g)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
     for note in kept:
         warn(note)
@@ -150,7 +170,7 @@ def carry_out(
         eigenvalue=eigenvalue,
         critical_coupling=k_c,
         mean_field_critical_coupling=k_mf,
-        k=k,
+        k=run.k,
         r=r,
         simulation=run,
         growth_rate=growth,
@@ -159,8 +179,30 @@ def carry_out(
         g=g,
         diagnosis=diagnosis,
         notes=kept,
-        settings=run.settings | {"seed": seed, "fluctuations": study.fluctuations},
+        settings=run.settings
+        | {"seed": seed, "fluctuations": study.fluctuations, "absolute": study.absolute},
+        net=net,
+        phase_resolved=resolved,
+        ending=ending,
     )
+
+
+def _simulate(
+    study: Study, model: Model, seed: seeds.Seed, progress: bool | None
+) -> tuple[Simulation, str | None]:
+    """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
+
+    def further(k: Tensor, so_far: Simulation) -> Simulation:
+        theta0 = so_far.theta[..., -1, :] if study.settings.continuation else None
+        more = Model.of(model.net, model.omega, k, study.terms, theta0)
+        return run_model(more, study.settings, None, seed, progress)
+
+    log_stage(f"simulating {model.batch.couplings} couplings")
+    run, ending = run_model(model, study.settings, None, seed, progress), None
+    if study.follow:
+        run, ending = follow_rise(model, run, further)
+    warn_if_unsettled(run, study.settings)
+    return run, ending
 
 
 def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
@@ -186,37 +228,3 @@ def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
             f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, "
             "FDA, PT and MF may be off; the simulation and TAT use the frequencies themselves"
         )
-
-
-def _theories(
-    net: Network, g: FrequencyDistribution, omega: Tensor, k: Tensor
-) -> dict[str, Tensor]:
-    """A theory that fails costs only its own points, never the simulation."""
-    solved = {
-        "tat": theory.time_averaged(net, omega, k, strict=False),
-        "fda": theory.frequency_distribution(net, g, k, strict=False),
-        "mf": theory.mean_field(net, g, k, strict=False),
-    }
-    try:
-        solved["pt"] = theory.perturbation(net, g, k)
-    except ValueError as reason:
-        warn(f"PT is left out: {reason}")
-    return {name: _where_converged(p.theory, p.r, p.converged) for name, p in solved.items()}
-
-
-def _fluctuations(
-    net: Network, g: FrequencyDistribution, omega: Tensor, k: Tensor
-) -> tuple[Tensor, Tensor | None]:
-    mode = stability.leading_mode(net, omega, k, strict=False)
-    growth = _where_converged("the growth rate", mode.value.real, mode.converged)
-    try:
-        return growth, stability.corrected_critical_coupling(net, omega, g)
-    except (ConvergenceError, ValueError) as reason:
-        warn(f"the corrected threshold is left out: {reason}")
-        return growth, None
-
-
-def _where_converged(what: str, value: Tensor, converged: Tensor) -> Tensor:
-    if failed := int((~converged).sum()):
-        warn(f"{what} did not converge at {failed} coupling(s), and is NaN there")
-    return value.masked_fill(~converged, torch.nan)

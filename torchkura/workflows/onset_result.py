@@ -3,13 +3,20 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
+from torchkura.base.arguments import as_float
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
 from torchkura.frequencies import FrequencyDistribution
-from torchkura.plot import sweep_figure
+from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.network import Network, matrix_of, per_network, shares
+from torchkura.plot.nodes import nodes_figure
+from torchkura.plot.sweep import sweep_figure
+from torchkura.theory import PhaseResolved
+from torchkura.workflows import passages
 from torchkura.workflows.diagnose import Diagnosis
 
 if TYPE_CHECKING:
@@ -26,7 +33,7 @@ class Onset(Result):
     mean_field_critical_coupling: Tensor
     k: Tensor
     r: dict[str, Tensor | None]
-    """By "simulation", "tat", "fda", "pt" and "mf"; None where a theory does not apply."""
+    """By "simulation", "tat", "fda", "pt", "mf" and "prt"; None where a theory does not apply."""
     simulation: Simulation
     growth_rate: Tensor | None
     corrected_critical_coupling: Tensor | None
@@ -36,6 +43,34 @@ class Onset(Result):
     notes: tuple[str, ...] = field(repr=False)
     """The warnings that were given."""
     settings: dict[str, Any] = field(repr=False)
+    net: Network = field(repr=False)
+    phase_resolved: PhaseResolved = field(repr=False)
+    ending: str | None = None
+    """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
+
+    def coupling_at(self, r: float) -> Tensor:
+        """Give the k at which the simulated r first rises through a level; NaN if it never does."""
+        k, order = self._rising()
+        return passages.first_rise(
+            k, self.simulation.r.gather(-1, order).double(), as_float("r", r)
+        )
+
+    def joining_coupling(self) -> Tensor:
+        """Give the first k of the sweep from which each node stays with the cluster, or NaN."""
+        (k, order), run = self._rising(), self.simulation
+        weight = per_network(self.net, shares(matrix_of(self.net))[..., 0])
+        lower, upper = weighted_quantiles(self.omega.double(), weight, [0.25, 0.75])
+        spread = upper - lower + torch.as_tensor(self.settings["noise"]).mean().item()
+        frequency = run.node_frequency.take_along_dim(order[..., None], -2).double().contiguous()
+        return passages.joining(
+            k, frequency, weight, spread, run.duration.gather(-1, order).double()
+        )
+
+    def _rising(self) -> tuple[Tensor, Tensor]:
+        """Give the couplings in rising order, and their places. Of a loop, take the way up."""
+        k = self.k.expand_as(self.simulation.r)
+        top = int(k.reshape(-1, k.shape[-1])[0].argmax())
+        return (k[..., : top + 1] if self.settings["continuation"] and top else k).sort(stable=True)
 
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
         """Draw r² against k/k_c; for a batch, the mean and its spread. `axes` takes r² alone."""
@@ -43,30 +78,51 @@ class Onset(Result):
             "critical_coupling": self.critical_coupling,
             "corrected_critical_coupling": self.corrected_critical_coupling,
         }
-        return sweep_figure(self.columns() | thresholds, ["growth_rate"], title, axes)
+        return sweep_figure(
+            self.columns() | thresholds, self.settings, ["growth_rate"], title, axes
+        )
+
+    def plot_nodes(self, title: str | None = None, *, realization: int = 0) -> "Figure":
+        """Draw each node's mean frequency as k grows: they merge as the nodes lock."""
+        (k, order), run, n = self._rising(), self.simulation, self.net.n_nodes
+        frequency = run.node_frequency.take_along_dim(order[..., None], -2)
+        table = {"k": k, "k_over_kc": k / self.critical_coupling[..., None], "frequency": frequency}
+        table["degree"] = self.net.degree.expand(*k.shape[:-1], n)
+        if k.ndim == 2:
+            table = {name: x[realization] for name, x in table.items()}
+        return nodes_figure(table, self.settings, title)
 
     def columns(self) -> dict[str, Tensor | None]:
         """Give everything that varies along the sweep, by name, each with the shape of r."""
         run = self.simulation
-        table = {"k": self.k, "k_over_kc": self.k / self.critical_coupling[..., None]}
-        curves = {f"r_{name}": r for name, r in self.r.items()}
-        extras = {
-            "r_error": run.r_error,
-            "stationary": run.stationary,
-            "susceptibility": run.susceptibility,
+        table: dict[str, Tensor | None] = {
+            "k": self.k,
+            "k_over_kc": self.k / self.critical_coupling[..., None],
         }
-        growth = {} if self.growth_rate is None else {"growth_rate": self.growth_rate}
-        every = {**table, **curves, **extras, **growth}
-        return {name: None if x is None else x.expand_as(run.r) for name, x in every.items()}
+        table |= {f"r_{name}": r for name, r in self.r.items() if name != "prt"}
+        table |= {name: getattr(run, name) for name in ("r_error", "stationary", "susceptibility")}
+        if self.growth_rate is not None:
+            table["growth_rate"] = self.growth_rate
+        table |= {"r_prt": self.r["prt"], "prt_converged": self.phase_resolved.converged}
+        return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each coupling, and for each realization of a batch."""
         shape, columns = self.simulation.r.shape, self.columns()
-        count = shape.numel()
-        cells = {
-            name: [None] * count if x is None else x.flatten().tolist()
-            for name, x in columns.items()
-        }
-        if len(shape) == 2:
-            cells = {"realization": [i // shape[1] for i in range(count)], **cells}
-        write_csv(path, list(cells), zip(*cells.values(), strict=True))
+        blank = [None] * shape.numel()
+        cells = {name: blank if x is None else x.flatten().tolist() for name, x in columns.items()}
+        _write(path, cells, shape)
+
+    def nodes_to_csv(self, path: PathLike) -> None:
+        """Write a row for each node: its label, degree, ω and `joining_coupling`."""
+        joins = self.joining_coupling()
+        table = {"degree": self.net.degree, "omega": self.omega, "joining_coupling": joins}
+        table["joining_over_kc"] = joins / self.critical_coupling[..., None]
+        cells = {name: x.expand_as(joins).flatten().tolist() for name, x in table.items()}
+        _write(path, {"label": self.net.labels * joins[..., 0].numel(), **cells}, joins.shape)
+
+
+def _write(path: PathLike, cells: dict[str, list[Any]], shape: torch.Size) -> None:
+    if len(shape) == 2:
+        cells = {"realization": [i // shape[1] for i in range(shape.numel())], **cells}
+    write_csv(path, list(cells), zip(*cells.values(), strict=True))

@@ -1,0 +1,132 @@
+"""r² along a sweep: the simulation beside the theories."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchkura.base.arguments import Array
+from torchkura.plot.canvas import GUIDE, as_numpy, conditions, coupling_axis, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_THEORIES: dict[str, dict[str, Any]] = {  # colours that stay apart for colour-blind readers
+    "tat": {"color": "#0072B2", "linestyle": "-"},
+    "fda": {"color": "#D55E00", "linestyle": (0, (5, 1.5))},
+    "pt": {"color": "#009E73", "linestyle": (0, (1, 1.2))},
+    "mf": {"color": "#CC79A7", "linestyle": (0, (5, 1.5, 1, 1.5))},
+}
+_PRT: dict[str, Any] = {"color": "#E69F00", "linewidth": 2.6, "zorder": 1.5}
+_LABELS = {"susceptibility": r"susceptibility $\chi$", "growth_rate": "growth rate Re $s$"}
+_PT_UP_TO = 2  # times k_c: an expansion about the onset says nothing further out
+_WIDTH = 6.8  # inches, with the legend beside the axes
+
+
+def sweep_figure(
+    table: Mapping[str, Array],
+    settings: Mapping[str, Any],
+    extras: list[str],
+    title: str | None,
+    axes: "Axes | None",
+) -> "Figure":
+    """Draw r² from the named columns of a sweep, and a panel for each of its `extras`."""
+    columns = {name: as_numpy(name, x) for name, x in table.items() if x is not None}
+    extras = [name for name in extras if name in columns and axes is None]
+    figure, (main, *others) = panels(1 + len(extras), title, axes, _WIDTH)
+    x, threshold = coupling_axis([main, *others][-1], columns, settings)
+
+    if "r_pt" in columns:
+        columns["r_pt"] = np.where(columns["k_over_kc"] <= _PT_UP_TO, columns["r_pt"], np.nan)
+    for name, style in _THEORIES.items():
+        if f"r_{name}" in columns:
+            _draw_band(main, x, columns[f"r_{name}"] ** 2, label=name.upper(), **style)
+    if "r_prt" in columns:
+        _draw_phase_resolved(main, x, columns["r_prt"] ** 2, columns["prt_converged"])
+    _draw_simulation(main, x, columns, settings["continuation"])
+    main.set_ylabel("$r^2$")
+    for panel, name in zip(others, extras, strict=True):
+        _draw_band(panel, x, columns[name], color="black")
+        panel.axhline(0, **GUIDE)
+        panel.set_ylabel(_LABELS[name])
+    for panel in (main, *others):
+        _mark_thresholds(panel, threshold, columns)
+
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if axes is None else {}
+    heading = "\n".join(conditions(settings))
+    main.legend(
+        frameon=False, fontsize=9, title=heading, title_fontsize=9, alignment="left", **place
+    )
+    return figure
+
+
+def _mark_thresholds(axes: "Axes", threshold: float, columns: Mapping[str, np.ndarray]) -> None:
+    if not 0 < threshold < np.inf:
+        return
+    axes.axvline(threshold, **GUIDE)
+    if "corrected_critical_coupling" in columns:
+        ratio = np.mean(columns["corrected_critical_coupling"] / columns["critical_coupling"])
+        style: dict[str, Any] = GUIDE | {"color": "0.2", "linestyle": "--"}
+        axes.axvline(threshold * ratio, label="corrected $k_c$", **style)
+
+
+def _draw_simulation(
+    axes: "Axes", x: np.ndarray, columns: Mapping[str, np.ndarray], continuation: bool
+) -> None:
+    """Draw r² with the standard error of one run, or the standard deviation over many."""
+    r = np.atleast_2d(columns["r_simulation"])
+    y, many = (r**2).mean(0), len(r) > 1
+    error = (
+        (r**2).std(0, ddof=1)
+        if many
+        else np.nan_to_num(2 * r[0] * columns["r_error"].ravel(), posinf=0)
+    )
+    drifting = np.zeros(len(x), bool) if many else ~columns["stationary"].ravel().astype(bool)
+
+    ways = [("simulation", "o", "black", np.ones(len(x), bool))]
+    if continuation and len(x) > 1:
+        is_down = np.append(x[1] < x[0], np.diff(x) <= 0)
+        ways = [
+            ("simulation, up", "^", "black", ~is_down),
+            ("simulation, down", "v", "0.5", is_down),
+        ]
+    for label, marker, color, chosen in ways:
+        if chosen.any():
+            style: dict[str, Any] = {"color": color, "markersize": 4, "zorder": 3}
+            bars = np.minimum(error, y)[chosen], error[chosen]
+            axes.errorbar(
+                x[chosen], y[chosen], bars, fmt="none", elinewidth=0.8, capsize=1.5, **style
+            )
+            label += f"\n± s.d. of {len(r)}" if many else ""
+            axes.plot(x[chosen & ~drifting], y[chosen & ~drifting], marker, label=label, **style)
+            if (hollow := chosen & drifting).any():
+                style |= {"markerfacecolor": "white", "zorder": 4}
+                axes.plot(x[hollow], y[hollow], marker, label="still drifting", **style)
+
+
+def _draw_phase_resolved(
+    axes: "Axes", x: np.ndarray, rows: np.ndarray, converged: np.ndarray
+) -> None:
+    """Draw solutions in full, and faintly where most realizations have only an estimate."""
+    converged = np.atleast_2d(converged)
+    solved = (converged == 1).sum(0) > (converged == 0).sum(0)
+    if solved.any():
+        _draw_band(axes, x, np.where(solved, rows, np.nan), label="PRT", **_PRT)
+    if not solved.all():
+        touching = ~solved | np.append(~solved[1:], False) | np.append(False, ~solved[:-1])
+        faint = _PRT | {"alpha": 0.6, "linestyle": (0, (1, 0.7))}
+        _draw_band(axes, x, np.where(touching, rows, np.nan), label="PRT, estimate", **faint)
+
+
+def _draw_band(axes: "Axes", x: np.ndarray, rows: np.ndarray, **style: Any) -> None:
+    rows = np.atleast_2d(rows)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a gap is all NaN
+        mean, spread = np.nanmean(rows, 0), np.nanstd(rows, 0, ddof=1)
+    style.setdefault("linewidth", 1.4)
+    axes.plot(x, mean, **style)
+    if len(rows) > 1:
+        axes.fill_between(
+            x, mean - spread, mean + spread, color=style["color"], alpha=0.15, linewidth=0
+        )

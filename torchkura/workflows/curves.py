@@ -1,0 +1,60 @@
+"""The theories' curves along a sweep. One that fails costs only its own points."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkura import stability, theory
+from torchkura.base.errors import ConvergenceError, collecting, warn
+from torchkura.dynamics.model import Model
+from torchkura.frequencies import FrequencyDistribution
+
+_BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
+
+
+def papers_theories(model: Model, g: FrequencyDistribution) -> dict[str, Tensor]:
+    """Give r by TAT, FDA, PT and MF."""
+    net, omega, k = model.net, model.omega, model.batch.given_k
+    solvers: dict[str, Callable[[], theory.Prediction]] = {
+        "tat": lambda: theory.time_averaged(net, omega, k, strict=False),
+        "fda": lambda: theory.frequency_distribution(net, g, k, strict=False),
+        "mf": lambda: theory.mean_field(net, g, k, strict=False),
+        "pt": lambda: theory.perturbation(net, g, k),
+    }
+    curves = {}
+    for name, solve in solvers.items():
+        try:
+            found = solve()
+            curves[name] = _where_converged(found.theory, found.r, found.converged)
+        except ValueError as reason:
+            warn(f"{name.upper()} is left out: {reason}")
+    return curves
+
+
+def phase_resolved(model: Model) -> theory.PhaseResolved:
+    """Solve PRT, and warn where an estimate that matters stands in for a solution."""
+    with collecting():
+        found = theory.phase_resolved(
+            model.net, model.omega, model.batch.given_k, **vars(model.terms)
+        )
+    if count := int((~found.converged & (found.r > _BACKGROUND)).sum()):
+        warn(f"PRT is only an estimate at {count} coupling(s): no solution has one frequency")
+    return found
+
+
+def fluctuations(model: Model, g: FrequencyDistribution) -> tuple[Tensor, Tensor | None]:
+    """Give the growth rate and the corrected threshold."""
+    mode = stability.leading_mode(model.net, model.omega, model.batch.given_k, strict=False)
+    growth = _where_converged("the growth rate", mode.value.real, mode.converged)
+    try:
+        return growth, stability.corrected_critical_coupling(model.net, model.omega, g)
+    except (ConvergenceError, ValueError) as reason:
+        warn(f"the corrected threshold is left out: {reason}")
+        return growth, None
+
+
+def _where_converged(what: str, value: Tensor, converged: Tensor) -> Tensor:
+    if failed := int((~converged).sum()):
+        warn(f"{what} did not converge at {failed} coupling(s), and is NaN there")
+    return value.masked_fill(~converged, torch.nan)
