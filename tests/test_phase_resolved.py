@@ -140,6 +140,18 @@ def test_parts_that_drift_apart_are_not_called_converged(bridge):
     assert not found.converged.any() and found.r.isfinite().all()
 
 
+@outside_the_theory
+def test_one_of_two_far_peaks_locks_by_itself():
+    """Far apart, each peak is a Gaussian population with half the coupling and half the weight."""
+    half = quantile_sample(stats.norm(), 1000)
+    found = phase_resolved(
+        tk.generators.complete(2000), np.r_[half - 20, half + 20], [2 / 2000, 6 / 2000]
+    )
+    alone = optimize.brentq(lambda r: reference.coherence(stats.norm.pdf, 3 * r) - r, 0.1, 1)
+    close(found.r, [0, alone / 2], 0.005)
+    close(found.frequency[1].abs(), 20, 0.2)
+
+
 def test_a_stray_pair_counts_as_incoherent():
     found = phase_resolved(
         tk.Network(block_diag(clique(30), clique(2), 0)), np.r_[np.zeros(30), 1, 1, 2], 1

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -299,6 +300,7 @@ def test_continuation_carries_the_phases_and_shows_hysteresis():
 
 
 def test_ctrl_c_stops_a_run_that_would_take_hours():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
     tk.simulate(PAIR, [0, 1], 1, transient=0, duration=1)
     before, timer = threading.active_count(), threading.Timer(0.3, _thread.interrupt_main)
     timer.start()

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_real, as_tensor
 from torchkura.base.errors import collecting
-from torchkura.base.progress import log_stage
 from torchkura.base.seeds import streams
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.estimator import observed_threshold
@@ -97,7 +96,6 @@ def compute(job: Job, start: int, stop: int) -> Chunk:
 def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
     net, omega = job.draw(start, count)
     is_first, seed = start == 0, (job.seed, start)
-    log_stage(f"realizations {start} to {start + count - 1}")
     result = carry_out(
         job.study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first
     )

@@ -22,7 +22,7 @@ from torchkura.base.arguments import (
 )
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
-from torchkura.base.progress import progress_bar
+from torchkura.base.progress import log_stage, progress_bar
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.ensemble.job import Job, Measure, Source, compute
 from torchkura.ensemble.models import Model
@@ -126,6 +126,8 @@ def run(
                 while folder is not None and unsaved and any(c.data for c in chunks):
                     folder.write(unsaved.pop(), settings)
                 bar.update(chunk.stop - chunk.start)
+                if chunk.data:
+                    log_stage(f"finished realizations {chunk.start} to {chunk.stop - 1}")
     result = gather(chunks, settings, count)
     for note in result.notes:
         warn(note)

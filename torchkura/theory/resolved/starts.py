@@ -1,4 +1,4 @@
-"""Where the search for a solution begins: at full synchrony, free or led by a driver."""
+"""Where the search for a solution begins: at full synchrony, at one peak of ω, or at a driver."""
 
 from dataclasses import replace
 
@@ -15,6 +15,10 @@ from torchkura.theory.resolved.solver import Solution, solve
 # Without noise, the few nodes whose frequency is almost Ω would otherwise linger for ever.
 _HIGHEST_FLOOR, _NOISY_FLOOR = 0.02, 1e-3
 _VECTORS = 30  # complex values for each node of a run, while it is solved
+_SLICES, _DENSER = (
+    16,
+    1.5,
+)  # slices of ω of equal weight; a peak is this much denser than the middle
 _ENTRAINED = 0.9  # of the r without a driver: a driver that holds this much sets the frequency
 
 
@@ -27,6 +31,13 @@ def search(
     frequency = weighted_quantiles(pulled.mT, (equations.weight * inside).mT, [0.5])[0][:, None]
     solution = _in_chunks(equations, start, frequency, tol, max_iter)
 
+    # Between two peaks of ω the pattern may die out, while either peak could lock by itself.
+    peak_frequency, is_apart = _highest_peak(equations)
+    if bool((retry := is_apart & (solution.m == 0).all(1, keepdim=True)).any()):
+        near = (equations.omega - peak_frequency).abs() < peak_frequency.abs()
+        alone = _in_chunks(equations, start * (near & retry), peak_frequency, tol, max_iter)
+        solution.take(slice(None), alone, retry)
+
     drivers = _strongest_drivers(equations, inside)
     if not bool(drivers.any()):
         return solution, equations
@@ -36,6 +47,16 @@ def search(
     takes_over = (led.residual <= tol) & holds & ~driven.is_free
     solution.take(slice(None), led, takes_over)
     return solution, replace(equations, drivers=drivers & takes_over)
+
+
+def _highest_peak(equations: Equations) -> tuple[Tensor, Tensor]:
+    """Give the frequency at which ω is densest, and whether that is well apart from the median."""
+    levels = [i / _SLICES for i in range(_SLICES + 1)]
+    edges = weighted_quantiles(equations.omega.mT, equations.weight.mT, levels).movedim(0, 1)
+    widths = edges.diff(dim=1)
+    narrowest, place = widths.min(1, keepdim=True)
+    middle = widths[:, _SLICES // 2 - 1 : _SLICES // 2 + 1].mean(1, keepdim=True)
+    return edges.gather(1, place) + narrowest / 2, _DENSER * narrowest < middle
 
 
 def _strongest_drivers(equations: Equations, inside: Tensor) -> Tensor:
