@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_float
+from torchkura.base.arguments import as_float, as_real
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
@@ -60,7 +60,7 @@ class Onset(Result):
         (k, order), run = self._rising(), self.simulation
         weight = per_network(self.net, shares(matrix_of(self.net))[..., 0])
         lower, upper = weighted_quantiles(self.omega.double(), weight, [0.25, 0.75])
-        spread = upper - lower + torch.as_tensor(self.settings["noise"]).mean().item()
+        spread = upper - lower + as_real("noise", self.settings["noise"]).mean().item()
         frequency = run.node_frequency.take_along_dim(order[..., None], -2).double().contiguous()
         return passages.joining(
             k, frequency, weight, spread, run.duration.gather(-1, order).double()

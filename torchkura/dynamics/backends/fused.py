@@ -47,10 +47,8 @@ class _Call:
         self.matrix, self.scheme, self.stop = flow.matrix.sparse(), steps.scheme, np.zeros(1, bool)
         self.state, self.turns = state, torch.zeros_like(state.theta)
         self.collector = Collector(measure, state.theta, len(steps.sizes))
-        self.sizes, self.stage_counts = (
-            steps.sizes.numpy()[:, :, 0],
-            steps.stage_counts.numpy()[:, 0],
-        )
+        self.sizes = steps.sizes.numpy()[:, :, 0]
+        self.stage_counts = steps.stage_counts.numpy()[:, 0]
         self.step_counts, self.dtype = np.count_nonzero(self.sizes, axis=0), self.sizes.dtype
         self.stages = steps.scheme.stages_for(steps.stage_counts).numpy()[:, :, :, 0]
         self.counters = None if flow.noise is None else state.counters.numpy()[:, 0]
@@ -88,9 +86,8 @@ class _Call:
         for row, source in self.inputs.items():
             lanes.gather(source[block], runs, work[row])
         vector = tile.vector(self.dtype)
-        step_count, stage_count = (
-            x[block, runs].max() for x in (self.step_counts, self.stage_counts)
-        )
+        step_count = self.step_counts[block, runs].max()
+        stage_count = self.stage_counts[block, runs].max()
         counters = np.empty(0, np.int64) if self.counters is None else self.counters[block, runs]
         return lanes.Lanes(
             nodes=n,
