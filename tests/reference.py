@@ -1,5 +1,7 @@
 """Slow, dense and plain versions of the mathematics, which share no code with the library."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -94,3 +96,33 @@ def diffusion(a, omega, k):
             return d
         d = 0.7 * d + 0.3 * new
     raise AssertionError("the reference did not converge")
+
+
+def rk4(a, omega, k, theta, times, steps, lag=0.0, drive=None):
+    """Kutta's 3/8 rule on dense tensors, `steps` to an interval. `drive(t, middle of the step)`."""
+    k, path = torch.as_tensor(k, dtype=theta.dtype)[..., None], [theta]
+
+    def rate(t, middle, theta):
+        pull = (a * torch.sin(theta[..., None, :] - theta[..., None] - lag)).sum(-1)
+        return omega + k * pull + (0 if drive is None else drive(t, middle))
+
+    for begin, end in pairwise(times):
+        h = (end - begin) / steps
+        for t in (begin + h * i for i in range(steps)):
+            k1 = rate(t, t + h / 2, theta)
+            k2 = rate(t + h / 3, t + h / 2, theta + h * k1 / 3)
+            k3 = rate(t + 2 * h / 3, t + h / 2, theta + h * (k2 - k1 / 3))
+            k4 = rate(t + h, t + h / 2, theta + h * (k1 - k2 + k3))
+            theta = theta + h * (k1 + 3 * (k2 + k3) + k4) / 8
+        path.append(theta)
+    return torch.stack(torch.broadcast_tensors(*path))
+
+
+def matrix_from(edge_index, weight, n):
+    """A[target, source] for weights `(..., E)`, without its diagonal."""
+    places = torch.nn.functional.one_hot(edge_index[1] * n + edge_index[0], n * n)
+    return (weight @ places.to(weight.dtype)).unflatten(-1, (n, n)) * (1 - torch.eye(n))
+
+
+def normal(*shape, seed=0):
+    return torch.tensor(np.random.default_rng([seed, *shape]).normal(size=shape))

@@ -14,6 +14,7 @@ from tests.reference import (
     quantile_sample,
     random_matrix,
     same_phases,
+    star,
 )
 from torchkura.theory import phase_resolved
 
@@ -197,3 +198,11 @@ def test_every_theory_means_the_same_r_on_a_signed_network():
     result = tk.onset(net, g, sweep=[300], seed=0)
     for name in ("simulation", "tat", "fda", "mf", "prt"):
         close(result.r[name], 1, 1e-4)
+
+
+@pytest.mark.parametrize("a", [clique(2), clique(4), star(6)], ids=["pair", "clique", "star"])
+def test_a_state_that_is_barely_locked_is_found(a):
+    net, omega = tk.Network(a), np.linspace(-1, 1, len(a)) ** 3
+    k = 1.01 * float(tk.locking_coupling(net, omega))
+    theta = reference.phases(a, omega, k, np.zeros(len(a)), [0, 400], tolerance=1e-11)[-1]
+    close(phase_resolved(net, omega, k).r, abs(np.exp(1j * theta) @ a.sum(0)) / a.sum(), 1e-8)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, Device, as_device, as_integer, as_real, as_tensor
 from torchkura.base.batch import Batch
+from torchkura.base.transforms import uncompiled
 from torchkura.linalg.entries import assemble, list_entries
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
@@ -32,6 +33,7 @@ class Network:
     notes: tuple[str, ...] = ()
     """How `read_network` read the file, and what it dropped or merged."""
 
+    @uncompiled
     def __init__(self, a: Any, *, labels: Sequence[Hashable] | None = None) -> None:
         networkx = sys.modules.get("networkx")
         if isinstance(a, Network):
@@ -61,6 +63,7 @@ class Network:
         self._labels = None if labels is None else tuple(labels)
 
     @classmethod
+    @uncompiled
     def from_edge_index(
         cls, edge_index: Array, weight: Array = None, n_nodes: int | None = None
     ) -> "Network":
@@ -85,6 +88,7 @@ class Network:
         return wrap(assemble(index.flip(0), weight, (n, n)))
 
     @classmethod
+    @uncompiled
     def stack(cls, nets: Sequence["Network"]) -> "Network":
         """Join networks with the same nodes into one batch."""
         nets = [as_network(net, "each of nets") for net in nets]
@@ -100,6 +104,7 @@ class Network:
         return wrap(SparseMatrix.join([net._matrix.sparse() for net in nets]), True, labels)
 
     @property
+    @uncompiled
     def adjacency(self) -> Tensor:
         """A as a coalesced sparse COO tensor, `(N, N)` or `(R, N, N)`."""
         matrix = self._matrix.sparse()
@@ -109,6 +114,7 @@ class Network:
         return coo(torch.stack(indices), matrix.values.clone(), shape)
 
     @property
+    @uncompiled
     def degree(self) -> Tensor:
         """The row sums d_n = Σ_m A[n, m] in float64, `(N,)` or `(R, N)`."""
         return per_network(self, self._matrix.row_sums()[..., 0])
@@ -148,6 +154,7 @@ class Network:
         """Where the network, and every result from it, lives."""
         return self._matrix.device
 
+    @uncompiled
     def reweighted(self, weight: Array) -> "Network":
         """Give the same edges with other weights, in the order of `adjacency.values()`."""
         matrix = self._matrix.sparse()
@@ -222,8 +229,12 @@ def matrix_of(net: Network) -> Matrix:
 
 def shares(matrix: Matrix) -> Tensor:
     """Give each node's weight in Z, `(B, N, 1)`. Where all weights are 0, nodes count equally."""
-    weight = matrix.magnitudes().column_sums()
-    weight = weight + (weight.sum(1, keepdim=True) == 0)
+    return as_shares(matrix.magnitudes().column_sums())
+
+
+def as_shares(influence: Tensor) -> Tensor:
+    """Scale `(B, N, 1)` to a sum of 1 over the nodes, which count equally where all have 0."""
+    weight = influence + (influence.sum(1, keepdim=True) == 0)
     return weight / weight.sum(1, keepdim=True)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.errors import require_converged
 from torchkura.base.result import Result
+from torchkura.base.transforms import solver
 from torchkura.linalg import eigen
 from torchkura.linalg.krylov import dot
 from torchkura.linalg.pattern import coo
@@ -39,6 +40,7 @@ class Importance(Result):
     """v_n·A[n, m]·u_m / (λ u·v), sparse like the adjacency. An undirected edge has two entries."""
 
 
+@solver
 def leading_eigenpair(
     net: Network,
     *,
@@ -74,6 +76,7 @@ def checked_leading(net: Network) -> eigen.Leading:
     return found
 
 
+@solver
 def importance(net: Network) -> Importance:
     """Give each node's and edge's share of λ.
 

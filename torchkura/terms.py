@@ -13,7 +13,9 @@ from torchkura.base.arguments import (
     double,
     needs_gradient,
     plain,
+    require_non_negative,
 )
+from torchkura.base.transforms import stand_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +30,7 @@ class Terms:
     def of(cls, noise: Array, lag: Scalar) -> "Terms":
         """Convert and check what the caller passed."""
         noise = as_real("noise", noise).double()
-        if bool((noise < 0).any()):
-            raise ValueError(f"noise must be non-negative, got {float(noise.detach().min()):g}")
+        require_non_negative("noise", noise)
         return cls(noise, double(as_scalar("lag", lag), noise.device))
 
     def to(self, device: torch.device) -> "Terms":
@@ -46,4 +47,9 @@ class Terms:
 
     def present(self) -> list[str]:
         """Name the terms that are not 0, or whose gradient is wanted. The others cost nothing."""
-        return [name for name, x in vars(self).items() if needs_gradient(x) or bool(x.any())]
+        return [name for name, x in vars(self).items() if is_present(x)]
+
+
+def is_present(term: Tensor) -> bool:
+    """Tell whether a term is not 0, or its gradient is wanted."""
+    return needs_gradient(term) or bool(stand_in(term).any())

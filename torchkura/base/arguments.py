@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base.transforms import stand_in, uncompiled
+
 Array: TypeAlias = Any
 """A tensor, a NumPy array, a list or a Python number."""
 
@@ -27,18 +29,32 @@ def as_real(name: str, value: Array, device: torch.device | None = None) -> Tens
         tensor = tensor.double()
     elif tensor.dtype not in (torch.float32, torch.float64):
         tensor = tensor.float()
-    finite = torch.isfinite(tensor)
-    if not bool(finite.all()):
-        raise ValueError(
-            f"{name} must be finite, got {int((~finite).sum())} NaN or infinite value(s)"
-        )
+    if not torch.compiler.is_compiling():  # a graph cannot branch on values
+        require_finite(name, tensor)
     return tensor if device is None else tensor.to(device)
+
+
+def require_finite(name: str, tensor: Tensor) -> None:
+    """Refuse NaN and infinity."""
+    values = stand_in(tensor)
+    if not math.isfinite(values.sum()) and (count := int((~values.isfinite()).sum())):
+        raise ValueError(f"{name} must be finite, got {count} NaN or infinite value(s)")
+
+
+def require_non_negative(name: str, tensor: Tensor) -> None:
+    """Refuse any value below 0."""
+    if (least := plain(tensor.min().clamp(max=0))) < 0:
+        raise ValueError(f"{name} must be non-negative, got {least:g}")
 
 
 def as_tensor(name: str, value: Array) -> Tensor:
     """Give a tensor that keeps the value's dtype, device and gradient."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, float):
+        return torch.full((), value, dtype=torch.float64, device=CPU)
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64, device=CPU)
     try:
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             device = next(item.device for item in value if isinstance(item, Tensor))
@@ -65,12 +81,13 @@ def as_integer(name: str, value: Any, minimum: int = 0) -> int:
     return int(whole)
 
 
+@uncompiled
 def as_scalar(name: str, value: Array, *, sign: str | None = None) -> Scalar:
     """Give one finite number; a tensor stays a tensor. `sign` is "positive" or "non-negative"."""
     tensor = as_real(name, value)
     if tensor.numel() != 1:
         raise ValueError(f"{name} must be one number, got shape {tuple(tensor.shape)}")
-    number = float(tensor.detach())
+    number = plain(tensor)
     if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
         raise ValueError(f"{name} must be {sign}, got {number:g}")
     return value if isinstance(value, Tensor) else number
@@ -83,7 +100,7 @@ def as_float(name: str, value: Array, *, sign: str | None = None) -> float:
 
 def plain(value: Scalar) -> float:
     """Give a scalar's value without its gradient."""
-    return float(value.detach() if isinstance(value, Tensor) else value)
+    return float(stand_in(value) if isinstance(value, Tensor) else value)
 
 
 def double(value: Scalar, device: torch.device) -> Tensor:

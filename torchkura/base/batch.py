@@ -26,7 +26,7 @@ class Batch:
         if k.ndim == 2:
             rows["k"] = len(k)
         for name, value in per_node.items():
-            per_run = name == "theta0"
+            per_run = name in ("theta0", "drive")
             if not 1 <= value.ndim <= 2 + per_run or value.shape[-1] != n or not value.numel():
                 shapes = "(N,), (R, N) or (R, K, N)" if per_run else "(N,) or (R, N)"
                 raise ValueError(
@@ -49,6 +49,16 @@ class Batch:
         value = value[:, None] if value.ndim == 2 else value
         value = value.expand(self.realizations, self.couplings, -1)
         return value.reshape(self.blocks, self.columns, -1).mT
+
+    def spread_rows(self, name: str, rows: Tensor) -> Tensor:
+        """Turn `(S, R, N)` or `(S, R, K, N)` into `(S, B, N, C)`."""
+        runs, given = (self.realizations, self.couplings), tuple(rows.shape[1:-1])
+        if len(given) > 2 or any(
+            size not in (1, full) for size, full in zip(given, runs, strict=False)
+        ):
+            raise ValueError(f"{name} has the axes {given}, which do not fit (R, K) = {runs}")
+        rows = (rows[:, :, None] if rows.ndim == 3 else rows).expand(-1, *runs, -1)
+        return rows.reshape(len(rows), self.blocks, self.columns, -1).mT
 
     def per_node(self, value: Tensor) -> Tensor:
         """Turn `(..., B, N, C)` into `(..., R, K, N)`, without the axes that no input has."""

@@ -1,18 +1,23 @@
 """The model's right-hand side, spread over its runs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchkura.base.transforms import transforming
 from torchkura.dynamics.model import Model
-from torchkura.linalg.matrix import Matrix
+from torchkura.linalg.listed_matrix import ListedMatrix
+from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.network import matrix_of, shares
 
 _NARROW_BYTES = 128  # up to this row length, a CPU gains by taking sines and cosines in one product
+_DIFFERENTIABLE = ("omega", "k_cos", "k_sin", "noise", "drive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +33,21 @@ class Flow:
     noise: Tensor | None
     far: Tensor | None = None
     """Nodes whose |ω| exceeds this turn freely, as `outliers` explains. None if there are none."""
+    drive: Tensor | None = None
+    """Rows `(S, B, N, C)`, in which B and C may be 1. A solver adds the one of the moment to ω."""
 
     @classmethod
     def of(cls, model: Model) -> "Flow":
         """Spread a model over its runs, in its dtype."""
-        batch, dtype, lag, present = (
-            model.batch,
-            model.dtype,
-            model.terms.lag,
-            model.terms.present(),
-        )
+        batch, dtype, lag = model.batch, model.dtype, model.terms.lag
+        matrix, present = matrix_of(model.net), model.terms.present()
+        if transforming():  # which may hide that the lag's derivative is wanted
+            present.append("lag")
+            if isinstance(matrix, SparseMatrix):
+                matrix = ListedMatrix(matrix.listed(matrix.values))
         omega, centre = detuning(model)
         return cls(
-            matrix_of(model.net),
+            matrix,
             batch.spread(omega.to(dtype)),
             batch.spread(centre),
             (batch.k * lag.cos()).to(dtype),
@@ -88,10 +95,15 @@ class Flow:
         return None if self.far is None else (self.omega.abs() <= self.far).to(self.omega.dtype)
 
     @property
-    def tensors(self) -> list[Tensor]:
-        """Everything that a gradient may flow to."""
-        parts = (self.matrix.values, self.omega, self.k_cos, self.k_sin, self.noise)
-        return [part for part in parts if part is not None]
+    def inputs(self) -> dict[str, Tensor]:
+        """Everything that a gradient may flow to, by name."""
+        parts = {name: getattr(self, name) for name in _DIFFERENTIABLE}
+        return {"values": self.matrix.values} | {n: x for n, x in parts.items() if x is not None}
+
+    def tracking(self, inputs: Sequence[Tensor]) -> "Flow":
+        """Give the same flow, with its gradients sent to other tensors of the same values."""
+        parts: dict[str, Any] = dict(zip(self.inputs, inputs, strict=True))
+        return replace(self, matrix=self.matrix.tracking(parts.pop("values")), **parts)
 
     def select(self, columns: Tensor | slice) -> "Flow":
         """Give the flow of some of the runs, with each tensor in one piece of memory."""

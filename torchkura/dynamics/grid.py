@@ -1,4 +1,4 @@
-"""Where the steps fall: in a window of `simulate`, or between the times of `trajectory`."""
+"""Where the steps fall in a window of `simulate`."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,6 @@ for ever.
 
 _RAMP_STEPS = 8  # in which the first steps of a run grow by a factor e
 _ROUNDING = 1e-12  # of a length: it does not earn one more step
-_TIMES_ROUNDING = 1e-7  # the same for times that may have been float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +75,8 @@ class Grid:
         return steps + _RAMP_STEPS * (self.first + (1 - self.first) * fading).log()
 
 
-def steps_between(times: Tensor, dt: float) -> Tensor:
-    """Give the number of equal steps of at most `dt` in each interval."""
-    return _counted(times.diff() / dt, _TIMES_ROUNDING).clamp(min=1)
-
-
-def _counted(steps: Tensor, rounding: float = _ROUNDING) -> Tensor:
-    steps = (steps * (1 - rounding)).ceil()
+def _counted(steps: Tensor) -> Tensor:
+    steps = (steps * (1 - _ROUNDING)).ceil()
     if steps.numel() and not (most := float(steps.max())) <= MAX_STEPS:
         raise ValueError(f"a run would take {most:.1e} steps; check k, dt and the times")
     return steps.long()

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import (
-    Array,
-    as_real,
-)
+from torchkura.base.arguments import Array, as_real
 from torchkura.base.batch import Batch
 from torchkura.network import Network, as_network, batch_of
 from torchkura.terms import Terms
@@ -28,16 +25,22 @@ class Model:
 
     @classmethod
     def of(
-        cls, net: Network, omega: Array, k: Array, terms: Terms, theta0: Array = None
+        cls,
+        net: Network,
+        omega: Array,
+        k: Array,
+        terms: Terms,
+        theta0: Array = None,
+        **axes: Tensor,
     ) -> "Model":
-        """Convert and check what the caller passed."""
+        """Convert and check what the caller passed. `axes` are other inputs that shape the runs."""
         device = as_network(net).device
         per_node = {"omega": as_real("omega", omega, device)}
         if theta0 is not None:
             per_node["theta0"] = as_real("theta0", theta0, device).double()
         if terms.noise.ndim:
             per_node["noise"] = terms.noise
-        batch = batch_of(net, k, **per_node)
+        batch = batch_of(net, k, **per_node, **axes)
         return cls(net, per_node["omega"], batch, terms.to(device), per_node.get("theta0"))
 
     @property

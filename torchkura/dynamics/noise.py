@@ -9,16 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base.arguments import CPU
 from torchkura.base.batch import Batch
 from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE, Seed, streams
+from torchkura.base.transforms import transforming
 
 _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (SPLITMIX_STRIDE, *SPLITMIX_FACTORS))
 
 
 def first_counters(batch: Batch, seed: Seed) -> Tensor:
     """Give each run's starting counter, `(B, 1, C)`. The couplings of a sweep share theirs."""
-    keys = [[rng.integers(2**63)] for rng in streams(seed, "noise", batch.realizations)]
-    return batch.spread(torch.from_numpy(np.array(keys)).to(batch.k.device)).clone()
+    return batch.spread(keys(seed, batch.realizations, batch.k.device)[:, None]).clone()
+
+
+def keys(seed: Seed, count: int, device: torch.device) -> Tensor:
+    """Give the starting counters of `count` realizations."""
+    if seed is None and transforming():  # so that vmap's `randomness` decides
+        return torch.randint(2**62, (count,), device=CPU).to(device)
+    drawn = [rng.integers(2**63) for rng in streams(seed, "noise", count)]
+    return torch.from_numpy(np.array(drawn)).to(device)
 
 
 def advanced(counters: Tensor, steps: Tensor | int, n: int) -> Tensor:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_real, as_tensor
+from torchkura.base.arguments import Array, as_choice, as_real, as_tensor, plain
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
+from torchkura.base.transforms import stand_in, uncompiled
 from torchkura.network import Network, as_network, matrix_of, shares
 
 
+@uncompiled
 def order_parameter(
     net: Network, theta: Array, *, groups: Array = None, realization_axis: int | None = None
 ) -> Tensor:
@@ -55,11 +57,16 @@ class Groups:
     @classmethod
     def of(cls, net: Network, groups: Array) -> "Groups":
         """Convert and check what the caller passed."""
-        labels = _as_labels(groups, net)
-        sizes = labels.bincount()
-        weight = matrix_of(net).magnitudes().column_sums()
-        total = cls(labels, sizes, weight).total
-        weight = weight + (total(weight) == 0)[:, labels]
+        labels = as_labels("groups", groups, net.n_nodes, net.device)
+        influence = matrix_of(net).magnitudes().column_sums()
+        return cls.weighted(labels, int(stand_in(labels.max())) + 1, influence)
+
+    @classmethod
+    def weighted(cls, labels: Tensor, count: int, influence: Tensor) -> "Groups":
+        """Give `count` groups, in which each node counts by its column sum of |A|."""
+        sizes = labels.new_zeros(count).index_add(0, labels, torch.ones_like(labels))
+        total = cls(labels, sizes, influence).total
+        weight = influence + (total(influence) == 0)[:, labels]
         return cls(labels, sizes, weight / total(weight)[:, labels])
 
     def total(self, x: Tensor) -> Tensor:
@@ -77,21 +84,23 @@ class Groups:
         return x.masked_fill(self.sizes[:, None] == 0, torch.nan)
 
 
-def _as_labels(groups: Array, net: Network) -> Tensor:
+def as_labels(name: str, given: Array, n: int, device: torch.device) -> Tensor:
+    """Convert and check a number from 0 for each node."""
     try:
-        labels = as_tensor("groups", groups).detach().to(net.device)
+        labels = as_tensor(name, given).detach().to(device)
     except TypeError:
         raise TypeError(
-            f"groups must be integers from 0, got {groups!r:.60}; "
+            f"{name} must be integers from 0, got {given!r:.60}; "
             "numpy.unique(names, return_inverse=True)[1] numbers a list of names"
         ) from None
-    if labels.shape != (net.n_nodes,):
-        raise ValueError(f"groups must have shape ({net.n_nodes},), got {tuple(labels.shape)}")
-    labels = as_real("groups", labels)
-    if bool((wrong := (labels < 0) | (labels != labels.round())).any()):
-        raise ValueError(f"groups must be integers from 0, got {float(labels[wrong][0]):g}")
-    largest = float(labels.max())
-    require_memory(f"groups numbered up to {largest:,.0f}", 64 * largest, net.device)
+    if labels.shape != (n,):
+        raise ValueError(f"{name} must have shape ({n},), got {tuple(labels.shape)}")
+    if not torch.compiler.is_compiling():
+        values = stand_in(as_real(name, labels))
+        if bool((wrong := (values < 0) | (values != values.round())).any()):
+            raise ValueError(f"{name} must be integers from 0, got {plain(values[wrong][0]):g}")
+        largest = plain(values.max())
+        require_memory(f"{name} numbered up to {largest:,.0f}", 64 * largest, device)
     return labels.long()
 
 

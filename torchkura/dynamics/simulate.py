@@ -11,6 +11,7 @@ from torchkura.base import seeds
 from torchkura.base.arguments import Array, Scalar, needs_gradient
 from torchkura.base.errors import warn
 from torchkura.base.progress import progress_bar
+from torchkura.base.transforms import solver
 from torchkura.dynamics import backends
 from torchkura.dynamics.choice import choose_schemes
 from torchkura.dynamics.flow import Flow, wrapped
@@ -28,6 +29,7 @@ from torchkura.network import Network, shares
 from torchkura.terms import Terms
 
 
+@solver
 def simulate(
     net: Network,
     omega: Array,
@@ -113,7 +115,7 @@ def run_model(
 
 
 def _check(model: Model, flow: Flow, settings: Settings) -> None:
-    if needs_gradient(model.theta0, *flow.tensors):
+    if needs_gradient(model.theta0, *flow.inputs.values()):
         raise ValueError(
             "simulate gives no gradients, and an input requires them: use tk.trajectory with "
             "tk.order_parameter, or call simulate under torch.no_grad()"

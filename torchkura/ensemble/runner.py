@@ -23,6 +23,7 @@ from torchkura.base.arguments import (
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
+from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.ensemble.job import Job, Measure, Source, compute
 from torchkura.ensemble.models import Model
@@ -37,6 +38,7 @@ _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost eac
 _IN_FLIGHT = 1024
 
 
+@solver
 def run(
     model: Source,
     g: FrequencyDistribution,

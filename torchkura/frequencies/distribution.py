@@ -23,6 +23,7 @@ from torchkura.base.arguments import (
 )
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed, streams
+from torchkura.base.transforms import uncompiled
 from torchkura.linalg.implicit import first_order
 
 
@@ -79,12 +80,14 @@ class FrequencyDistribution(ABC):
         width = as_scalar(self._width_name, self.width, sign="positive")  # an optimizer may move it
         return double(width, width.device) if isinstance(width, Tensor) else width
 
+    @uncompiled
     def pdf(self, omega: Array) -> Tensor:
         """Give g(ω), with the shape, dtype and device of `omega`."""
         omega = as_real("omega", omega)
         width, mean = double(self._scale, omega.device), double(self.mean, omega.device)
         return (self._density((omega.double() - mean) / width) / width).to(omega.dtype)
 
+    @uncompiled
     def sample(
         self,
         shape: int | Sequence[int],

@@ -8,6 +8,7 @@ from torchkura.base.arguments import double, needs_gradient, plain
 from torchkura.base.errors import ConvergenceError
 from torchkura.frequencies.distribution import FrequencyDistribution
 from torchkura.frequencies.families import Identical
+from torchkura.linalg.implicit import first_order
 from torchkura.linalg.roots import falling_root
 
 _FAR = 1e13  # in units of the width plus the noise: beyond every crossing
@@ -44,8 +45,7 @@ def marginal_coupling(g: FrequencyDistribution, noise: Tensor, lag: Tensor) -> T
             raise ConvergenceError(
                 f"the marginal frequency was not found (residual {miss:.1e})", miss
             )
-    change = mismatch(nu)
-    return 2 / response(nu - (change - change.detach()) / slope).abs()
+    return 2 / response(first_order(nu, -mismatch(nu) / slope)).abs()
 
 
 def _landmarks(g: FrequencyDistribution) -> np.ndarray:

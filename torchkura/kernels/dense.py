@@ -20,9 +20,9 @@ _PANEL_BYTES = 2 * VECTOR_BYTES
 _RUNS_TOGETHER = 4 if WIDE_REGISTERS else 1  # as many as keep all their sums in registers
 
 
-def arrange(a: np.ndarray, parts: int) -> Slices:
-    """Cut a square matrix into panels, and share them among the parts of a team."""
-    n, height = len(a), _PANEL_BYTES // a.itemsize
+def arrange(a: np.ndarray, itemsize: int, parts: int) -> Slices:
+    """Cut a square matrix into panels for floats of this size, and share them among a team."""
+    n, height = len(a), _PANEL_BYTES // itemsize
     count = -(-n // height)
     padded = np.pad(a, ((0, count * height - n), (0, 0)))
     panels = np.ascontiguousarray(padded.reshape(count, height, n).transpose(0, 2, 1))

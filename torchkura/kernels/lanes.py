@@ -4,6 +4,7 @@ A tile is `width` runs on one network. Its rows are flat, node by node, so a vec
 run in every `width`-th lane. The sine and cosine of each phase lie side by side in a table.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +39,29 @@ class Lanes(NamedTuple):
     """The scheme's coefficients: for each stage, a vector of each."""
     counters: np.ndarray
     """The noise's counter for each run; empty without noise."""
+    drive: np.ndarray
+    """Rows that are added to ω; empty without a drive."""
+    drive_rows: np.ndarray
+    """Which of them, for each step and stage."""
 
 
 def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
     """Give aligned rows of zeros for a tile, long enough for the spare node."""
     unit = _LINE_PAIR // dtype.itemsize
-    size = rows * unit * ((spare_node(n) + 1) * width // unit + 1)
-    raw = np.zeros(size + unit, dtype)
+    return aligned((rows, unit * ((spare_node(n) + 1) * width // unit + 1)), dtype)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Give zeros that begin where a pair of cache lines does."""
+    size = math.prod(shape)
+    raw = np.zeros(size + _LINE_PAIR // dtype.itemsize, dtype)
     start = -raw.ctypes.data % _LINE_PAIR // dtype.itemsize
-    return raw[start : start + size].reshape(rows, -1)
+    return raw[start : start + size].reshape(shape)
+
+
+def by_run(rows: np.ndarray, n: int, width: int) -> np.ndarray:
+    """View some rows of a tile as `(rows, N, width)`."""
+    return rows[:, : n * width].reshape(len(rows), n, width)
 
 
 @lean_kernel

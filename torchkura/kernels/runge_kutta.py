@@ -29,9 +29,13 @@ def take_stage(
     dt, row = load(lanes.steps[step], 0), lanes.stages[stage]
     of_latest, of_earlier = load(row[0], 0), load(row[1], 0)
     of_move, of_first_move = load(row[2], 0), load(row[3], 0)
+    is_driven = len(lanes.drive) > 0
+    drive = lanes.drive[lanes.drive_rows[step, stage]] if is_driven else omega
     for i in vectors:
         sin, cos = load_pairs(old, 2 * i)
         _, pull = take_field(lanes, i, sin, cos)
+        if is_driven:
+            pull = pull + load(drive, i)
         move = dt * (load(omega, i) + pull)
         offset = of_move * move
         if stage == 0:

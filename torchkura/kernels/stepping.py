@@ -27,30 +27,36 @@ def advance(
     kept: Readings,
     frozen: bool,
     tables: np.ndarray,
+    tape: np.ndarray,
     board: np.ndarray,
     stop: np.ndarray,
     member: int,
 ) -> None:
     """Take all the steps, as one member of a team. Another thread may set `stop[0]`.
 
-    A team needs two `tables`, to fill one while it reads the other.
+    A team needs two `tables`, to fill one while it reads the other. A thread that is alone may
+    keep every round for `backward`: in as many tables, and with the sums on a `tape`.
     """
     parts, now = len(matrix.parts) - 1, 0
     while now <= len(lanes.steps) * len(lanes.stages) and not stop[0]:
-        old, new = (tables[0], tables[-1]) if now % 2 else (tables[-1], tables[0])
+        old, new = tables[(now - 1) % len(tables)], tables[now % len(tables)]
         for i in range(parts):
             part = (member + i) % parts
             if team.claim(board, part, now):
                 first, end = matrix.parts[part, 0], matrix.parts[part + 1, 0]
                 if now > 0:
-                    _multiply(matrix, part, old, lanes.sums, lanes.width)
+                    multiply(matrix, part, old, lanes.sums, lanes.width)
+                    if len(tape):
+                        for j in range(0, 2 * lanes.nodes * lanes.width, lanes.steps.shape[1]):
+                            store(tape[now - 1], j, load(lanes.sums, j))
                 _update(lanes, kept, frozen, now, part, first, end, old, new)
                 team.report(board)
         now = team.wait(board, parts, now)
 
 
 @helper
-def _multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: int) -> None:
+def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: int) -> None:
+    """Put the products of one part's rows with a table into `sums`, which must be clear."""
     if len(a.panels):
         dense.row_sums(a.panels, a.parts[part, 0], a.parts[part + 1, 0], table, sums, width)
         return

@@ -28,7 +28,7 @@ class Tile(NamedTuple):
 
     def filled(self, count: int) -> np.ndarray:
         """Give the run in each of `count` lanes. Lanes that are to spare repeat a run."""
-        return np.resize(np.resize(self.runs, self.width), count)
+        return self.runs[np.arange(count) % self.width % len(self.runs)]
 
     def vector(self, dtype: np.dtype) -> np.ndarray:
         """Give the run in each lane of a vector."""
@@ -36,12 +36,12 @@ class Tile(NamedTuple):
 
 
 def plan(
-    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int
+    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int, teams: bool
 ) -> tuple[list[Tile], int]:
     """Give the tiles that finish soonest, longest first, and how many threads share each.
 
     `steps` is `(B, C)`, and `entries` `(B,)`. Runs are sorted by their number of steps, so that a
-    stiff one holds up only its like.
+    stiff one holds up only its like. Without `teams`, each tile has one thread.
     """
     orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in steps]
 
@@ -63,7 +63,7 @@ def plan(
         tiles.sort(key=lambda tile: -cost(tile, 1))
         if len(tiles) >= 4 * threads and not choices:
             return tiles, 1
-        for members in {threads // teams for teams in range(1, threads + 1)}:
+        for members in {threads // count for count in range(1, threads + 1)} if teams else {1}:
             loads = [0.0] * (threads // members)
             for tile in tiles:
                 heapq.heapreplace(loads, loads[0] + cost(tile, members))

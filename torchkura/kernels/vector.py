@@ -146,6 +146,21 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, b, then, otherwise), emit
 
 
+@intrinsic
+def lane_sum(typing: Any, x: Any) -> Any:
+    """Add up the lanes of a vector, in pairs."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total, half = args[0], x.count // 2
+        while half:
+            low, high = ([*range(first, first + half)] for first in (0, half))
+            total = builder.fadd(*(shuffle(builder, total, total, picks) for picks in (low, high)))
+            half //= 2
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return x.dtype(x), emit
+
+
 def _llvm_function(name: str) -> Any:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import needs_gradient
 from torchkura.base.memory import require_memory
+from torchkura.base.transforms import stand_in, transforming
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import Pattern
 
@@ -18,8 +19,9 @@ class CirculantMatrix(Matrix):
     def __init__(self, values: Tensor) -> None:
         super().__init__(values)
         self.blocks, self.n = 1, len(values)
-        self._uniform = bool((values[1:] == values[1]).all())
-        self._nnz = self.n * int(values.count_nonzero())
+        row = stand_in(values)
+        self._uniform = bool((row[1:] == row[1]).all())
+        self._nnz = self.n * int(row.count_nonzero())
 
     @property
     def symmetric(self) -> bool:
@@ -31,7 +33,7 @@ class CirculantMatrix(Matrix):
 
     def _apply(self, x: Tensor) -> Tensor:
         row = self.values.to(x.dtype)
-        if self._uniform and not needs_gradient(row):
+        if self._uniform and not (needs_gradient(row) or transforming()):
             return (x.sum(1, keepdim=True) - x) * row[1]
         spectrum = torch.fft.rfft(row).real[:, None]
         return torch.fft.irfft(torch.fft.rfft(x, dim=1) * spectrum, self.n, dim=1)
@@ -60,6 +62,6 @@ class CirculantMatrix(Matrix):
         columns, order = ((nodes[:-1, None] + shifts) % self.n).sort(1)
         pattern = Pattern(nodes * len(shifts), columns.flatten(), 1)
         listed = SparseMatrix(pattern, self.values[shifts][order].flatten(), symmetric=True)
-        if not self.values.requires_grad:
+        if not (self.values.requires_grad or transforming()):
             self.cache["sparse"] = listed
         return listed

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_device, as_real, as_tensor
 from torchkura.base.memory import require_memory
+from torchkura.base.transforms import is_mapped, transforming
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
 
@@ -23,6 +24,8 @@ def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     if sparse.issparse(a):
         a = a.tocoo()
         return torch.from_numpy(np.stack(a.coords)).long(), as_real("a", a.data), shape
+    if is_mapped(a):
+        raise NotImplementedError("vmap cannot find the edges of a matrix; use net.reweighted")
     if a.layout == torch.strided:
         indices = a.nonzero().T
         return indices, as_real("a", a[tuple(indices)]), shape
@@ -49,7 +52,7 @@ def assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) -> 
             values = values.new_zeros(len(keys)).index_add(0, slot, values)
     if values is None:
         values = torch.ones_like(keys, dtype=torch.float64)
-    elif not values.requires_grad and not bool(values.all()):
+    elif not (values.requires_grad or transforming() or bool(values.all())):
         keys, values = keys[values != 0], values[values != 0]
     rows = keys // n
     columns = keys - n * (rows if blocks == 1 else rows - rows // n)

@@ -1,17 +1,17 @@
 """The operator that applies B matrices to a block of vectors. Every solver goes through it."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchkura.base.arguments import needs_gradient
+from torchkura.base.transforms import own_precision, stand_in, transforming
+from torchkura.linalg.listed import Listed
 from torchkura.linalg.pattern import Pattern
-
-_TILE_BYTES = 256  # torch's CPU product runs at half the rate on wider rows
+from torchkura.linalg.products import csr_product, product
 
 # A dense product is faster from this share of all pairs on. A few nodes take no time either way.
 _DENSE_SHARE, _DENSE_NODES = 0.3, 16
@@ -94,7 +94,27 @@ class Matrix(ABC):
 
     def magnitudes(self) -> "Matrix":
         """Give |A|."""
+        if transforming():  # not `abs`, whose slope is 0 at a weight of 0
+            return self.with_values(self.values.where(self.values >= 0, -self.values))
         return self.with_values(self.values.abs()) if self.signed else self
+
+    def tracking(self, values: Tensor) -> "Matrix":
+        """Give the same matrix, with its gradient sent to another tensor of the same values."""
+        twin = copy.copy(self)
+        twin.values, twin.cache = values, self.cache
+        return twin
+
+    def plain(self) -> "Matrix":
+        """Give the matrix of `stand_in` values, without gradient, for a check to read."""
+        return self.with_values(stand_in(self.values))
+
+    def gathered_rows(self) -> int:
+        """Give the rows of x that a product copies, and autograd may then hold."""
+        return 0
+
+    def strengths(self) -> Tensor:
+        """Give the row sums of |A| without gradient, `(B, N, 1)`, more quickly than exactly."""
+        return self.magnitudes().row_sums().detach()
 
     def row_sums(self) -> Tensor:
         """Give A·1 in float64, `(B, N, 1)`."""
@@ -121,7 +141,7 @@ class SparseMatrix(Matrix):
         if self._symmetric is None:
             flipped, order = self.pattern.transpose
             same_places = flipped.columns is self.pattern.columns
-            values = self.values.detach()
+            values = stand_in(self.values)
             uniform = bool(values.min() == values.max())
             self._symmetric = same_places and (
                 uniform or torch.equal(values.index_select(0, order), values)
@@ -135,26 +155,47 @@ class SparseMatrix(Matrix):
     def entry_counts(self) -> Tensor:
         return self.pattern.pointers[:: self.n].diff().double()[:, None, None]
 
+    def strengths(self) -> Tensor:
+        if transforming():
+            return super().strengths()
+        sizes, pointers = self.values.detach().abs(), self.pattern.pointers
+        return torch.segment_reduce(sizes, "sum", offsets=pointers).view(self.blocks, self.n, 1)
+
     def _apply(self, x: Tensor) -> Tensor:
-        return _Product.apply(self.values, x, self, False)
+        return product(self, self.values, x, False)
 
     def transposed_product(self, x: Tensor) -> Tensor:
-        return _Product.apply(self.values, x, self, True)
+        return product(self, self.values, x, True)
 
     def multiply(self, x: Tensor, transposed: bool) -> Tensor:
         """Give A·x or Aᵀ·x by the faster product, without gradient."""
+        with own_precision():
+            if not self._multiplies_densely(x.dtype):
+                return csr_product(self.csr(x.dtype, transposed), x)
+            dense = self.dense(x.dtype)
+            return torch.bmm(dense.mT if transposed else dense, x.detach())
+
+    def sample(self, left: Tensor, right: Tensor) -> Tensor:
+        """Give left·rightᵀ at the stored entries, without gradient. Both are `(B, N, C)`."""
+        with own_precision():
+            if self._multiplies_densely(left.dtype):
+                return torch.bmm(left, right.mT).take(self.pattern.places)
+            left, right = (side.flatten(0, 1).contiguous() for side in (left, right))
+            stencil = self.pattern.csr(left.new_zeros(self.nnz))
+            return torch.sparse.sampled_addmm(stencil, left, right.T, beta=0).values().detach()
+
+    def _multiplies_densely(self, dtype: torch.dtype) -> bool:
         is_dense = self.n >= _DENSE_NODES and self.nnz >= _DENSE_SHARE * self.blocks * self.n**2
-        if not is_dense or not _keeps_all_digits(x.dtype):
-            return _multiply(self.csr(x.dtype, transposed), x)
-        dense = self.dense(x.dtype)
-        product = x.new_empty(x.shape)  # autocast leaves a product with `out` in its own dtype
-        return torch.bmm(dense.mT if transposed else dense, x.detach(), out=product)
+        return is_dense and _keeps_all_digits(dtype)
+
+    def listed(self, values: Tensor) -> Listed:
+        """Give these entries, with some values, in the form that suits torch's transforms."""
+        return Listed(self.pattern.rows, self.pattern.columns, values, self.blocks, self.n)
 
     def dense(self, dtype: torch.dtype) -> Tensor:
         """Give the cached dense form `(B, N, N)`, without gradient."""
         if ("dense", dtype) not in self.cache:
-            pattern, values = self.pattern, self.values.detach().to(dtype)
-            places = pattern.rows.long() * self.n + pattern.columns % self.n
+            places, values = self.pattern.places, self.values.detach().to(dtype)
             flat = values.new_zeros(self.blocks * self.n**2).index_put_((places,), values)
             self.cache["dense", dtype] = flat.view(self.blocks, self.n, self.n)
         return self.cache["dense", dtype]
@@ -181,8 +222,7 @@ class SparseMatrix(Matrix):
         if self.blocks == 1:
             return self
         start, stop = self.pattern.offsets[index : index + 2]
-        pointers = self.pattern.pointers[index * self.n : (index + 1) * self.n + 1] - start
-        pattern = Pattern(pointers, self.pattern.columns[start:stop] - index * self.n, 1)
+        pattern = self.pattern.block(index)
         return SparseMatrix(pattern, self.values[start:stop], self._symmetric or None)
 
     def sparse(self) -> "SparseMatrix":
@@ -220,54 +260,3 @@ def _keeps_all_digits(dtype: torch.dtype) -> bool:
         return dtype == torch.float64 or torch.get_float32_matmul_precision() == "highest"
     except RuntimeError:  # it was set for one backend alone
         return False
-
-
-def _multiply(csr: Tensor, x: Tensor) -> Tensor:
-    columns, on_cpu = x.shape[-1], x.device.type == "cpu"
-    if columns == 1:
-        return torch.mv(csr, x.reshape(-1).contiguous()).view(x.shape)
-    width = _TILE_BYTES // x.element_size()
-    if on_cpu and columns > width:
-        return torch.cat([_multiply(csr, tile) for tile in x.split(width, -1)], -1)
-    flat = x.reshape(-1, columns).contiguous()
-    if on_cpu and x.dtype == torch.float32 and columns > 32:  # the same sum, a third faster
-        return torch.nn.functional.embedding_bag(
-            csr.col_indices(),
-            flat,
-            csr.crow_indices(),
-            mode="sum",
-            per_sample_weights=csr.values(),
-            include_last_offset=True,
-        ).view(x.shape)
-    return (csr @ flat).view(x.shape)
-
-
-class _Product(torch.autograd.Function):
-    """A·x or Aᵀ·x, with a gradient for the values that is formed on the pattern only."""
-
-    @classmethod
-    def apply(cls, values: Tensor, x: Tensor, matrix: SparseMatrix, transposed: bool) -> Tensor:
-        if needs_gradient(values, x):
-            return super().apply(values, x, matrix, transposed)
-        return matrix.multiply(x, transposed)
-
-    @staticmethod
-    def forward(
-        ctx: Any, values: Tensor, x: Tensor, matrix: SparseMatrix, transposed: bool
-    ) -> Tensor:
-        ctx.matrix, ctx.transposed = matrix, transposed
-        ctx.save_for_backward(x if ctx.needs_input_grad[0] else None)
-        return matrix.multiply(x, transposed).detach()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        matrix, for_values, for_x = ctx.matrix, None, None
-        if ctx.needs_input_grad[0]:
-            sides = [side.flatten(0, 1).contiguous() for side in (grad, *ctx.saved_tensors)]
-            left, right = reversed(sides) if ctx.transposed else sides
-            outer = torch.sparse.sampled_addmm(matrix.csr(grad.dtype), left, right.T, beta=0)
-            for_values = outer.values().to(matrix.values.dtype)
-        if ctx.needs_input_grad[1]:
-            for_x = matrix.multiply(grad, not ctx.transposed)
-        return for_values, for_x, None, None

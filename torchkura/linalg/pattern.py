@@ -1,22 +1,44 @@
 """Where the entries of B sparse N × N matrices lie, as one block-diagonal CSR pattern."""
 
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchkura.base.transforms import Arguments, Value, outside, stand_in
+
+
+def _lasting(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Make tensors that stay usable after the caller's inference mode or transform has ended."""
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        with outside(), torch.inference_mode(False):
+            return function(*args, **kwargs)
+
+    return call
+
 
 class Pattern:
     """Row pointers and column indices; block b holds rows and columns b·N to (b + 1)·N − 1."""
 
-    def __init__(self, pointers: Tensor, columns: Tensor, blocks: int) -> None:
+    @_lasting
+    def __init__(
+        self, pointers: Tensor, columns: Tensor, blocks: int, unit: "Pattern | None" = None
+    ) -> None:
         self.size = len(pointers) - 1
         self.blocks, self.n = blocks, self.size // blocks
         index = torch.int32 if max(self.size, len(columns)) < 2**31 else torch.int64
-        self.pointers, self.columns = pointers.to(index), columns.to(index)
+        self.pointers, self.columns = stand_in(pointers).to(index), stand_in(columns).to(index)
+        self.unit = unit
+        """The pattern that every block repeats, if that is known."""
+        self.cache: dict[Any, Any] = {}
+        """Whatever follows from the places of the entries alone."""
 
     @classmethod
     def from_sorted(cls, rows: Tensor, columns: Tensor, blocks: int, n: int) -> "Pattern":
@@ -28,18 +50,25 @@ class Pattern:
         return Pattern, (self.pointers, self.columns, self.blocks)
 
     @cached_property
-    @torch.inference_mode(False)  # what is cached must stay usable by autograd
+    @_lasting
     def rows(self) -> Tensor:
         """The row of each entry."""
         return torch.repeat_interleave(self.pointers.diff(), output_size=len(self.columns))
 
     @cached_property
+    @_lasting
+    def places(self) -> Tensor:
+        """The place of each entry in a flat `(B, N, N)` array."""
+        return self.rows.long() * self.n + self.columns % self.n
+
+    @cached_property
+    @_lasting
     def offsets(self) -> list[int]:
         """The first entry of each block, and the total."""
         return self.pointers[:: self.n].tolist()
 
     @cached_property
-    @torch.inference_mode(False)
+    @_lasting
     def transpose(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the entry of this one that each of its entries came from."""
         if self.columns.device.type == "cpu":  # SciPy's counting sort is several times faster
@@ -58,6 +87,24 @@ class Pattern:
         ):
             pattern = Pattern(self.pointers, self.columns, self.blocks)
         return pattern, order.to(self.columns.dtype)
+
+    def block(self, index: int) -> "Pattern":
+        """Give the pattern of one of the B matrices."""
+        if self.blocks == 1 or self.unit is not None:
+            return self.unit or self
+        start, stop = self.offsets[index : index + 2]
+        pointers = self.pointers[index * self.n : (index + 1) * self.n + 1] - start
+        return Pattern(pointers, self.columns[start:stop] - index * self.n, 1)
+
+    @_lasting
+    def repeated(self, count: int) -> "Pattern":
+        """Give the pattern of `count` matrices that are each like this one."""
+        if count == 1:
+            return self
+        copies = torch.arange(count, device=self.columns.device)[:, None]
+        ends = (self.pointers[1:] + len(self.columns) * copies).flatten()
+        pointers = torch.cat([ends.new_zeros(1), ends])
+        return Pattern(pointers, (self.columns + self.n * copies).flatten(), count, unit=self)
 
     def csr(self, values: Tensor) -> Tensor:
         """Give the block-diagonal torch CSR matrix with these values."""

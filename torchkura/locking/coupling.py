@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.errors import warn
+from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks, largest_load
 from torchkura.network import Network, as_network, batch_of, matrix_of
@@ -14,6 +15,7 @@ from torchkura.network import Network, as_network, batch_of, matrix_of
 _ROUNDINGS = 4  # of ω, by which the means of separate parts may differ and count as equal
 
 
+@solver
 @torch.no_grad()
 def locking_coupling(net: Network, omega: Array) -> Tensor:
     """Give the k at which the fully locked state, followed down from strong coupling, ends.

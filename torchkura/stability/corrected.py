@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real, needs_gradient
 from torchkura.base.errors import require_converged
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, Identical, as_distribution
 from torchkura.linalg import eigen
 from torchkura.linalg.implicit import first_order
@@ -17,6 +18,7 @@ from torchkura.stability.threshold import critical_coupling
 _TOLERANCE, _STEPS = 1e-9, 40
 
 
+@solver
 def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribution) -> Tensor:
     """Give the k at which (k/2)·A·diag(⟨1/(D_m(k) − iω)⟩_g) has largest eigenvalue 1.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkura.assumptions import is_regular, warn_if_lagged_and_directed, warn_if_signed
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
 from torchkura.base.errors import warn
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.implicit import first_order
 from torchkura.network import Network, batch_of
@@ -16,6 +17,7 @@ from torchkura.spectral import checked_leading
 _PATH_STEPS, _NEWTON_STEPS = 12, 60
 
 
+@solver
 def dispersion(
     net: Network, g: FrequencyDistribution, k: Array, *, noise: Scalar = 0.0, lag: Scalar = 0.0
 ) -> Tensor:

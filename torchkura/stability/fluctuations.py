@@ -11,6 +11,7 @@ from torchkura.base.batch import Batch
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
+from torchkura.base.transforms import solver
 from torchkura.linalg.implicit import reroute
 from torchkura.linalg.krylov import TINY, gmres
 from torchkura.linalg.matrix import SparseMatrix
@@ -37,6 +38,7 @@ class Diffusion(Result):
     settings: dict[str, Any]
 
 
+@solver
 def diffusion(
     net: Network,
     omega: Array,

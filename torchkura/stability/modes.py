@@ -12,6 +12,7 @@ from torchkura.base.batch import Batch
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import chunks, require_memory
 from torchkura.base.result import Result
+from torchkura.base.transforms import solver
 from torchkura.linalg.eigen import norm_bound
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot, peak
@@ -43,6 +44,7 @@ class Mode(Result):
     settings: dict[str, Any]
 
 
+@solver
 def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) -> Tensor:
     """Give all the eigenvalues of M(k) = (k/2)·A − diag(D − iω) by falling real part, `(R, K, N)`.
 
@@ -60,6 +62,7 @@ def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) ->
     return values.reshape(*batch.shape, -1)
 
 
+@solver
 def growth_rate(
     net: Network,
     omega: Array,
@@ -77,6 +80,7 @@ def growth_rate(
     return mode.value.real.contiguous()
 
 
+@solver
 def leading_mode(
     net: Network,
     omega: Array,

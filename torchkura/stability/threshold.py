@@ -12,12 +12,14 @@ from torchkura.assumptions import (
 )
 from torchkura.base.arguments import Scalar, as_scalar, double, plain
 from torchkura.base.errors import warn
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.network import Network, per_network
 from torchkura.spectral import checked_leading
 
 
+@solver
 def critical_coupling(
     net: Network, g: FrequencyDistribution, *, noise: Scalar = 0.0, lag: Scalar = 0.0
 ) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, batch_of, matrix_of
 from torchkura.spectral import checked_leading
@@ -21,6 +22,7 @@ from torchkura.theory.prediction import (
 )
 
 
+@solver
 def frequency_distribution(
     net: Network,
     g: FrequencyDistribution,

@@ -5,6 +5,7 @@ from torch import Tensor
 from torchkura.assumptions import is_regular, over_eigenvalue, warn_if_signed
 from torchkura.base.arguments import Array, as_choice, as_real, double, needs_gradient
 from torchkura.base.batch import Batch
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.linalg.krylov import dot
@@ -23,6 +24,7 @@ from torchkura.theory.prediction import (
 )
 
 
+@solver
 def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution) -> Tensor:
     """Give k_mf = k0⟨d⟩/⟨d²⟩, or k0⟨d⟩/⟨d_in·d_out⟩ on a directed network; `()` or `(R,)`.
 
@@ -38,6 +40,7 @@ def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution
     return threshold.reshape(() if realizations is None else -1)
 
 
+@solver
 def mean_field(
     net_or_degrees: Array,
     g: FrequencyDistribution,

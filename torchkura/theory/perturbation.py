@@ -4,6 +4,7 @@ import torch
 
 from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot
 from torchkura.network import Network, batch_of, matrix_of, shares
@@ -18,6 +19,7 @@ from torchkura.theory.prediction import (
 )
 
 
+@solver
 def perturbation(
     net: Network, g: FrequencyDistribution, k: Array, *, noise: Array = 0.0, lag: Array = 0.0
 ) -> Prediction:

@@ -9,6 +9,7 @@ from torchkura.base.arguments import Array, Scalar, as_float, as_integer, as_rea
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
+from torchkura.base.transforms import solver
 from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot, peak
@@ -39,6 +40,7 @@ class PhaseResolved(Prediction):
     """Ω, `(R, K)`. Where r = 0 there is no cluster, and it is the weighted median of ω."""
 
 
+@solver
 def phase_resolved(
     net: Network,
     omega: Array,

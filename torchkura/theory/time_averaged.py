@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.assumptions import warn_if_signed
 from torchkura.base.arguments import Array, as_real
+from torchkura.base.transforms import solver
 from torchkura.linalg.statistics import median
 from torchkura.network import Network, as_network, batch_of, matrix_of
 from torchkura.theory.prediction import (
@@ -19,6 +20,7 @@ from torchkura.theory.prediction import (
 )
 
 
+@solver
 def time_averaged(
     net: Network,
     omega: Array,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.base.errors import collecting
 from torchkura.base.result import Result
+from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, matrix_of, per_network
 from torchkura.spectral import leading_eigenpair
@@ -55,6 +56,7 @@ class Diagnosis(Result):
         return "\n".join(lines)
 
 
+@solver
 @torch.no_grad()
 def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
     """Check the theory's assumptions, without simulating.

@@ -11,6 +11,7 @@ from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.errors import collecting, warn
 from torchkura.base.progress import log_stage
+from torchkura.base.transforms import solver
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.dynamics.simulate import run_model, warn_if_unsettled
@@ -74,6 +75,7 @@ class Study:
         return k_c[..., None] * sweep
 
 
+@solver
 def onset(
     net: Network,
     g: FrequencyDistribution | None = None,

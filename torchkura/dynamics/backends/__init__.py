@@ -1,13 +1,13 @@
 """Who takes the steps. Every backend gives the same phases and the same readings, to rounding."""
 
 from torchkura.base.arguments import as_choice
-from torchkura.dynamics.backends import reference
-from torchkura.dynamics.backends.seam import Backend, State, Steps
+from torchkura.dynamics.backends import reference, tensor_backward
+from torchkura.dynamics.backends.seam import Backend, Backward, Retrace, State, Steps
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
 BACKENDS = ("auto", "torchdiffeq", "fused")
 
-__all__ = ["BACKENDS", "Backend", "State", "Steps", "choose"]
+__all__ = ["BACKENDS", "Backend", "Retrace", "State", "Steps", "choose", "choose_backward"]
 
 
 def choose(name: str, matrix: Matrix, beyond_kernel: str | None = None) -> tuple[str, Backend]:
@@ -26,3 +26,12 @@ def choose(name: str, matrix: Matrix, beyond_kernel: str | None = None) -> tuple
 
         return "fused", fused.advance
     return "torchdiffeq", reference.advance
+
+
+def choose_backward(name: str, matrix: Matrix, wanted: set[str]) -> Backward:
+    """Give the backward pass that goes with a backend."""
+    if choose(name, matrix)[0] == "fused" and "noise" not in wanted:
+        from torchkura.dynamics.backends import fused_backward
+
+        return fused_backward.retreat
+    return tensor_backward.retreat

@@ -1,7 +1,7 @@
 """Fixed steps through torchdiffeq: on any device, and with gradients."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 import torchdiffeq
@@ -26,7 +26,7 @@ def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[S
     """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
     walk = _Walk(flow, state, steps, measure)
     ends = torch.arange(2.0, device=state.theta.device)  # the walk has its own times
-    theta = torchdiffeq.odeint(flow, state.theta, ends, **driven_by(walk.drive))[-1]
+    theta = torchdiffeq.odeint(walk.rate, state.theta, ends, **driven_by(walk.steer))[-1]
     return State(theta, state.counters, walk.memory), walk.turns
 
 
@@ -40,8 +40,17 @@ class _Walk:
         self.waiting: list[Tensor] = []
         budget = _STRETCH_BYTES.get(state.theta.device.type, _DEVICE_STRETCH_BYTES)
         self.stretch = min(max(budget // state.theta.nbytes, 1), _LONGEST_STRETCH)
+        self.pushes: Iterator[Tensor] | None = None
+        if flow.drive is not None and steps.drive_rows is not None:
+            rows = flow.drive.unbind()
+            self.pushes = (rows[row] for row in steps.drive_rows.flat)
 
-    def drive(self, loop: Loop, _: Tensor) -> Tensor:
+    def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
+        """Give dθ/dt for the next stage."""
+        rate = self.flow(t, theta)
+        return rate if self.pushes is None else rate + next(self.pushes)
+
+    def steer(self, loop: Loop, _: Tensor) -> Tensor:
         """Give the phases before and after all the steps."""
         drift, theta, last = self._drift(loop), loop.y0, len(self.steps.sizes) - 1
         for index, dt in enumerate(self._sizes()):
@@ -59,11 +68,13 @@ class _Walk:
         if scheme is FROZEN_FIELD:
             return FrozenFieldStep(self.flow, self.memory)
         if scheme is CHEBYSHEV:
-            return RecurrenceStep(self.flow, scheme.stages_for(self.steps.stage_counts))
+            return RecurrenceStep(self.rate, scheme.stages_for(self.steps.stage_counts).to(loop.y0))
         return loop.step_of(scheme.name)
 
     def _sizes(self) -> Sequence[Tensor | float]:
         """Give the steps; as numbers, which multiply faster, if all the runs share them."""
+        if self.steps.shared_sizes is not None:
+            return self.steps.shared_sizes
         sizes = self.steps.sizes
         first = sizes[:, :1, :, :1]
         return first.flatten().tolist() if bool((sizes == first).all()) else list(sizes)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,6 +52,26 @@ class Steps(NamedTuple):
     """`(S, B, 1, C)`, in the flow's dtype. A run with fewer steps ends in zeros."""
     stage_counts: Tensor
     """`(B, 1, C)`."""
+    shared_sizes: list[float] | None = None
+    """The sizes as numbers, if the runs are known to share them."""
+    drive_rows: np.ndarray | None = None
+    """The row of the flow's drive for each step and stage."""
+
+
+class Retrace(NamedTuple):
+    """What a backward pass needs besides the flow and its steps. Phases are `(B, N, C)`."""
+
+    counters: Tensor
+    interval: int
+    checkpoints: Tensor
+    """The phases before the first step, and then after every `interval` steps."""
+    slots: np.ndarray
+    """For each step, the row of `of_phases` for the phases after it, or −1."""
+    of_phases: Tensor
+    of_end: Tensor
+    """The gradient of the phases after the last step, besides any in `of_phases`."""
+    wanted: set[str]
+    """Among "theta", for the phases at the start, and the names of `Flow.inputs`."""
 
 
 Measure: TypeAlias = Coherence | Snapshots | None
@@ -60,3 +81,6 @@ Backend: TypeAlias = Callable[[Flow, State, Steps, Measure], tuple[State, Tensor
 
 It may reuse the memory of the state that it is given.
 """
+
+Backward: TypeAlias = Callable[[Flow, Steps, Retrace], dict[str, Tensor]]
+"""Gives at least the gradients that are wanted, for a Runge–Kutta scheme with shared steps."""

@@ -1,5 +1,7 @@
 """The steps of the schemes that torchdiffeq lacks, as tensor operations."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,15 +14,15 @@ _TINY = 1e-30  # added to a denominator that may be 0; a normal number in float3
 class RecurrenceStep:
     """A step of a three-term recurrence, in which each run has its own stages."""
 
-    def __init__(self, flow: Flow, stages: Tensor) -> None:
-        self.flow = flow
-        self.rows = [row.unbind() for row in stages.to(flow.omega.dtype).contiguous()]
+    def __init__(self, rate: Callable[[None, Tensor], Tensor], stages: Tensor) -> None:
+        self.rate = rate
+        self.rows = [row.unbind() for row in stages.contiguous()]
 
     def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
-        first_move = dt * self.flow(None, theta)
+        first_move = dt * self.rate(None, theta)
         earlier, latest = torch.zeros_like(theta), self.rows[0][2] * first_move
         for of_latest, of_earlier, of_move, of_first_move in self.rows[1:]:
-            offset = (of_move * dt) * self.flow(None, theta + latest)
+            offset = (of_move * dt) * self.rate(None, theta + latest)
             offset = offset.addcmul(of_first_move, first_move).addcmul(of_latest, latest)
             earlier, latest = latest, offset.addcmul(of_earlier, earlier)
         return theta + latest

@@ -9,7 +9,9 @@ from torchkura.dynamics.schemes.scheme import Scheme
 
 _STABLE = 2.78  # RK4 is stable on the negative axis up to this dt·|eigenvalue|
 _HUB_STEP = 1.25  # in units of 1/(k·d_max). No eigenvalue exceeds 2·k·d_max, so this is stable
-_ALIASING = 2.0  # radians in a step, from which the bulk's beats are lost
+
+ALIASING = 2.0
+"""The radians in a step from which the bulk's beats are lost."""
 
 # The incoherent pull on a node widens its beats, and is itself a signal that must be followed.
 _JITTER_WIDENS, _JITTER_ALONE = 3, 7
@@ -39,7 +41,11 @@ class RungeKutta(Scheme):
     def unsafe_step(self, rates: Rates) -> Tensor:
         # A locked hub has an eigenvalue of at least its pull plus one neighbour's.
         least_eigenvalue = rates.hub_pull + (rates.jitter**2 / rates.hub_pull).nan_to_num()
-        return 1 / fastest(least_eigenvalue / _STABLE, rates.beating / _ALIASING)
+        return 1 / fastest(least_eigenvalue / _STABLE, rates.beating / ALIASING)
+
+    def is_surely_safe(self, dt: float, stiffness: float, beating: float) -> bool:
+        """Tell from upper bounds on two rates that a step is within `unsafe_step`."""
+        return dt * stiffness <= _STABLE and dt * beating <= ALIASING
 
 
 RK4 = RungeKutta(  # the 3/8 rule

@@ -41,6 +41,14 @@ class Scheme(ABC):
     def unsafe_step(self, rates: Rates) -> Tensor:
         """Give a step beyond which the results are unreliable."""
 
+    def times(self, count: int) -> list[float]:
+        """Give the share of a step at which each of `count` stages reads the rate."""
+        earlier, latest, times = 0.0, 0.0, []
+        for row in self.stages(count).tolist():  # the recurrence, for a rate of 1
+            times.append(latest)
+            earlier, latest = latest, row[0] * latest + row[1] * earlier + row[2] + row[3]
+        return times
+
     def products_per_time(self, rates: Rates, dt: Tensor) -> Tensor:
         """Give the number of products in a unit of time."""
         return self.stage_count(rates, dt) / dt

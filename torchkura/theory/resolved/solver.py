@@ -4,7 +4,7 @@ A damped iteration relaxes as the oscillators do, so it settles only where they 
 plainly settling, Newton's method finishes the work; a Newton step that does not is thrown away.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ _MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot
 _FREQUENCY_GAIN = 0.5
 _FAINT = 0.1  # a mean |m| that holds no locked groups, which might cancel in r
 _ROUNDS = 10  # between two looks at which runs have finished
+_EASING_ROUNDS = 40
 _FIRST_NEWTON = 40  # rounds; it is tried again each time that their number doubles
 
 _NEAR = 0.01  # the weighted residual from which Newton's method is worth a try
@@ -84,6 +85,23 @@ def solve(
         going[..., live] = was_going & (state.residual > tol) & ~drifting
     result.m *= power(result.m) > tol**2  # what is left of the start on nodes without a field
     return result
+
+
+def ease_in(equations: Equations, m: Tensor, frequency: Tensor) -> tuple[Tensor, Tensor]:
+    """Come down from strong coupling, by letting the differences in ω grow from 0.
+
+    A first round at their full size overshoots, and can break up a state that is barely locked.
+    """
+    state = Solution(m, frequency, frequency, frequency)
+    for done in range(1, _EASING_ROUNDS + 1):
+        share = 1 - (1 - done / _EASING_ROUNDS) ** 3
+        eased = replace(equations, omega=frequency + share * (equations.omega - frequency))
+        state, _ = _relax(eased, state, 1)
+        # Mixing two phases shortens m, which a locked node would not do.
+        is_locked = power(eased.field(state.m)) > (eased.omega - state.frequency) ** 2
+        if equations.noise is None:
+            state.m = state.m.sgn().where(is_locked, state.m)
+    return state.m, state.frequency
 
 
 def _has_died(equations: Equations, state: Solution, floor: Tensor) -> Tensor:

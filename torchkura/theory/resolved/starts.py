@@ -9,16 +9,14 @@ from torchkura.base.memory import chunks
 from torchkura.linalg.krylov import dot, norm
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.theory.resolved.equations import Equations
-from torchkura.theory.resolved.solver import Solution, solve
+from torchkura.theory.resolved.solver import Solution, ease_in, solve
 
 # A pattern has died out when its r is below half that of random phases, and below this.
 # Without noise, the few nodes whose frequency is almost Ω would otherwise linger for ever.
 _HIGHEST_FLOOR, _NOISY_FLOOR = 0.02, 1e-3
 _VECTORS = 30  # complex values for each node of a run, while it is solved
-_SLICES, _DENSER = (
-    16,
-    1.5,
-)  # slices of ω of equal weight; a peak is this much denser than the middle
+_SLICES = 16  # of ω, each of equal weight
+_DENSER = 1.5  # than the middle slices: a peak
 _ENTRAINED = 0.9  # of the r without a driver: a driver that holds this much sets the frequency
 
 
@@ -77,7 +75,8 @@ def _in_chunks(
         floor = floor.masked_fill((equations.noise > 0).all(1, keepdim=True), _NOISY_FLOOR)
     columns, parts = torch.arange(m.shape[-1], device=m.device), []
     for part in chunks(len(columns), _VECTORS * m[..., 0].nbytes):
-        start = m[..., part], frequency[..., part], floor[..., part]
-        parts.append(solve(equations.select(columns[part]), *start, tol, max_iter))
+        own = equations.select(columns[part])
+        start = ease_in(own, m[..., part], frequency[..., part])
+        parts.append(solve(own, *start, floor[..., part], tol, max_iter))
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return Solution(*(torch.cat(pieces, -1) for pieces in fields))

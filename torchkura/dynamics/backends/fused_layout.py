@@ -1,0 +1,63 @@
+"""A network's entries in the order in which the CPU kernel reads them."""
+
+import numpy as np
+
+from torchkura.kernels import dense, slices
+from torchkura.kernels.slices import Slices
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.pattern import Pattern
+
+_DENSE_FROM = 0.35  # the share of all pairs that are edges, from which the dense loop is faster
+
+
+def layout(
+    matrix: SparseMatrix,
+    block: int,
+    width: int,
+    dtype: np.dtype,
+    parts: int,
+    transposed: bool = False,
+) -> Slices:
+    """Give one network, or its transpose, as it suits tiles of this width.
+
+    The order is kept with the pattern, so that new weights on the same edges cost one gather.
+    """
+    first, end = matrix.pattern.offsets[block : block + 2]
+    is_dense = end - first >= _DENSE_FROM * matrix.n**2
+    shape = (None if is_dense else 2 * width * dtype.itemsize, dtype, parts, transposed)
+    if ("layout", block, shape) in matrix.cache:
+        return matrix.cache["layout", block, shape]
+
+    values = matrix.values.detach().numpy()[first:end]
+    is_weighted = is_dense or not (values == 1).all()
+    owner = matrix.pattern.unit or matrix.pattern
+    key = ("layout", block if owner.blocks > 1 else 0, shape, is_weighted)
+    if key not in owner.cache:
+        owner.cache[key] = _numbered(matrix.pattern.block(block), is_weighted, *shape)
+    numbered = owner.cache[key]
+    padded = np.concatenate([[0], values], dtype=dtype)
+    filled = {"weights": padded.take(numbered.weights), "panels": padded.take(numbered.panels)}
+    matrix.cache["layout", block, shape] = numbered._replace(**filled)
+    return matrix.cache["layout", block, shape]
+
+
+def _numbered(
+    pattern: Pattern,
+    is_weighted: bool,
+    row_bytes: int | None,
+    dtype: np.dtype,
+    parts: int,
+    transposed: bool,
+) -> Slices:
+    """Lay out the numbers of the entries, from 1, in the place of their values. Padding has 0."""
+    count = len(pattern.columns) if is_weighted else 0
+    numbers = np.arange(1, count + 1, dtype=pattern.columns.numpy().dtype)
+    if transposed:
+        pattern, order = pattern.transpose
+        numbers = numbers[order.numpy()[:count]]
+    if row_bytes is None:
+        square = np.zeros(pattern.n**2, numbers.dtype)
+        square[pattern.places.numpy()] = numbers
+        return dense.arrange(square.reshape(pattern.n, -1), dtype.itemsize, parts)
+    pointers, columns = pattern.pointers.numpy(), pattern.columns.numpy()
+    return slices.arrange(pointers, columns, numbers, row_bytes, parts)

@@ -1,0 +1,86 @@
+"""Where a solver has to land, and the equal steps in between. All of it is known on the host."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkura.dynamics.grid import MAX_STEPS
+
+TIMES_ROUNDING = 1e-7
+"""Of a time that may have been float32: it does not earn one more step."""
+
+_SAME_TIME = 2 * TIMES_ROUNDING  # of the whole span: a sample that ends here ends at a wanted time
+_MOST_OF_A_SAMPLE = 1e-3  # but never more than this share of it
+
+
+class Stops(NamedTuple):
+    """The caller's times, and those at which one sample of the drive gives way to the next."""
+
+    times: np.ndarray
+    wanted: np.ndarray
+    """Whether the caller asked for each."""
+    samples: np.ndarray
+    """The sample that holds in each interval."""
+
+    @classmethod
+    def of(cls, elapsed: np.ndarray, sample_count: int) -> "Stops":
+        """Merge the two kinds of times, which begin with 0."""
+        span = elapsed[-1]
+        if sample_count <= 1 or not span:
+            return cls(elapsed, np.ones(len(elapsed), bool), np.zeros(len(elapsed) - 1, int))
+        changes = span * np.arange(1, sample_count) / sample_count
+        later = np.searchsorted(elapsed, changes)
+        gap = np.minimum(elapsed[later] - changes, changes - elapsed[later - 1])
+        times = np.union1d(
+            elapsed, changes[gap > span * min(_SAME_TIME, _MOST_OF_A_SAMPLE / sample_count)]
+        )
+        middles = (times[:-1] + times[1:]) / 2
+        return cls(times, np.isin(times, elapsed), np.searchsorted(changes, middles))
+
+
+class Leg(NamedTuple):
+    """Steps in a row. The arrays have a value for each."""
+
+    first: int
+    begins: np.ndarray
+    sizes: np.ndarray
+    samples: np.ndarray
+    after: list[int]
+    """Those, counted from this leg's first, after which the phases are wanted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Each interval is cut into equal steps of at most `dt`, so no output is interpolated."""
+
+    stops: Stops
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, stops: Stops, dt: float) -> "Schedule":
+        """Count the steps."""
+        return cls(stops, steps_between(stops.times, dt))
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def leg(self, first: int, length: int) -> Leg:
+        """List at most `length` steps, from the one with the number `first`."""
+        ends = self.counts.cumsum()
+        index = np.arange(first, min(first + length, len(self)))
+        interval = np.searchsorted(ends, index, side="right")
+        sizes = (np.diff(self.stops.times) / self.counts)[interval]
+        still_to_go = ends[interval] - index
+        begins = self.stops.times[interval + 1] - still_to_go * sizes
+        is_wanted = (still_to_go == 1) & self.stops.wanted[interval + 1]
+        after = np.flatnonzero(is_wanted).tolist()
+        return Leg(first, begins, sizes, self.stops.samples[interval], after)
+
+
+def steps_between(times: np.ndarray, dt: float) -> np.ndarray:
+    """Give the number of equal steps of at most `dt` in each interval."""
+    counts = np.ceil(np.diff(times) / dt * (1 - TIMES_ROUNDING)).clip(min=1)
+    if not (total := counts.sum()) <= MAX_STEPS:
+        raise ValueError(f"a run would take {total:.1e} steps; check k, dt and the times")
+    return counts.astype(np.int64)

@@ -1,0 +1,111 @@
+"""One call of the layer or of the function: from the caller's tensors to the engine, and back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_float, needs_gradient
+from torchkura.base.seeds import Seed
+from torchkura.base.transforms import transforming, uncompiled
+from torchkura.dynamics.paths import Course, Drive, Input, Solver, as_times, evolve
+from torchkura.dynamics.paths.drive import first_value
+from torchkura.nn import compiled
+from torchkura.nn.runs import Runs
+from torchkura.nn.samples import Samples, common_shape, sample_axes
+from torchkura.terms import is_present
+
+
+class Path(NamedTuple):
+    """Phases `(T, B, N, C)`, and the caller's axes."""
+
+    phases: Tensor
+    samples: Samples
+
+
+def times_of(t: Array, duration: float) -> Array:
+    """Give the times of a call. Inside a graph, the operator checks them."""
+    if torch.compiler.is_compiling():
+        return [0.0, duration] if t is None else t
+    if t is not None:
+        return as_times(t).tolist()
+    if needs_gradient(duration):
+        raise ValueError("there is no gradient with respect to duration; scale ω and k instead")
+    return [0.0, as_float("duration", duration, sign="positive")]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """The inputs as real tensors on the device of `edges`, each shared or with sample axes."""
+
+    edges: Tensor
+    theta0: Tensor
+    omega: Tensor
+    """Its dtype is that of the dynamics."""
+    k: Tensor
+    weight: Tensor
+    noise: Tensor
+    lag: Tensor
+    drive: Input
+    t: Array
+
+    def axes(self) -> dict[str, tuple[int, ...]]:
+        """Give the sample axes of each input that has a value for every node or edge."""
+        n, edges = self.theta0.shape[-1], self.edges.shape[1]
+        per_node = {"theta0": self.theta0, "omega": self.omega}
+        if self.noise.ndim:
+            per_node["noise"] = self.noise
+        if self.drive is not None:
+            per_node["drive"] = first_value(self.drive, self.t[0], self.omega.new_empty(n))
+        axes = {name: sample_axes(name, x, n, f"N = {n} nodes") for name, x in per_node.items()}
+        return axes | {"weight": sample_axes("weight", self.weight, edges, f"E = {edges} edges")}
+
+    def solve(self, solver: Solver, seed: Seed) -> Path:
+        """Give the phases at the times `t`."""
+        samples = self._samples()
+        runs = self._runs(samples)
+        drive = (
+            None if self.drive is None else Drive.of(self.drive, samples.spread_drive, runs.omega)
+        )
+        if torch.compiler.is_compiling() and compiled.covers(solver) and not transforming():
+            phases = compiled.evolve(runs, self.t, drive, solver, seed)
+        else:
+            phases = _evolve_outside_the_graph(runs, self.t, drive, solver, seed, self.lag)
+        return Path(phases, samples)
+
+    def _samples(self) -> Samples:
+        axes, n = self.axes(), self.theta0.shape[-1]
+        per_sample = {"k": tuple(self.k.shape), "lag": tuple(self.lag.shape)}
+        for name, shape in per_sample.items():
+            if shape == (n,) and n > 1 and not common_shape(axes):
+                raise ValueError(
+                    f"{name} of shape {shape} could mean nodes or samples. It is one number for "
+                    "each sample: give theta0 an axis of samples, if only of length 1"
+                )
+        own_weights = any(size > 1 for size in axes["weight"])
+        return Samples(common_shape(axes | per_sample), own_weights)
+
+    def _runs(self, samples: Samples) -> Runs:
+        dtype, n = self.omega.dtype, self.theta0.shape[-1]
+        k, lag = self.k.double()[..., None], self.lag.double()[..., None]
+        centre = self.omega.detach().median(-1, keepdim=True).values
+        return Runs(
+            self.edges,
+            samples.per_network(self.weight),
+            samples.spread(self.theta0.double()),
+            samples.spread(self.omega - centre),
+            samples.spread(centre.double()),
+            samples.spread((k * lag.cos()).to(dtype)),
+            samples.spread((k * lag.sin()).to(dtype)),
+            samples.spread((self.noise if self.noise.ndim else self.noise.expand(n)).to(dtype)),
+        )
+
+
+@uncompiled
+def _evolve_outside_the_graph(
+    runs: Runs, t: Array, drive: Drive | None, solver: Solver, seed: Seed, lag: Tensor
+) -> Tensor:
+    flow = runs.flow(has_lag=transforming() or is_present(lag))
+    course = Course(flow, runs.start, as_times(t), runs.counters(flow, seed), drive)
+    return evolve(course, solver)

@@ -1,0 +1,119 @@
+"""The layer as a function, for graphs that change with every call."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_choice, as_integer, as_real
+from torchkura.base.seeds import Seed
+from torchkura.base.transforms import stand_in
+from torchkura.dynamics.order_parameter import as_labels
+from torchkura.dynamics.paths import Input, Solver
+from torchkura.nn.call import Call, times_of
+from torchkura.nn.readout import OUTPUTS, Graphs, order_parameters
+from torchkura.nn.samples import common_shape
+from torchkura.nn.wiring import as_edges, merged, require_nodes
+
+
+def kuramoto(
+    theta0: Array,
+    edge_index: Array,
+    omega: Array,
+    k: Array,
+    weight: Array = None,
+    *,
+    duration: float = 1.0,
+    dt: float | None = None,
+    t: Array = None,
+    batch: Array = None,
+    n_graphs: int | None = None,
+    output: str = "phases",
+    drive: Input = None,
+    noise: Array = 0.0,
+    lag: Array = 0.0,
+    method: str | None = None,
+    adjoint: bool = False,
+    seed: Seed = None,
+) -> Tensor:
+    """Give the phases `(..., N)` a time `duration` after `theta0`, or `(T, ..., N)` at times `t`.
+
+    Row 0 of `edge_index`, `(2, E)`, drives row 1, and `weight` is in its order. As in
+    `Network.from_edge_index`, loops are dropped, and repeats add their weights or collapse without
+    any. ω `(N,)`, k `()` and `weight` `(E,)` may each have the leading axes of `theta0` too.
+
+    `output="order_parameter"` gives the complex Z instead. With a PyTorch Geometric `batch` vector
+    it has an axis of G graphs, and k may end in one. `n_graphs` spares looking for G, which
+    `torch.compile` cannot trace. The other keywords are those of `trajectory`.
+
+    >>> edges, batch = torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]]), torch.tensor([0, 0, 1, 1])
+    >>> z = kuramoto(torch.tensor([0.0, 2, 0, 2]), edges, torch.zeros(4), [0, 5], dt=0.1,
+    ...              batch=batch, output="order_parameter")
+    >>> z.abs().round(decimals=2)
+    tensor([0.5400, 1.0000])
+    """
+    as_choice("output", output, OUTPUTS)
+    given = [x for x in (theta0, omega, edge_index, weight) if isinstance(x, Tensor)]
+    device = given[0].device if given else None
+    dtype = _precision(theta0, omega)
+    theta0 = as_real("theta0", theta0, device)
+    if not theta0.ndim:
+        raise ValueError("theta0 must end in N nodes, got one number")
+    n, device = theta0.shape[-1], theta0.device
+    edges = as_edges(edge_index, device)
+    call = Call(
+        edges,
+        theta0,
+        as_real("omega", omega, device).to(dtype),
+        as_real("k", k, device),
+        merged(edges, None, n, dtype) if weight is None else as_real("weight", weight, device),
+        as_real("noise", noise, device),
+        as_real("lag", lag, device),
+        drive,
+        times_of(t, duration),
+    )
+    graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)
+    scaled = call if graphs is None else _with_couplings_of(graphs, call)
+    path = scaled.solve(Solver(method, dt, adjoint), seed)
+    if output == "phases":
+        result = path.samples.gather(path.phases)
+    else:
+        own = call.weight if weight is None else merged(edges, call.weight, n, dtype)
+        result = order_parameters(path, edges, own, graphs)
+    return result[-1] if t is None else result
+
+
+def _precision(theta0: Array, omega: Array) -> torch.dtype:
+    """Give float64 if either is a tensor of that type, or if neither is a floating tensor."""
+    dtypes = [x.dtype for x in (theta0, omega) if isinstance(x, Tensor) and x.is_floating_point()]
+    return torch.float32 if dtypes and torch.float64 not in dtypes else torch.float64
+
+
+def _as_graphs(batch: Array, n_graphs: int | None, edges: Tensor, n: int) -> Graphs:
+    labels = as_labels("batch", batch, n, edges.device)
+    if torch.compiler.is_compiling():
+        return Graphs(labels, int(labels.max()) + 1 if n_graphs is None else n_graphs)
+    require_nodes(edges, n)
+    if bool(stand_in((labels[edges[0]] != labels[edges[1]]).any())):
+        raise ValueError("edge_index joins nodes that batch puts in different graphs")
+    least = int(stand_in(labels.max())) + 1
+    return Graphs(labels, least if n_graphs is None else as_integer("n_graphs", n_graphs, least))
+
+
+def _with_couplings_of(graphs: Graphs, call: Call) -> Call:
+    """Move a k that has a value for each graph into the weights."""
+    shape, samples = tuple(call.k.shape), common_shape(call.axes())
+    fits_graphs = shape[-1:] == (graphs.number,)
+    if len(shape) == 1 and fits_graphs and samples in (shape, (1,)) and graphs.number > 1:
+        raise ValueError(
+            f"k of shape {shape} could mean graphs or samples; pass (1, G) for graphs, or (B, 1)"
+        )
+    if len(shape) <= len(samples) and not (len(shape) == 1 and fits_graphs):
+        return call
+    if shape[-1] == 1:
+        return replace(call, k=call.k[..., 0])
+    if not fits_graphs:
+        raise ValueError(f"k must end in G = {graphs.number} graphs, got shape {shape}")
+    common_shape({"k": shape[:-1], "weight": tuple(call.weight.shape[:-1])})
+    of_each_edge = call.k.index_select(-1, graphs.labels[call.edges[1]])
+    return replace(call, k=call.k.new_ones(()), weight=call.weight * of_each_edge)
