@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import torchkura as tk
-from experiments import design_network, recover_parameters
+from experiments import design_network, learn_on_graphs, recover_parameters
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
 from torchkura.cli.arguments import parse
@@ -58,3 +58,8 @@ def test_the_learning_examples_reach_their_goals(tmp_path):
     close(designed["simulation after"], 0.6, 0.05)
     assert designed["simulation before"] < 0.15
     assert max(recover_parameters.main(tmp_path).values()) < 0.01
+
+
+def test_the_layer_learns_from_a_geometric_data_loader():
+    errors = learn_on_graphs.main(count=64, epochs=10)
+    assert errors["oscillators"] < errors["the mean label"] / 2

@@ -228,3 +228,10 @@ def test_phases_keep_their_precision_beside_an_encoder_under_autocast(dtype):
     same([found, also], [expected] * 2, 1e-5 if dtype is torch.float32 else 1e-12)
     found.sum().backward()
     assert encoder.weight.grad.abs().min() > 0
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="a graph break has no reason")
+def test_one_graph_without_a_step_is_refused_with_the_reason(compiled):
+    layer = tk.nn.Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.1)
+    with pytest.raises(RuntimeError, match="one graph needs fixed"):
+        compiled(layer, fullgraph=True)(torch.zeros(3))

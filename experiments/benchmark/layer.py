@@ -87,7 +87,8 @@ def sparse_layer(device: torch.device) -> Iterator[Row]:
     net = papers_network().to(device)
     module, theta0 = _problem(net)
     (sources, targets), omega, k = module.edge_index, module.omega, module.k
-    csr, weight = net.adjacency.float().to_sparse_csr(), module.weight.clone().requires_grad_()
+    adjacency = net.adjacency.float()
+    csr, weight = adjacency.to_sparse_csr(), adjacency.values().clone().requires_grad_()
 
     def densely() -> Tensor:  # which is the fastest way by hand to the weights' gradient
         dense = weight.new_zeros(csr.shape).index_put((targets, sources), weight)

@@ -19,6 +19,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _AUTOCAST_DEVICES = ("cpu", "cuda")
+_BREAKS_HAVE_REASONS = torch.__version__ >= "2.8"
 _NESTING = 3  # of objects around a tensor: a list of networks, their matrices, their values
 
 
@@ -85,7 +86,16 @@ def uncompiled(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
+    # The compiler counts its attempts by code object, and would give up on one that all share.
+    own: Any = call
+    own.__code__ = own.__code__.replace(co_name=function.__name__)
     return call
+
+
+def break_graph(reason: str) -> None:
+    """End the compiler's graph here, with the reason that `fullgraph=True` will report."""
+    if _BREAKS_HAVE_REASONS:
+        torch._dynamo.graph_break(reason)
 
 
 def solver(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

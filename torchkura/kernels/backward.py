@@ -133,25 +133,43 @@ def add_weight_gradients(
     vectors, count = scratch.shape[2:]
     together = vectors * count // row
     for first in range(0, len(of_sums), together):
-        _side_by_side(of_sums[first : first + together], row, scratch[0])
+        length = _side_by_side(of_sums[first : first + together], row, scratch[0])
         _side_by_side(tables[first : first + together], row, scratch[1])
         for node in range(len(pointers) - 1):
-            left = scratch[0, node]
-            for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
-                right = scratch[1, np.uint64(columns[entry])]
-                total = load(left, 0) * load(right, 0)
-                for i in range(count, vectors * count, count):
-                    total = total + load(left, i) * load(right, i)
-                out[entry] += lane_sum(total)
+            left, last = scratch[0, node], int(pointers[node + 1]) - 1
+            # Four entries at a time share their loads of `left`. Those to spare repeat the last.
+            for entry in range(pointers[node], last + 1, 4):
+                a = scratch[1, np.uint64(columns[entry])]
+                b = scratch[1, np.uint64(columns[min(entry + 1, last)])]
+                c = scratch[1, np.uint64(columns[min(entry + 2, last)])]
+                d = scratch[1, np.uint64(columns[min(entry + 3, last)])]
+                x = load(left, 0)
+                at_a, at_b, at_c, at_d = (
+                    x * load(a, 0),
+                    x * load(b, 0),
+                    x * load(c, 0),
+                    x * load(d, 0),
+                )
+                for i in range(count, length, count):
+                    x = load(left, i)
+                    at_a, at_b = at_a + x * load(a, i), at_b + x * load(b, i)
+                    at_c, at_d = at_c + x * load(c, i), at_d + x * load(d, i)
+                totals = lane_sum(at_a), lane_sum(at_b), lane_sum(at_c), lane_sum(at_d)
+                for j in range(4):
+                    if entry + j <= last:
+                        out[np.uint64(entry + j)] += totals[j]
 
 
 @helper
-def _side_by_side(rounds: np.ndarray, row: int, target: np.ndarray) -> None:
-    nodes, vectors, count = target.shape
+def _side_by_side(rounds: np.ndarray, row: int, target: np.ndarray) -> int:
+    """Copy each node's rounds into whole vectors, and give the number of floats in those."""
+    nodes, _, count = target.shape
+    length = -(-len(rounds) * row // count) * count
     for node in range(nodes):
         own = target[node].flat
         for now in range(len(rounds)):
             for j in range(np.uint64(row)):
                 own[np.uint64(now * row) + j] = rounds[now, np.uint64(node * row) + j]
-        for j in range(len(rounds) * row, vectors * count):
+        for j in range(len(rounds) * row, length):
             own[j] = 0
+    return length

@@ -53,7 +53,8 @@ def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Give zeros that begin where a pair of cache lines does."""
-    size = math.prod(shape)
+    if not (size := math.prod(shape)):
+        return np.empty(shape, dtype)
     raw = np.zeros(size + _LINE_PAIR // dtype.itemsize, dtype)
     start = -raw.ctypes.data % _LINE_PAIR // dtype.itemsize
     return raw[start : start + size].reshape(shape)

@@ -117,3 +117,10 @@ def _interleave(
             for j in range(counts[s, i]):
                 out[first + HEIGHT * j + i] = entries[starts[s, i] + j]
         first += HEIGHT * counts[s, 0]
+
+
+@kernel
+def fill(values: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
+    """Do as `values.take(numbers)` does, without widening and checking the numbers."""
+    for i in range(len(numbers)):
+        out[i] = values[np.uint64(numbers[i])]

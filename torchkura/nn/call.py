@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_float, needs_gradient
 from torchkura.base.seeds import Seed
-from torchkura.base.transforms import transforming, uncompiled
+from torchkura.base.transforms import break_graph, transforming, uncompiled
 from torchkura.dynamics.paths import Course, Drive, Input, Solver, as_times, evolve
 from torchkura.dynamics.paths.drive import first_value
 from torchkura.nn import compiled
@@ -71,6 +71,8 @@ class Call:
         if torch.compiler.is_compiling() and compiled.covers(solver) and not transforming():
             phases = compiled.evolve(runs, self.t, drive, solver, seed)
         else:
+            if torch.compiler.is_compiling():
+                break_graph("one graph needs fixed Runge–Kutta steps: pass dt")
             phases = _evolve_outside_the_graph(runs, self.t, drive, solver, seed, self.lag)
         return Path(phases, samples)
 

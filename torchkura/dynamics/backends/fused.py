@@ -1,8 +1,9 @@
 """The fast CPU route: cut the runs into tiles, and step each tile in a compiled kernel."""
 
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,33 +16,24 @@ from torchkura.dynamics.backends.seam import Measure, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.schemes import FROZEN_FIELD
 from torchkura.kernels import lanes, stepping, team, tiles
+from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
 
 Outcome = TypeVar("Outcome")
 
 _POLL = 0.1  # seconds between the caller's looks for Ctrl-C
+_BRIEF_WORK = 1e7  # entries times products times runs: a millisecond or so
 
 
 def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
     """Take the steps, on `torch.get_num_threads()` threads."""
-    call, threads = _Call(flow, state, steps, measure), torch.get_num_threads()
+    call = _Call(flow, state, steps, measure)
     planned, members = call.plan(teams=True)
-    with ThreadPoolExecutor(threads) as helpers, ThreadPoolExecutor(threads // members) as leaders:
-        try:
-            futures = [leaders.submit(call.lead, tile, members, helpers.submit) for tile in planned]
-            for future in reversed(futures):  # the last first, so that this thread wakes least
-                finished(future)
-        finally:
-            call.stop[0] = True
+    with ThreadPoolExecutor(torch.get_num_threads()) as helpers:
+        for _ in call.each(partial(call.lead, members, helpers.submit), planned, members):
+            pass
     call.collector.deliver(steps.sizes)
     return call.state, call.turns
-
-
-def finished(future: Future[Outcome]) -> Outcome:
-    """Wait for a thread's result, without turning deaf to Ctrl-C."""
-    while wait([future], timeout=_POLL).not_done:
-        pass
-    return future.result()
 
 
 class Tiling:
@@ -69,12 +61,33 @@ class Tiling:
 
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
         """Give the tiles, and how many threads share each."""
-        entries, products = (
-            np.diff(self.matrix.pattern.offsets),
-            self.step_counts * self.stage_counts,
-        )
-        threads = torch.get_num_threads()
+        entries = np.diff(self.matrix.pattern.offsets)
+        products = self.step_counts * self.stage_counts
+        threads = 1 if self.is_brief else torch.get_num_threads()
         return tiles.plan(products, entries, self.matrix.n, self.dtype.itemsize, threads, teams)
+
+    @cached_property
+    def is_brief(self) -> bool:
+        """Whether each network takes less time than handing it to another thread would."""
+        matrix, products = self.matrix, self.step_counts * self.stage_counts
+        work = (matrix.nnz / matrix.blocks + NODE_WORK * matrix.n) * products.sum(1).max()
+        return bool(work < _BRIEF_WORK)
+
+    def each(
+        self, job: Callable[[Tile], Outcome], planned: list[Tile], members: int
+    ) -> Iterator[Outcome]:
+        """Do a job for each tile, and give the outcomes in order. Ctrl-C stops them all."""
+        if self.is_brief:
+            yield from map(job, planned)
+            return
+        with ThreadPoolExecutor(torch.get_num_threads() // members) as leaders:
+            futures = deque(leaders.submit(job, tile) for tile in planned)
+            try:
+                while futures:
+                    if not wait([futures[0]], timeout=_POLL).not_done:
+                        yield futures.popleft().result()
+            finally:
+                self.stop[0] = True
 
     def load(self, tile: Tile) -> lanes.Lanes:
         """Copy a tile's runs into the kernel's layout."""
@@ -115,7 +128,7 @@ class _Call(Tiling):
         self.inputs |= {row: x.numpy() for row, x in carried.items()}
         self.outputs = {row: x.numpy() for row, x in (carried | {lanes.TURNS: self.turns}).items()}
 
-    def lead(self, tile: Tile, members: int, recruit: Callable[..., object]) -> None:
+    def lead(self, members: int, recruit: Callable[..., object], tile: Tile) -> None:
         """Take one tile through its steps, with the help of `members` − 1 other threads."""
         n, own = self.matrix.n, self.load(tile)
         kept = self.collector.prepare(tile, own, members)

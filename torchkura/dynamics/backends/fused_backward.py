@@ -1,12 +1,10 @@
 """The backward pass of a Runge–Kutta scheme in the CPU kernel, a tile of runs on each thread."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.backends.fused import Tiling, finished
+from torchkura.dynamics.backends.fused import Tiling
 from torchkura.dynamics.backends.fused_layout import layout
 from torchkura.dynamics.backends.fused_readings import Collector
 from torchkura.dynamics.backends.seam import Retrace, Steps
@@ -25,13 +23,9 @@ def retreat(flow: Flow, steps: Steps, retrace: Retrace) -> dict[str, Tensor]:
     """Give the gradients of all but the noise, on `torch.get_num_threads()` threads."""
     call = _Call(flow, steps, retrace)
     tiles, _ = call.plan(teams=False)
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        try:
-            futures = [pool.submit(call.undo, tile) for tile in tiles]
-            for tile in tiles:  # in a fixed order, so that sums repeat to the last bit
-                call.add(tile, *finished(futures.pop(0)))
-        finally:
-            call.stop[0] = True
+    # In a fixed order, so that sums repeat to the last bit.
+    for tile, outcome in zip(tiles, call.each(call.undo, tiles, 1), strict=True):
+        call.add(tile, *outcome)
     return call.totals()
 
 
@@ -125,7 +119,7 @@ class _WeightGradients:
         pattern, n = call.matrix.pattern.block(tile.block), call.matrix.n
         self.entries, self.row = (pattern.pointers.numpy(), pattern.columns.numpy()), 2 * tile.width
         self.total = np.zeros(len(pattern.columns), call.dtype)
-        fitting = np.clip(_SCRATCH_BYTES // (n * VECTOR_BYTES), _FEWEST_VECTORS, _MOST_VECTORS)
+        fitting = min(max(_SCRATCH_BYTES // (n * VECTOR_BYTES), _FEWEST_VECTORS), _MOST_VECTORS)
         vectors, count = 2 * (fitting // 2), VECTOR_BYTES // call.dtype.itemsize
         self.scratch = lanes.aligned((2, n, vectors, count), call.dtype)
 

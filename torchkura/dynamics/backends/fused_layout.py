@@ -36,8 +36,10 @@ def layout(
         owner.cache[key] = _numbered(matrix.pattern.block(block), is_weighted, *shape)
     numbered = owner.cache[key]
     padded = np.concatenate([[0], values], dtype=dtype)
-    filled = {"weights": padded.take(numbered.weights), "panels": padded.take(numbered.panels)}
-    matrix.cache["layout", block, shape] = numbered._replace(**filled)
+    weights, panels = (np.empty(x.shape, dtype) for x in (numbered.weights, numbered.panels))
+    numbers, filled = (numbered.panels, panels) if is_dense else (numbered.weights, weights)
+    slices.fill(padded, numbers.ravel(), filled.ravel())
+    matrix.cache["layout", block, shape] = numbered._replace(weights=weights, panels=panels)
     return matrix.cache["layout", block, shape]
 
 

@@ -19,6 +19,7 @@ _WORKING_COPIES = 32  # of the state, apart from any tape
 
 # What autograd holds for a stage, as measured: copies of the state, and bytes for the graph itself.
 _GRAPH_COPIES, _GRAPH_BYTES = 12, 30_000
+_BOTH_GRAPHS = 2.2  # times that, where the backward pass is recorded too, as under torch.func
 
 
 def leg_length(steps: float, bytes_per_step: float) -> int:
@@ -53,7 +54,7 @@ def require_graph(flow: Flow, steps: float, stages: int, *others: Tensor | None)
     tensors = [x for x in (*flow.inputs.values(), *others) if x is not None]
     if torch.is_grad_enabled() and any(inner.requires_grad for x in tensors for inner in layers(x)):
         mapped = max([*layers(x)][-1].numel() / x.numel() for x in tensors)
-        _require(flow, steps, steps * stages * _stage_bytes(flow, mapped))
+        _require(flow, steps, _BOTH_GRAPHS * steps * stages * _stage_bytes(flow, mapped))
 
 
 def _stage_bytes(flow: Flow, mapped: float = 1) -> float:

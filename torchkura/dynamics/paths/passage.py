@@ -61,7 +61,7 @@ class Passage:
         marks = np.arange(interval - 1, count - 1, interval)
         kept = np.union1d(marks, np.array(self.after, int))
         phases, *rest = self._run(self.flow, kept.tolist(), (theta,))
-        wanted, checkpoints = (phases[np.searchsorted(kept, x)] for x in (self.after, marks))
+        wanted, checkpoints = (_rows(phases, np.searchsorted(kept, x)) for x in (self.after, marks))
         return (wanted, *rest), torch.cat([theta[None], checkpoints])
 
     def gradients(
@@ -90,6 +90,10 @@ class Passage:
         end, turns = advance(flow, State(state[0], self.counters, state[1:]), self.steps, snapshots)
         pieces = snapshots.phases or [end.theta[None][:0]]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces), turns, end.theta, *end.memory
+
+
+def _rows(x: Tensor, index: np.ndarray) -> Tensor:
+    return x.index_select(0, torch.from_numpy(index).to(x.device))
 
 
 class _Reversible(torch.autograd.Function):
