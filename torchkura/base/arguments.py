@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base.faults import MissingDeviceError, machine_fault_in
 from torchkura.base.transforms import stand_in, uncompiled
 
 Array: TypeAlias = Any
@@ -63,7 +64,9 @@ def as_tensor(name: str, value: Array) -> Tensor:
         if array.dtype.kind == "u":
             array = array.astype(np.int64)
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError) as error:
+        if machine_fault_in(error):
+            raise
         raise TypeError(
             f"{name} must be a number or a rectangular array of numbers, got {value!r:.60}"
         ) from None
@@ -126,8 +129,12 @@ def as_device(device: Device) -> torch.device:
         raise ValueError("device 'mps' lacks float64 and sparse CSR products; use 'cpu' or 'cuda'")
     try:
         return torch.empty(0, dtype=torch.float64, device=chosen).device
-    except (RuntimeError, AssertionError, ImportError, TypeError):
-        raise ValueError(f"device '{chosen}' is not available on this machine") from None
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        is_forked = "forked subprocess" in str(error)
+        advice = "; a forked worker cannot use it, so start workers by 'spawn'" * is_forked
+        raise MissingDeviceError(
+            f"device '{chosen}' is not available on this machine{advice}"
+        ) from None
 
 
 def needs_gradient(*values: object) -> bool:

@@ -1,11 +1,9 @@
 """Refuse work that cannot fit in memory before it starts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
+import psutil
 import torch
 
+from torchkura.base import cgroups
 from torchkura.base.arguments import CPU
 
 WORKSPACE = 2**29
@@ -17,16 +15,11 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def capacity(device: torch.device) -> float:
-    """Give the device's memory in bytes, or infinity where the system does not tell."""
+    """Give the bytes that are free on a GPU, or that the system lets this process have."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
-    return min(limits)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(psutil.virtual_memory().total, cgroups.memory_limit())
 
 
 def require_memory(what: str, size: float, device: torch.device = CPU) -> None:
@@ -34,7 +27,7 @@ def require_memory(what: str, size: float, device: torch.device = CPU) -> None:
     if size > 2**28 and size > (limit := capacity(device)):
         raise TooLargeError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, "
-            f"and {device} has {limit / 1e9:,.1f} GB"
+            f"and {device} has {limit / 1e9:,.1f} GB{' free' * (device.type == 'cuda')}"
         )
 
 

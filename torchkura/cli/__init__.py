@@ -7,21 +7,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from torch import OutOfMemoryError
-
 from torchkura.base.errors import ConvergenceError
+from torchkura.base.faults import machine_fault_in
 from torchkura.base.progress import LOG
-from torchkura.cli import commands
+from torchkura.cli import commands, ensembles
 from torchkura.cli.arguments import UsageError, as_flags, parse
+from torchkura.cli.console import spell_out_missing_symbols
 
-_EXPECTED = ValueError, TypeError, MemoryError, ImportError, ConvergenceError, OutOfMemoryError
+_EXPECTED = ValueError, TypeError, MemoryError, ImportError, ConvergenceError
+_COMMANDS = {"onset": commands.onset, "inspect": commands.inspect, "ensemble": ensembles.ensemble}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give the exit status. A mistake costs one line, never a traceback."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # for consoles without λ
+    spell_out_missing_symbols()
     told: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
@@ -34,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             args = parse(argv)
-            getattr(commands, args.command)(args)
+            _COMMANDS[args.command](args)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
         return 130
@@ -44,7 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             ": ".join(str(part) for part in (error.filename, error.strerror or error) if part),
         )
         return 1
-    except _EXPECTED as error:
+    except Exception as error:
+        if not isinstance(error, _EXPECTED) and machine_fault_in(error) is None:
+            raise
         _tell("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, UsageError) else 1
     return 0

@@ -59,7 +59,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_file(command, optional=name != "inspect")
         _add_frequencies(command)
         if name != "inspect":
-            _add_model(command.add_argument_group("a generated network, in place of FILE"))
+            _add_model(command.add_argument_group("a generated network, in place of FILE"), name)
             _add_simulation(command.add_argument_group("the sweep and the simulation"))
     commands.choices["onset"].add_argument(
         "--out",
@@ -116,10 +116,14 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
     add("--device", default="cpu", help="such as cuda (default: cpu)")
 
 
-def _add_model(group: Any) -> None:
+def _add_model(group: Any, command: str) -> None:
     add = group.add_argument
     add("--model", choices=PARAMETERS, help="default: uniform, the paper's network")
-    add("--nodes", type=int, metavar="N", help="default: 2000")
+    if command == "ensemble":
+        several = "three or more, as 500,1000,2000, also give the threshold as N → ∞, and ν"
+        add("--nodes", type=_sizes, metavar="N[,N…]", help=f"default: 2000; {several}")
+    else:
+        add("--nodes", type=int, metavar="N", help="default: 2000")
     add(
         "--degree",
         type=float,
@@ -136,6 +140,19 @@ def _add_model(group: Any) -> None:
         type=int,
         help="the largest degree of uniform (default: 149) and power-law (default: 2000)",
     )
+
+
+def _sizes(text: str) -> int | list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    try:
+        sizes = [int(part) for part in parts]
+    except ValueError:
+        sizes = []
+    if not sizes or any(part.startswith("0") for part in parts[1:]):
+        raise argparse.ArgumentTypeError(
+            f"expected 2000, or sizes like 500,1000,2000; got {text!r}"
+        )
+    return sizes if len(sizes) > 1 else sizes[0]
 
 
 def _add_simulation(group: Any) -> None:
@@ -181,7 +198,8 @@ def _add_simulation(group: Any) -> None:
 
 
 def _add_ensemble(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the ensemble").add_argument
+    group = command.add_argument_group("the ensemble")
+    add = group.add_argument
     add("--realizations", type=int, required=True, metavar="R")
     add(
         "--out",
@@ -203,6 +221,8 @@ def _add_ensemble(command: argparse.ArgumentParser) -> None:
         metavar="GB",
         help="the budget for a chunk (default: 1)",
     )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="run in this many local processes")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 
 

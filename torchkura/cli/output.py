@@ -1,12 +1,25 @@
-"""Tables and JSON."""
+"""Tables, JSON and files."""
 
 import json
 import math
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchkura.base.files import atomic
+from torchkura.cli.console import as_printed
+
+SYMBOLS = {
+    "eigenvalue": "λ",
+    "critical_coupling": "k_c",
+    "mean_field_critical_coupling": "k_mf",
+    "corrected_critical_coupling": "corrected k_c",
+    "observed_threshold": "observed onset",
+}
 _ROWS = 12
 
 
@@ -27,6 +40,7 @@ def _plain(value: Any) -> Any:
 
 def print_facts(facts: dict[str, str]) -> None:
     """Print names and values in two columns."""
+    facts = {as_printed(name): value for name, value in facts.items()}
     width = max(map(len, facts))
     for name, value in facts.items():
         print(f"{name:<{width}}  {value}")
@@ -39,7 +53,8 @@ def print_sweep(
     columns = {
         "k" if axis == "k" else "k/k_c": [f"{x:#.4g}" for x in couplings.tolist()],
         "r, simulated": [
-            f"{r:.3f} ± {e:.3f}" for r, e in zip(simulated.tolist(), error.tolist(), strict=True)
+            as_printed(f"{r:.3f} ± {e:.3f}")
+            for r, e in zip(simulated.tolist(), error.tolist(), strict=True)
         ],
     }
     columns |= {
@@ -52,3 +67,28 @@ def print_sweep(
     for row in [tuple(columns), *(rows[i] for i in chosen)]:
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
     print()
+
+
+def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
+    """Give the paths of a figure and its table."""
+    figure, table = args.out / f"{stem}.png", args.out / f"{stem}.csv"
+    if any(path and path.resolve() == table.resolve() for path in (args.file, args.frequencies)):
+        raise ValueError(f"{table} is an input and would be overwritten; choose another --out")
+    return figure, table
+
+
+def axis(args: Namespace) -> str:
+    """Name the column of the couplings, in the unit that they were given in."""
+    return "k" if args.k_absolute else "k_over_kc"
+
+
+def save(files: tuple[Path, Path], figure: Any, write_table: Callable[[Path], None]) -> None:
+    """Write a figure and its table. This comes before printing, which a closed pipe cuts short."""
+    write_table(files[1])
+    with atomic(files[0]) as file:
+        figure.savefig(file, format="png")
+
+
+def print_saved(*files: Path) -> None:
+    """Say where the results are."""
+    print(f"Saved {', '.join(map(str, files[:-1]))} and {files[-1]}")

@@ -41,3 +41,12 @@ def _estimate(k: np.ndarray, r: np.ndarray) -> float:
         if slope < 0:
             return float(1 / intercept)
     return float(k[low[-1] : low[-1] + 2].mean())
+
+
+def resolution(k: np.ndarray, estimate: float) -> float:
+    """Give half the gap between the two couplings around an estimate; NaN if that is NaN."""
+    couplings = np.unique(k)
+    if np.isnan(estimate) or len(couplings) < 2:
+        return np.nan
+    place = np.clip(np.searchsorted(couplings, estimate), 1, len(couplings) - 1)
+    return float(couplings[place] - couplings[place - 1]) / 2

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_real, as_tensor
+from torchkura.base.arguments import as_device, as_real, as_tensor
 from torchkura.base.errors import collecting
+from torchkura.base.faults import MachineFault, machine_fault_in
 from torchkura.base.seeds import streams
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.estimator import observed_threshold
@@ -81,16 +82,27 @@ class Job:
 
 def compute(job: Job, start: int, stop: int) -> Chunk:
     """Run realizations as one batch or, if that fails, one by one to see which are at fault."""
+    as_device(job.device)
     try:
         with collecting() as notes:
             data = _batch(job, start, stop - start)
         return Chunk(start, stop, data, {}, notes)
-    except (MemoryError, torch.OutOfMemoryError, OSError):
-        raise  # a fault of the machine must not be recorded against a realization
     except Exception as error:
+        _stop_if_the_machine_failed(error)
         if stop - start == 1:
             return Chunk(start, stop, {}, {start: f"{type(error).__name__}: {error}"}, [])
     return Chunk.join([compute(job, i, i + 1) for i in range(start, stop)])
+
+
+def _stop_if_the_machine_failed(error: Exception) -> None:
+    """Keep such a fault from being recorded against a realization, which would bias the rest."""
+    fault = machine_fault_in(error)
+    if type(fault) in (RuntimeError, AssertionError):
+        raise MachineFault(
+            f"the machine failed, and not the realization: {fault}; the same call resumes"
+        ) from error
+    if fault is not None:
+        raise fault
 
 
 def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:

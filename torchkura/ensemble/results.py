@@ -14,6 +14,7 @@ from torchkura.base.arguments import as_choice, as_float
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
+from torchkura.ensemble.estimator import resolution
 from torchkura.ensemble.store import Chunk, Folder
 from torchkura.plot.sweep import sweep_figure
 
@@ -39,6 +40,9 @@ class Statistics(Result):
     """How many realizations went in. Failed ones, and NaN values, do not."""
     levels: tuple[float, ...]
     confidence: float
+    resolution: float = 0.0
+    """Of the observed threshold: half the sweep's spacing there. More realizations need not
+    reduce it, so it is added to `standard_error` in quadrature, and to both ends of `interval`."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,15 +73,12 @@ class Ensemble(Result):
         confidence: float = 0.95,
     ) -> Statistics:
         """Summarize one quantity. The bootstrap is seeded, so the result is repeatable."""
-        if not 0 < as_float("confidence", confidence) < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+        confidence = as_confidence(confidence)
         rows = self[name].numpy()[self.succeeded]
         known = ~np.isnan(rows)
         filled, rng = np.where(known, rows, 0), np.random.default_rng(0)
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", RuntimeWarning
-            )  # too few values give NaN, and `count` says so
+        # Too few values give NaN, and `count` says so.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             means = []
             for _ in range(_RESAMPLES):
                 times = np.bincount(rng.integers(len(rows), size=len(rows)), minlength=len(rows))
@@ -94,7 +95,19 @@ class Ensemble(Result):
         mean, std, error, quantiles, interval, count = (
             torch.from_numpy(np.asarray(x)) for x in parts
         )
-        return Statistics(mean, std, error, quantiles, interval, count, tuple(levels), confidence)
+        grid = self._resolution() if name == "observed_threshold" and count else 0.0
+        if grid:
+            error, interval = (
+                (error**2 + grid**2).sqrt(),
+                interval + interval.new_tensor([-grid, grid]),
+            )
+        return Statistics(
+            mean, std, error, quantiles, interval, count, tuple(levels), confidence, grid
+        )
+
+    def _resolution(self) -> float:
+        rows = zip(self.data["k"], self.data["observed_threshold"], strict=True)
+        return float(np.nanmean([resolution(*row) for row in rows]))
 
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
         """Draw r² and the susceptibility ± one standard deviation. `axes` takes r² alone."""
@@ -138,6 +151,13 @@ class Ensemble(Result):
         return xarray.Dataset(variables, {"realization": np.arange(self.realizations)}, attributes)
 
 
+def as_confidence(confidence: float) -> float:
+    """Check the level of an interval."""
+    if not 0 < (level := as_float("confidence", confidence)) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+    return level
+
+
 def load(out: PathLike) -> Ensemble:
     """Open a results folder, finished or not, without computing or changing anything."""
     folder = Folder(Path(out))
@@ -162,6 +182,9 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
         report = f"{len(failures)} of {count} realizations have no results (no. {first}: {reason})"
         if len(failures) == count:
             raise ValueError(report)
-        warn(f"{report}; the statistics leave them out", UserWarning)
+        warn(
+            f"{report}; the statistics leave them out, and the next run tries them again",
+            UserWarning,
+        )
     data = {name: rows[:count] for name, rows in whole.data.items()}
     return Ensemble(count, failures, settings, tuple(whole.notes), data)

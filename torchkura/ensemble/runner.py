@@ -1,10 +1,7 @@
 """Run the realizations that a folder lacks, here or on workers."""
 
 import json
-from collections.abc import Generator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +22,18 @@ from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import TOLERANCE, Settings
-from torchkura.ensemble.job import Job, Measure, Source, compute
+from torchkura.ensemble.job import Job, Measure, Source
+from torchkura.ensemble.ledger import Ledger
 from torchkura.ensemble.models import Model
 from torchkura.ensemble.results import Ensemble, gather
-from torchkura.ensemble.store import Chunk, Folder
+from torchkura.ensemble.store import Folder
+from torchkura.ensemble.workers import computed
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.network import Network, matrix_of
 from torchkura.terms import Terms
 from torchkura.workflows.onset import Study
 
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
-_IN_FLIGHT = 1024
 
 
 @solver
@@ -74,7 +72,8 @@ def run(
     to a network and its frequencies. `omega` fixes the frequencies. `measure(net, omega)` may add
     named numbers of your own for each realization.
 
-    With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run.
+    With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run,
+    and tries its failed realizations again. A fault of the machine stops it, with the reason.
     A chunk is `chunk_size` realizations, by default a few that fit in `memory` bytes, or one if
     `model` is a function. `executor` is a Dask client or a `concurrent.futures.Executor`.
     """
@@ -104,36 +103,30 @@ def run(
         root = as_integer("seed", seeds.resolve(seed))
         omega = None if omega is None else as_real("omega", omega)
         job = Job(model, as_distribution(g), root, omega, measure, dtype, study, str(device))
-        settings, chunks = json.loads(json.dumps(job.settings())), []
+        settings = json.loads(json.dumps(job.settings()))
         if folder is not None:
             folder.require(settings)
-            chunks = folder.chunks(settings, repair=True)
-        done = {i for chunk in chunks for i in range(chunk.start, min(chunk.stop, count))}
-        if len(done) < count:
-            size = (
-                _chunk_size(job, memory)
-                if chunk_size is None
-                else as_integer("chunk_size", chunk_size, 1)
-            )
-            bar = stack.enter_context(
-                progress_bar(progress, "ensemble", count - len(done), "realizations")
-            )
-            unsaved = []
-            for chunk in stack.enter_context(
-                closing(_compute(job, _missing(done, count, size), executor))
-            ):
-                chunks.append(chunk)
-                unsaved.append(chunk)
-                # Until something succeeds the settings may be at fault, so the folder stays free.
-                while folder is not None and unsaved and any(c.data for c in chunks):
-                    folder.write(unsaved.pop(), settings)
-                bar.update(chunk.stop - chunk.start)
-                if chunk.data:
-                    log_stage(f"finished realizations {chunk.start} to {chunk.stop - 1}")
-    result = gather(chunks, settings, count)
+        ledger = Ledger(folder, settings)
+        if ledger.lacking(count):
+            size = _chunk_size(job, memory) if chunk_size is None else chunk_size
+            _fill(ledger, job, count, as_integer("chunk_size", size, 1), executor, progress)
+    result = gather(ledger.chunks, settings, count)
     for note in result.notes:
         warn(note)
     return result
+
+
+def _fill(
+    ledger: Ledger, job: Job, count: int, size: int, executor: Any, progress: bool | None
+) -> None:
+    """Compute what is lacking, and store each chunk as it finishes."""
+    bar = progress_bar(progress, "ensemble", len(ledger.lacking(count)), "realizations")
+    with bar, closing(computed(job, ledger.spans(count, size), executor)) as chunks:
+        for chunk in chunks:
+            ledger.add(chunk)
+            bar.update(chunk.stop - chunk.start)
+            if chunk.data:
+                log_stage(f"finished realizations {chunk.start} to {chunk.stop - 1}")
 
 
 def _chunk_size(job: Job, memory: float) -> int:
@@ -146,30 +139,3 @@ def _chunk_size(job: Job, memory: float) -> int:
     stored = len(matrix.values) * (100 + 40 * couplings * job.study.fluctuations)
     most = _CPU_CHUNK if job.device == "cpu" else _GPU_CHUNK
     return int(min(max(memory // (stored + 300 * net.n_nodes * couplings), 1), most))
-
-
-def _missing(done: set[int], count: int, size: int) -> list[tuple[int, int]]:
-    """Cut at multiples of `size`, so that a resumed run forms the chunks of an unbroken one."""
-    groups = groupby(range(count), lambda i: (i in done, i // size))
-    runs = [list(members) for (finished, _), members in groups if not finished]
-    return [(members[0], members[-1] + 1) for members in runs]
-
-
-def _compute(job: Job, spans: list[tuple[int, int]], executor: Any) -> Generator[Chunk, None, None]:
-    """Yield the chunks as they finish."""
-    if executor is None:
-        yield from (compute(job, *span) for span in spans)
-        return
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
-    pending: set[Future[Chunk]] = set()
-    try:
-        while spans or pending:
-            while spans and len(pending) < _IN_FLIGHT:
-                pending.add(executor.submit(compute, job, *spans.pop(0)))
-            finished, pending = wait(pending, return_when=FIRST_COMPLETED)
-            for future in sorted(finished, key=lambda future: future.exception() is not None):
-                yield future.result()
-    finally:
-        for future in pending:
-            future.cancel()

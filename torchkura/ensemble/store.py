@@ -4,11 +4,10 @@ import io
 import json
 import platform
 import re
-import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 from torchkura.base.errors import warn
 from torchkura.base.files import atomic
 from torchkura.base.version import VERSION
+from torchkura.ensemble.lock import locked
 
 FORMAT_VERSION = 1
 _SETTINGS, _META = "settings.json", "__meta__"
@@ -48,6 +48,13 @@ class Chunk:
         notes = {re.sub(r"\d[\d.,e+-]*", "", n): n for chunk in chunks[::-1] for n in chunk.notes}
         return Chunk(start, stop, data, failures, list(notes.values()))
 
+    def mended(self, retried: "Chunk") -> "Chunk":
+        """Give this chunk with another try of some of its realizations."""
+        others = {
+            i: why for i, why in self.failures.items() if not retried.start <= i < retried.stop
+        }
+        return Chunk.join([replace(self, failures=others), retried])
+
 
 class Folder:
     """Reads and writes one results folder."""
@@ -57,22 +64,9 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder against other runs. The system lets go when the process ends."""
+        """Hold the folder against other runs, and clear what a killed one left."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with (self.path / ".lock").open("a") as lock:
-            try:
-                if sys.platform == "win32":
-                    import msvcrt
-
-                    msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
-                else:
-                    import fcntl
-
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise ValueError(
-                    f"another run is using {self.path}; wait for it, or choose another folder"
-                ) from None
+        with locked(self.path):
             for leftover in self.path.glob(".*.partial"):
                 leftover.unlink()
             yield

@@ -4,11 +4,11 @@ Any member may take any part, so a thread that the system has put aside holds up
 is in the middle of one, and a team of which only one member turns up still finishes.
 """
 
-import os
+import sys
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -17,6 +17,17 @@ from torchkura.kernels.compiler import inline
 
 _APART = 16  # counters lie two cache lines apart
 _SPINS = 20_000  # some microseconds, after which a waiting thread offers its core to others
+
+
+def _yield_function() -> str:
+    """Give the system's function that offers a core to other threads, and show it to LLVM."""
+    if sys.platform != "win32":
+        return "sched_yield"
+    binding.load_library_permanently("kernel32.dll")
+    return "SwitchToThread"
+
+
+_YIELD = _yield_function()
 
 
 def scoreboard(parts: int) -> np.ndarray:
@@ -82,8 +93,7 @@ def _replace(typing: Any, board: Any, place: Any, old: Any, new: Any) -> Any:
 @intrinsic
 def _give_way(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        if os.name == "posix":
-            kind = ir.FunctionType(ir.IntType(32), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        kind = ir.FunctionType(ir.IntType(32), [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
 
     return types.void(), emit

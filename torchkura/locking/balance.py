@@ -137,7 +137,9 @@ class Balance:
             factors = splu(
                 system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
             )
-        except RuntimeError:  # singular
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
             return lambda force: None
         if self.matrix.symmetric and (factors.U.diagonal() <= 0).any():
             return lambda force: None

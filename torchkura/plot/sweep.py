@@ -21,6 +21,7 @@ _THEORIES: dict[str, dict[str, Any]] = {  # colours that stay apart for colour-b
 }
 _PRT: dict[str, Any] = {"color": "#E69F00", "linewidth": 2.6, "zorder": 1.5}
 _LABELS = {"susceptibility": r"susceptibility $\chi$", "growth_rate": "growth rate Re $s$"}
+_RANGES = {"susceptibility": (0, np.inf), "growth_rate": (-np.inf, np.inf)}
 _PT_UP_TO = 2  # times k_c: an expansion about the onset says nothing further out
 _WIDTH = 6.8  # inches, with the legend beside the axes
 
@@ -48,7 +49,7 @@ def sweep_figure(
     _draw_simulation(main, x, columns, settings["continuation"])
     main.set_ylabel("$r^2$")
     for panel, name in zip(others, extras, strict=True):
-        _draw_band(panel, x, columns[name], color="black")
+        _draw_band(panel, x, columns[name], _RANGES[name], color="black")
         panel.axhline(0, **GUIDE)
         panel.set_ylabel(_LABELS[name])
     for panel in (main, *others):
@@ -95,7 +96,7 @@ def _draw_simulation(
     for label, marker, color, chosen in ways:
         if chosen.any():
             style: dict[str, Any] = {"color": color, "markersize": 4, "zorder": 3}
-            bars = np.minimum(error, y)[chosen], error[chosen]
+            bars = np.minimum(error, y)[chosen], np.minimum(error, (1 - y).clip(min=0))[chosen]
             axes.errorbar(
                 x[chosen], y[chosen], bars, fmt="none", elinewidth=0.8, capsize=1.5, **style
             )
@@ -116,17 +117,24 @@ def _draw_phase_resolved(
         _draw_band(axes, x, np.where(solved, rows, np.nan), label="PRT", **_PRT)
     if not solved.all():
         touching = ~solved | np.append(~solved[1:], False) | np.append(False, ~solved[:-1])
-        faint = _PRT | {"alpha": 0.6, "linestyle": (0, (1, 0.7))}
+        faint: dict[str, Any] = _PRT | {"alpha": 0.6, "linestyle": (0, (1, 0.7))}
         _draw_band(axes, x, np.where(touching, rows, np.nan), label="PRT, estimate", **faint)
 
 
-def _draw_band(axes: "Axes", x: np.ndarray, rows: np.ndarray, **style: Any) -> None:
+def _draw_band(
+    axes: "Axes",
+    x: np.ndarray,
+    rows: np.ndarray,
+    limits: tuple[float, float] = (0, 1),
+    **style: Any,
+) -> None:
+    """Draw the mean ± one standard deviation, cut off where the quantity cannot be."""
     rows = np.atleast_2d(rows)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a gap is all NaN
         mean, spread = np.nanmean(rows, 0), np.nanstd(rows, 0, ddof=1)
     style.setdefault("linewidth", 1.4)
     axes.plot(x, mean, **style)
     if len(rows) > 1:
-        axes.fill_between(
-            x, mean - spread, mean + spread, color=style["color"], alpha=0.15, linewidth=0
-        )
+        low = np.maximum(mean - spread, limits[0])
+        high = np.minimum(mean + spread, np.maximum(mean, limits[1]))  # an expansion may pass 1
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)

@@ -1,0 +1,182 @@
+"""The command for many realizations, of one size or of several."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import torchkura as tk
+from torchkura.base.arguments import as_integer
+from torchkura.base.files import atomic
+from torchkura.base.progress import log_stage
+from torchkura.cli import inputs, output
+from torchkura.cli.arguments import UsageError
+from torchkura.cli.output import SYMBOLS
+from torchkura.ensemble import Ensemble, Statistics
+from torchkura.ensemble.sizes import FEWEST_REALIZATIONS, require_enough
+from torchkura.workflows.onset import CURVES
+
+_CURVES = {name: f"r_{name}" for name in CURVES}
+
+
+def ensemble(args: Namespace) -> None:
+    """Run, resume or extend an ensemble, or one for each of several sizes."""
+    if isinstance(args.nodes, list):
+        _several_sizes(args)
+        return
+    origin = inputs.source(args)
+    with _executor(args) as executor:
+        result = _run(args, origin, executor)
+    if args.json:
+        output.print_json(_report(result))
+    else:
+        _print_summary(args, inputs.title(args, origin), result)
+
+
+def _run(args: Namespace, origin: tk.Network | tk.ensemble.Model, executor: Any) -> Ensemble:
+    """Give the results, after saving their figure and table."""
+    options, (g, omega) = inputs.simulation(args), inputs.frequencies(args, origin)
+    options |= {"device": args.device, "chunk_size": args.chunk_size, "memory": 1e9 * args.memory}
+    files = output.outputs(args, "ensemble")
+    result = tk.ensemble.run(
+        origin, g, args.realizations, out=args.out, omega=omega, executor=executor, **options
+    )
+    output.save(files, result.plot(inputs.title(args, origin)), result.to_csv)
+    return result
+
+
+def _several_sizes(args: Namespace) -> None:
+    """Run each size in a folder of its own, and collapse their curves."""
+    require_enough(args.nodes)
+    as_integer("--realizations, for scaling,", args.realizations, FEWEST_REALIZATIONS)
+    if args.continuation == "both":
+        raise UsageError("scaling needs one r for each coupling, so not --continuation both")
+    sizes = [
+        Namespace(**vars(args) | {"nodes": nodes, "out": args.out / f"nodes-{nodes}"})
+        for nodes in sorted(args.nodes)
+    ]
+    origins, results = [inputs.source(own) for own in sizes], []
+    with _executor(args) as executor:
+        for own, origin in zip(sizes, origins, strict=True):
+            log_stage(f"N = {own.nodes}")
+            results.append(_run(own, origin, executor))
+
+    figure = args.out / "scaling.png"
+    figure.unlink(missing_ok=True)  # of other sizes or fewer realizations
+    found = tk.ensemble.scaling(results)
+    with atomic(figure) as file:
+        found.plot(f"{args.model or 'uniform'} model").savefig(file, format="png")
+    if args.json:
+        numbers = {name: x for name, x in vars(found).items() if not name.startswith("_")}
+        output.print_json({"scaling": numbers, "ensembles": [*map(_report, results)]})
+        return
+    facts = {
+        "threshold as N → ∞": f"{found.threshold:.4f} k_c ({_span(found.threshold_interval, 4)})",
+        "ν": f"{found.nu:.2f} ({_span(found.nu_interval, 2)}), with β = {found.beta:g}",
+        "fit": f"χ² = {found.misfit:.2g} per degree of freedom, p = {found.p_value:.2g}",
+    }
+    for nodes, result in zip(found.nodes, results, strict=True):
+        facts[f"observed onset, N = {nodes}"] = _with_error(result.statistics("observed_threshold"))
+    output.print_facts(facts)
+    print(f"\nIntervals are {found.confidence:.0%}, by a bootstrap over the realizations.")
+    output.print_saved(figure, *(own.out for own in sizes))
+
+
+def _span(interval: tuple[float, float], digits: int) -> str:
+    return " to ".join(f"{end:.{digits}f}" for end in interval)
+
+
+def _statistics(result: Ensemble) -> dict[str, Statistics]:
+    names = [*SYMBOLS, *_CURVES.values(), "susceptibility", "growth_rate"]
+    return {name: result.statistics(name) for name in names if name in result.data}
+
+
+def _report(result: Ensemble) -> dict[str, Any]:
+    columns = {name: x for name, x in result.data.items() if name not in _CURVES.values()}
+    return columns | {
+        "nodes": int(result.data["nodes"][result.succeeded[0]]),
+        "r": {name: result.data.get(key) for name, key in _CURVES.items()},
+        "statistics": {name: vars(found) for name, found in _statistics(result).items()},
+        "realizations": result.realizations,
+        "failures": result.failures,
+        "warnings": result.notes,
+        "settings": result.settings,
+    }
+
+
+def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
+    summary, axis = _statistics(result), output.axis(args)
+    facts = {
+        "network": title,
+        "frequencies": result.settings["g"],
+        "realizations": f"{len(result.succeeded)} of {result.realizations}",
+    }
+    numbers = {
+        label: _with_error(summary[name]) for name, label in SYMBOLS.items() if name in summary
+    }
+    output.print_facts(facts | numbers)
+    labels = {_CURVES[name]: name.upper() for name in CURVES[1:]} | {"growth_rate": "growth rate"}
+    others = {label: summary[name].mean for name, label in labels.items() if name in summary}
+    r, couplings = summary["r_simulation"], result[axis][result.succeeded[0]]
+    output.print_sweep(axis, couplings, r.mean, r.standard_error, dict(others))
+    output.print_saved(*output.outputs(args, "ensemble"))
+
+
+def _with_error(found: Statistics) -> str:
+    if not found.count:
+        return "not found in this sweep"
+    grid = f"; ± {found.resolution:.2g} of it is the sweep's spacing" if found.resolution else ""
+    if found.count == 1:
+        return f"{found.mean:.6g} (from 1, so its scatter is unknown{grid})"
+    scatter = f"s.d. {found.std:.2g}, from {found.count}"
+    return f"{found.mean:.6g} ± {found.standard_error:.2g} ({scatter}{grid})"
+
+
+@contextmanager
+def _executor(args: Namespace) -> Iterator[Any]:
+    if args.scheduler is not None:
+        yield from _cluster(args.scheduler)
+    elif args.workers is not None:
+        yield from _processes(as_integer("--workers", args.workers, 1))
+    else:
+        yield None
+
+
+def _processes(count: int) -> Iterator[ProcessPoolExecutor]:
+    """Give a pool that leaves Ctrl-C to this process, and ends with it."""
+    others, spawn = set(multiprocessing.active_children()), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(count, spawn, _follow_parent) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            raise
+
+
+def _follow_parent() -> None:
+    def end_with(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
+
+
+def _cluster(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: install torchkura's extra [dask]") from None
+    with Client(address, timeout=15, set_as_default=False) as client:
+        try:
+            yield client
+        except (KilledWorker, CancelledError) as error:
+            raise OSError(
+                f"the cluster failed ({error!r:.200}); the same command resumes"
+            ) from None

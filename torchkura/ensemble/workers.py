@@ -1,0 +1,92 @@
+"""Compute chunks here, in a pool of processes or threads, or on a Dask cluster."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Generator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from functools import partial
+from typing import Any, TypeAlias
+
+import torch
+
+from torchkura.base.faults import MachineFault
+from torchkura.ensemble.job import Job, compute
+from torchkura.ensemble.store import Chunk
+
+Submit: TypeAlias = Callable[[int, int], Future[Chunk]]
+
+_IN_FLIGHT = 1024
+_IMPORTED_BY = os.getpid()
+
+
+def computed(job: Job, spans: list[tuple[int, int]], executor: Any) -> Generator[Chunk, None, None]:
+    """Yield the chunks as they finish."""
+    if executor is None:
+        yield from (compute(job, *span) for span in spans)
+        return
+    submit = _submitter(job, executor)
+    pending: set[Future[Chunk]] = set()
+    try:
+        while spans or pending:
+            while spans and len(pending) < _IN_FLIGHT:
+                pending.add(submit(*spans.pop(0)))
+            finished, pending = wait(pending, return_when=FIRST_COMPLETED)
+            for future in sorted(finished, key=lambda future: future.exception() is not None):
+                yield future.result()
+    except BrokenExecutor as error:
+        raise MachineFault(
+            "a worker died, as happens when memory runs out, or when a script that starts "
+            f"processes lacks `if __name__ == '__main__':` ({error}); the same call resumes"
+        ) from error
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _submitter(job: Job, executor: Any) -> Submit:
+    if hasattr(executor, "get_executor"):
+        return _on_dask(job, executor)
+    if isinstance(executor, ProcessPoolExecutor):
+        work = partial(_unpack_and_compute, _packed(job), _threads_in(executor))
+        return lambda start, stop: executor.submit(work, start, stop)
+    return partial(executor.submit, _compute_on_worker, job)
+
+
+def _on_dask(job: Job, client: Any) -> Submit:
+    """Send the job once, as a task. Scattered data would be lost with the worker that held it."""
+    import cloudpickle
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
+    return partial(client.get_executor(pure=False).submit, _compute_on_worker, shared)
+
+
+def _packed(job: Job) -> bytes:
+    """Pickle a job, so that a worker can set its threads before it touches a tensor."""
+    try:
+        return pickle.dumps(job)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            "a process pool needs model and measure as functions at the top level of a module, "
+            f"and not lambdas or inner functions ({error})"
+        ) from None
+
+
+def _threads_in(pool: Any) -> int:
+    """Share out this process's threads. A fork gets one, since OpenMP's threads die in it."""
+    if pool._mp_context.get_start_method() != "spawn":
+        return 1
+    return max(torch.get_num_threads() // pool._max_workers, 1)
+
+
+def _unpack_and_compute(packed: bytes, threads: int, start: int, stop: int) -> Chunk:
+    torch.set_num_threads(threads)
+    return compute(pickle.loads(packed), start, stop)
+
+
+def _compute_on_worker(job: Job, start: int, stop: int) -> Chunk:
+    if os.getpid() != _IMPORTED_BY:  # a fork of some other executor's
+        torch.set_num_threads(1)
+    return compute(job, start, stop)
