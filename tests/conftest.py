@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+import torchkura as tk
+
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
@@ -20,3 +22,14 @@ def device(request):
 def route(request):
     """A backend of `simulate`, and a device that it runs on."""
     return request.param
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read a network from the content of a file."""
+
+    def read(content, name="net.txt", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tk.read_network(tmp_path / name, **options)
+
+    return read

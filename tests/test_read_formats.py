@@ -13,7 +13,11 @@ import torchkura as tk
 from tests.reference import close, random_matrix
 
 SHARED = Path(__file__).parents[2] / "shared" / "networks"
-REAL = json.loads((SHARED / "expected.json").read_text()) if SHARED.exists() else []
+REAL = [
+    row | {"file": listed.parent / row["file"]}
+    for listed in sorted(SHARED.glob("**/expected.json"))
+    for row in json.loads(listed.read_text())
+]
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
@@ -164,12 +168,12 @@ def test_a_network_of_format_version_1_opens():
 
 
 @pytest.mark.filterwarnings("ignore::torchkura.ReadWarning")
-@pytest.mark.parametrize("row", REAL, ids=lambda row: row["file"])
+@pytest.mark.parametrize("row", REAL, ids=lambda row: row["file"].name)
 def test_real_files(row):
-    net = tk.read_network(SHARED / row["file"], **row["options"])
+    net = tk.read_network(row["file"], **row["options"])
     assert (net.n_nodes, len(net.adjacency.values())) == (row["nodes"], row["nonzeros"])
     close(tk.leading_eigenpair(net).value, row["eigenvalue"], 0, 1e-9)
     failing = {"power.gml": {"degrees", "localization"}, "facebook_combined.txt": {"communities"}}
     diagnosis = tk.diagnose(net, tk.Parabolic())
-    assert failing.get(row["file"], set()) <= set(diagnosis.problems)
-    assert diagnosis.applies or "Caltech" not in row["file"]
+    assert failing.get(row["file"].name, set()) <= set(diagnosis.problems)
+    assert diagnosis.applies or "Caltech" not in row["file"].name

@@ -15,15 +15,6 @@ WEIGHTED = [[0, 0.5, 0], [0.5, 0, 2], [0, 2, 0]]
 ARCS = [[0, 0, 0], [1, 0, 0], [0, 1, 0]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="net.txt", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tk.read_network(tmp_path / name, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("text", "expected", "labels"),
     [

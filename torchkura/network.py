@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, Device, as_device, as_integer, as_real, as_tensor
 from torchkura.base.batch import Batch
+from torchkura.base.errors import warn
 from torchkura.base.transforms import uncompiled
-from torchkura.linalg.entries import assemble, list_entries
+from torchkura.linalg.entries import assemble, evened_out, list_entries
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
 
@@ -20,7 +21,8 @@ class Network:
     """One network or a batch of R, where `A[n, m]` is the influence of m on n.
 
     `a` is a dense or sparse tensor, a NumPy array or a SciPy matrix, `(N, N)` or `(R, N, N)`, or
-    a NetworkX graph, whose edge u → v fills `A[v, u]`. Self-loops are dropped. A network never
+    a DataFrame with its labels, or a NetworkX graph, whose edge u → v fills `A[v, u]`. The diagonal
+    is dropped, NaN or not, and a matrix that is symmetric to rounding is made so. A network never
     changes, and shares no memory with `a`; gradients flow back to the entries that it stores.
 
     >>> Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).degree
@@ -42,8 +44,11 @@ class Network:
         if networkx is not None and isinstance(a, networkx.Graph):
             labels = list(a) if labels is None else labels
             a = networkx.to_scipy_sparse_array(a, dtype=float).T if len(a) else np.zeros((0, 0))
+        if (pandas := sys.modules.get("pandas")) is not None and isinstance(a, pandas.DataFrame):
+            a, names = _from_frame(a)
+            labels = names if labels is None else labels
         indices, values, shape = list_entries(a)
-        self._adopt(assemble(indices, values, shape), len(shape) == 3, labels)
+        self._adopt(evened_out(assemble(indices, values, shape)), len(shape) == 3, labels)
 
     def _adopt(self, matrix: Matrix, batched: bool, labels: Sequence[Hashable] | None) -> None:
         if isinstance(matrix, SparseMatrix):
@@ -246,6 +251,30 @@ def batch_of(net: Network, k: Array, **per_node: Tensor) -> Batch:
 def per_network(net: Network, value: Tensor) -> Tensor:
     """Drop the leading block axis, unless the network is a batch."""
     return value if net._batched else value[0]
+
+
+def _from_frame(frame: Any) -> tuple[np.ndarray, list[Hashable] | None]:
+    """Give a DataFrame's numbers, with its columns in the order of its rows, and its labels."""
+    try:
+        a = frame.to_numpy()
+        a = frame.to_numpy(float, na_value=np.nan) if a.dtype == object else a
+    except (TypeError, ValueError):
+        raise TypeError(
+            "a DataFrame must hold only numbers; move its labels to the index"
+        ) from None
+    rows, columns = ([str(name) for name in axis] for axis in (frame.index, frame.columns))
+    counting = [str(i) for i in range(len(rows))]
+    if len(rows) != len(columns):
+        return a, None
+    if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
+        place = {name: j for j, name in enumerate(columns)}
+        return a[:, [place[name] for name in rows]], list(frame.index)
+    if rows != columns and counting not in (rows, columns):
+        warn(
+            "the rows and columns are named differently, and are taken to be in the same order",
+            UserWarning,
+        )
+    return a, list(frame.columns if rows == counting else frame.index)
 
 
 def _edge_weights(weight: Array, count: int, device: torch.device) -> Tensor:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 import torchkura as tk
 from torchkura.base.errors import ConvergenceError, collecting
 from torchkura.base.progress import log_stage
@@ -14,21 +16,27 @@ _TRUSTED = 0.05  # the largest error in r of a theory that is worth trusting
 
 def findings(result: tk.Onset) -> dict[str, Any]:
     """Give the answer's numbers, by their keys in the JSON."""
-    locking, reasons = math.nan, []
+    k, note = locking(result, result.net, result.omega)
+    return {
+        "coupling_at": {f"{level:g}": float(result.coupling_at(level)) for level in LEVELS},
+        "locking_coupling": k,
+        "locking_note": note,
+        "theory_errors": theory_errors(result),
+        "ending": result.ending,
+    }
+
+
+def locking(result: tk.Onset, net: tk.Network, omega: Tensor) -> tuple[float, str | None]:
+    """Give the coupling from which every node of one network can lock, or why there is none."""
+    k, reasons = math.nan, []
     if not any(result.settings[name] for name in ("noise", "lag")):
         log_stage("finding where every node locks")
         try:
             with collecting() as reasons:
-                locking = float(tk.locking_coupling(result.net, result.omega))
+                k = float(tk.locking_coupling(net, omega))
         except ConvergenceError as error:
             reasons = [str(error)]
-    return {
-        "coupling_at": {f"{level:g}": float(result.coupling_at(level)) for level in LEVELS},
-        "locking_coupling": locking,
-        "locking_note": reasons[0] if reasons else None,
-        "theory_errors": _theory_errors(result),
-        "ending": result.ending,
-    }
+    return k, reasons[0] if reasons else None
 
 
 def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
@@ -67,11 +75,11 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         )
     if note := found["locking_note"]:
         lines.append(f"{note[0].upper()}{note[1:]}.")
-    lines += _advice(found["theory_errors"])
+    lines += advice(found["theory_errors"])
     return lines + ([f"The sweep ended because {result.ending}."] if result.ending else [])
 
 
-def _theory_errors(result: tk.Onset) -> dict[str, float]:
+def theory_errors(result: tk.Onset) -> dict[str, float]:
     """Give each theory's largest error where r has risen and settled, best first."""
     run, solved = result.simulation, result.phase_resolved.converged
     risen = (run.r >= LEVELS[0]) & run.stationary
@@ -86,7 +94,8 @@ def _theory_errors(result: tk.Onset) -> dict[str, float]:
     return dict(sorted(errors.items(), key=lambda item: item[1]))
 
 
-def _advice(errors: dict[str, float]) -> list[str]:
+def advice(errors: dict[str, float]) -> list[str]:
+    """Say which theory to trust."""
     if not errors:
         return [f"No theory could be checked, as no settled run reached r = {LEVELS[0]:g}."]
     names = {name: name.upper().replace("CONVERGED", "converged") for name in errors}

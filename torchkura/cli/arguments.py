@@ -21,6 +21,7 @@ READ_OPTIONS = (
     "directed",
     "weighted",
     "variable",
+    "part",
     "format",
     "header",
     "delimiter",
@@ -89,6 +90,9 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
         "--variable",
         metavar="NAME",
         help="the matrix in a .mat or .npz file, or the weights' column",
+    )
+    group.add_argument(
+        "--part", metavar="NAME", help="one of several graphs, relations, sheets or zipped files"
     )
     group.add_argument("--format", choices=FORMATS)
     group.add_argument("--delimiter", metavar="CHAR")
@@ -226,7 +230,7 @@ def _add_ensemble(command: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
 
 
-_OPTIONS = "variable|format|delimiter|decimal|encoding"
+_OPTIONS = "variable|part|format|delimiter|decimal|encoding"
 _FLAGS = {
     "directed=True": "--directed",
     "directed=False": "--undirected",

@@ -6,7 +6,7 @@ from typing import Any
 import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, warn
-from torchkura.cli import answer, inputs
+from torchkura.cli import answer, inputs, subjects
 from torchkura.cli.arguments import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
@@ -32,12 +32,20 @@ def onset(args: Namespace) -> None:
     numbers = {name: x for name in SYMBOLS if (x := getattr(result, name, None)) is not None}
     columns, title = result.columns(), inputs.title(args, origin)
     save(files, result.plot(title), result.to_csv)
-    save(node_files, result.plot_nodes(title), result.nodes_to_csv)
-    found = answer.findings(result)
+    save(
+        node_files,
+        result.plot_nodes(title + ", subject 0" * bool(net.realizations)),
+        result.nodes_to_csv,
+    )
+    found = answer.findings(result) if net.realizations is None else subjects.findings(result)
     if args.json:
         sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in CURVES}
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}
         print_json(_size(net, g) | numbers | found | sweep | extras)
+    elif net.realizations is not None:
+        print_facts(_facts(args, title, net, g, numbers))
+        subjects.print_onset(args, result, numbers, found)
+        print_saved(*files, *node_files)
     else:
         print(*answer.in_words(result, found), "", sep="\n")
         print_facts(_facts(args, title, net, g, numbers))
@@ -67,6 +75,8 @@ def inspect(args: Namespace) -> None:
     notes = [as_flags(note) for note in net.notes]
     if not args.json:
         print_facts(_facts(args, args.file.name, net, g, numbers))
+        if net.realizations is not None:
+            subjects.print_numbers(net, {SYMBOLS[name]: x for name, x in numbers.items()})
         print("\nRead as:", *(f"- {note}" for note in notes), f"\n{diagnosis}", sep="\n")
         return
     for problem in diagnosis.problems.values():
@@ -93,8 +103,12 @@ def _facts(
     numbers: dict[str, Any],
 ) -> dict[str, str]:
     kind = "directed" if net.directed else "undirected"
+    if net.realizations is None:
+        size = f"{net.n_nodes:,} nodes, {net.n_edges:,} edges"
+    else:  # whose numbers get a table
+        size, numbers = f"{len(net)} subjects of {net.n_nodes:,} nodes", {}
     facts = {
-        "network": f"{title}: {net.n_nodes:,} nodes, {net.n_edges:,} edges, {kind}",
+        "network": f"{title}: {size}, {kind}",
         "frequencies": f"{g}, fitted to {args.frequencies.name}" if args.frequencies else repr(g),
     }
     facts |= {name: f"{getattr(args, name):g}" for name in inputs.terms(args).present()}

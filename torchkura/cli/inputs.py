@@ -28,10 +28,7 @@ def source(args: Namespace) -> Network | Model:
         return Model(model.pop("model", "uniform"), **model)
     if model:
         raise UsageError(f"--{next(iter(model)).replace('_', '-')} cannot go with a FILE")
-    net = read_network(args.file, **reading)
-    if net.realizations is not None:
-        raise ValueError(f"{args.file.name} holds a batch of {len(net)} networks; save one of them")
-    return net
+    return read_network(args.file, **reading)
 
 
 def title(args: Namespace, origin: Network | Model) -> str:

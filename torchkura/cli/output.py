@@ -53,20 +53,24 @@ def print_sweep(
     columns = {
         "k" if axis == "k" else "k/k_c": [f"{x:#.4g}" for x in couplings.tolist()],
         "r, simulated": [
-            as_printed(f"{r:.3f} ± {e:.3f}")
-            for r, e in zip(simulated.tolist(), error.tolist(), strict=True)
+            f"{r:.3f} ± {e:.3f}" for r, e in zip(simulated.tolist(), error.tolist(), strict=True)
         ],
     }
     columns |= {
         name: [f"{v:.3f}" for v in x.tolist()] for name, x in others.items() if x is not None
     }
-    widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
-    rows = list(zip(*columns.values(), strict=True))
-    chosen = np.unique(np.linspace(0, len(rows) - 1, _ROWS).round().astype(int))
+    chosen = np.unique(np.linspace(0, len(simulated) - 1, _ROWS).round().astype(int))
     print()
-    for row in [tuple(columns), *(rows[i] for i in chosen)]:
+    print_table({name: [cells[i] for i in chosen] for name, cells in columns.items()})
+    print()
+
+
+def print_table(columns: dict[str, list[str]]) -> None:
+    """Print cells under their names, to the right."""
+    printed = [[*map(as_printed, (name, *cells))] for name, cells in columns.items()]
+    widths = [max(map(len, cells)) for cells in printed]
+    for row in zip(*printed, strict=True):
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-    print()
 
 
 def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_device, as_real, as_tensor
+from torchkura.base.arguments import CPU, as_device, as_real, as_tensor
 from torchkura.base.errors import collecting
 from torchkura.base.faults import MachineFault, machine_fault_in
 from torchkura.base.seeds import streams
@@ -62,8 +62,12 @@ class Job:
         given: list[Any] = [self.omega] * count
         if isinstance(self.model, Model):
             net = self.model.draw((self.seed, start), count)
-        elif isinstance(self.model, Network):
+        elif isinstance(self.model, Network) and self.model.realizations is None:
             net = self.model
+        elif isinstance(self.model, Network):
+            net = Network.stack(
+                [self.model[i % len(self.model)] for i in range(start, start + count)]
+            )
         else:
             own_seeds = [
                 int(rng.integers(2**31)) for rng in streams((self.seed, start), "model", count)
@@ -121,6 +125,8 @@ def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
         "nodes": as_tensor("nodes", net.n_nodes),
         "edges": as_tensor("edges", net.n_edges),
     }
+    if isinstance(job.model, Network) and job.model.realizations is not None:
+        scalars["subject"] = torch.arange(start, start + count, device=CPU) % len(job.model)
     columns |= {name: x.expand(count) for name, x in scalars.items() if x is not None}
     if job.measure is not None:
         own = [

@@ -68,8 +68,9 @@ def run(
 ) -> Ensemble:
     """Run `onset` on many realizations, each with its own network, frequencies and phases.
 
-    `model` is a `Model`, one fixed `Network`, or a function from an integer seed to a network or
-    to a network and its frequencies. `omega` fixes the frequencies. `measure(net, omega)` may add
+    `model` is a `Model`, one fixed `Network`, a batch of subjects that are taken in turn, or a
+    function from an integer seed to a network or to a network and its frequencies.
+    `omega` fixes the frequencies. `measure(net, omega)` may add
     named numbers of your own for each realization.
 
     With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run,
@@ -81,9 +82,13 @@ def run(
         raise TypeError(
             f"model must be a Model, a Network or a function, got {type(model).__name__}"
         )
-    if isinstance(model, Network) and model.realizations is not None:
-        raise ValueError(f"model must be a single network, got a batch of {len(model)}")
     count = as_integer("realizations", realizations, 1)
+    if isinstance(model, Network) and count % (model.realizations or 1):
+        warn(
+            f"the realizations take the {len(model)} subjects in turn, and {count} is no multiple "
+            "of that, so they do not count equally in the statistics",
+            UserWarning,
+        )
     as_choice("dtype", dtype, (torch.float32, torch.float64))
     how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
     study = Study.of(sweep, k, Terms.of(noise, lag), how, fluctuations)
@@ -135,7 +140,7 @@ def _chunk_size(job: Job, memory: float) -> int:
     if callable(job.model):
         return 1  # nothing is known of its networks, and it is called only where the work runs
     net = job.model.draw(job.seed) if isinstance(job.model, Model) else job.model
-    matrix, couplings = matrix_of(net), len(job.study.sweep)
+    matrix, couplings = matrix_of(net).block(0), len(job.study.sweep)
     stored = len(matrix.values) * (100 + 40 * couplings * job.study.fluctuations)
     most = _CPU_CHUNK if job.device == "cpu" else _GPU_CHUNK
     return int(min(max(memory // (stored + 300 * net.n_nodes * couplings), 1), most))

@@ -1,24 +1,22 @@
 """Find out which columns of an edge list are the two ends and the weight."""
 
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
-from torchkura.io.table import Row, Table, is_number
+from torchkura.io.attributes import WEIGHT, is_harmless, plain_name
+from torchkura.io.header import counts_the_rows, named_ends, split_header
+from torchkura.io.neighbours import refuse_other_layouts
+from torchkura.io.table import NUMERIC, Row, Table
 
-_NOUN = r"(node|vertex|neuron|region|area|synaptic)?(id|name|label|index)?"
-_TAIL = re.compile(
-    r"(source|src|from|pre|origin|sender|tail|start)" + _NOUN + r"|(node|vertex|id|v|n)(1|a)|u|i"
-)
-_HEAD = re.compile(
-    r"(target|tgt|dst|dest|destination|to|post|receiver|head|end)"
-    + _NOUN
-    + r"|(node|vertex|id|v|n)(2|b)|v|j"
-)
-WEIGHT = re.compile(r"(edge)?(weights?|wt|w|strength|value|count|synapses)")
-# Also numbers that cannot be read, such as 50% or 1 234: those are reported, not ignored.
-_NUMERIC = re.compile(r"[-+('$€ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-%)€ ]*|nan|inf", re.I)
 _NOT_WEIGHT = re.compile(r".*(time|stamp|date|year|id|index|type|label|layer|key)s?|t|ts")
+_TIMESTAMP = re.compile(r"\d{9,}(\.\d+)?|\d{4}-\d\d-\d\d.*")
+
+_ARROWS = {"->": 1, "-->": 1, "=>": 1, "→": 1, ">": 1, "<-": -1, "<--": -1, "←": -1, "<": -1}
+_ARROWS |= dict.fromkeys(["-", "--", "---", "<->", "<-->", "<=>", "↔", "–", "—"], 0)
+_WORDS = {"directed": 1, "undirected": 0, "mutual": 0}
+_ANSWERS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0}  # in a column "directed"
+DIRECTIONS = _ARROWS | _WORDS | _ANSWERS
+"""From the first node to the second, both ways (0), or back."""
 
 
 class Columns(NamedTuple):
@@ -30,131 +28,123 @@ class Columns(NamedTuple):
     weight: int | None
     width: int
     """How many cells a row has."""
-    kind: int | None
-    """The column in which Gephi says "Directed" or "Undirected"."""
+    direction: int | None
+    """The column of arrows, or in which Gephi says "Directed" or "Undirected"."""
+    unused: list[int]
+    """The other columns, but for those that plainly cannot matter."""
+    names: list[str]
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        """The columns of the two nodes."""
+        return self.tail, self.head
+
+    def name(self, column: int) -> str:
+        """Give a column's name if it has one of its own, and else its number from 1."""
+        name = "".join(self.names[column : column + 1])
+        return name if name and self.names.count(name) == 1 else str(column + 1)
 
 
-def plain_name(cell: str) -> str:
-    """Drop case, punctuation and any unit in brackets from a column's name."""
-    return re.sub(r"[\W_]|\(.*\)|\[.*\]", "", cell.lower())
-
-
-def named_ends(cells: list[str]) -> tuple[int, int] | None:
-    """Give the columns of the source and the target, if a row names them."""
-    names = [plain_name(cell) for cell in cells]
-    tails, heads = ([i for i, s in enumerate(names) if p.fullmatch(s)] for p in (_TAIL, _HEAD))
-    return (tails[0], heads[0]) if tails and heads else None
-
-
-def find_columns(table: Table, unweighted: bool) -> Columns:
+def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Columns:
     """Work out the layout; `unweighted` is what the file's comments declare."""
-    source = table.source
-    header, data = _header(table)
+    source, (header, data) = table.source, split_header(table)
     if not data:
         raise source.error("it has a header and no edges")
-    names = header.cells[: header.filled] if header else []
-    if not header and table.comments and source.header is not False:
-        commented = table.split(table.comments[-1].lstrip("#% "))
-        names = commented if len(commented) == table.width and named_ends(commented) else []
+    names = _names(table, header, data)
     count = max(table.width, len(names))
-    tail, head = named_ends(names) or ((1, 2) if names[:1] == [""] and count > 2 else (0, 1))
     if count < 2:
         raise source.error("an edge needs two nodes; delimiter= names the separator", data[0].line)
-    others = [
-        i for i in range(count) if i not in (tail, head) and (not names or names[i:][:1] != [""])
-    ]
+    ends = named_ends(names) or _unnamed_ends(table, names, data)
+    others = [i for i in range(count) if i not in ends and names[i : i + 1] != [""]]
+    if 0 in others and counts_the_rows(data):
+        others.remove(0)
+    direction = next((i for i in others if _is_direction(names, i, data)), None)
+    others = [i for i in others if i != direction]
+
     weight = None
-    if source.weighted or source.variable or (source.weighted is None and not unweighted):
+    wants_weights = (
+        source.weighted or source.variable or (source.weighted is None and not unweighted)
+    )
+    if wants_weights and not has_dictionaries:
         weight = _weight_column(table, names, others, data)
-    if ignored := [names[i] if i < len(names) else str(i + 1) for i in others if i != weight]:
-        source.note(f"ignored column(s) {', '.join(ignored)}")
-    kinds = [
-        i for i in others if "".join(data[0].cells[i : i + 1]).lower() in ("directed", "undirected")
-    ]
-    return Columns(data[0].line, tail, head, weight, count, kinds[0] if kinds else None)
+    columns = Columns(data[0].line, *ends, weight, count, direction, [], names)
+    for i in (i for i in others if i != weight):
+        is_time = all(_TIMESTAMP.fullmatch(row.cell(i)) for row in data)
+        if unweighted or is_time or is_harmless(columns.name(i)):
+            source.note(f"ignored column {columns.name(i)}")
+        else:
+            columns.unused.append(i)
+    if longer := [row for row in data if row.filled > count]:
+        columns.unused.extend(range(count, min(longer[0].filled, count + 1)))
+    return columns
 
 
-def _header(table: Table) -> tuple[Row | None, list[Row]]:
-    """Split the first rows into a title, which is skipped, a header and data."""
-    source, rows = table.source, table.sample
-    if source.header is False:
-        return None, rows
-    in_use = {cell for row in rows[5:] for cell in row.cells[:2]}
-    header = None
-    for index, row in enumerate(rows[:8]):
-        later = {cell for other in rows[index + 1 :] for cell in other.cells}
-        ends = named_ends(row.cells)
-        # Short names such as u and v are nodes if they come back.
-        if ends and all(len(row.cells[i]) > 3 or row.cells[i] not in later for i in ends):
-            header, start = row, index
-            break
-        if (
-            is_number(row.cells[0])
-            or row.cells[0] in in_use
-            or (index and row.filled == table.width)
-        ):
-            break
+def _names(table: Table, header: Row | None, data: list[Row]) -> list[str]:
+    """Give the columns' names, from the header or from the comment above the data."""
     if header is None:
-        start = 0
-        for row, following in pairwise(rows[:9]):
-            later = {cell for other in rows[start + 1 :] for cell in other.cells[:2]}
-            if is_number(row.cells[0]) or row.cells[0] in later:
-                break
-            wordy = not any(map(is_number, row.cells + following.cells))
-            two_lines_of_text = wordy and any(map(is_number, rows[-1].cells))
-            if row.filled == table.width and not two_lines_of_text:
-                break
-            start += 1
-        header = rows[start] if source.header or _stands_out(table, rows[start:]) else None
-    if start:
-        source.warn(f"skipped the title above line {rows[start].line}")
-    if header:
-        source.note(f"line {header.line} is a header")
-    return header, rows[start + bool(header) :]
+        if not table.comments or table.source.header is False:
+            return []
+        commented = table.split(table.comments[-1].lstrip("#% "))
+        return commented if len(commented) == table.width and named_ends(commented) else []
+    names = header.cells[: header.filled]
+    if len(names) == table.width - 1 and _has_row_names(table, names, data):
+        table.source.note("the first column holds row names, as R writes them")
+        return ["", *names]
+    return names
 
 
-def _stands_out(table: Table, rows: list[Row]) -> bool:
-    """Tell whether the first row is a header, from text above a column of numbers."""
-    first, rest = rows[0], rows[1:]
-    if not rest:
+def _has_row_names(table: Table, names: list[str], data: list[Row]) -> bool:
+    """Tell whether a header that is one cell short lacks its first name, and not its last."""
+    if len({row.cells[0] for row in data}) < len(data):
         return False
-    columns = list(zip(*(row.cells for row in rest if row.filled >= table.width), strict=False))
-    numeric = [i for i, column in enumerate(columns[: first.filled]) if all(map(is_number, column))]
-    known = any(cell in column for cell in first.cells[:2] for column in columns[:2])
-    if first.cells[:3] == ["", "0", "1"] or (
-        first.cells == ["0", "1", "2"] and not {0, 1} & {*numeric}
-    ):
-        return not known or first.cells[0] == ""  # pandas numbers the columns that have no name
-    if numeric and not known and not any(is_number(first.cells[i]) for i in numeric):
-        return True
-    if (
-        not numeric
-        and not known
-        and len(rest) > 2
-        and len({*columns[0], *columns[1]}) < 1.5 * len(rest)
-    ):
+    is_quoted = bool(re.search(rb'^"\d+"\s', table.data[:10_000], re.M))
+    names_weights = any(WEIGHT.fullmatch(plain_name(name)) for name in names)
+    second, third = ({row.cell(i) for row in data} for i in (1, 2))
+    if is_quoted or not counts_the_rows(data) or not (names_weights or second & third):
+        return is_quoted
+    if table.source.format != "edges":
         table.source.warn(
-            f"line {first.line} ({', '.join(first.cells[:2])}) is read as an edge, though it "
-            "may be a header; pass header=True or header=False"
+            "the header is one cell short and the first column counts the rows, so that is read "
+            "as row names; pass format='edges' if it holds nodes"
         )
-    return False
+    return table.source.format != "edges"
+
+
+def _unnamed_ends(table: Table, names: list[str], data: list[Row]) -> tuple[int, int]:
+    if names[:1] == [""] and max(table.width, len(names)) > 2:
+        return 1, 2
+    if table.width > 2 and data[0].cell(1) in _ARROWS:
+        return 0, 2
+    refuse_other_layouts(table, data)
+    return 0, 1
+
+
+def _is_direction(names: list[str], column: int, data: list[Row]) -> bool:
+    cells = {row.cell(column).lower() for row in data}
+    if plain_name("".join(names[column : column + 1])) in ("directed", "isdirected"):
+        return cells <= _ANSWERS.keys() | _WORDS.keys()
+    arrows = cells & _ARROWS.keys() if column == 1 else set()
+    return bool(cells & _WORDS.keys() or arrows)
 
 
 def _weight_column(
     table: Table, names: list[str], others: list[int], data: list[Row]
 ) -> int | None:
     source, plain = table.source, [plain_name(name) for name in names]
-    if source.variable is not None:
-        if plain_name(source.variable) not in plain:
-            raise source.error(f"it has no column {source.variable!r}; its header names {names}")
-        return plain.index(plain_name(source.variable))
+    if (variable := source.wanted_variable()) is not None:
+        matching = [i for i, name in enumerate(plain) if name == plain_name(variable)]
+        matching = [i for i, name in enumerate(names) if name == variable] or matching
+        matching += [i for i in others if str(i + 1) == variable]
+        if not matching:
+            raise source.error(f"it has no column {variable!r}; its header names {names}")
+        return matching[0]
     named = [i for i in others if i < len(plain) and WEIGHT.fullmatch(plain[i])]
     named = sorted(named, key=lambda i: "weight" not in plain[i])
     cells = {
         i: [row.cells[i] for row in data if len(row.cells) > i and row.cells[i]] for i in others
     }
     named = [i for i in named if cells[i]]
-    numeric = [i for i in others if any(map(_NUMERIC.fullmatch, cells[i]))]
+    numeric = [i for i in others if any(map(NUMERIC.fullmatch, cells[i]))]
     if not named and names and not source.weighted:
         numeric = [i for i in numeric if i >= len(plain) or not _NOT_WEIGHT.fullmatch(plain[i])]
     if not named and not numeric:

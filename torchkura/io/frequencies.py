@@ -1,6 +1,7 @@
 """Measured natural frequencies, in node order or by label."""
 
 import re
+from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,17 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_real
 from torchkura.base.files import PathLike
+from torchkura.io import matlab, matpower
 from torchkura.io.arrays import load_npy
-from torchkura.io.columns import plain_name
-from torchkura.io.edge_list import label_of
+from torchkura.io.attributes import plain_name
+from torchkura.io.names import label_of
+from torchkura.io.recognise import refuse_foreign
 from torchkura.io.source import Source
 from torchkura.io.table import Row, Table, is_number
 from torchkura.network import Network, as_network
 
 _VALUE = re.compile(r".*(omega|freq).*|ω|w")
+_SPOILED = re.compile(r"[-+<>~≈]?[.,]?\d\S*(\s*(Hz|rad/s))?|n/?a|null|none|\?+|-+", re.I)
 _LABEL = re.compile(r"(node|vertex|region|neuron|area)?(id|name|label)?")
 
 
@@ -32,6 +36,7 @@ def read_frequencies(
 
     The file holds one value for each node in order (a column, a row or an .npy array), or a
     label and a value on each line. Values are angular frequencies, taken as they stand.
+    A MATPOWER case gives each bus's generation less its demand, per unit.
     """
     as_choice("decimal", decimal, (None, ".", ","))
     n = as_network(net).n_nodes
@@ -43,6 +48,8 @@ def read_frequencies(
     )
     if source.data.startswith(b"\x93NUMPY"):
         values = np.squeeze(load_npy(source))
+    elif (case := _case(source)) is not None:
+        values = np.array(_in_node_order(source, dict(case.injections().items()), net))
     else:
         values = np.array(_read_table(Table(source), net))
     if values.ndim > 1:
@@ -50,6 +57,38 @@ def read_frequencies(
     if values.size != n:
         raise source.error(f"the network has {n} nodes, and it has {values.size} frequencies")
     return as_real(f"the frequencies in {source.path.name}", values, net.device).to(torch.float64)
+
+
+def _case(source: Source) -> matpower.Case | None:
+    if source.data.startswith(b"MATLAB "):
+        with matlab.opened(source) as variables:
+            if (case := matpower.case_among(source, variables)) is None:
+                raise source.error("it is a MATLAB file without a MATPOWER case; save ω as text")
+            return case
+    if source.data.startswith(b"PK\x03\x04"):
+        raise source.error("it is a zip archive or a workbook; save ω as CSV")
+    refuse_foreign(source)
+    return matpower.parse(source) if matpower.SIGN.search(source.text) else None
+
+
+def _refuse_a_bad_first_value(
+    table: Table, above: list[Row], data: list[Row], net: Network
+) -> None:
+    """Tell a title or a header from a row of data whose value cannot be read."""
+    nodes = {label_of(str(label)) for label in net.labels}
+    listed = {label_of(cell) for row in data for cell in row.cells}
+    for row in above:
+        cells = row.cells[: row.filled]
+        if (data and len(cells) != data[0].filled) or not cells[0]:
+            continue
+        if len(cells) == 1:
+            is_named = _VALUE.fullmatch(plain_name(cells[0])) is not None
+            is_data = _SPOILED.fullmatch(cells[0]) or (len(data) < net.n_nodes and not is_named)
+        else:
+            is_data = any(label_of(cell) in nodes - listed for cell in cells)
+        if is_data:
+            bad = next((cell for cell in cells[::-1] if label_of(cell) not in nodes), cells[-1])
+            raise table.source.error(f"expected a number, found {bad!r}", row.line)
 
 
 def _read_table(table: Table, net: Network) -> list[float]:
@@ -61,6 +100,7 @@ def _read_table(table: Table, net: Network) -> list[float]:
     numeric = [i for i, cell in enumerate(rows[-1].cells) if is_number(cell)] or [width - 1]
     is_data = (r.filled == width and r.cells[0] and any(map(is_number, r.cells)) for r in rows)
     start = next((i for i, found in enumerate(is_data) if found), len(rows))
+    _refuse_a_bad_first_value(table, rows[:start], rows[start:], net)
     if start > 1:
         source.warn(f"skipped the title above line {rows[start - 1].line}")
     names = [plain_name(cell) for cell in rows[start - 1].cells[:width]] if start else []
@@ -82,12 +122,7 @@ def _read_table(table: Table, net: Network) -> list[float]:
     key = max(
         others, key=lambda i: i < len(names) and bool(names[i] and _LABEL.fullmatch(names[i]))
     )
-    nodes = [label_of(str(label)) for label in net.labels]
-    if len(set(nodes)) < len(nodes):
-        raise source.error(
-            "the network's labels are not distinct, so list the values alone, in order"
-        )
-    by_label = {}
+    by_label: dict[Hashable, float] = {}
     for row, value in zip(rows, values, strict=True):
         if (label := label_of(row.cells[key])) in by_label:
             hint = (
@@ -97,6 +132,15 @@ def _read_table(table: Table, net: Network) -> list[float]:
             )
             raise source.error(f"the node {label!r} is listed twice{hint}", row.line)
         by_label[label] = value
+    return _in_node_order(source, by_label, net)
+
+
+def _in_node_order(source: Source, by_label: dict[Hashable, float], net: Network) -> list[float]:
+    nodes = [label_of(str(label)) for label in net.labels]
+    if len(set(nodes)) < len(nodes):
+        raise source.error(
+            "the network's labels are not distinct, so list the values alone, in order"
+        )
     if missing := [node for node in nodes if node not in by_label]:
         raise source.error(
             f"it has no frequency for {len(missing)} node(s), such as {missing[0]!r}"

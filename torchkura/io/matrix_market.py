@@ -3,10 +3,12 @@
 import io
 import re
 
+import numpy as np
 from scipy.io import mmread
 
 from torchkura.io.listing import Listing
 from torchkura.io.source import Source
+from torchkura.io.table import is_number
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.I)
 
@@ -35,6 +37,8 @@ def read_matrix_market(source: Source) -> Listing:
     source.check_size(max(n, m), entries)
     if n != m:
         raise source.error(f"an adjacency matrix must be square, and this is {n} × {m}", line)
+    if field == "complex":
+        raise source.error("an adjacency matrix must hold real numbers, and this is complex", 1)
     if entries > 2 * len(text):
         raise source.error(f"it declares {entries:,} entries, and is too short to hold them", line)
 
@@ -46,8 +50,8 @@ def read_matrix_market(source: Source) -> Listing:
     if odd := re.search(r"[^\d\s.eE+-]" if field in ("real", "double") else r"[^\d\s+-]", body):
         where = line + body.count("\n", 0, odd.start())  # SciPy would read 0,5 as 0
         raise source.error(f"unexpected {odd[0]!r} among the entries of this {field} matrix", where)
-    if field == "pattern" and re.match(r"\s*\d+[ \t]+\d+[ \t]+\S", body):
-        source.warn("it declares a pattern, so its third column is ignored")
+    _check_entries(source, body, line, (2 if listed else 0) + (field != "pattern"))
+    body = re.sub(r"(?<=\s)\+", "", body) if "+" in body else body  # which SciPy refuses
     head = f"%%MatrixMarket matrix {layout} {field} {'general' if half else symmetry}\n"
     tidy = head + "%\n" * (line - 2) + " ".join(numbers) + body + "\n"
     with source.parsing("Matrix Market"):
@@ -61,3 +65,22 @@ def read_matrix_market(source: Source) -> Listing:
     return Listing(
         n, a.col, a.row, weight, range(1, n + 1), not half, is_matrix=True, unordered=half
     )
+
+
+def _check_entries(source: Source, body: str, first_line: int, width: int) -> None:
+    """Refuse broken numbers and warn of spare ones. SciPy reads what it can, and says nothing."""
+    try:
+        widths = {np.loadtxt(io.StringIO(body), ndmin=2).shape[1]} if body.strip() else set()
+    except ValueError:
+        widths = set()
+        for number, line in enumerate(body.split("\n"), first_line):
+            if broken := [cell for cell in line.split() if not is_number(cell)]:
+                raise source.error(
+                    f"{broken[0]!r} is not a number; is it cut short?", number
+                ) from None
+            widths.add(len(line.split()))
+    if max(widths, default=0) > width:
+        source.warn(
+            f"its banner declares {width} number(s) on a line, and further ones are ignored; "
+            "declare a real field, or leave out the first lines and pass format='edges'"
+        )

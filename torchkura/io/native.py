@@ -11,6 +11,7 @@ from scipy import sparse
 from torchkura.base.files import PathLike, atomic
 from torchkura.io.source import Source
 from torchkura.linalg.circulant import CirculantMatrix
+from torchkura.linalg.entries import assemble, list_entries
 from torchkura.linalg.pattern import coo
 from torchkura.network import Network, matrix_of, wrap
 
@@ -51,7 +52,8 @@ def read_native(source: Source, archive: Any) -> Network:
             shape, indices = tuple(archive["shape"].tolist()), archive["indices"]
             source.check_size(shape[-1])
             sparse.coo_array((archive["values"], tuple(indices)), shape)  # checks the indices
-            net = Network(coo(torch.from_numpy(indices), values, shape), labels=labels)
+            entries = list_entries(coo(torch.from_numpy(indices), values, shape))
+            net = wrap(assemble(*entries), len(shape) == 3, labels)
         else:
             net = wrap(CirculantMatrix(values), labels=labels)
     net.notes = (f"a saved torchkura network, format version {version}",)

@@ -1,36 +1,83 @@
 """Recognise a network file, and hand it to the reader for its kind."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 
 from torchkura.base.arguments import as_choice
 from torchkura.base.files import PathLike
-from torchkura.io import arrays, edge_list, graphs, matrix_market, native, pajek, text_matrix
-from torchkura.io.listing import Listing, build
+from torchkura.io import (
+    archive,
+    arrays,
+    edge_list,
+    gml,
+    literals,
+    matlab,
+    matpower,
+    matrix_market,
+    names,
+    native,
+    neighbours,
+    node_link,
+    pajek,
+    text_matrix,
+    xml_graphs,
+)
+from torchkura.io.listing import Listing, Listings
+from torchkura.io.recognise import recognise, refuse_foreign
+from torchkura.io.rules import build
 from torchkura.io.source import Source
 from torchkura.io.table import Table
 from torchkura.network import Network
 
 
 def _read_table(source: Source) -> Listing:
-    table = Table(source, edge_list.without_dictionaries(source))
-    shape = None if source.format == "edges" else text_matrix.find_matrix(table)
-    return (
-        edge_list.read_edge_list(table) if shape is None else text_matrix.read_matrix(table, shape)
-    )
+    bare, dictionaries = literals.without_dictionaries(source)
+    text = literals.with_tuples_quoted(bare)
+    table = Table(source, text)
+    is_edges = source.format == "edges" or bool(dictionaries) or text != bare
+    if not is_edges and (matrix := text_matrix.read_if_matrix(table)) is not None:
+        return matrix
+    listing = edge_list.read_edge_list(table, dictionaries)
+    if text != bare and listing.labels is not None:
+        listing.labels = names.with_tuples([*listing.labels])
+    return listing
 
 
-_READERS: dict[str, Callable[[Source], Listing]] = {
+def _read_workbook(source: Source) -> Listings:
+    sheet = archive.sheet_as_text(source)
+    return _READERS[sheet.format or "edges"](sheet)
+
+
+def _read(source: Source) -> Listings:
+    return _READERS[_format_of(source)](source)
+
+
+def _format_of(source: Source) -> str:
+    """Give the outermost format. One that the caller names may be that of an archive's member."""
+    if source.format is None or source.data.startswith(b"PK\x03\x04"):
+        found = recognise(source)
+        return source.format if source.format in ("npz", "zip", "xlsx") else found
+    refuse_foreign(source)
+    return source.format
+
+
+_READERS: dict[str, Callable[[Source], Listings]] = {
     "edges": _read_table,
     "matrix": _read_table,
+    "adjlist": neighbours.read_adjacency_list,
+    "sif": neighbours.read_sif,
     "mtx": matrix_market.read_matrix_market,
-    "mat": arrays.read_mat,
+    "mat": matlab.read_mat,
     "npy": arrays.read_npy,
     "npz": arrays.read_npz,
-    "gml": graphs.read_gml,
-    "graphml": graphs.read_graphml,
+    "gml": gml.read_gml,
+    "graphml": xml_graphs.read_graphml,
+    "gexf": xml_graphs.read_gexf,
+    "json": node_link.read_json,
     "pajek": pajek.read_pajek,
+    "matpower": matpower.read_matpower,
+    "zip": lambda source: archive.read_zip(source, _read),
+    "xlsx": _read_workbook,
 }
 FORMATS = tuple(_READERS)
 
@@ -41,17 +88,19 @@ def read_network(
     directed: bool | None = None,
     weighted: bool | None = None,
     variable: str | None = None,
+    part: str | None = None,
     format: str | None = None,
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Network:
-    """Read an edge list, a matrix or a graph file, gzipped or not.
+    """Read an edge list, a matrix or a graph file, compressed or not. A stack gives a batch.
 
     Each option overrides what the file declares or suggests. `variable` names the matrix in a
-    .mat or .npz file, or the column or attribute that holds the weights. What was dropped, merged
-    or guessed comes as a `ReadWarning`; the network's `.notes` tell the whole reading.
+    .mat or .npz file, or the column or attribute that holds the weights. `part` names one of
+    several graphs, relations, sheets or members of an archive. What was dropped, merged or guessed
+    comes as a `ReadWarning`; the network's `.notes` tell the whole reading.
     """
     for name, flag in (("directed", directed), ("weighted", weighted), ("header", header)):
         as_choice(name, flag, (None, True, False))
@@ -59,42 +108,16 @@ def read_network(
     as_choice("decimal", decimal, (None, ".", ","))
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
-    source = Source(
-        Path(path), directed, weighted, variable, format, header, delimiter, decimal, encoding
-    )
-    kind = format or _recognise(source)
+    options = (directed, weighted, variable, format, header, delimiter, decimal, encoding)
+    source = Source(Path(path), *options, part=None if part is None else str(part))
+    kind = _format_of(source)
     if kind == "npz":
-        archive, shapes = arrays.open_npz(source)
+        saved, shapes = arrays.open_npz(source)
         if native.FORMAT_KEY in shapes:
-            return native.read_native(source, archive)
-    return build(source, _READERS[kind](source))
-
-
-def _recognise(source: Source) -> str:
-    """Go by the content, since extensions are often missing or wrong."""
-    for magic, kind in (
-        (b"\x93NUMPY", "npy"),
-        (b"PK\x03\x04", "npz"),
-        (b"MATLAB ", "mat"),
-        (b"\x89HDF", "mat"),
-    ):
-        if source.data.startswith(magic):
-            return kind
-    if source.suffix in (".npy", ".npz") or (source.suffix == ".mat" and b"\0" in source.data[:20]):
-        return source.suffix[1:]
-    start = source.text[:100_000]
-    if matrix_market.BANNER.match(start) or source.suffix == ".mtx":
-        return "mtx"
-    if start.lstrip().startswith(("<?xml", "<graphml", "<!--")):
-        return "graphml"
-    if re.search(r"^\s*\*vertices\b", start, re.I | re.M):
-        return "pajek"
-    if re.search(r"^[^#%\n]*\bgraph\s*\[", start, re.M) or source.suffix == ".gml":
-        return "gml"
-    if re.match(
-        r"\s*([{\[]\s*[\"{\[]|<!?\w+[ >]|(strict )?(di)?graph\b.*\{|dl\s+n\s*=)", start, re.I
-    ):
-        raise source.error(
-            f"it looks like JSON, HTML, DOT or UCINET; the formats are {', '.join(FORMATS)}"
-        )
-    return "edges"  # or a matrix: the table itself decides
+            return native.read_native(source, saved)
+    listings = _READERS[kind](source)
+    if part is not None and "part" not in source.used:
+        raise source.error(f"it has no part {part!r}; read it without part= to see what it has")
+    if variable is not None and "variable" not in source.used:
+        source.warn(f"it has nothing for variable={variable!r} to choose, so that is ignored")
+    return build(source, listings)

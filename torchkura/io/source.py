@@ -1,21 +1,34 @@
 """A file being read: its bytes, its text, the caller's options, and what there is to report."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from torchkura.base.errors import ReadWarning, warn
 
 MAX_NODES = 20_000_000
 MAX_ENTRIES = 500_000_000
 MAX_BYTES = 4_000_000_000
+BLOCK = 2**24
+"""The bytes that are decompressed between two looks at the limit."""
+
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d(1AY&SY|\x17r)", bz2.open),
+    "xz": (rb"\xfd7zXZ\0", lzma.open),
+}
+_MAGIC_BYTES = 10
+_SHOWN = 8  # names in a message
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,26 +56,82 @@ class Source:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    part: str | None = None
     notes: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+    """Which of `variable` and `part` have found what they name, or where they are to be used."""
+    content: bytes | None = None
+    """Of a file inside another, which is `depth` archives down."""
+    depth: int = 0
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        self.title = self.title or self.path.name
 
     @property
     def suffix(self) -> str:
-        """The extension in lower case, behind any .gz."""
-        return Path(self.path.name.lower().removesuffix(".gz")).suffix
+        """The extension in lower case, behind any for compression."""
+        return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.path.name.lower())).suffix
 
     @cached_property
     def data(self) -> bytes:
-        """The bytes, unzipped."""
-        with self.path.open("rb") as file, io.BytesIO() as copy:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            try:
-                while block := stream.read(2**24):
-                    copy.write(block)
-                    if copy.tell() > MAX_BYTES:
-                        raise self.error(f"it is larger than the limit of {MAX_BYTES:,} bytes")
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise self.error(f"the gzip data is damaged or cut short ({error})") from None
+        """The bytes, decompressed."""
+        with self.path.open("rb") if self.content is None else io.BytesIO(self.content) as raw:
+            file: Any = raw if self.content is None else io.BufferedReader(raw)  # type: ignore[type-var]
+            for name, (magic, unpack) in _COMPRESSIONS.items():
+                if re.match(magic, file.peek(_MAGIC_BYTES)):
+                    try:
+                        return self.bounded(unpack(file))
+                    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                        raise self.error(
+                            f"the {name} data is damaged or cut short ({error})"
+                        ) from None
+            return self.bounded(file)
+
+    def bounded(self, stream: Any) -> bytes:
+        """Read a stream to its end, or to the size limit."""
+        with io.BytesIO() as copy:
+            while block := stream.read(BLOCK):
+                copy.write(block)
+                self.check_bytes(copy.tell())
             return copy.getvalue()
+
+    def inner(self, name: str, content: bytes, options: bool = True) -> "Source":
+        """Give a file that lies in this one, with the same notes and, by default, options."""
+        base = self if options else Source(self.path, notes=self.notes)
+        place: dict[str, Any] = {
+            "path": Path(name),
+            "title": f"{self.title}/{name}",
+            "depth": self.depth + 1,
+        }
+        is_outer = self.format in ("zip", "xlsx")
+        return replace(base, content=content, format=None if is_outer else base.format, **place)
+
+    def named_part(self, names: Sequence[str]) -> str | None:
+        """Give the one of these names that `part` asks for or, failing that, `variable`."""
+        for option in ("part", "variable"):
+            if option not in self.used and getattr(self, option) in names:
+                self.used.add(option)
+                return str(getattr(self, option))
+        return None
+
+    def wanted_variable(self) -> str | None:
+        """Give `variable`, unless it has named a part. It then counts as used."""
+        if self.variable is None or "variable" in self.used:
+            return None
+        self.used.add("variable")
+        return self.variable
+
+    def choose(self, noun: str, names: Sequence[str]) -> int:
+        """Give the place of the part that the caller names, or else warn of all but the first."""
+        if (name := self.named_part(names)) is not None:
+            return names.index(name)
+        if len(names) > 1:
+            others = ", ".join(map(repr, names[1:_SHOWN])) + ", …" * (len(names) > _SHOWN)
+            self.warn(
+                f"read the first {noun}, {names[0]!r}, and ignored {others}; part= chooses one"
+            )
+        return 0
 
     @cached_property
     def text(self) -> str:
@@ -89,8 +158,8 @@ class Source:
             return data.decode(encoding or "utf-8")
         except LookupError:
             raise self.error(f"the encoding {encoding!r} is not known") from None
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
+        except UnicodeError as error:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             if encoding:
                 raise self.error(f"it is not valid {encoding}; pass encoding=", line) from None
         if b"\0" not in data:
@@ -105,16 +174,23 @@ class Source:
 
     def error(self, message: str, line: int | None = None) -> ReadError:
         """Give the exception for a fault, with the file's name and any line number."""
-        return ReadError(f"{self.path.name}{f', line {line}' if line else ''}: {message}")
+        return ReadError(f"{self.title}{f', line {line}' if line else ''}: {message}")
 
     def note(self, message: str) -> None:
         """Record how the file was read."""
         self.notes.append(message)
 
-    def warn(self, message: str) -> None:
-        """Record, and warn of, something dropped, merged or guessed."""
+    def warn(self, message: str, once: bool = False) -> None:
+        """Record, and warn of, something dropped, merged or guessed; `once` for its kind."""
+        if once and _kind_of(message) in map(_kind_of, self.notes):
+            return
         self.note(message)
-        warn(f"{self.path.name}: {message}", ReadWarning)
+        warn(f"{self.title}: {message}", ReadWarning)
+
+    def check_bytes(self, count: int) -> None:
+        """Refuse more than the size limit."""
+        if count > MAX_BYTES:
+            raise self.error(f"it is larger than the limit of {MAX_BYTES:,} bytes")
 
     def check_size(self, nodes: int, entries: int = 0) -> None:
         """Refuse a declared size before anything is allocated for it."""
@@ -133,3 +209,7 @@ class Source:
             raise
         except Exception as error:
             raise self.error(f"it is not a valid {kind} file: {error}") from error
+
+
+def _kind_of(message: str) -> str:
+    return re.sub(r"'[^']*'|\d[\d,.]*", "", message)

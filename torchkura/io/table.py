@@ -13,6 +13,9 @@ from torchkura.io.source import Source
 _SAMPLE = 200
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I)
 _GROUPED = r"(?<![\w.,])[1-9]\d{{0,2}}(\{}\d{{3}})+(?![\w.,])"
+NUMERIC = re.compile(r"[-+('$€ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-%)€ ]*|nan|inf", re.I)
+"""Also numbers that cannot be read, such as 50% or 1 234: those are reported, not ignored."""
+
 WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -26,6 +29,10 @@ class Row(NamedTuple):
     def filled(self) -> int:
         """The number of cells up to the last that is not empty."""
         return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
+
+    def cell(self, column: int) -> str:
+        """Give a cell, which is empty past the end of the row."""
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 def is_number(cell: str) -> bool:
@@ -46,7 +53,7 @@ class Table:
         text = source.text if text is None else text
         self.delimiter: str | None = None
         self.comments: list[str] = []
-        self._data = text.encode()
+        self.data = text.encode(errors="replace")
         lines = [line for _, line in islice(self._content(self.comments), _SAMPLE)]
         if not lines:
             raise source.error("it has no data")
@@ -60,7 +67,7 @@ class Table:
 
     def lines(self) -> io.TextIOWrapper:
         """Give every line."""
-        return io.TextIOWrapper(io.BytesIO(self._data), "utf-8", newline="\n")
+        return io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
 
     def _content(self, comments: list[str] | None = None) -> Iterator[tuple[int, str]]:
         lines = enumerate(self.lines(), 1)
@@ -84,7 +91,8 @@ class Table:
         if self.delimiter is None:
             return words(line.split(" # ")[0].split("\t# ")[0])
         if '"' in line:
-            cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+            with self.source.parsing("CSV"):
+                cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
         else:
             cells = line.split(self.delimiter)
         return [cell.strip() for cell in cells]

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkura.io.columns import named_ends
-from torchkura.io.edge_list import declared_direction, label_of
+from torchkura.io.edge_list import declared_direction
+from torchkura.io.header import named_ends
 from torchkura.io.listing import Listing
+from torchkura.io.names import label_of
 from torchkura.io.table import Row, Table, is_number
+from torchkura.io.triangle import read_if_triangle
 
 _ALSO_AN_EDGE_LIST = 4  # the widest table that is commonly either
 _WIDEST_EDGE_LIST = 12
@@ -25,7 +27,15 @@ class _Shape(NamedTuple):
     rows: list[Row]
 
 
-def find_matrix(table: Table) -> _Shape | None:
+def read_if_matrix(table: Table) -> Listing | None:
+    """Read the matrix that a table holds, or give None if it is an edge list."""
+    if (triangle := read_if_triangle(table)) is not None:
+        return triangle
+    shape = _find_matrix(table)
+    return None if shape is None else _read_matrix(table, shape)
+
+
+def _find_matrix(table: Table) -> _Shape | None:
     """Give the matrix that a table holds, or None if it is an edge list."""
     source, forced = table.source, table.source.format == "matrix"
     if not forced and table.width <= _WIDEST_EDGE_LIST:
@@ -36,26 +46,43 @@ def find_matrix(table: Table) -> _Shape | None:
             return None
     width = max(row.filled for row in table.sample[-3:])
     rows = list(islice(table.rows(), width + _TITLE_ROWS))
-    shapes = (_square(table, rows, width, labelled) for labelled in (True, False))
+    layouts = [(_with_last_column_first(rows, width), True), (rows, True), (rows, False)]
+    shapes = (_square(table, own, width, labelled) for own, labelled in layouts)
     shape = next(filter(None, shapes), None) if len(rows) < width + _TITLE_ROWS else None
     if shape is None and (forced or _is_damaged_matrix(rows, width)):
-        hint = "" if forced else "; pass format='edges' if it is an edge list"
+        hint = "" if forced else "; pass format='edges' or format='adjlist' if it is a list"
         if uneven := [row for row in rows[1:] if row.filled != table.width]:
             raise source.error(
                 f"expected {table.width} cells, found {uneven[0].filled}{hint}", uneven[0].line
             )
         size = f"{sum(1 for _ in table.rows())} row(s) of {width} cells"
         raise source.error(
-            f"a matrix must be square, with any labels first, and this has {size}{hint}"
+            f"a matrix must be square, with any labels first or last, and this has {size}{hint}"
         )
     if shape is not None and not forced and _could_be_edges(shape):
-        if shape.n == 2 and (shape.rows[0].cells[0], shape.rows[1].cells[1]) != ("0", "0"):
+        if shape.n == 2 and (shape.rows[0].cell(0), shape.rows[1].cell(1)) != ("0", "0"):
             return None  # two edges, rather than two nodes with self-loops
         raise source.error(
             f"this {shape.n} × {shape.n} table may be a matrix or {len(shape.rows)} edges; "
             "pass format='matrix' or format='edges'"
         )
     return shape
+
+
+def _with_last_column_first(rows: list[Row], width: int) -> list[Row]:
+    """Move a last column of labels to the front. Give nothing if there is no such column."""
+    labels = [row.cell(width - 1) for row in rows[1 - width :]]
+    if width <= _ALSO_AN_EDGE_LIST - 1 or not all(labels) or any(map(is_number, labels)):
+        return []
+    is_named = any(row.cells[: width - 1] == labels for row in rows[: 1 - width])
+    if not is_named and (width <= _ALSO_AN_EDGE_LIST or len(set(labels)) < len(labels)):
+        return []
+    return [
+        Row(row.line, [row.cells[width - 1], *row.cells[: width - 1]])
+        if row.filled == width
+        else row
+        for row in rows
+    ]
 
 
 def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Shape | None:
@@ -89,8 +116,9 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
         fits = fits and (
             not numbered or bool(source.header) or (counting and bool(n > 3 or insisted))
         )
-    elif len(set(sides)) < n:
-        fits = False
+    elif len(set(sides)) < n:  # labels may repeat, if they are plainly labels
+        is_text = not any(is_number(str(side)) for side in sides)
+        fits = is_text and bool(names == sides or insisted or n > _ALSO_AN_EDGE_LIST)
     elif not any(is_number(str(side)) for side in sides):
         fits = (not numbered or counting) and bool(n > 2 or insisted or set(names) == set(sides))
     else:  # numbers are labels only if the header repeats them, and its corner is no weight
@@ -141,7 +169,7 @@ def _could_be_edges(shape: _Shape) -> bool:
     return shape.n < _ALSO_AN_EDGE_LIST or not (hollow or mirrored or binary)
 
 
-def read_matrix(table: Table, shape: _Shape) -> Listing:
+def _read_matrix(table: Table, shape: _Shape) -> Listing:
     """Read the numbers. The diagonal may hold any mark, and an empty cell is 0."""
     source, n, start = table.source, shape.n, int(shape.row_labels)
     source.note("a dense matrix" + (" with labels" if shape.header or start else ""))
@@ -176,6 +204,8 @@ def read_matrix(table: Table, shape: _Shape) -> Listing:
                 f"rows and columns are named differently ({row_name!r}, {column_name!r}), "
                 "and are taken to be in the same order"
             )
+    if labels is not None and len(set(labels)) < n:
+        source.note("some labels repeat, and their rows are different nodes")
     return Listing.of_matrix(source, a, labels)
 
 

@@ -13,6 +13,9 @@ from torchkura.base.transforms import is_mapped, transforming
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
 
+# By which A[n, m] and A[m, n] may differ. In float64 that covers text with 15 digits too.
+_ROUNDINGS = {torch.float32: 8, torch.float64: 64}
+
 
 def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """List the indices and values of a matrix of any kind."""
@@ -23,16 +26,47 @@ def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         raise ValueError(f"a must be a square matrix, (N, N) or (R, N, N), got shape {shape}")
     if sparse.issparse(a):
         a = a.tocoo()
-        return torch.from_numpy(np.stack(a.coords)).long(), as_real("a", a.data), shape
+        return _off_diagonal(
+            torch.from_numpy(np.stack(a.coords)).long(), as_tensor("a", a.data), shape
+        )
     if is_mapped(a):
         raise NotImplementedError("vmap cannot find the edges of a matrix; use net.reweighted")
     if a.layout == torch.strided:
         indices = a.nonzero().T
-        return indices, as_real("a", a[tuple(indices)]), shape
+        return _off_diagonal(indices, a[tuple(indices)], shape)
     a = (a if a.is_sparse else a.to_sparse_coo()).coalesce()
     if a.dense_dim():
         return list_entries(a.to_dense())
-    return a.indices(), as_real("a", a.values()), shape
+    return _off_diagonal(a.indices(), a.values(), shape)
+
+
+def _off_diagonal(
+    indices: Tensor, values: Tensor, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Check the values. The diagonal is dropped, so it may hold anything."""
+    if bool((on_diagonal := indices[-2] == indices[-1]).any()):
+        indices, values = indices[:, ~on_diagonal], values[~on_diagonal]
+    return indices, as_real("a", values), shape
+
+
+def evened_out(matrix: SparseMatrix, precision: torch.dtype | None = None) -> SparseMatrix:
+    """Make exactly symmetric each block that is so to rounding, in its dtype or in `precision`."""
+    if transforming() or not matrix.nnz or matrix.symmetric:
+        return matrix
+    flipped, order = matrix.pattern.transpose
+    if flipped.columns is not matrix.pattern.columns:
+        return matrix
+    values = matrix.values.detach()
+    mirrored, owner = values[order], matrix.pattern.rows // matrix.n
+    rounding = _ROUNDINGS[precision or values.dtype] * torch.finfo(precision or values.dtype).eps
+    # A sum that nearly cancels has the error of its terms, so small entries get some slack too.
+    size = torch.maximum(values.abs(), values.abs().median())
+    is_apart = (values - mirrored).abs() > rounding * size
+    is_directed = torch.bincount(owner[is_apart], minlength=matrix.blocks) > 0
+    if bool(is_directed.all()):
+        return matrix
+    even = values.where(is_directed[owner], values / 2 + mirrored / 2)
+    return matrix.with_values(even + (matrix.values - values))  # each entry keeps its own gradient
 
 
 def assemble(indices: Tensor, values: Tensor | None, shape: tuple[int, ...]) -> SparseMatrix:

@@ -51,7 +51,7 @@ def collapse_figure(
         ylabel=rf"$r\,N^{{\beta/\nu}}$, with $\beta = {beta:g}$",
         ylim=(0, None),
     )
-    before.legend(frameon=False, fontsize=8, loc="upper left")
+    before.legend(fontsize=8, loc="upper left", framealpha=1)
     for axes in (before, after):
         axes.spines[["top", "right"]].set_visible(False)
     if title:

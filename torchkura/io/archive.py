@@ -1,0 +1,142 @@
+"""Zip archives: one network, The Virtual Brain's connectivity, or an Excel workbook.
+
+Members are read into memory, within the size limit. Nothing is written to disk, or run.
+"""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable
+from pathlib import PurePosixPath
+from typing import Any
+
+from torchkura.io.listing import Listing, Listings
+from torchkura.io.source import Source
+from torchkura.io.table import Table
+
+_CLUTTER = re.compile(
+    r"(^|/)(__MACOSX/|\.[^/.]|(readme|licen[cs]e|citation|copying|thumbs)\b[^/]*$)"
+    r"|\.(html?|md|pdf|png|jpe?g|svg|bib|docx?)$|/$",
+    re.I,
+)
+_PLAINLY_A_NETWORK = re.compile(
+    r"\.(gml|graphml|gexf|mtx|net|paj|mat|edges|edgelist|adjlist|sif)$|(^|/)(edges|links)\.\w+$",
+    re.I,
+)
+_BRAIN_WEIGHTS, _BRAIN_CENTRES, _BRAIN_LENGTHS = r"weights?", r"cent(re|er)s", r"tract\w*"
+_DEEPEST = 2  # archives, one inside another
+
+
+def kind_of(source: Source) -> str:
+    """Tell what a zip archive is."""
+    names = _opened(source).namelist()
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    if "mimetype" in names and "content.xml" in names:
+        raise source.error("it is an OpenDocument file, which is not read; save it as .xlsx or CSV")
+    arrays = [name.endswith(".npy") for name in names]
+    return "npz" if arrays and (all(arrays) or (any(arrays) and source.suffix != ".zip")) else "zip"
+
+
+def read_zip(source: Source, read: Callable[[Source], Listings]) -> Listings:
+    """Read the member that holds the network, by the reader for any file."""
+    archive = _opened(source)
+    if source.depth >= _DEEPEST:
+        raise source.error("it is an archive within archives; unpack the outer ones")
+    names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
+    name = source.named_part(archive.namelist())
+    brains = [n for n in names if _is(n, _BRAIN_WEIGHTS) and _beside(n, names)]
+    name = name or (brains[0] if len(brains) == 1 else _only_network(source, names))
+    source.note(f"{name} in a zip archive")
+    member = _member(source, archive, name)
+    if not (others := _beside(name, names)):
+        return read(member)
+
+    source.note("The Virtual Brain's connectivity")
+    member.format = "matrix"
+    listing = read(member)
+    centres = [other for other in others if _is(other, _BRAIN_CENTRES)]
+    if centres and isinstance(listing, Listing):
+        rows = Table(_member(source, archive, centres[0], options=False)).rows()
+        labels = [" ".join(row.cells[: max(row.filled - 3, 1)]) for row in rows]
+        if len(labels) != listing.n:
+            raise source.error(
+                f"{centres[0]} names {len(labels)} regions, and there are {listing.n}"
+            )
+        listing.labels = labels
+    return listing
+
+
+def _only_network(source: Source, names: list[str]) -> str:
+    likely = [name for name in names if _PLAINLY_A_NETWORK.search(name)] or names
+    if len(likely) != 1:
+        problem = "it holds several files" if names else "it holds no network"
+        raise source.error(f"{problem}; part= chooses among: {', '.join(names[:20]) or 'nothing'}")
+    if others := [name for name in names if name != likely[0]]:
+        source.warn(f"read {likely[0]}, and ignored {', '.join(others[:8])}; part= chooses another")
+    return likely[0]
+
+
+def _is(name: str, stem: str) -> bool:
+    return re.fullmatch(rf"{stem}\.(txt|csv)(\.\w+)?", PurePosixPath(name).name, re.I) is not None
+
+
+def _beside(name: str, names: list[str]) -> list[str]:
+    """Give the centres and tract lengths that lie beside one of The Virtual Brain's matrices."""
+    if not (_is(name, _BRAIN_WEIGHTS) or _is(name, _BRAIN_LENGTHS)):
+        return []
+    near = [other for other in names if PurePosixPath(other).parent == PurePosixPath(name).parent]
+    return [other for other in near if _is(other, _BRAIN_CENTRES) or _is(other, _BRAIN_LENGTHS)]
+
+
+def _opened(source: Source) -> zipfile.ZipFile:
+    with source.parsing("zip"):
+        return zipfile.ZipFile(io.BytesIO(source.data))
+
+
+def _member(source: Source, archive: zipfile.ZipFile, name: str, options: bool = True) -> Source:
+    if archive.getinfo(name).flag_bits & 1:
+        raise source.error(f"{name} is encrypted; unpack it with its password")
+    source.check_bytes(archive.getinfo(name).file_size)
+    with source.parsing("zip"), archive.open(name) as file:
+        return source.inner(name, source.bounded(file), options)
+
+
+def sheet_as_text(source: Source) -> Source:
+    """Give one sheet of a workbook as CSV, with a line for each of its rows."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise source.error("Excel files need openpyxl: install torchkura's extra [excel]") from None
+    source.check_bytes(sum(member.file_size for member in _opened(source).infolist()))
+    with source.parsing("Excel"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
+        book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs declare them wrongly
+        filled = [s for s in book.worksheets if any(any(map(_cell, row)) for row in s.values)]
+        if not filled:
+            raise source.error(
+                "it has no data; formulas count once a spreadsheet has computed them"
+            )
+        filled.sort(key=lambda sheet: sheet.title.lower() not in ("edges", "links"))
+        sheet = filled[source.choose("sheet", [sheet.title for sheet in filled])]
+        rows, count = [], 0
+        for row in sheet.values:
+            rows.append([*map(_cell, row)])
+            source.check_size(0, count := count + len(row))
+    source.note(f"the sheet {sheet.title!r} of an Excel workbook")
+    used = [i for row in rows for i, cell in enumerate(row) if cell]
+    text, first, end = io.StringIO(), min(used), max(used) + 1
+    csv.writer(text).writerows((row + [""] * end)[first:end] for row in rows)
+    inner = source.inner(sheet.title, text.getvalue().encode())
+    inner.delimiter, inner.encoding = ",", "utf-8"
+    return inner
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    return " ".join(str(int(value) if isinstance(value, bool) else value).split())

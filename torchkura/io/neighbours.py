@@ -1,0 +1,130 @@
+"""Rows that name a node and then its neighbours, and tables that only look like edge lists."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from torchkura.io.attributes import with_attributes
+from torchkura.io.listing import Listing
+from torchkura.io.literals import with_tuples_quoted
+from torchkura.io.names import label_of, numbered, with_tuples
+from torchkura.io.source import Source
+from torchkura.io.table import Row, Table, is_number
+
+_ENOUGH_ROWS = 5  # to tell neighbours from weights by their pattern
+_SHARE = 0.25  # of the later cells: if so many are nodes, they are no attributes
+
+
+def read_adjacency_list(source: Source) -> Listing:
+    """Read lines of a node, perhaps with a colon, and the nodes that it drives."""
+    source.note("an adjacency list")
+    return _read(source, has_relation=False)
+
+
+def read_sif(source: Source) -> Listing:
+    """Read lines of a node, a relation, and the nodes that it has that relation with."""
+    source.note("a list of relations (SIF)")
+    return _read(source, has_relation=True)
+
+
+def _read(source: Source, has_relation: bool) -> Listing:
+    text = with_tuples_quoted(source.text)
+    # Many rows may be a node alone, so one separator anywhere decides.
+    content = "\n".join(
+        line for line in text.split("\n") if not line.lstrip().startswith(("#", "%"))
+    )
+    marks = [mark for mark in "\t;," if mark in content and text == source.text]
+    delimiter = source.delimiter or next(iter(marks), " ")
+    table = Table(replace(source, delimiter=delimiter, decimal="."), text)
+
+    places: defaultdict[str, int] = defaultdict(count().__next__)
+    ends: list[tuple[int, int]] = []
+    relations: list[str] = []
+    for row in list(table.rows())[bool(source.header) :]:
+        node, *others = _cells(source, row, has_relation)
+        tail, relation = places[node], others.pop(0) if has_relation and others else ""
+        if relation and not others:
+            raise source.error(f"the relation {relation!r} leads to no node", row.line)
+        ends += [(tail, places[other]) for other in others]
+        relations += [relation] * len(others)
+    if not ends:
+        raise source.error("it has no edges between different nodes")
+    pairs, labels = numbered(source, np.array(ends), [*places], None)
+    labels = labels if text == source.text else with_tuples(labels)
+    listing = Listing(len(labels), pairs[:, 0], pairs[:, 1], None, labels, None)
+    return with_attributes(source, listing, {"relation": relations} if has_relation else {})
+
+
+def _cells(source: Source, row: Row, has_relation: bool) -> list[str]:
+    first, *others = row.cells
+    node, _, neighbour = (first + " ").partition(": ")
+    cells = [node.strip(), *(c for c in (neighbour.strip(), *others) if c and c != ":")]
+    if not cells[0]:
+        raise source.error("a node's name is empty", row.line)
+    if any(cell.startswith("{") for cell in cells):
+        raise source.error(
+            "it is NetworkX's multiline adjacency list, which is not read; save the graph with "
+            "networkx.write_edgelist",
+            row.line,
+        )
+    fractions = [c for c in cells[1 + has_relation :] if is_number(c) and "." in c]
+    if fractions and "." not in cells[0]:
+        raise source.error(
+            f"{fractions[0]} looks like a weight, and this format lists only nodes; pass "
+            "format='edges' if each row is one edge",
+            row.line,
+        )
+    return cells
+
+
+def refuse_other_layouts(table: Table, rows: list[Row]) -> None:
+    """Refuse rows whose first two cells, although no header says so, are not all of their nodes."""
+    wide = [row for row in rows if row.filled > 2]
+    if 2 * len(wide) < len(rows) or table.source.format == "edges":
+        return
+    columns = [{label_of(row.cells[i]) for row in wide} for i in range(3)]
+    otherwise = "or format='edges' to read the first two columns"
+    if _is_relation(*columns) and 2 * len(columns[1]) <= len(wide):
+        raise table.source.error(
+            f"{wide[0].cells[1]!r} looks like a relation between two nodes; pass format='sif' if "
+            f"it is, {otherwise}",
+            wide[0].line,
+        )
+    later = [label_of(cell) for row in wide for cell in row.cells[2 : row.filled]]
+    nodes = set(filter(_is_word, columns[0] | columns[1]))
+    if (named := [cell for cell in later if cell in nodes]) and len(named) >= _SHARE * len(later):
+        spaces = ", quote names that have spaces," if table.delimiter is None else ","
+        raise table.source.error(
+            f"{named[0]!r} is a node, and also stands after the second column; pass "
+            f"format='adjlist' if each row is a node and its neighbours{spaces} {otherwise}"
+        )
+    if table.source.weighted is None and _lists_numbered_neighbours(rows):
+        raise table.source.error(
+            "its rows look like a node and its neighbours; pass format='adjlist' if they are, or "
+            "format='edges' if they are edges with weights"
+        )
+
+
+def _is_word(label: Hashable) -> bool:
+    return isinstance(label, str) and not is_number(label)
+
+
+def _is_relation(first: set[Hashable], second: set[Hashable], third: set[Hashable]) -> bool:
+    """Tell whether words that are no nodes stand between two columns that share nodes."""
+    return all(map(_is_word, second)) and bool(first & third) and not second & (first | third)
+
+
+def _lists_numbered_neighbours(rows: list[Row]) -> bool:
+    """Each node then begins one row, and the cells that would be weights vary as nodes do."""
+    lists = [[*map(label_of, row.cells[: row.filled])] for row in rows]
+    firsts, later = {own[0] for own in lists}, {cell for own in lists for cell in own[2:]}
+    are_numbers = all(isinstance(cell, int) for own in lists for cell in own)
+    if not are_numbers or len(firsts) < max(len(rows), _ENOUGH_ROWS):
+        return False
+    if len({*map(len, lists)}) > 1:
+        return True
+    has_repeats = any(len(set(own)) < len(own) for own in lists)
+    return not has_repeats and 2 * len(later) > len(rows) and 2 * len(firsts & later) > len(later)
