@@ -240,3 +240,17 @@ def test_awkward_files(row):
     is_right = (net.n_nodes, len(net.adjacency.values())) == (row["nodes"], row["nonzeros"])
     is_right = is_right and np.allclose(tk.leading_eigenpair(net).value, row["eigenvalue"], 1e-8)
     assert is_right or (row["must"] != "read" and "=" in str(caught[0].message))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "b a c\na\n",
+        "b: a, c\na: b\nc: b\n",
+        "2\t1 3\n",
+        "b\ta,c\na\tb\nc\tb\n",
+        "left V1;a;c\na\nc\n",
+    ],
+)
+def test_adjacency_lists_have_many_spellings(read, text):
+    assert sorted(read(text, format="adjlist").degree.tolist()) == [1, 1, 2]

@@ -97,9 +97,10 @@ def reading(device: torch.device) -> Iterator[Row]:
     ends = net.adjacency.indices()
     pairs, count = ends[:, ends[0] < ends[1]].T.numpy(), net.n_edges
     del net, ends
+    times = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "edges.txt")
-        for kind, pattern in (("numbered", "%d %d\n"), ("named", "n%d,n%d\n")):
+        for pattern in ("%d %d\n", "n%d,n%d\n"):
             with path.open("w") as file:
                 file.writelines(
                     pattern * len(part) % tuple(part.ravel().tolist())
@@ -107,4 +108,11 @@ def reading(device: torch.device) -> Iterator[Row]:
                 )
             time, edges = clock(lambda: tk.read_network(path).n_edges)
             agree("the number of edges", edges, count, 0)
-            yield Row(f"reading 10 million edges, {kind} nodes", seconds(time), "", "")
+            times.append(time)
+    numbered, named = times
+    yield Row(
+        "reading 10 million edges, named nodes",
+        seconds(named),
+        f"numbered: {seconds(numbered)}",
+        f"{named / numbered:.2f} × as long",
+    )

@@ -116,10 +116,10 @@ def sheet_as_text(source: Source) -> Source:
         book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs declare them wrongly
-        filled = [s for s in book.worksheets if any(any(map(_cell, row)) for row in s.values)]
+        filled = [sheet for sheet in book.worksheets if _has_a_table(sheet)]
         if not filled:
             raise source.error(
-                "it has no data; formulas count once a spreadsheet has computed them"
+                "no sheet has a table; formulas count once a spreadsheet has computed them"
             )
         filled.sort(key=lambda sheet: sheet.title.lower() not in ("edges", "links"))
         sheet = filled[source.choose("sheet", [sheet.title for sheet in filled])]
@@ -134,6 +134,10 @@ def sheet_as_text(source: Source) -> Source:
     inner = source.inner(sheet.title, text.getvalue().encode())
     inner.delimiter, inner.encoding = ",", "utf-8"
     return inner
+
+
+def _has_a_table(sheet: Any) -> bool:
+    return any(sum(value is not None for value in row) > 1 for row in sheet.values)
 
 
 def _cell(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The ends and the weights in an edge list: by NumPy's parser if it is regular, or row by row."""
 
 import io
+import re
 import warnings
 from array import array
 from collections import defaultdict
@@ -14,6 +15,7 @@ from torchkura.io.columns import Columns
 from torchkura.io.table import Table
 
 _COMPILED_FROM = 2**23  # bytes of text, from which loading Numba pays
+_NO_NAME = re.compile(r'\0\s*[#%/"\0]')  # between NULs: a comment, an open quote or an empty cell
 _WORD, _LONGEST_NAME = 8, 128  # bytes
 
 # Names are split as Latin-1, in which two of UTF-8's bytes are spaces. It never uses these others.
@@ -34,7 +36,7 @@ def read_cells(table: Table, columns: Columns) -> Cells:
         for way in (_numbers, _many_names, _names):
             with suppress(ValueError, OverflowError, DeprecationWarning):
                 cells = way(table, columns)
-                if not any(name.lstrip()[:1] in '#%/"' for name in cells.names or ()):
+                if cells.names is None or not _NO_NAME.search("\0".join(["", *cells.names, ""])):
                     return cells
     return _row_by_row(table, columns)
 

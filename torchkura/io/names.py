@@ -13,6 +13,7 @@ from torchkura.io.source import Source
 from torchkura.io.table import is_number
 
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
+_NOT_A_PLAIN_WORD = re.compile(r"\0[^A-Za-z]|\s\0")  # among names that lie between NULs
 _NOT_WHOLE = re.compile(r"[nN]|[eE][+-]?\d{3}|^\d+[eE]\d|\d{200}")
 
 
@@ -33,6 +34,10 @@ def numbered(
 
     `ends` `(E, 2)` holds places in `names`. With `line_of` an edge, an odd name is an error.
     """
+    together = "\0" + "\0".join(names) + "\0"
+    if together.isascii() and not _NOT_A_PLAIN_WORD.search(together):
+        _warn_of_lookalikes(source, names)  # a million names take seconds one by one
+        return ends, names
     tidy = [*map(_tidy, names)]
     labels: list[Any] = [name if name[:1].isalpha() else label_of(name) for name in tidy]
     text = [i for i, label in enumerate(labels) if type(label) is str]

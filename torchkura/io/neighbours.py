@@ -1,5 +1,6 @@
 """Rows that name a node and then its neighbours, and tables that only look like edge lists."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
@@ -32,19 +33,17 @@ def read_sif(source: Source) -> Listing:
 
 def _read(source: Source, has_relation: bool) -> Listing:
     text = with_tuples_quoted(source.text)
-    # Many rows may be a node alone, so one separator anywhere decides.
-    content = "\n".join(
-        line for line in text.split("\n") if not line.lstrip().startswith(("#", "%"))
-    )
-    marks = [mark for mark in "\t;," if mark in content and text == source.text]
-    delimiter = source.delimiter or next(iter(marks), " ")
+    delimiter = source.delimiter or (_delimiter(text) if text == source.text else " ")
     table = Table(replace(source, delimiter=delimiter, decimal="."), text)
+    rows = list(table.rows())[bool(source.header) :]
+    listed = {row.cells[0].partition(": ")[0].removesuffix(":") for row in rows}
 
     places: defaultdict[str, int] = defaultdict(count().__next__)
     ends: list[tuple[int, int]] = []
     relations: list[str] = []
-    for row in list(table.rows())[bool(source.header) :]:
+    for row in rows:
         node, *others = _cells(source, row, has_relation)
+        others = [name for cell in others for name in _unpacked(cell, listed)]
         tail, relation = places[node], others.pop(0) if has_relation and others else ""
         if relation and not others:
             raise source.error(f"the relation {relation!r} leads to no node", row.line)
@@ -56,6 +55,20 @@ def _read(source: Source, has_relation: bool) -> Listing:
     labels = labels if text == source.text else with_tuples(labels)
     listing = Listing(len(labels), pairs[:, 0], pairs[:, 1], None, labels, None)
     return with_attributes(source, listing, {"relation": relations} if has_relation else {})
+
+
+def _delimiter(text: str) -> str:
+    """Choose the mark that most rows have, among those that are more than a node alone."""
+    lines = [line.strip() for line in text.split("\n")]
+    lines = [x for x in lines if re.search(r"[\s;,]", x) and not x.startswith(("#", "%", "//"))]
+    return next((mark for mark in "\t;," if 2 * sum(mark in x for x in lines) >= len(lines)), " ")
+
+
+def _unpacked(cell: str, listed: set[str]) -> list[str]:
+    """Split a cell that holds several nodes, as after a tab, but not a name with spaces."""
+    parts = [part for part in re.split(r"[\s;,]+", cell) if part]
+    are_nodes = all(part in listed or part.isdecimal() for part in parts)
+    return parts if are_nodes and cell not in listed else [cell]
 
 
 def _cells(source: Source, row: Row, has_relation: bool) -> list[str]:

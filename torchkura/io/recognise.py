@@ -75,7 +75,7 @@ def _text_format(source: Source, start: str) -> str:
                 f"it is XML with the root <{root}>, which is not read; export it as GraphML or GEXF"
             )
         return root
-    if re.match(r"\s*(\{\s*[\"}]|\[\s*[{\[\"])", start):
+    if re.match(r"\s*(\{\s*[\"}]|\[\s*[{\[\"])", start) or source.suffix == ".json":
         return "json"
     if re.search(r"^[ \t]*\*vertices\b", start, re.I | re.M) or source.suffix == ".paj":
         return "pajek"

@@ -74,6 +74,8 @@ def _with_last_column_first(rows: list[Row], width: int) -> list[Row]:
     labels = [row.cell(width - 1) for row in rows[1 - width :]]
     if width <= _ALSO_AN_EDGE_LIST - 1 or not all(labels) or any(map(is_number, labels)):
         return []
+    if not all(is_number(row.cells[0]) for row in rows[2 - width :] if row.cells[0]):
+        return []
     is_named = any(row.cells[: width - 1] == labels for row in rows[: 1 - width])
     if not is_named and (width <= _ALSO_AN_EDGE_LIST or len(set(labels)) < len(labels)):
         return []
