@@ -1,7 +1,13 @@
+import os
+
 import pytest
 import torch
 
 import torchkura as tk
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
@@ -22,6 +28,16 @@ def device(request):
 def route(request):
     """A backend of `simulate`, and a device that it runs on."""
     return request.param
+
+
+@pytest.fixture
+def threads_for_all(monkeypatch):
+    """Let even the briefest work in the CPU kernel go to other threads."""
+    monkeypatch.setattr("torchkura.dynamics.backends.fused._BRIEF_WORK", 0)
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def gradients(path, inputs):
     [(5, 0.6, 1, 1), (37, 0.1, 1, 19), (37, 0.9, 1, 5), (40, 0.9, 3, 1), (21, 0.2, 2, 3)],
 )
 def test_every_gradient_is_that_of_a_dense_loop(
-    backend, short_legs, dtype, n, density, networks, couplings
+    backend, short_legs, threads_for_all, dtype, n, density, networks, couplings
 ):
     a = np.stack([random_matrix(n, density, seed, directed=True) for seed in range(networks)])
     a = torch.tensor(a * np.sign(normal(n, n).numpy() + 1)).requires_grad_()

@@ -83,7 +83,7 @@ def test_both_routes_agree_on_large_and_on_structured_networks(net):
 @pytest.mark.parametrize(
     ("runs", "method"), [(1, "auto"), (1, "rk4"), (3, "rk4"), (16, "auto"), (40, "auto")]
 )
-def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype):
+def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype, threads_for_all):
     net = tk.generators.regular(1501, 60, seed=0)
     if noise:
         net = tk.Network(array(net.adjacency.to_dense()) * random_matrix(1501, directed=True))
@@ -112,7 +112,7 @@ def test_threads_share_one_large_run_and_leave_a_small_one_alone():
 
 
 @pytest.mark.parametrize("runs", [1, 2, 5])
-def test_a_team_on_a_dense_network_gets_the_phases_of_a_plain_loop(runs):
+def test_a_team_on_a_dense_network_gets_the_phases_of_a_plain_loop(runs, threads_for_all):
     a, (omega, theta0) = (
         random_matrix(333, 0.9, directed=True),
         np.random.default_rng(0).random((2, 333)),

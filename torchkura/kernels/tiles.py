@@ -36,7 +36,7 @@ class Tile(NamedTuple):
 
 
 def plan(
-    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int, teams: bool
+    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int, teams: bool = True
 ) -> tuple[list[Tile], int]:
     """Give the tiles that finish soonest, longest first, and how many threads share each.
 

@@ -17,6 +17,7 @@ _HIGHEST_FLOOR, _NOISY_FLOOR = 0.02, 1e-3
 _VECTORS = 30  # complex values for each node of a run, while it is solved
 _SLICES = 16  # of ω, each of equal weight
 _DENSER = 1.5  # than the middle slices: a peak
+_FEW_NODES = 50
 _ENTRAINED = 0.9  # of the r without a driver: a driver that holds this much sets the frequency
 
 
@@ -28,6 +29,11 @@ def search(
     pulled = equations.omega + equations.field(start).imag  # a lag slows the cluster
     frequency = weighted_quantiles(pulled.mT, (equations.weight * inside).mT, [0.5])[0][:, None]
     solution = _in_chunks(equations, start, frequency, tol, max_iter)
+
+    if bool((retry := _may_have_overshot(equations, solution, start)).any()):
+        eased = _in_chunks(equations, start * retry, frequency, tol, max_iter, gently=True)
+        is_found = (eased.residual <= tol) & (eased.m != 0).any(1, keepdim=True)
+        solution.take(slice(None), eased, retry & is_found)
 
     # Between two peaks of ω the pattern may die out, while either peak could lock by itself.
     peak_frequency, is_apart = _highest_peak(equations)
@@ -45,6 +51,16 @@ def search(
     takes_over = (led.residual <= tol) & holds & ~driven.is_free
     solution.take(slice(None), led, takes_over)
     return solution, replace(equations, drivers=drivers & takes_over)
+
+
+def _may_have_overshot(equations: Equations, solution: Solution, start: Tensor) -> Tensor:
+    """Tell where some node drifts, although all might lock, or so few that each one matters."""
+    detuning, is_inside = (equations.omega - solution.frequency).abs(), start != 0
+    drifts = (equations.field(solution.m).abs() < detuning) & is_inside
+    strongest_field = equations.coupling.abs() * equations.matrix.magnitudes().row_sums()
+    lowest = (equations.omega - strongest_field).where(is_inside, -torch.inf).amax(1, keepdim=True)
+    highest = (equations.omega + strongest_field).where(is_inside, torch.inf).amin(1, keepdim=True)
+    return drifts.any(1, keepdim=True) & ((lowest <= highest) | (start.shape[1] <= _FEW_NODES))
 
 
 def _highest_peak(equations: Equations) -> tuple[Tensor, Tensor]:
@@ -68,7 +84,12 @@ def _strongest_drivers(equations: Equations, inside: Tensor) -> Tensor:
 
 
 def _in_chunks(
-    equations: Equations, m: Tensor, frequency: Tensor, tol: float, max_iter: int
+    equations: Equations,
+    m: Tensor,
+    frequency: Tensor,
+    tol: float,
+    max_iter: int,
+    gently: bool = False,
 ) -> Solution:
     floor = (norm(equations.weight) / 2).clamp(max=_HIGHEST_FLOOR).expand_as(frequency)
     if equations.noise is not None:
@@ -76,7 +97,8 @@ def _in_chunks(
     columns, parts = torch.arange(m.shape[-1], device=m.device), []
     for part in chunks(len(columns), _VECTORS * m[..., 0].nbytes):
         own = equations.select(columns[part])
-        start = ease_in(own, m[..., part], frequency[..., part])
+        start = m[..., part], frequency[..., part]
+        start = ease_in(own, *start) if gently else start
         parts.append(solve(own, *start, floor[..., part], tol, max_iter))
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return Solution(*(torch.cat(pieces, -1) for pieces in fields))
