@@ -94,6 +94,7 @@ def _relation_problem(source: Source, name: str, kinds: list[str], listing: List
     if name.isdecimal() and (len(kinds) > 1 or len(listing.tail) == 1):
         advice.append("pass format='adjlist' if those are neighbours, and quote names with spaces")
         advice.append(f"if they are relations, part={kinds[0]!r} reads one")
+        advice.append("if the relation stands between the nodes, pass format='sif'")
     elif len(kinds) > 1:
         advice.append(f"these relations are merged, and part={kinds[0]!r} reads one")
     may_direct = re.search("type|direct", name.lower()) is not None

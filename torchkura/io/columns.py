@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torchkura.io.attributes import WEIGHT, is_harmless, plain_name
 from torchkura.io.header import counts_the_rows, named_ends, split_header
-from torchkura.io.neighbours import refuse_other_layouts
+from torchkura.io.neighbours import refuse_marked_lists, refuse_other_layouts
 from torchkura.io.table import NUMERIC, Row, Table
 
 _NOT_WEIGHT = re.compile(r".*(time|stamp|date|year|id|index|type|label|layer|key)s?|t|ts")
@@ -47,6 +47,7 @@ class Columns(NamedTuple):
 
 def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Columns:
     """Work out the layout; `unweighted` is what the file's comments declare."""
+    refuse_marked_lists(table)
     source, (header, data) = table.source, split_header(table)
     if not data:
         raise source.error("it has a header and no edges")
@@ -54,6 +55,12 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
     count = max(table.width, len(names))
     if count < 2:
         raise source.error("an edge needs two nodes; delimiter= names the separator", data[0].line)
+    if has_dictionaries and not names and count > 2 and source.format != "edges":
+        raise source.error(
+            "more than two cells stand before a dictionary; if names have spaces, quote them or "
+            "write the file with another delimiter, and else pass format='edges'",
+            data[0].line,
+        )
     ends = named_ends(names) or _unnamed_ends(table, names, data)
     others = [i for i in range(count) if i not in ends and names[i : i + 1] != [""]]
     if 0 in others and counts_the_rows(data):

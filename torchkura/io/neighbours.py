@@ -15,6 +15,8 @@ from torchkura.io.names import label_of, numbered, with_tuples
 from torchkura.io.source import Source
 from torchkura.io.table import Row, Table, is_number
 
+_MARKED = re.compile(r"[^\s:]+ ?:( |$)|\S+ \[.*\]$")
+_BRACKETED = re.compile(r"^([^\s:]+):?[ \t]+\[(.*)\][ \t,]*$", re.M)
 _ENOUGH_ROWS = 5  # to tell neighbours from weights by their pattern
 _SHARE = 0.25  # of the later cells: if so many are nodes, they are no attributes
 
@@ -32,8 +34,9 @@ def read_sif(source: Source) -> Listing:
 
 
 def _read(source: Source, has_relation: bool) -> Listing:
-    text = with_tuples_quoted(source.text)
-    delimiter = source.delimiter or (_delimiter(text) if text == source.text else " ")
+    bare = _BRACKETED.sub(_without_brackets, source.text)
+    text = with_tuples_quoted(bare)
+    delimiter = source.delimiter or (_delimiter(text) if text == bare else " ")
     table = Table(replace(source, delimiter=delimiter, decimal="."), text)
     rows = list(table.rows())[bool(source.header) :]
     listed = {row.cells[0].partition(": ")[0].removesuffix(":") for row in rows}
@@ -52,9 +55,13 @@ def _read(source: Source, has_relation: bool) -> Listing:
     if not ends:
         raise source.error("it has no edges between different nodes")
     pairs, labels = numbered(source, np.array(ends), [*places], None)
-    labels = labels if text == source.text else with_tuples(labels)
+    labels = labels if text == bare else with_tuples(labels)
     listing = Listing(len(labels), pairs[:, 0], pairs[:, 1], None, labels, None)
     return with_attributes(source, listing, {"relation": relations} if has_relation else {})
+
+
+def _without_brackets(row: re.Match[str]) -> str:
+    return "\t".join(name.strip(" '\"") for name in (row[1], *row[2].split(",")))
 
 
 def _delimiter(text: str) -> str:
@@ -99,12 +106,17 @@ def refuse_other_layouts(table: Table, rows: list[Row]) -> None:
     if 2 * len(wide) < len(rows) or table.source.format == "edges":
         return
     columns = [{label_of(row.cells[i]) for row in wide} for i in range(3)]
-    otherwise = "or format='edges' to read the first two columns"
+    otherwise = "or pass format='edges' to read the first two columns"
     if _is_relation(*columns) and 2 * len(columns[1]) <= len(wide):
         raise table.source.error(
             f"{wide[0].cells[1]!r} looks like a relation between two nodes; pass format='sif' if "
             f"it is, {otherwise}",
             wide[0].line,
+        )
+    if table.delimiter is None and all(map(_is_word, columns[2])) and _begin_with_one_name(wide):
+        raise table.source.error(
+            f"{' '.join(wide[0].cells[:2])!r} looks like one name; quote names that have spaces, "
+            f"or separate them by tabs or commas, {otherwise}"
         )
     later = [label_of(cell) for row in wide for cell in row.cells[2 : row.filled]]
     nodes = set(filter(_is_word, columns[0] | columns[1]))
@@ -114,11 +126,27 @@ def refuse_other_layouts(table: Table, rows: list[Row]) -> None:
             f"{named[0]!r} is a node, and also stands after the second column; pass "
             f"format='adjlist' if each row is a node and its neighbours{spaces} {otherwise}"
         )
-    if table.source.weighted is None and _lists_numbered_neighbours(rows):
+    if table.source.weighted is None:
+        _check_numbered_neighbours(table.source, rows)
+
+
+def refuse_marked_lists(table: Table) -> None:
+    """Refuse rows such as "a: b c" and "a [b, c]"."""
+    marked = [row for row in table.sample if _MARKED.match(" ".join(row.cells))]
+    if 2 * len(marked) > len(table.sample) and table.source.format != "edges":
         raise table.source.error(
-            "its rows look like a node and its neighbours; pass format='adjlist' if they are, or "
-            "format='edges' if they are edges with weights"
+            "each row looks like a node and a list of its neighbours; pass format='adjlist', or "
+            "format='edges' if the marks belong to the names",
+            marked[0].line,
         )
+
+
+def _begin_with_one_name(rows: list[Row]) -> bool:
+    """Tell whether the second word always follows the same first one, and some pair comes back."""
+    pairs = {(row.cells[0], row.cells[1]) for row in rows}
+    firsts, seconds = ({pair[i] for pair in pairs} for i in (0, 1))
+    are_words = all(map(_is_word, firsts | seconds)) and not firsts & seconds
+    return are_words and len(seconds) == len(pairs) <= len(rows) / 2
 
 
 def _is_word(label: Hashable) -> bool:
@@ -130,14 +158,21 @@ def _is_relation(first: set[Hashable], second: set[Hashable], third: set[Hashabl
     return all(map(_is_word, second)) and bool(first & third) and not second & (first | third)
 
 
-def _lists_numbered_neighbours(rows: list[Row]) -> bool:
-    """Each node then begins one row, and the cells that would be weights vary as nodes do."""
+def _check_numbered_neighbours(source: Source, rows: list[Row]) -> None:
+    """Look for a table in which each node begins one row, and the weights vary as nodes do."""
     lists = [[*map(label_of, row.cells[: row.filled])] for row in rows]
     firsts, later = {own[0] for own in lists}, {cell for own in lists for cell in own[2:]}
     are_numbers = all(isinstance(cell, int) for own in lists for cell in own)
     if not are_numbers or len(firsts) < max(len(rows), _ENOUGH_ROWS):
-        return False
-    if len({*map(len, lists)}) > 1:
-        return True
+        return
+    doubt = (
+        "its rows look like a node and its neighbours; pass format='adjlist' if they are, or "
+        "format='edges' if they are edges with weights"
+    )
+    arcs = {(own[0], other) for own in lists for other in own[1:] if other in firsts}
+    is_mutual = len(arcs) > len(rows) and all((head, tail) in arcs for tail, head in arcs)
+    if is_mutual or len({*map(len, lists)}) > 1:
+        raise source.error(doubt)
     has_repeats = any(len(set(own)) < len(own) for own in lists)
-    return not has_repeats and 2 * len(later) > len(rows) and 2 * len(firsts & later) > len(later)
+    if not has_repeats and 2 * len(later) > len(rows) and 2 * len(firsts & later) > len(later):
+        source.warn(f"it is read as edges, but {doubt}")

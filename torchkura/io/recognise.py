@@ -32,6 +32,10 @@ _FOREIGN_TEXT = {
         "UCINET DL",
         "export it from UCINET as Pajek or CSV",
     ),
+    r"\A\s*(\[\s*\(|\{\s*(\d+|'[^']*')\s*:)": (
+        "a Python list or dictionary",
+        "write it with networkx.write_edgelist",
+    ),
     r"\A\s*nodedef>": ("GUESS GDF", "export it from Gephi as GEXF"),
     r"\A\s*\*(node|tie) (data|properties)": ("Netdraw VNA", "export it from Gephi as GEXF"),
     r"\A\s*<(!doctype html|html)": ("a web page (HTML)", "download the raw file instead"),

@@ -32,6 +32,12 @@ _STAGE_TIMES = {
 _NAMES = ("values", "theta", "omega", "k_cos", "k_sin", "noise", "drive")
 _KEYWORDS = ("weight", "theta0", "omega", "k and lag", "k and lag", "noise", "drive")
 
+# Spelled out, since torch 2.6 cannot read `list[Tensor]` in an annotation.
+_ARGUMENTS = (
+    "Tensor[] inputs, Tensor edges, Tensor times, Tensor seed, "
+    "float dt, str method, bool is_function"
+)
+
 
 def covers(solver: Solver) -> bool:
     """Tell whether the operator takes these steps."""
@@ -108,7 +114,7 @@ def _passage(
     return fixed.passage(leg, table, rows)
 
 
-@torch.library.custom_op("torchkura::steps", mutates_args=())
+@torch.library.custom_op("torchkura::steps", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def _steps(
     inputs: list[Tensor],
     edges: Tensor,
@@ -126,7 +132,11 @@ def _steps(
     return passage.take(theta)[0].clone(memory_format=torch.contiguous_format)
 
 
-@torch.library.custom_op("torchkura::steps_backward", mutates_args=())
+@torch.library.custom_op(
+    "torchkura::steps_backward",
+    mutates_args=(),
+    schema=f"(Tensor grad, bool[] needed, {_ARGUMENTS}) -> Tensor[]",
+)
 def _steps_backward(
     grad: Tensor,
     needed: list[bool],
