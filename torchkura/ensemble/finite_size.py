@@ -160,4 +160,6 @@ def _interval(
     """Give percentiles, moved out as Student's t is, since the scatter is itself estimated."""
     level = (1 + confidence) / 2
     widening = special.stdtrit(realizations - 1, level) / special.ndtri(level)
-    return best + widening * (np.quantile([*resampled], [1 - level, level]) - best)
+    # Weibull's positions keep the level however few the resamples are.
+    ends = np.quantile([*resampled], [1 - level, level], method="weibull")
+    return best + widening * (ends - best)
