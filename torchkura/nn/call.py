@@ -50,6 +50,12 @@ class Call:
     drive: Input
     t: Array
 
+    def coupled_by(self, k: Tensor, weight: Tensor) -> "Call":
+        """Give the same call with other couplings. torch 2.6 cannot trace `dataclasses.replace`."""
+        return Call(
+            self.edges, self.theta0, self.omega, k, weight, self.noise, self.lag, self.drive, self.t
+        )
+
     def axes(self) -> dict[str, tuple[int, ...]]:
         """Give the sample axes of each input that has a value for every node or edge."""
         n, edges = self.theta0.shape[-1], self.edges.shape[1]
@@ -59,7 +65,8 @@ class Call:
         if self.drive is not None:
             per_node["drive"] = first_value(self.drive, self.t[0], self.omega.new_empty(n))
         axes = {name: sample_axes(name, x, n, f"N = {n} nodes") for name, x in per_node.items()}
-        return axes | {"weight": sample_axes("weight", self.weight, edges, f"E = {edges} edges")}
+        axes["weight"] = sample_axes("weight", self.weight, edges, f"E = {edges} edges")
+        return axes
 
     def solve(self, solver: Solver, seed: Seed) -> Path:
         """Give the phases at the times `t`."""
@@ -86,7 +93,7 @@ class Call:
                     "each sample: give theta0 an axis of samples, if only of length 1"
                 )
         own_weights = any(size > 1 for size in axes["weight"])
-        return Samples(common_shape(axes | per_sample), own_weights)
+        return Samples(common_shape({**axes, **per_sample}), own_weights)
 
     def _runs(self, samples: Samples) -> Runs:
         dtype, n = self.omega.dtype, self.theta0.shape[-1]

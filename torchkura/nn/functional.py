@@ -1,7 +1,5 @@
 """The layer as a function, for graphs that change with every call."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -111,9 +109,9 @@ def _with_couplings_of(graphs: Graphs, call: Call) -> Call:
     if len(shape) <= len(samples) and not (len(shape) == 1 and fits_graphs):
         return call
     if shape[-1] == 1:
-        return replace(call, k=call.k[..., 0])
+        return call.coupled_by(call.k[..., 0], call.weight)
     if not fits_graphs:
         raise ValueError(f"k must end in G = {graphs.number} graphs, got shape {shape}")
     common_shape({"k": shape[:-1], "weight": tuple(call.weight.shape[:-1])})
     of_each_edge = call.k.index_select(-1, graphs.labels[call.edges[1]])
-    return replace(call, k=call.k.new_ones(()), weight=call.weight * of_each_edge)
+    return call.coupled_by(call.k.new_ones(()), call.weight * of_each_edge)

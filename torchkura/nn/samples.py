@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 
@@ -72,7 +71,7 @@ def common_shape(axes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def sample_axes(name: str, value: Tensor, length: int, what: str) -> tuple[int, ...]:
     """Give the axes of a value before its last, which must have this length."""
-    if value.shape[-1:] != torch.Size([length]):
+    if not value.ndim or value.shape[-1] != length:
         raise ValueError(f"{name} must end in {what}, got shape {tuple(value.shape)}")
     return tuple(value.shape[:-1])
 
