@@ -10,6 +10,8 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from tqdm import tqdm
+
 import torchkura as tk
 from torchkura.base.arguments import as_integer
 from torchkura.base.files import atomic
@@ -165,6 +167,7 @@ def _follow_parent() -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
