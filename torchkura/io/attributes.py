@@ -65,7 +65,8 @@ def one_relation(
 
 def _chosen_relation(source: Source, attributes: Attributes) -> np.ndarray | None:
     for name, values in attributes.items() if source.part or source.variable else ():
-        kinds = _distinct(values) if _is_relation(name, _distinct(values)) else []
+        distinct = _distinct(values)
+        kinds = distinct if _is_relation(name, distinct) else []
         if (kind := source.named_part([k for k in kinds if k not in attributes])) is not None:
             source.note(f"kept the edges whose {name!r} is {kind!r}")
             return np.flatnonzero([str(value) == kind for value in values])

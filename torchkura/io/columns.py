@@ -81,8 +81,8 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
             source.note(f"ignored column {columns.name(i)}")
         else:
             columns.unused.append(i)
-    if longer := [row for row in data if row.filled > count]:
-        columns.unused.extend(range(count, min(longer[0].filled, count + 1)))
+    if any(row.filled > count for row in data):
+        columns.unused.append(count)
     return columns
 
 

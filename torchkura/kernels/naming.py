@@ -9,7 +9,7 @@ _FIRST_SLOTS = 2**16
 
 def number_rows(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each row's number, and the distinct rows, for `(count, width)` unsigned 64-bit words."""
-    numbers, table = np.empty(len(words), np.int64), np.zeros((0, words.shape[1] + 1), np.uint64)
+    numbers = np.empty(len(words), np.int64)
     distinct, done, slots = words[:0], 0, _FIRST_SLOTS
     while done < len(words):
         # A slot holds a row and its number from 1, so that a look-up reads one place in memory.

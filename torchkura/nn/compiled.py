@@ -6,7 +6,7 @@ stage for the backward pass. The checks that read values happen inside the opera
 
 import math
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -85,17 +85,21 @@ def _as_seed(seed: Seed) -> Tensor:
     return torch.tensor(seed if isinstance(seed, tuple) else (seed, 0), device=CPU)
 
 
-def _passage(
-    inputs: list[Tensor],
-    edges: Tensor,
-    times: Tensor,
-    seed: Tensor,
-    dt: float,
-    method: str,
-    is_function: bool,
-    wanted: set[str],
-) -> Passage:
+class _Arguments(NamedTuple):
+    """What both operators take, in the order of `_ARGUMENTS`."""
+
+    inputs: list[Tensor]
+    edges: Tensor
+    times: Tensor
+    seed: Tensor
+    dt: float
+    method: str
+    is_function: bool
+
+
+def _passage(given: _Arguments, wanted: set[str]) -> Passage:
     """Check the operator's arguments, and give all its steps as one leg."""
+    inputs, edges, times, seed, dt, method, is_function = given
     for keyword, x in zip(_KEYWORDS, inputs, strict=False):
         require_finite(keyword, x)
     weight, theta, omega, k_cos, k_sin, noise, *tables = (x.detach().contiguous() for x in inputs)
@@ -115,20 +119,13 @@ def _passage(
 
 
 @torch.library.custom_op("torchkura::steps", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
-def _steps(
-    inputs: list[Tensor],
-    edges: Tensor,
-    times: Tensor,
-    seed: Tensor,
-    dt: float,
-    method: str,
-    is_function: bool,
-) -> Tensor:
+def _steps(*arguments: Any) -> Tensor:
     """Give the phases at all times but the first, in the flow's frame."""
-    theta = inputs[1].detach().contiguous()
-    if len(times) == 1:
+    given = _Arguments(*arguments)
+    theta = given.inputs[1].detach().contiguous()
+    if len(given.times) == 1:
         return theta.new_empty(0, *theta.shape)
-    passage = _passage(inputs, edges, times, seed, dt, method, is_function, set())
+    passage = _passage(given, set())
     return passage.take(theta)[0].clone(memory_format=torch.contiguous_format)
 
 
@@ -137,30 +134,21 @@ def _steps(
     mutates_args=(),
     schema=f"(Tensor grad, bool[] needed, {_ARGUMENTS}) -> Tensor[]",
 )
-def _steps_backward(
-    grad: Tensor,
-    needed: list[bool],
-    inputs: list[Tensor],
-    edges: Tensor,
-    times: Tensor,
-    seed: Tensor,
-    dt: float,
-    method: str,
-    is_function: bool,
-) -> list[Tensor]:
+def _steps_backward(grad: Tensor, needed: list[bool], *arguments: Any) -> list[Tensor]:
     """Give the gradient of each input, or zeros where it is not needed.
 
     The number of checkpoints depends on the values of the times, so they are made here.
     """
-    totals = {name: x.new_zeros(x.shape) for name, x in zip(_NAMES, inputs, strict=False)}
-    if len(times) > 1:
+    given = _Arguments(*arguments)
+    totals = {name: x.new_zeros(x.shape) for name, x in zip(_NAMES, given.inputs, strict=False)}
+    if len(given.times) > 1:
         wanted = {name for name, need in zip(_NAMES, needed, strict=False) if need}
-        passage = _passage(inputs, edges, times, seed, dt, method, is_function, wanted)
-        theta, present = inputs[1].detach().contiguous(), {"theta", *passage.flow.inputs}
+        passage = _passage(given, wanted)
+        theta, present = given.inputs[1].detach().contiguous(), {"theta", *passage.flow.inputs}
         _, checkpoints = passage.run_with_checkpoints(theta)
         found = passage.gradients(checkpoints, grad, torch.zeros_like(theta), wanted & present)
         if "values" in found:
-            wiring = Wiring.of(edges, theta.shape[1])
+            wiring = Wiring.of(given.edges, theta.shape[1])
             found["values"] = wiring.for_each_edge(found["values"], len(theta))
         for name, gradient in found.items():
             totals[name].copy_(gradient)

@@ -33,6 +33,16 @@ class Course:
         """The times since the first."""
         return self.times - self.times[0]
 
+    @property
+    def samples(self) -> Tensor | None:
+        """The drive's samples, if there is a drive and it is no function."""
+        return None if self.drive is None else self.drive.samples
+
+    @property
+    def has_function(self) -> bool:
+        """Whether the drive is a function of time."""
+        return self.drive is not None and self.drive.function is not None
+
 
 @dataclass(frozen=True)
 class Solver:

@@ -22,7 +22,7 @@ def evolve(course: Course, solver: Solver, model: Model | None = None) -> Tensor
     require_memory(f"a trajectory of {len(course.times):,} times", size, flow.omega.device)
 
     # The adjoint could not reach what a function depends on. Checkpoints need little memory too.
-    samples = None if drive is None else drive.samples
+    samples = course.samples
     adjoint = solver.adjoint and (drive is None or samples is not None)
     adjoint = adjoint and needs_gradient(course.start, samples, *flow.inputs.values())
     method = str(solver.method)

@@ -36,8 +36,7 @@ class FixedSteps:
     @cached_property
     def schedule(self) -> Schedule:
         """All the steps."""
-        drive = self.course.drive
-        sample_count = 0 if drive is None or drive.samples is None else len(drive.samples)
+        sample_count = 0 if self.course.samples is None else len(self.course.samples)
         return Schedule.of(Stops.of(self.course.elapsed, sample_count), self.dt)
 
     @cached_property
@@ -53,7 +52,7 @@ class FixedSteps:
         outputs, done = [course.start[None].to(theta.dtype)], 1
         total, length = len(self.schedule), self._leg_length()
         # A function's values would otherwise be kept for every stage.
-        forgets = self._has_function and length < total and torch.is_grad_enabled()
+        forgets = self.course.has_function and length < total and torch.is_grad_enabled()
         for first in range(0, total, length):
             leg = self.schedule.leg(first, length)
             if forgets and not transforming():
@@ -101,20 +100,16 @@ class FixedSteps:
         phases, turns, theta, *carried = passage.take(theta, *memory)
         return phases, turns, State(theta, counters, tuple(carried))
 
-    @property
-    def _has_function(self) -> bool:
-        return self.course.drive is not None and self.course.drive.function is not None
-
     def _leg_length(self) -> int:
         """Choose the steps in a leg, and refuse a backward pass that would not fit."""
         course, flow, total = self.course, self.course.flow, len(self.schedule)
         length = max(_CHUNK_VALUES // course.counters.numel(), 1)
         if course.drive is not None:
             length = min(length, budget.leg_length(total, self.stages * flow.omega.nbytes))
-        samples = None if course.drive is None else course.drive.samples
+        samples = course.samples
         if transforming():
             budget.require_graph(flow, total, self.stages, course.start, samples)
-        elif self._has_function or needs_gradient(course.start, samples, *flow.inputs.values()):
+        elif course.has_function or needs_gradient(course.start, samples, *flow.inputs.values()):
             if not is_reversible(flow, self.scheme, self.backend):
                 length = min(length, budget.replayed_leg_length(flow, total, self.stages))
             elif torch.is_grad_enabled():

@@ -76,10 +76,8 @@ class SpanSolver:
     @classmethod
     def fixed_adjoint(cls, course: Course, method: str, dt: float) -> "SpanSolver":
         """Take equal steps in each interval, forwards and then backwards."""
-        if course.drive is not None and course.drive.samples is not None:
-            check_drive(
-                course.drive.samples, min(dt, course.elapsed[-1] / len(course.drive.samples))
-            )
+        if course.samples is not None:
+            check_drive(course.samples, min(dt, course.elapsed[-1] / len(course.samples)))
         return cls(course, driven_by(partial(_equal_steps, method, dt)), dt, True)
 
     def solve(self) -> Tensor:
@@ -93,7 +91,7 @@ class SpanSolver:
                 path, turned, theta = only_once(run, inputs, "adjoint=True")
             elif len(legs) == 1:
                 path, turned, theta = run(*inputs)
-            elif self._has_function:  # which may depend on anything
+            elif course.has_function:  # which may depend on anything
                 path, turned, theta = checkpoint(run, *inputs, use_reentrant=False)
             else:
                 path, turned, theta = replayed(run, inputs)
@@ -105,18 +103,13 @@ class SpanSolver:
 
     @cached_property
     def _flow(self) -> Flow:
-        drive = self.course.drive
-        return replace(self.course.flow, drive=None if drive is None else drive.samples)
-
-    @property
-    def _has_function(self) -> bool:
-        return self.course.drive is not None and self.course.drive.function is not None
+        return replace(self.course.flow, drive=self.course.samples)
 
     @cached_property
     def _top_speed(self) -> float:
         """A rate that no phase of any run exceeds, and no disturbance."""
         course, table = self.course, self._flow.drive
-        if course.drive is not None and self._has_function:
+        if course.drive is not None and course.has_function:
             probes = np.linspace(course.times[0], course.times[-1], _LEAST_DRIVEN_STEPS)
             with torch.no_grad():
                 table = torch.stack([course.drive.at([now]).abs().max() for now in probes.tolist()])
@@ -131,7 +124,7 @@ class SpanSolver:
         if self.adjoint:
             span = min(span, _SPAN_GROWTH / stiffness(flow))
         elif needs_gradient(course.start, *flow.inputs.values()) or (
-            self._has_function and torch.is_grad_enabled()
+            course.has_function and torch.is_grad_enabled()
         ):
             leg = self._leg_time()
             span = min(span, leg)
@@ -147,7 +140,7 @@ class SpanSolver:
         duration, samples = self.course.elapsed[-1], self._flow.drive
         per_time = self._top_speed * _STEPS_PER_TURN * self.arguments["atol"] ** -0.2
         forced = len(self.course.times) + (0 if samples is None else len(samples))
-        steps = duration * per_time + forced + _LEAST_DRIVEN_STEPS * self._has_function
+        steps = duration * per_time + forced + _LEAST_DRIVEN_STEPS * self.course.has_function
         length = budget.replayed_leg_length(self._flow, steps, _STAGES)
         return duration * length / steps if length < steps else math.inf
 
@@ -170,7 +163,7 @@ class SpanSolver:
         arguments = dict(self.arguments)
         if self.dt is None:
             arguments["options"] = self._step_control() | {"step_t": grid[1:]}  # no interpolation
-        if self._has_function:
+        if self.course.has_function:
             return torchdiffeq.odeint(partial(self._driven, flow, span), theta, grid, **arguments)
         with own_precision():
             if not self.adjoint:
@@ -181,7 +174,8 @@ class SpanSolver:
             )
 
     def _step_control(self) -> dict[str, Any]:
-        longest = self.course.elapsed[-1] / _LEAST_DRIVEN_STEPS if self._has_function else math.inf
+        course = self.course
+        longest = course.elapsed[-1] / _LEAST_DRIVEN_STEPS if course.has_function else math.inf
         first = min(_FIRST_TURN / self._top_speed, _LONGEST_FIRST_STEP, longest)
         return {"norm": _largest, "first_step": first, "max_step": longest}
 
