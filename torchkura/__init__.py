@@ -18,7 +18,7 @@ from torchkura.frequencies import (
     Parabolic,
     Uniform,
 )
-from torchkura.io import read_frequencies, read_network, write_network
+from torchkura.io import read_frequencies, read_lengths, read_network, write_network
 from torchkura.locking import locking_coupling
 from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
@@ -56,6 +56,7 @@ __all__ = [
     "order_parameter",
     "plot",
     "read_frequencies",
+    "read_lengths",
     "read_network",
     "simulate",
     "stability",

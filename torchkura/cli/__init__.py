@@ -10,12 +10,17 @@ from typing import Any
 from torchkura.base.errors import ConvergenceError
 from torchkura.base.faults import machine_fault_in
 from torchkura.base.progress import LOG
-from torchkura.cli import commands, ensembles
+from torchkura.cli import commands, ensembles, scan
 from torchkura.cli.arguments import UsageError, as_flags, parse
 from torchkura.cli.console import spell_out_missing_symbols
 
 _EXPECTED = ValueError, TypeError, MemoryError, ImportError, ConvergenceError
-_COMMANDS = {"onset": commands.onset, "inspect": commands.inspect, "ensemble": ensembles.ensemble}
+_COMMANDS = {
+    "onset": commands.onset,
+    "inspect": commands.inspect,
+    "ensemble": ensembles.ensemble,
+    "scan": scan.scan,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

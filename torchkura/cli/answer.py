@@ -6,10 +6,12 @@ from typing import Any
 from torch import Tensor
 
 import torchkura as tk
+from torchkura.base.arguments import as_real
 from torchkura.base.errors import ConvergenceError, collecting
 from torchkura.base.progress import log_stage
 
 LEVELS = (0.5, 0.9)
+_UNLOCKING = ("noise", "lag", "delay")  # terms that `locking_coupling` does not cover
 _TWISTED = 0.1  # a shortfall in r that shows a locked state other than the best
 _TRUSTED = 0.05  # the largest error in r of a theory that is worth trusting
 
@@ -29,7 +31,7 @@ def findings(result: tk.Onset) -> dict[str, Any]:
 def locking(result: tk.Onset, net: tk.Network, omega: Tensor) -> tuple[float, str | None]:
     """Give the coupling from which every node of one network can lock, or why there is none."""
     k, reasons = math.nan, []
-    if not any(result.settings[name] for name in ("noise", "lag")):
+    if not any(as_real(name, result.settings.get(name, 0)).any() for name in _UNLOCKING):
         log_stage("finding where every node locks")
         try:
             with collecting() as reasons:
@@ -51,7 +53,9 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
     elif k_c == math.inf:
         lines = ["Incoherence never turns unstable: there is no k_c."]
     else:
-        lines = [f"Synchrony sets in at k_c = {k_c:.3g}, by the theory."]
+        # With delays, the first mode to grow need not be one that r sees.
+        what = "Incoherence turns unstable" if "delay" in result.settings else "Synchrony sets in"
+        lines = [f"{what} at k_c = {k_c:.3g}, by the theory."]
 
     for level, k in zip(LEVELS, found["coupling_at"].values(), strict=True):
         if not math.isnan(k):
@@ -67,7 +71,8 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
 
     if math.isfinite(found["locking_coupling"]):
         lines.append(f"Every node can lock from {at(found['locking_coupling'])}.")
-    r, in_phase = float(result.simulation.r[-1]), float(result.phase_resolved.r[-1])
+    r = float(result.simulation.r[-1])
+    in_phase = r if result.phase_resolved is None else float(result.phase_resolved.r[-1])
     if result.k[-1] > found["locking_coupling"] and r < in_phase - _TWISTED:
         lines.append(
             f"At the last k the run is caught in a twisted state, with r = {r:.2f}; the state that "
@@ -75,12 +80,14 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         )
     if note := found["locking_note"]:
         lines.append(f"{note[0].upper()}{note[1:]}.")
-    lines += advice(found["theory_errors"])
+    lines += advice(result, found["theory_errors"])
     return lines + ([f"The sweep ended because {result.ending}."] if result.ending else [])
 
 
 def theory_errors(result: tk.Onset) -> dict[str, float]:
     """Give each theory's largest error where r has risen and settled, best first."""
+    if result.phase_resolved is None:
+        return {}
     run, solved = result.simulation, result.phase_resolved.converged
     risen = (run.r >= LEVELS[0]) & run.stationary
     compared = {name: (r, risen) for name, r in result.r.items() if name != "simulation"}
@@ -94,8 +101,10 @@ def theory_errors(result: tk.Onset) -> dict[str, float]:
     return dict(sorted(errors.items(), key=lambda item: item[1]))
 
 
-def advice(errors: dict[str, float]) -> list[str]:
+def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
     """Say which theory to trust."""
+    if result.phase_resolved is None:
+        return ["No theory of r covers this model, so trust the simulation."]
     if not errors:
         return [f"No theory could be checked, as no settled run reached r = {LEVELS[0]:g}."]
     names = {name: name.upper().replace("CONVERGED", "converged") for name in errors}

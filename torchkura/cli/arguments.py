@@ -8,13 +8,15 @@ from typing import Any, NoReturn
 
 from torchkura.base.version import VERSION
 from torchkura.dynamics.backends import BACKENDS
+from torchkura.dynamics.past import NAMES as PASTS
 from torchkura.dynamics.settings import METHODS, TOLERANCE
 from torchkura.ensemble.models import PARAMETERS
 from torchkura.frequencies import Gaussian, Identical, Lorentzian, Parabolic, Uniform
 from torchkura.io import FORMATS
 from torchkura.workflows.onset import SWEEP
+from torchkura.workflows.scan import COMPARISONS
 
-DISTRIBUTIONS = {
+DISTRIBUTIONS: dict[str, Any] = {
     g.__name__.lower(): g for g in (Parabolic, Gaussian, Lorentzian, Uniform, Identical)
 }
 READ_OPTIONS = (
@@ -29,6 +31,8 @@ READ_OPTIONS = (
     "encoding",
 )
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
+SCAN_COUPLINGS, SCAN_SPEEDS = (0.5, 64, 15), (2, 32, 9)
+"""The first, the last, and how many."""
 
 
 class UsageError(ValueError):
@@ -52,23 +56,31 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "onset": "find the critical coupling, and compare a simulation with the theories",
         "inspect": "say how a file is read, and whether the theory applies; no simulation",
         "ensemble": "run onset on many realizations, resumably, and give statistics",
+        "scan": "map r, metastability and frequency over the coupling and the conduction speed",
     }.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, not a table"
         )
-        _add_file(command, optional=name != "inspect")
+        generates = name in ("onset", "ensemble")
+        _add_file(command, optional=generates)
         _add_frequencies(command)
-        if name != "inspect":
+        _add_delays(command.add_argument_group("delays"), name)
+        if generates:
             _add_model(command.add_argument_group("a generated network, in place of FILE"), name)
-            _add_simulation(command.add_argument_group("the sweep and the simulation"))
-    commands.choices["onset"].add_argument(
-        "--out",
-        type=Path,
-        default=Path(),
-        metavar="DIR",
-        help="where the figures and tables go (default: here)",
-    )
+            _add_sweep(command.add_argument_group("the sweep"))
+        if name == "scan":
+            _add_scan(command.add_argument_group("the map, in equal ratios along both axes"))
+        if name != "inspect":
+            _add_simulation(command.add_argument_group("the simulation"))
+    for name in ("onset", "scan"):
+        commands.choices[name].add_argument(
+            "--out",
+            type=Path,
+            default=Path(),
+            metavar="DIR",
+            help="where the figures and tables go (default: here)",
+        )
     _add_ensemble(commands.choices["ensemble"])
     return parser.parse_args(argv)
 
@@ -115,9 +127,61 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="measured ω, to which the distribution is fitted",
     )
+    add(
+        "--hertz",
+        action="store_true",
+        help="frequencies are in Hz, and so times in seconds; lengths are in mm, and speeds in m/s",
+    )
     add("--noise", type=float, default=0.0, metavar="D", help="the phases' diffusion coefficient")
     add("--lag", type=float, default=0.0, help="the phase lag, in radians")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def _add_delays(group: Any, command: str) -> None:
+    add = group.add_argument
+    add(
+        "--lengths",
+        type=Path,
+        required=command == "scan",
+        metavar="FILE",
+        help="each edge's length: a file, The Virtual Brain's archive, or a variable of FILE",
+    )
+    add("--lengths-variable", metavar="NAME", help="the matrix or column of that file")
+    if command != "scan":
+        add("--speed", type=float, help="each delay is length/speed")
+        add("--delay", type=float, default=0.0, help="of every edge, besides any length/speed")
+
+
+def _add_scan(group: Any) -> None:
+    add = group.add_argument
+    for name, (first, last, count), unit in (
+        ("k", SCAN_COUPLINGS, "in units of the k_c without delays"),
+        ("speed", SCAN_SPEEDS, "with --hertz, in m/s"),
+    ):
+        add(f"--{name}-min", type=float, help=f"{unit} (default: {first})")
+        add(f"--{name}-max", type=float, help=f"{unit} (default: {last})")
+        flag = "--points" if name == "k" else "--speed-points"
+        add(flag, type=int, help=f"how many (default: {count})")
+    add("--k-absolute", action="store_true", help="take --k-min and --k-max as k itself")
+    add(
+        "--continuation",
+        action="store_const",
+        const="up",
+        help="carry the phases and their past up through the couplings",
+    )
+    add(
+        "--target",
+        type=Path,
+        metavar="MATRIX",
+        help="such as a functional connectivity, to correlate with: a file, or a variable of FILE",
+    )
+    add("--target-variable", metavar="NAME", help="the matrix of that file")
+    add(
+        "--compare",
+        choices=COMPARISONS,
+        default="plv",
+        help="with the phase-locking value (default), or the correlation of the signals sin θ",
+    )
 
 
 def _add_model(group: Any, command: str) -> None:
@@ -159,7 +223,7 @@ def _sizes(text: str) -> int | list[int]:
     return sizes if len(sizes) > 1 else sizes[0]
 
 
-def _add_simulation(group: Any) -> None:
+def _add_sweep(group: Any) -> None:
     add, (first, last, count) = group.add_argument, SWEEP
     add("--k-min", type=float, help=f"in units of k_c (default: {first})")
     add("--k-max", type=float, help=f"in units of k_c (default: {last})")
@@ -182,6 +246,11 @@ def _add_simulation(group: Any) -> None:
         action="store_true",
         help="add the growth rate and the corrected threshold",
     )
+
+
+def _add_simulation(group: Any) -> None:
+    add = group.add_argument
+    add("--past", choices=PASTS, default="free", help="with delays (default: free rotation)")
     for name in ("transient", "duration", "max-duration", "dt"):
         add(f"--{name}", type=float, help="default: chosen for each run")
     add(

@@ -6,7 +6,7 @@ from typing import Any
 import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, warn
-from torchkura.cli import answer, inputs, subjects
+from torchkura.cli import answer, delays, inputs, subjects
 from torchkura.cli.arguments import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
@@ -18,6 +18,7 @@ from torchkura.cli.output import (
     print_sweep,
     save,
 )
+from torchkura.terms import Terms
 from torchkura.workflows.onset import CURVES, check_fit, thresholds
 
 
@@ -25,10 +26,11 @@ def onset(args: Namespace) -> None:
     """Compare a simulation with the theories."""
     device, options, origin = as_device(args.device), inputs.simulation(args), inputs.source(args)
     g, omega = inputs.frequencies(args, origin)
+    terms = inputs.terms(args, origin, g)
     net = (origin if isinstance(origin, tk.Network) else origin.draw(args.seed)).to(device)
     args.out.mkdir(parents=True, exist_ok=True)
     files, node_files = outputs(args, "onset"), outputs(args, "onset_nodes")
-    result = tk.onset(net, g, omega=omega, **options)
+    result = tk.onset(net, g, omega=omega, **terms, **options)
     numbers = {name: x for name in SYMBOLS if (x := getattr(result, name, None)) is not None}
     columns, title = result.columns(), inputs.title(args, origin)
     save(files, result.plot(title), result.to_csv)
@@ -43,15 +45,16 @@ def onset(args: Namespace) -> None:
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}
         print_json(_size(net, g) | numbers | found | sweep | extras)
     elif net.realizations is not None:
-        print_facts(_facts(args, title, net, g, numbers))
+        print_facts(_facts(args, title, net, g, terms, numbers))
         subjects.print_onset(args, result, numbers, found)
         print_saved(*files, *node_files)
     else:
         print(*answer.in_words(result, found), "", sep="\n")
-        print_facts(_facts(args, title, net, g, numbers))
+        print_facts(_facts(args, title, net, g, terms, numbers))
         run = result.simulation
         others = {name.upper(): result.r[name] for name in CURVES[1:]} | {
-            "growth rate": result.growth_rate
+            "metastability": run.metastability,
+            "growth rate": result.growth_rate,
         }
         print_sweep(axis(args), columns[axis(args)], run.r, run.r_error, others)
         print_saved(*files, *node_files)
@@ -62,9 +65,9 @@ def inspect(args: Namespace) -> None:
     device, net = as_device(args.device), inputs.source(args)
     assert isinstance(net, tk.Network)
     (g, omega), net = inputs.frequencies(args, net), net.to(device)
-    diagnosis = tk.diagnose(net, g)
+    diagnosis, terms = tk.diagnose(net, g), inputs.terms(args, net, g)
     with collecting():  # the diagnosis says the same in more words
-        k_c, k_mf = thresholds(net, g, inputs.terms(args))
+        k_c, k_mf = thresholds(net, g, Terms.of(net, **terms))
     if omega is not None:
         check_fit(omega, g)
     numbers = {
@@ -74,7 +77,7 @@ def inspect(args: Namespace) -> None:
     }
     notes = [as_flags(note) for note in net.notes]
     if not args.json:
-        print_facts(_facts(args, args.file.name, net, g, numbers))
+        print_facts(_facts(args, args.file.name, net, g, terms, numbers))
         if net.realizations is not None:
             subjects.print_numbers(net, {SYMBOLS[name]: x for name, x in numbers.items()})
         print("\nRead as:", *(f"- {note}" for note in notes), f"\n{diagnosis}", sep="\n")
@@ -100,6 +103,7 @@ def _facts(
     title: str,
     net: tk.Network,
     g: tk.FrequencyDistribution,
+    terms: dict[str, Any],
     numbers: dict[str, Any],
 ) -> dict[str, str]:
     kind = "directed" if net.directed else "undirected"
@@ -107,9 +111,7 @@ def _facts(
         size = f"{net.n_nodes:,} nodes, {net.n_edges:,} edges"
     else:  # whose numbers get a table
         size, numbers = f"{len(net)} subjects of {net.n_nodes:,} nodes", {}
-    facts = {
-        "network": f"{title}: {size}, {kind}",
-        "frequencies": f"{g}, fitted to {args.frequencies.name}" if args.frequencies else repr(g),
-    }
-    facts |= {name: f"{getattr(args, name):g}" for name in inputs.terms(args).present()}
-    return facts | {SYMBOLS[name]: f"{x:.6g}" for name, x in numbers.items()}
+    facts = {"network": f"{title}: {size}, {kind}"} | inputs.described(args, g)
+    if args.lengths or args.delay:
+        facts["delay"] = delays.in_words(args, terms["delay"])
+    return facts | {SYMBOLS[name]: f"{x:.6g}" for name, x in numbers.items() if x == x}

@@ -43,6 +43,7 @@ def ensemble(args: Namespace) -> None:
 def _run(args: Namespace, origin: tk.Network | tk.ensemble.Model, executor: Any) -> Ensemble:
     """Give the results, after saving their figure and table."""
     options, (g, omega) = inputs.simulation(args), inputs.frequencies(args, origin)
+    options |= inputs.terms(args, origin, g)
     options |= {"device": args.device, "chunk_size": args.chunk_size, "memory": 1e9 * args.memory}
     files = output.outputs(args, "ensemble")
     result = tk.ensemble.run(
@@ -94,7 +95,7 @@ def _span(interval: tuple[float, float], digits: int) -> str:
 
 
 def _statistics(result: Ensemble) -> dict[str, Statistics]:
-    names = [*SYMBOLS, *_CURVES.values(), "susceptibility", "growth_rate"]
+    names = [*SYMBOLS, *_CURVES.values(), "susceptibility", "metastability", "growth_rate"]
     return {name: result.statistics(name) for name in names if name in result.data}
 
 

@@ -1,5 +1,6 @@
 """From the command's options to the library's objects."""
 
+import math
 from argparse import Namespace
 from dataclasses import fields
 from typing import Any
@@ -9,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
+from torchkura.cli import delays
 from torchkura.cli.arguments import DISTRIBUTIONS, MODEL_OPTIONS, READ_OPTIONS, UsageError
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.io import read_frequencies, read_network
 from torchkura.network import Network
-from torchkura.terms import Terms
 from torchkura.workflows.onset import SWEEP
 
 
@@ -44,35 +45,58 @@ def frequencies(
     args: Namespace, origin: Network | Model
 ) -> tuple[FrequencyDistribution, Tensor | None]:
     """Give g, and the measured ω if there is one."""
-    family, shape = (
-        DISTRIBUTIONS[args.distribution or ("gaussian" if args.frequencies else "parabolic")],
-        _given(args, "width", "mean"),
-    )
+    family = DISTRIBUTIONS[args.distribution or ("gaussian" if args.frequencies else "parabolic")]
+    shape, unit = _given(args, "width", "mean"), math.tau if args.hertz else 1
     if args.frequencies is None:
-        if family is Identical and "width" in shape:
+        mean = unit * shape.get("mean", 0.0)
+        if family is not Identical:
+            return family(unit * shape.get("width", 1.0), mean), None
+        if "width" in shape:
             raise UsageError("identical frequencies have no --width")
-        return family(*([shape.pop("width")] if "width" in shape else []), **shape), None
+        return Identical(mean), None
     if shape or family is Identical:
         raise UsageError(
             "--frequencies are fitted, so they go with neither --width, --mean nor identical"
         )
-    omega = read_frequencies(
-        args.frequencies, origin if isinstance(origin, Network) else origin.draw(0)
-    )
+    net = origin if isinstance(origin, Network) else origin.draw(0)
+    omega = unit * read_frequencies(args.frequencies, net)
     return family.fit(omega), omega
 
 
-def terms(args: Namespace) -> Terms:
-    """Give the extra terms of the model."""
-    return Terms.of(**{field.name: getattr(args, field.name) for field in fields(Terms)})
+def described(args: Namespace, g: FrequencyDistribution) -> dict[str, str]:
+    """Name the frequencies, and the terms that are one number."""
+    text = repr(g) + " in radians per second" * args.hertz
+    facts = {
+        "frequencies": text + (f", fitted to {args.frequencies.name}" if args.frequencies else "")
+    }
+    return facts | {name: f"{x:g}" for name, x in plain_terms(args).items() if x}
+
+
+def plain_terms(args: Namespace) -> dict[str, Any]:
+    """Give the extra terms of the model that are one number."""
+    return {name: getattr(args, name) for name in ("noise", "lag")}
+
+
+def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) -> dict[str, Any]:
+    """Give all the extra terms, by their keywords."""
+    delay = delays.given(args, origin)
+    delays.check(args, g, delay)
+    return plain_terms(args) | {"delay": delay}
+
+
+def settings(args: Namespace) -> dict[str, Any]:
+    """Give the fields of `Settings`."""
+    given = {field.name: getattr(args, field.name) for field in fields(Settings)}
+    return given | {"continuation": args.continuation is not None}
 
 
 def simulation(args: Namespace) -> dict[str, Any]:
-    """Give the keywords that `onset` and `ensemble.run` share."""
-    names = [field.name for field in (*fields(Terms), *fields(Settings))]
-    return {name: getattr(args, name) for name in (*names, "fluctuations", "seed")} | {
+    """Give the keywords that `onset` and `ensemble.run` share, but for the terms."""
+    return settings(args) | {
         "k" if args.k_absolute else "sweep": _couplings(args),
-        "continuation": args.continuation is not None,
+        "past": args.past,
+        "fluctuations": args.fluctuations,
+        "seed": args.seed,
         "dtype": getattr(torch, args.dtype),
     }
 

@@ -33,7 +33,7 @@ def print_onset(
     columns = {SYMBOLS[name]: x for name, x in numbers.items()}
     columns |= {f"k at r = {level}": k for level, k in found["coupling_at"].items()}
     print_numbers(result.net, columns | {"all lock from": found["locking_coupling"]})
-    print("", *answer.advice(found["theory_errors"]), sep="\n")
+    print("", *answer.advice(result, found["theory_errors"]), sep="\n")
     if result.ending:
         print(f"The sweep ended because {result.ending}.")
 

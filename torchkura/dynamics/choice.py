@@ -1,8 +1,10 @@
-"""Which scheme each run gets."""
+"""Which scheme each run gets and, if it has delays, which step."""
 
 import torch
 from torch import Tensor
 
+from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.history import ladder_step
 from torchkura.dynamics.rates import Rates
 from torchkura.dynamics.runs import FEWEST_STEPS
 from torchkura.dynamics.schemes import RK4, SCHEMES, SELF_STEPPING, Scheme
@@ -13,15 +15,26 @@ from torchkura.dynamics.settings import Settings
 _HANDICAP = 1000
 
 
-def choose_schemes(rates: Rates, settings: Settings) -> Tensor:
+def choose_schemes(flow: Flow, rates: Rates, settings: Settings) -> Tensor:
     """Give each run's place in `SELF_STEPPING`: the cheapest, each at the step that suits it."""
-    if settings.method != "auto" or settings.dt is not None:
+    if settings.method != "auto" or settings.dt is not None or flow.needs_runge_kutta:
         scheme = RK4 if settings.method == "auto" else SCHEMES[settings.method]
+        scheme.require_covers(flow.needs_runge_kutta)
         if settings.dt is not None:
             scheme.check_step(rates, settings.dt)
         return torch.full_like(rates.pull, SELF_STEPPING.index(scheme), dtype=torch.long)
 
     return torch.stack([_cost(scheme, rates, settings) for scheme in SELF_STEPPING]).argmin(0)
+
+
+def constant_steps(rates: Rates, settings: Settings) -> Tensor:
+    """Give the one step that each run with delays takes throughout."""
+    if settings.dt is not None:
+        return torch.full_like(rates.k, settings.dt)
+    limit = RK4.longest_step(rates)
+    for window in filter(None, [settings.duration, settings.max_duration]):
+        limit = limit.clamp(max=window / FEWEST_STEPS)
+    return ladder_step(limit, rates.delay)
 
 
 def _cost(scheme: Scheme, rates: Rates, settings: Settings) -> Tensor:

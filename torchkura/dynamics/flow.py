@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkura.base.transforms import transforming
+from torchkura.base.transforms import transforming, varies
+from torchkura.dynamics.links import Links
 from torchkura.dynamics.model import Model
 from torchkura.linalg.listed_matrix import ListedMatrix
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.network import matrix_of, shares
+from torchkura.terms import is_present
 
 _NARROW_BYTES = 128  # up to this row length, a CPU gains by taking sines and cosines in one product
 _DIFFERENTIABLE = ("omega", "k_cos", "k_sin", "noise", "drive")
@@ -35,29 +37,43 @@ class Flow:
     """Nodes whose |ω| exceeds this turn freely, as `outliers` explains. None if there are none."""
     drive: Tensor | None = None
     """Rows `(S, B, N, C)`, in which B and C may be 1. A solver adds the one of the moment to ω."""
+    links: Links | None = None
+    """What stands for the matrix in the sums, where there are delays or lags for each edge."""
+    step: Tensor | None = None
+    """The size of all a run's steps, in float64, where there are delays."""
 
     @classmethod
     def of(cls, model: Model) -> "Flow":
         """Spread a model over its runs, in its dtype."""
-        batch, dtype, lag = model.batch, model.dtype, model.terms.lag
-        matrix, present = matrix_of(model.net), model.terms.present()
-        if transforming():  # which may hide that the lag's derivative is wanted
-            present.append("lag")
+        batch, dtype, lag = model.batch, model.dtype, model.terms.common_lag
+        matrix, terms = matrix_of(model.net), model.terms
+        if terms.has_links and (terms.lag.ndim or terms.delay.ndim):
+            matrix = matrix.sparse()
+        if transforming():
+            if terms.has_links or terms.lag.ndim or varies(terms.delay):
+                raise NotImplementedError(
+                    "torch.func and forward mode cover neither delays nor a lag for each edge"
+                )
             if isinstance(matrix, SparseMatrix):
                 matrix = ListedMatrix(matrix.listed(matrix.values))
+        has_lag = transforming() or is_present(lag)  # a transform may hide a wanted derivative
         omega, centre = detuning(model)
         return cls(
             matrix,
             batch.spread(omega.to(dtype)),
             batch.spread(centre),
             (batch.k * lag.cos()).to(dtype),
-            (batch.k * lag.sin()).to(dtype) if "lag" in present else None,
-            batch.spread(model.noise.to(dtype)) if "noise" in present else None,
+            (batch.k * lag.sin()).to(dtype) if has_lag else None,
+            batch.spread(model.noise.to(dtype)) if is_present(terms.noise) else None,
+            links=Links.of(matrix, terms) if terms.has_links else None,
         )
 
     def __call__(self, t: Tensor | None, theta: Tensor) -> Tensor:
         sin, cos = self.sin_and_cos(theta)
-        sum_sin, sum_cos = self.neighbour_sums(sin, cos)
+        return self.rate(sin, cos, *self.neighbour_sums(sin, cos))
+
+    def rate(self, sin: Tensor, cos: Tensor, sum_sin: Tensor, sum_cos: Tensor) -> Tensor:
+        """Give dθ/dt from each node's own phase and the sums over its neighbours."""
         across = torch.addcmul(sum_sin * cos, sum_cos, sin, value=-1)
         rate = torch.addcmul(self.omega, self.k_cos, across)
         if self.k_sin is None:
@@ -83,6 +99,8 @@ class Flow:
 
     def neighbour_sums(self, sin: Tensor, cos: Tensor) -> tuple[Tensor, Tensor]:
         """Give A·sin θ and A·cos θ."""
+        if self.links is not None:
+            return self.links.sums(sin, cos)
         runs = sin.shape[-1]
         if sin.device.type == "cpu" and runs * sin.element_size() > _NARROW_BYTES:
             return self.matrix @ sin, self.matrix @ cos
@@ -95,15 +113,31 @@ class Flow:
         return None if self.far is None else (self.omega.abs() <= self.far).to(self.omega.dtype)
 
     @property
+    def delay(self) -> Tensor | None:
+        """`()` or `(E,)`; None without delays."""
+        return None if self.links is None else self.links.delay
+
+    @property
+    def needs_runge_kutta(self) -> str | None:
+        """The name of a term that only the Runge–Kutta schemes cover, if there is one."""
+        if self.links is not None:
+            return "a lag for each edge" if self.delay is None else "delays"
+        return None
+
+    @property
     def inputs(self) -> dict[str, Tensor]:
         """Everything that a gradient may flow to, by name."""
         parts = {name: getattr(self, name) for name in _DIFFERENTIABLE}
-        return {"values": self.matrix.values} | {n: x for n, x in parts.items() if x is not None}
+        weights = {"values": self.matrix.values} if self.links is None else self.links.inputs
+        return weights | {name: x for name, x in parts.items() if x is not None}
 
     def tracking(self, inputs: Sequence[Tensor]) -> "Flow":
         """Give the same flow, with its gradients sent to other tensors of the same values."""
         parts: dict[str, Any] = dict(zip(self.inputs, inputs, strict=True))
-        return replace(self, matrix=self.matrix.tracking(parts.pop("values")), **parts)
+        own = {name: x for name, x in parts.items() if name in _DIFFERENTIABLE}
+        if self.links is not None:
+            return replace(self, links=self.links.tracking(parts), **own)
+        return replace(self, matrix=self.matrix.tracking(parts["values"]), **own)
 
     def select(self, columns: Tensor | slice) -> "Flow":
         """Give the flow of some of the runs, with each tensor in one piece of memory."""

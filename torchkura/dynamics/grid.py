@@ -16,6 +16,7 @@ for ever.
 
 _RAMP_STEPS = 8  # in which the first steps of a run grow by a factor e
 _ROUNDING = 1e-12  # of a length: it does not earn one more step
+_STEP_ROUNDING = 1e-7  # nor does that of a step that may have been float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,12 @@ class Grid:
     def even(cls, length: Tensor, dt: float) -> "Grid":
         """Take equal steps of at most `dt`."""
         return cls(length, _counted(length / dt), None)
+
+    @classmethod
+    def whole(cls, length: Tensor, step: Tensor) -> "Grid":
+        """Take steps of exactly this size, and so go on for up to one step longer."""
+        count = _counted(length / step * (1 - _STEP_ROUNDING))
+        return cls(count * step, count, None)
 
     @classmethod
     def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor | None) -> "Grid":

@@ -7,13 +7,22 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.batch import Batch
+from torchkura.dynamics.past import (
+    GivenPast,
+    Past,
+    Reach,
+    checked,
+    last_phases,
+    past_of,
+    require_ends_at,
+)
 from torchkura.network import Network, as_network, batch_of
 from torchkura.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m − θ_n − lag)] dt + √(2·noise) dW_n, for many runs."""
+    """θ'_n = ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag) + noise, for many runs."""
 
     net: Network
     omega: Tensor
@@ -22,6 +31,9 @@ class Model:
     terms: Terms
     theta0: Tensor | None
     """In float64."""
+    past: GivenPast = "free"
+    """What came before `theta0`, which ends at the time `start`. Only delays read it."""
+    start: float = 0.0
 
     @classmethod
     def of(
@@ -31,17 +43,29 @@ class Model:
         k: Array,
         terms: Terms,
         theta0: Array = None,
+        past: GivenPast = "free",
+        start: float = 0.0,
         **axes: Tensor,
     ) -> "Model":
         """Convert and check what the caller passed. `axes` are other inputs that shape the runs."""
         device = as_network(net).device
         per_node = {"omega": as_real("omega", omega, device)}
-        if theta0 is not None:
-            per_node["theta0"] = as_real("theta0", theta0, device).double()
+        past = checked(past, device)
+        last = last_phases(past, start, device)
+        if theta0 is not None or last is not None:
+            per_node["theta0"] = as_real("theta0", last if theta0 is None else theta0, device)
+            per_node["theta0"] = per_node["theta0"].double()
+        if last is not None:
+            require_ends_at(per_node["theta0"], last)
         if terms.noise.ndim:
             per_node["noise"] = terms.noise
         batch = batch_of(net, k, **per_node, **axes)
-        return cls(net, per_node["omega"], batch, terms.to(device), per_node.get("theta0"))
+        omega, theta0 = per_node["omega"], per_node.get("theta0")
+        return cls(net, omega, batch, terms.to(device), theta0, past, start)
+
+    def past_for(self, reach: Reach) -> Past:
+        """Give the past of all the runs."""
+        return past_of(self.past, self.omega, self.batch, reach, self.start)
 
     @property
     def dtype(self) -> torch.dtype:

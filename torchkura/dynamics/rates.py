@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.dynamics import bulk, outliers
 from torchkura.dynamics.flow import detuning
+from torchkura.dynamics.links import longest_delays
 from torchkura.dynamics.model import Model
 from torchkura.linalg import bounds
 from torchkura.linalg.krylov import TINY, dot
@@ -15,6 +16,7 @@ from torchkura.linalg.matrix import Matrix
 from torchkura.network import matrix_of, shares
 
 _LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
+_DELAYS_IN_A_UNIT = 2  # a window of 100 units lets signals go to and fro 25 times
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
 
 
@@ -25,6 +27,7 @@ class Rates:
     matrix: Matrix
     k: Tensor
     lag: Tensor
+    """π/2, the worst case, with delays or lags for each edge."""
     spread: Tensor
     """At which the population dephases: the interquartile range of ω, plus the mean noise."""
     detuning: Tensor
@@ -33,6 +36,8 @@ class Rates:
     """Whether the frequencies have more than one peak."""
     noise: Tensor
     """The largest noise."""
+    delay: Tensor
+    """The longest delay."""
 
     def select(self, columns: Tensor | slice) -> "Rates":
         """Give the rates of some of the runs."""
@@ -86,16 +91,22 @@ class Rates:
         return self.detuning + self.pull * self.lag.sin().abs()
 
     @property
+    def recall(self) -> Tensor:
+        """How fast the phases that are read from the past turn in the frame; 0 without delays."""
+        return (self.detuning + self.hub_pull) * (self.delay > 0)
+
+    @property
     def splitting(self) -> Tensor:
         """1/dt for noise. Its bias in r is at most noise·pull·dt²/6."""
         return torch.maximum((self.noise * self.pull / (6 * _SPLITTING_BIAS)).sqrt(), self.noise)
 
     @property
     def unit(self) -> Tensor:
-        """The time in which the population dephases or, under strong coupling, locks."""
+        """The time in which the population dephases or locks, or in which signals travel."""
         rate = torch.maximum(self.spread, self.pull / _LOCKING_TIMES)
         rate = torch.where(rate > 0, rate, self.detuning)
-        return torch.where(rate > 0, 1 / rate, 1)
+        unit = torch.where(rate > 0, 1 / rate, self.delay.where(self.delay > 0, 1))
+        return torch.maximum(unit, self.delay / _DELAYS_IN_A_UNIT)
 
 
 @torch.no_grad()
@@ -106,14 +117,17 @@ def rates_of(model: Model) -> Rates:
     reach = bulk.reach(omega, share)
     strength, heaviest = (_of_network(matrix, x)[..., 0] for x in (_strength, _heaviest_edge))
     tails = outliers.detuning(batch, outliers.Nodes(omega, share, strength, heaviest), reach)
+    terms = model.terms
+    lag = torch.full_like(batch.k, torch.pi / 2) if terms.has_links else terms.common_lag
     return Rates(
         matrix,
         k=batch.k.detach(),
-        lag=model.terms.lag.detach().expand_as(batch.k),
+        lag=lag.detach().expand_as(batch.k),
         spread=batch.spread(bulk.interquartile_range(omega, share) + noise.mean(-1, keepdim=True)),
         detuning=torch.maximum(batch.spread(reach), tails),
         two_peaks=batch.spread(bulk.has_side_peak(omega, share)),
         noise=batch.spread(noise.amax(-1, keepdim=True)),
+        delay=longest_delays(matrix, terms.delay).expand_as(batch.k),
     )
 
 

@@ -1,5 +1,7 @@
 """Runs that share a scheme, and what they carry from one window to the next."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,9 @@ from torchkura.dynamics import outliers
 from torchkura.dynamics.backends import State
 from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.grid import Grid
+from torchkura.dynamics.history import past_from
 from torchkura.dynamics.measures.blocks import BLOCKS
+from torchkura.dynamics.past import Past
 from torchkura.dynamics.rates import Rates, fastest
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.window import Engine, Window
@@ -16,6 +20,23 @@ FEWEST_STEPS = 2 * BLOCKS
 """In a window whose step is ours to choose."""
 
 _FIRST_STEP = 0.25  # in units of 1/pull: random phases fall into order that fast
+
+# For `outliers`, which follows no node beyond 3 times this many radians in a step, and frees those
+# beyond 4 times. Equal steps could lock on to a beat that is any faster.
+_EQUAL_STEPS_TURN = 0.75
+
+
+class Start(NamedTuple):
+    """Where runs begin, in the laboratory's frame."""
+
+    theta: Tensor
+    counters: Tensor
+    past: Past | None
+
+    def select(self, columns: Tensor) -> "Start":
+        """Give the start of some of the runs."""
+        theta, counters = (x[..., columns].contiguous() for x in (self.theta, self.counters))
+        return Start(theta, counters, self.past and self.past.select(columns))
 
 
 class Runs:
@@ -28,7 +49,7 @@ class Runs:
         dt: float | None,
         flow: Flow,
         rates: Rates,
-        start: State,
+        start: Start,
     ) -> None:
         """`dt` is the caller's step, if there is one."""
         self.engine, self.scheme, self.dt, self.rates = engine, scheme, dt, rates
@@ -36,11 +57,13 @@ class Runs:
         self.products = torch.zeros_like(rates.k, dtype=torch.long)
         self.lead: Tensor | None = None
         if dt is None:
-            self.step = scheme.longest_step(rates)
-            flow, self.lead = outliers.set_free(flow, scheme.turn / self.step)
+            self.step = scheme.longest_step(rates) if flow.step is None else flow.step
+            turn = scheme.turn if flow.step is None else _EQUAL_STEPS_TURN
+            flow, self.lead = outliers.set_free(flow, turn / self.step)
         else:
             self.step = torch.full_like(rates.k, dt)
-        self.flow, self.state = flow, start.ready_for(scheme, flow)
+        self.flow = flow
+        self.state = State(start.theta, start.counters).ready_for(scheme, flow, start.past)
         self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
         self.results: dict[str, Tensor] = {}
         """The averages of each run's last window."""
@@ -76,12 +99,19 @@ class Runs:
             "node_frequency": results["node_frequency"] + rotation,
         }
 
+    def past(self) -> Past:
+        """Give what came before the final phases, where there are delays."""
+        free_rate = None if self.lead is None else self.flow.omega + self.lead
+        return past_from(self.state.memory[-1], self.state.theta, self.flow, free_rate)
+
     def _open(self, length: Tensor) -> tuple[Window, Tensor | slice]:
         """Give a window for the columns in which any run goes on, and those columns."""
         going = length.any(0)[0]
         live = slice(None) if bool(going.all()) else going.nonzero()[:, 0]
         rates, length = self.rates.select(live), length[..., live]
-        if self.dt is None:
+        if self.flow.step is not None:
+            grid = Grid.whole(length, self.step[..., live])
+        elif self.dt is None:
             dt = torch.minimum(self.step[..., live], length.where(length > 0, 1) / FEWEST_STEPS)
             is_start = not bool(self.elapsed.any())
             grid = Grid.graded(length, dt, _FIRST_STEP / fastest(rates.pull) if is_start else None)

@@ -8,18 +8,22 @@ import torch
 from torch import Tensor
 
 from torchkura.base import seeds
-from torchkura.base.arguments import Array, Scalar, needs_gradient
+from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.errors import warn
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics import backends
-from torchkura.dynamics.choice import choose_schemes
+from torchkura.dynamics.choice import choose_schemes, constant_steps
 from torchkura.dynamics.flow import Flow, wrapped
+from torchkura.dynamics.history import on_steps
+from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters
 from torchkura.dynamics.order_parameter import Groups
+from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
+from torchkura.dynamics.runs import Start
 from torchkura.dynamics.schemes import SELF_STEPPING
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.dynamics.simulation import Simulation
@@ -41,8 +45,11 @@ def simulate(
     dt: float | None = None,
     continuation: bool = False,
     noise: Array = 0.0,
-    lag: Scalar = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
+    past: GivenPast = "free",
     groups: Array = None,
+    pairs: bool = False,
     tolerance: float = TOLERANCE,
     max_duration: float | None = None,
     method: str = "auto",
@@ -50,11 +57,16 @@ def simulate(
     seed: seeds.Seed = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Average dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m − θ_n − lag)] dt + √(2·noise) dW_n over time.
+    """Average dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag)] dt + √(2·noise) dW_n.
 
     `omega` is `(N,)` or `(R, N)`; `k` is a scalar, `(K,)` or `(R, K)`; `theta0` is `(N,)`,
     `(R, N)` or `(R, K, N)`, and random if left out. With `continuation`, each coupling starts
-    from the final phases of the one before it. `groups`, `(N,)` integers from 0, adds `r_groups`.
+    from the final phases of the one before it. `groups`, `(N,)` integers from 0, adds `r_groups`,
+    and `pairs` adds `phase_locking`.
+
+    `delay` and `lag` are numbers, `(N, N)` matrices or one value for each entry of the adjacency.
+    The `past` is "free" rotation at ω, "constant", a function of the time up to 0, or samples
+    `(S, ..., N)` across the longest delay. With delays, times are rounded up to whole steps.
 
     `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
     a step that keeps r accurate, or RK4 if there is a `dt`.
@@ -68,35 +80,38 @@ def simulate(
     >>> round(float(run.r), 6), bool(run.stationary)
     (0.8, True)
     """
-    model = Model.of(net, omega, k, Terms.of(noise, lag), theta0)
+    model = Model.of(net, omega, k, Terms.of(net, noise, lag, delay), theta0, past)
     settings = Settings(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
-    members = None if groups is None else Groups.of(net, groups)
-    run = run_model(model, settings, members, seed, progress)
+    extras = Extras(None if groups is None else Groups.of(net, groups), bool(pairs))
+    run = run_model(model, settings, extras, seed, progress)
     warn_if_unsettled(run, settings)
     return run
 
 
 def run_model(
-    model: Model, settings: Settings, groups: Groups | None, seed: seeds.Seed, progress: bool | None
+    model: Model, settings: Settings, extras: Extras, seed: seeds.Seed, progress: bool | None
 ) -> Simulation:
     """Do what `simulate` does, for inputs that are already checked, and without its warnings."""
     batch = model.batch
-    Sweep.require_memory(model, groups)
+    Sweep.require_memory(model, extras)
     flow = Flow.of(model)
     _check(model, flow, settings)
-    backend, advance = backends.choose(settings.backend, flow.matrix)
+    backend, advance = backends.choose(settings.backend, flow)
     if model.theta0 is None or flow.noise is not None:
         seed = seeds.resolve(seed)
 
     with torch.no_grad(), progress_bar(progress, "simulating", 0, "steps") as bar:
         rates = rates_of(model)
-        schemes = choose_schemes(rates, settings)
-        engine = Engine(advance, shares(flow.matrix), groups, bar)
+        schemes = choose_schemes(flow, rates, settings)
+        if flow.delay is not None:
+            flow = on_steps(flow, constant_steps(rates, settings))
+        engine = Engine(advance, shares(flow.matrix), extras, bar)
         sweep = Sweep(engine, settings, flow, rates, schemes)
         theta = batch.spread(wrapped(_initial_phases(model, seed)).to(model.dtype))
-        start = backends.State(theta, first_counters(batch, 0 if flow.noise is None else seed))
+        counters = first_counters(batch, 0 if flow.noise is None else seed)
+        start = Start(theta, counters, None if flow.step is None else model.past_for(sweep.reach))
         if settings.continuation:
             sweep.one_after_another(start, batch.couplings)
         else:
@@ -104,6 +119,10 @@ def run_model(
 
     fields = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}
+    if sweep.past is not None:
+        fields["past"] = batch.per_node(sweep.past)
+    if sweep.pairs is not None:
+        fields["phase_locking"] = sweep.pairs.view(*batch.shape, *sweep.pairs.shape[-2:])
     names = np.array([scheme.name for scheme in SELF_STEPPING])
     used = asdict(settings) | model.terms.as_given() | {"backend": backend, "seed": seed}
     return Simulation(
@@ -115,7 +134,7 @@ def run_model(
 
 
 def _check(model: Model, flow: Flow, settings: Settings) -> None:
-    if needs_gradient(model.theta0, *flow.inputs.values()):
+    if needs_gradient(model.theta0, model.past, *flow.inputs.values()):
         raise ValueError(
             "simulate gives no gradients, and an input requires them: use tk.trajectory with "
             "tk.order_parameter, or call simulate under torch.no_grad()"

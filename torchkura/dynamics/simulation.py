@@ -47,3 +47,7 @@ class Simulation(Result):
     """How many products with A each run took in all."""
     r_groups: Tensor | None = None
     """⟨|Z|⟩ within each of the `groups`, `(R, K, G)`."""
+    phase_locking: Tensor | None = None
+    """With `pairs`: the complex ⟨e^(i(θ_n − θ_m))⟩, `(R, K, N, N)`."""
+    past: Tensor | None = None
+    """With delays: the phases across the longest one up to `theta`, `(S, R, K, N)`, to resume."""

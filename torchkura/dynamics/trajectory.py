@@ -5,12 +5,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, Scalar, as_real
+from torchkura.base.arguments import Array, as_real
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import transforming, uncompiled
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters
+from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.paths import Course, Drive, Input, Solver, as_times, evolve
 from torchkura.dynamics.paths.drive import first_value
 from torchkura.network import Network
@@ -29,28 +30,32 @@ def trajectory(
     dt: float | None = None,
     adjoint: bool = False,
     noise: Array = 0.0,
-    lag: Scalar = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
+    past: GivenPast = "free",
     drive: Input = None,
     atol: float | None = None,
     backend: str = "auto",
     seed: Seed = None,
 ) -> Tensor:
-    """Integrate dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m − θ_n − lag)] dt + √(2·noise) dW_n.
+    """Integrate dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag)] dt + √(2·noise) dW_n.
 
     Gives the unwrapped phases `(T, R, K, N)` at the increasing times `t`, starting with `theta0`
     at `t[0]`. `method` is one of torchdiffeq's or of `simulate`'s: by default "dopri5", with an
-    error of `atol` radians per step on every node, or "rk4" when there is a `dt` or noise.
+    error of `atol` radians per step on every node, or "rk4" when there is a `dt`, noise or a
+    delay. `delay`, `lag` and the `past`, which ends at `t[0]`, are as in `simulate`.
 
     `drive` is added to ω: a function of the time, or samples `(S, ..., N)` that are each held for
-    1/S of the time span. Gradients reach it, ω, k, `theta0`, the weights, `noise` and `lag`. On a
-    CPU, fixed steps take the kernel both ways, unless `backend` is "torchdiffeq".
+    1/S of the time span. Gradients reach it, ω, k, `theta0`, the weights and all the other terms.
+    On a CPU, fixed steps take the kernel, unless `backend` is "torchdiffeq".
 
     >>> import torchkura as tk
     >>> trajectory(tk.generators.complete(2), [1, 2], 0.0, [0, 0], [0, 10])[-1]
     tensor([10., 20.], dtype=torch.float64)
     """
     times = as_times(t)
-    model = Model.of(net, omega, k, Terms.of(noise, lag), as_real("theta0", theta0))
+    terms, theta0 = Terms.of(net, noise, lag, delay), as_real("theta0", theta0)
+    model = Model.of(net, omega, k, terms, theta0, past, float(times[0]))
     if drive is not None:
         model = _with_axes_of(first_value(drive, times[0], model.omega), model)
     assert model.theta0 is not None
@@ -76,4 +81,5 @@ def _with_axes_of(drive: Tensor, model: Model) -> Model:
             f"drive has an axis of {len(drive)}, which could mean realizations or couplings; "
             "give it the axes (R, 1, N) or (1, K, N) at each time"
         )
-    return Model.of(model.net, model.omega, batch.given_k, model.terms, model.theta0, drive=drive)
+    begins = model.theta0, model.past, model.start
+    return Model.of(model.net, model.omega, batch.given_k, model.terms, *begins, drive=drive)

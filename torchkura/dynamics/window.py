@@ -13,8 +13,7 @@ from torchkura.dynamics.backends import Backend, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.grid import MAX_STEPS, Grid
 from torchkura.dynamics.measures.averages import Averages
-from torchkura.dynamics.measures.coherence import Coherence
-from torchkura.dynamics.order_parameter import Groups
+from torchkura.dynamics.measures.coherence import Coherence, Extras
 from torchkura.dynamics.schemes import Scheme
 
 # Where the legs of a window end. They are unequal, so that no periodic motion looks steady on all.
@@ -22,7 +21,7 @@ _LEGS = (0, 0.2137, 0.4683, 0.7561, 1)
 
 # A backend is given as many steps at a time as keep within each of these.
 _CHUNK_STEPS = 4096  # float32 sums over more would lose digits
-_CHUNK_READINGS = 2**20
+_CHUNK_READINGS, _CHUNK_PHASES = 2**20, 2**20
 _CHUNK_WORK, _LEAST_CHUNK = 2**33, 64  # edge updates between reports, if that leaves enough steps
 
 
@@ -32,7 +31,7 @@ class Engine:
 
     advance: Backend
     weight: Tensor
-    groups: Groups | None
+    extras: Extras
     bar: Any
 
 
@@ -53,15 +52,15 @@ class Window:
         """Cross the window, and keep only the rate at which Z turns at its end."""
         self.engine.bar.total += int(self.grid.count.max())
         self._cross(0, _LEGS[-2], None)
-        self._measure(_LEGS[-2:])
+        self._measure(_LEGS[-2:], Extras())
 
     def average(self) -> Averages:
         """Cross the window, and give its averages."""
         self.engine.bar.total += int(self.grid.count.max())
-        return self._measure(_LEGS)
+        return self._measure(_LEGS, self.engine.extras)
 
-    def _measure(self, legs: tuple[float, ...]) -> Averages:
-        coherence = Coherence(self.engine.weight, self.engine.groups, self.state.theta, self.prior)
+    def _measure(self, legs: tuple[float, ...], extras: Extras) -> Averages:
+        coherence = Coherence(self.engine.weight, extras, self.state.theta, self.prior)
         averages = Averages(coherence)
         for start, stop in pairwise(legs):
             before = coherence.frame
@@ -100,8 +99,11 @@ class Window:
         self.state = self.state._replace(counters=later)
 
     def _chunk_size(self) -> int:
-        groups = 0 if self.engine.groups is None else len(self.engine.groups.sizes)
-        readings = self.grid.count.numel() * (1 + groups)
+        groups, pairs = self.engine.extras
+        readings = self.grid.count.numel() * (1 + (0 if groups is None else len(groups.sizes)))
+        if pairs:  # which need every phase, and enough steps to outweigh the N² sums
+            fitting = max(_CHUNK_PHASES // self.state.theta.numel(), _LEAST_CHUNK)
+            readings = max(readings, _CHUNK_READINGS // fitting)
         products = self.grid.count.shape[-1] * int(self.stage_counts.max())
         between_reports = max(_CHUNK_WORK // (self.flow.matrix.nnz * products), _LEAST_CHUNK)
         return max(1, min(_CHUNK_STEPS, _CHUNK_READINGS // readings, between_reports))

@@ -5,7 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,9 @@ Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
 # These are stored only where they differ from their defaults, as the first folders lack them.
 _OPTIONAL_SETTINGS = ("max_duration", "method")
 
+# Columns whose names a `measure` may use, as the first release left them free.
+_YIELDING = {"metastability", "r_prt", "prt_converged", "subject"}
+
 
 @dataclass(frozen=True)
 class Job:
@@ -48,8 +51,10 @@ class Job:
         """Describe the job in JSON, so that another can be told from it."""
         study = self.study
         own = {name: x for name, x in vars(self).items() if name not in ("study", "device")}
-        own |= {"sweep": study.sweep, **vars(study.terms), "fluctuations": study.fluctuations}
+        own |= {"sweep": study.sweep, **study.terms.as_given(), "fluctuations": study.fluctuations}
         own |= asdict(study.settings)
+        if "delay" in own:
+            own["past"] = study.past
         if study.absolute:
             own["absolute"] = True
         for name in _OPTIONAL_SETTINGS:
@@ -112,9 +117,11 @@ def _stop_if_the_machine_failed(error: Exception) -> None:
 def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
     net, omega = job.draw(start, count)
     is_first, seed = start == 0, (job.seed, start)
-    result = carry_out(
-        job.study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first
-    )
+    study = job.study
+    if isinstance(job.model, Network):
+        subjects = [i % (job.model.realizations or 1) for i in range(start, start + count)]
+        study = replace(study, terms=study.terms.of_networks(job.model, subjects))
+    result = carry_out(study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first)
     columns = {name: x for name, x in result.columns().items() if x is not None}
     scalars = {
         "eigenvalue": result.eigenvalue,
@@ -132,7 +139,7 @@ def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
         own = [
             job.measure(net if net.realizations is None else net[i], omega[i]) for i in range(count)
         ]
-        if taken := set(own[0]) & set(columns):
+        if taken := set(own[0]) & set(columns) - _YIELDING:
             raise ValueError(f"measure must not use the names {sorted(taken)}")
         columns |= {
             name: as_tensor(name, [as_tensor(name, m[name]) for m in own]) for name in own[0]

@@ -21,6 +21,7 @@ from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
+from torchkura.dynamics.past import NAMES as PASTS
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.ensemble.job import Job, Measure, Source
 from torchkura.ensemble.ledger import Ledger
@@ -49,7 +50,9 @@ def run(
     sweep: Array = None,
     k: Array = None,
     noise: Array = 0.0,
-    lag: float = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
+    past: str = "free",
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -71,7 +74,8 @@ def run(
     `model` is a `Model`, one fixed `Network`, a batch of subjects that are taken in turn, or a
     function from an integer seed to a network or to a network and its frequencies.
     `omega` fixes the frequencies. `measure(net, omega)` may add
-    named numbers of your own for each realization.
+    named numbers of your own for each realization. A `delay` or `lag` for each edge needs a fixed
+    network or subjects.
 
     With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run,
     and tries its failed realizations again. A fault of the machine stops it, with the reason.
@@ -91,7 +95,9 @@ def run(
         )
     as_choice("dtype", dtype, (torch.float32, torch.float64))
     how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
-    study = Study.of(sweep, k, Terms.of(noise, lag), how, fluctuations)
+    as_choice("past", past if isinstance(past, str) else type(past).__name__, PASTS)
+    terms = Terms.of(model if isinstance(model, Network) else None, noise, lag, delay)
+    study = Study.of(sweep, k, terms, how, fluctuations, past)
     if study.follow or study.sweep.ndim > 1:
         raise ValueError(
             "realizations share one list of couplings, so it must be (K,) and not 'auto'"

@@ -34,7 +34,7 @@ def marginal_coupling(g: FrequencyDistribution, noise: Tensor, lag: Tensor) -> T
     with torch.no_grad():
         # The mismatch falls from π/2 − lag to −π/2 − lag, and may cross 0 at each peak of g. Where
         # it rises through 0 a mode turns stable again, which cannot come first.
-        inner = [] if is_regular else _landmarks(g) * plain(g.width) / scale
+        inner = [] if is_regular else landmarks(g) * plain(g.width) / scale
         grid = torch.tensor([-_FAR, *inner, _FAR], dtype=torch.float64, device=noise.device)
         is_above = mismatch(grid) > 0
         falls = (is_above[:-1] & ~is_above[1:]).nonzero()[:, 0]
@@ -48,7 +48,7 @@ def marginal_coupling(g: FrequencyDistribution, noise: Tensor, lag: Tensor) -> T
     return 2 / response(first_order(nu, -mismatch(nu) / slope)).abs()
 
 
-def _landmarks(g: FrequencyDistribution) -> np.ndarray:
+def landmarks(g: FrequencyDistribution) -> np.ndarray:
     """Give frequencies that crowd where g does, and also span its gaps, in units of its width."""
     quantiles = g._quantile((np.arange(_LEVELS) + 0.5) / _LEVELS)
     return np.union1d(quantiles, np.linspace(quantiles[0], quantiles[-1], _LEVELS // 4))

@@ -69,6 +69,15 @@ def read_zip(source: Source, read: Callable[[Source], Listings]) -> Listings:
     return listing
 
 
+def brain_lengths(source: Source) -> str | None:
+    """Name the tract lengths, if this is The Virtual Brain's archive."""
+    names = [name for name in _opened(source).namelist() if not _CLUTTER.search(name)]
+    found = [name for name in names if _is(name, _BRAIN_LENGTHS)]
+    if not found and any(_is(name, _BRAIN_WEIGHTS) and _beside(name, names) for name in names):
+        raise source.error("it holds weights, and no tract_lengths.txt")
+    return found[0] if len(found) == 1 else None
+
+
 def _only_network(source: Source, names: list[str]) -> str:
     likely = [name for name in names if _PLAINLY_A_NETWORK.search(name)] or names
     if len(likely) != 1:

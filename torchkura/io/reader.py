@@ -48,11 +48,12 @@ def _read_workbook(source: Source) -> Listings:
     return _READERS[sheet.format or "edges"](sheet)
 
 
-def _read(source: Source) -> Listings:
-    return _READERS[_format_of(source)](source)
+def listings_in(source: Source, kind: str | None = None) -> Listings:
+    """Give the edges that a file lists. `kind` is its format, if that is known."""
+    return _READERS[kind or format_of(source)](source)
 
 
-def _format_of(source: Source) -> str:
+def format_of(source: Source) -> str:
     """Give the outermost format. One that the caller names may be that of an archive's member."""
     if source.format is None or source.data.startswith(b"PK\x03\x04"):
         found = recognise(source)
@@ -76,7 +77,7 @@ _READERS: dict[str, Callable[[Source], Listings]] = {
     "json": node_link.read_json,
     "pajek": pajek.read_pajek,
     "matpower": matpower.read_matpower,
-    "zip": lambda source: archive.read_zip(source, _read),
+    "zip": lambda source: archive.read_zip(source, listings_in),
     "xlsx": _read_workbook,
 }
 FORMATS = tuple(_READERS)
@@ -110,12 +111,12 @@ def read_network(
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
     options = (directed, weighted, variable, format, header, delimiter, decimal, encoding)
     source = Source(Path(path), *options, part=None if part is None else str(part))
-    kind = _format_of(source)
+    kind = format_of(source)
     if kind == "npz":
         saved, shapes = arrays.open_npz(source)
         if native.FORMAT_KEY in shapes:
             return native.read_native(source, saved)
-    listings = _READERS[kind](source)
+    listings = listings_in(source, kind)
     if part is not None and "part" not in source.used:
         raise source.error(f"it has no part {part!r}; read it without part= to see what it has")
     if variable is not None and "variable" not in source.used:

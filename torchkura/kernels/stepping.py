@@ -94,7 +94,7 @@ def _update(
             if step_ends:
                 if len(lanes.counters):
                     kicks.after_drift(lanes, vectors, frozen)
-                _end_step(lanes, kept, step, part, nodes, vectors)
+                end_step(lanes, kept, step, part, nodes, vectors)
         if step_ends and step + 1 < len(lanes.steps):
             if len(lanes.counters):
                 kicks.before_drift(lanes, step + 1, nodes, vectors, frozen)
@@ -105,9 +105,10 @@ def _update(
 
 
 @helper
-def _end_step(
+def end_step(
     lanes: Lanes, kept: Readings, step: int, part: int, nodes: range, vectors: range
 ) -> None:
+    """Wrap the phases, and take the readings."""
     theta, turns = lanes.work[THETA], lanes.work[TURNS]
     for i in vectors:
         extra = whole_turns(load(theta, i))

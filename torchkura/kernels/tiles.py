@@ -53,13 +53,9 @@ def plan(
         return (alone / members + shared) * steps[tile.block, tile.runs].max()
 
     choices: list[tuple[float, list[Tile], int]] = []
-    width = min(max(_COST) // itemsize, _power_of_two(max(map(len, orders))))
+    width = min(widest(itemsize), _power_of_two(max(map(len, orders))))
     while width:
-        tiles = [
-            Tile(block, _power_of_two(len(runs)), np.sort(runs))
-            for block, order in enumerate(orders)
-            for runs in (order[start : start + width] for start in range(0, len(order), width))
-        ]
+        tiles = [tile for block, order in enumerate(orders) for tile in cut(block, order, width)]
         tiles.sort(key=lambda tile: -cost(tile, 1))
         if len(tiles) >= 4 * threads and not choices:
             return tiles, 1
@@ -70,6 +66,18 @@ def plan(
             choices.append((max(loads), tiles, members))
         width = width // 2 if len(tiles) < 2 * threads else 0
     return min(choices, key=lambda choice: choice[0])[1:]
+
+
+def widest(itemsize: int) -> int:
+    """Give the most runs that are worth putting in one tile."""
+    return max(_COST) // itemsize
+
+
+def cut(block: int, runs: np.ndarray, width: int) -> list[Tile]:
+    """Cut some runs into tiles of about this width, in their order."""
+    width = _power_of_two(width)
+    pieces = (runs[start : start + width] for start in range(0, len(runs), width))
+    return [Tile(block, _power_of_two(len(piece)), np.sort(piece)) for piece in pieces]
 
 
 def _power_of_two(count: int) -> int:

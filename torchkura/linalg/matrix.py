@@ -186,7 +186,7 @@ class SparseMatrix(Matrix):
 
     def _multiplies_densely(self, dtype: torch.dtype) -> bool:
         is_dense = self.n >= _DENSE_NODES and self.nnz >= _DENSE_SHARE * self.blocks * self.n**2
-        return is_dense and _keeps_all_digits(dtype)
+        return is_dense and keeps_all_digits(dtype)
 
     def listed(self, values: Tensor) -> Listed:
         """Give these entries, with some values, in the form that suits torch's transforms."""
@@ -254,7 +254,7 @@ class SparseMatrix(Matrix):
         return SparseMatrix(pattern, torch.cat([part.values for part in parts]), known)
 
 
-def _keeps_all_digits(dtype: torch.dtype) -> bool:
+def keeps_all_digits(dtype: torch.dtype) -> bool:
     """Tell whether dense products are exact: a program may trade float32's digits for speed."""
     try:
         return dtype == torch.float64 or torch.get_float32_matmul_precision() == "highest"

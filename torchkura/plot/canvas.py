@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
+_TERMS = {"noise": "node", "lag": "edge", "delay": "edge"}
 _WIDE_RANGE = 8  # the ratio of couplings from which their axis is logarithmic
 _MANY_DECADES = 1000  # and from which only powers of ten are labelled
 
@@ -62,10 +63,10 @@ def coupling_axis(
 def conditions(settings: Mapping[str, Any]) -> list[str]:
     """Name the extra terms of the model."""
     found = []
-    for name in ("noise", "lag"):
-        value = settings[name]  # a stored ensemble describes a long list in words
+    for name, holder in _TERMS.items():
+        value = settings.get(name, 0)  # a stored ensemble describes a long list in words
         if isinstance(value, str) or as_numpy(name, value).ndim:
-            found.append(f"{name} by node")
+            found.append(f"{name} by {holder}")
         elif value:
             found.append(f"{name} {value:g}")
     return found

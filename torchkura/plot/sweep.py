@@ -20,8 +20,12 @@ _THEORIES: dict[str, dict[str, Any]] = {  # colours that stay apart for colour-b
     "mf": {"color": "#CC79A7", "linestyle": (0, (5, 1.5, 1, 1.5))},
 }
 _PRT: dict[str, Any] = {"color": "#E69F00", "linewidth": 2.6, "zorder": 1.5}
-_LABELS = {"susceptibility": r"susceptibility $\chi$", "growth_rate": "growth rate Re $s$"}
-_RANGES = {"susceptibility": (0, np.inf), "growth_rate": (-np.inf, np.inf)}
+_LABELS = {
+    "susceptibility": r"susceptibility $\chi$",
+    "growth_rate": "growth rate Re $s$",
+    "metastability": "metastability",
+}
+_RANGES = {"susceptibility": (0, np.inf), "growth_rate": (-np.inf, np.inf), "metastability": (0, 1)}
 _PT_UP_TO = 2  # times k_c: an expansion about the onset says nothing further out
 _WIDTH = 6.8  # inches, with the legend beside the axes
 

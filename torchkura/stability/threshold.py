@@ -10,36 +10,74 @@ from torchkura.assumptions import (
     warn_if_lagged_and_directed,
     warn_if_signed,
 )
-from torchkura.base.arguments import Scalar, as_scalar, double, plain
-from torchkura.base.errors import warn
+from torchkura.base.arguments import Array, Scalar, as_scalar, double, plain
+from torchkura.base.errors import ConvergenceError, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
-from torchkura.network import Network, per_network
+from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
+from torchkura.stability.delayed_modes import Modes
+from torchkura.terms import Terms
+
+_SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
 
 
 @solver
 def critical_coupling(
-    net: Network, g: FrequencyDistribution, *, noise: Scalar = 0.0, lag: Scalar = 0.0
+    net: Network,
+    g: FrequencyDistribution,
+    *,
+    noise: Scalar = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
 ) -> Tensor:
     """Give k_c = k0/λ, `()` or `(R,)`.
 
-    With noise D, a lag, or a g that is not symmetric and unimodal, it is the least k at which
-    1 = (kλ/2)·e^(−i·lag)·⟨1/(s + D − iω)⟩ has a root on the imaginary axis. An acyclic network
-    has no onset: its k_c is infinite, with a warning.
+    In general it is the least k at which 1 = (kμ/2)·⟨1/(s + noise − iω)⟩ has a root on the
+    imaginary axis, for any eigenvalue μ of A[n, m]·e^(−s·delay − i·lag). `delay` and `lag` are as
+    in `simulate`. An acyclic network has no onset: its k_c is infinite, with a warning.
 
     >>> import torchkura as tk
     >>> round(float(critical_coupling(tk.generators.complete(5), tk.Lorentzian(), noise=1)), 9)
     1.0
     """
-    noise, lag = as_scalar("noise", noise, sign="non-negative"), as_scalar("lag", lag)
+    noise = as_scalar("noise", noise, sign="non-negative")
+    terms = Terms.of(net, double(noise, as_network(net).device), lag, delay)
+    return threshold(net, as_distribution(g), terms)
+
+
+def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
+    """Do what `critical_coupling` does, for terms that are already checked."""
+    if terms.has_links:
+        k_c = _over_all_modes(net, g, terms)
+        if bool(k_c.isinf().any()):
+            warn("no mode of this network ever turns unstable: the critical coupling is infinite")
+        return k_c
+
     warn_if_signed(net)
-    g = as_distribution(g)
-    eigenvalue = per_network(net, checked_leading(net).value[:, 0, 0])
+    eigenvalue, lag = per_network(net, checked_leading(net).value[:, 0, 0]), terms.common_lag
     if math.cos(plain(lag)) < 1e-12:
         warn(f"with a lag of {plain(lag):g} the coupling does not attract, so there is no onset")
         return torch.full_like(eigenvalue, torch.inf)
-    warn_if_lagged_and_directed(net, plain(lag))
-    k0 = marginal_coupling(g, double(noise, net.device), double(lag, net.device))
-    return over_eigenvalue(k0, eigenvalue, "this network is acyclic (λ = 0)")
+    k0 = marginal_coupling(g, terms.noise, lag)
+    k_c = over_eigenvalue(k0, eigenvalue, "this network is acyclic (λ = 0)")
+    if not (plain(lag) and net.directed and plain(k0)):
+        return k_c
+    try:  # a lag can favour a complex eigenvalue over λ
+        first = _over_all_modes(net, g, terms)
+    except ConvergenceError:
+        warn_if_lagged_and_directed(net, plain(lag))
+        return k_c
+    return first.where(first < (1 - _SAME) * k_c, k_c)
+
+
+def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
+    from torchkura.stability.crossing import first_crossing  # SciPy's optimizers load slowly
+
+    found = []
+    for index in range(net.realizations or 1):
+        own = terms.of_networks(net, [index])
+        modes = Modes(matrix_of(net).block(index), own.delay, own.lag)
+        found.append(first_crossing(modes, g, terms.noise))
+    return per_network(net, torch.stack(found))

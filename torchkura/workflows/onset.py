@@ -1,6 +1,6 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,14 +12,16 @@ from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.errors import collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
+from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
+from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.settings import TOLERANCE, Settings
 from torchkura.dynamics.simulate import run_model, warn_if_unsettled
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
 from torchkura.network import Network, as_network
 from torchkura.spectral import leading_eigenpair
-from torchkura.stability.threshold import critical_coupling
+from torchkura.stability.threshold import threshold
 from torchkura.terms import Terms
 from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
@@ -45,10 +47,17 @@ class Study:
     terms: Terms
     settings: Settings
     fluctuations: bool
+    past: GivenPast = "free"
 
     @classmethod
     def of(
-        cls, sweep: Array, k: Array, terms: Terms, settings: Settings, fluctuations: bool
+        cls,
+        sweep: Array,
+        k: Array,
+        terms: Terms,
+        settings: Settings,
+        fluctuations: bool,
+        past: GivenPast,
     ) -> "Study":
         """Convert and check what the caller passed."""
         if sweep is not None and k is not None:
@@ -62,7 +71,7 @@ class Study:
         else:
             couplings = as_real("k", k)
         couplings = torch.atleast_1d(couplings.detach().double())
-        return cls(couplings, k is not None, follow, terms.detach(), settings, fluctuations)
+        return cls(couplings, k is not None, follow, terms.detach(), settings, fluctuations, past)
 
     def couplings(self, k_c: Tensor, notes: list[str]) -> Tensor:
         """Give k itself. The last of the `notes` says why k_c is infinite, if it is."""
@@ -84,7 +93,9 @@ def onset(
     sweep: Array = None,
     k: Array = None,
     noise: Array = 0.0,
-    lag: float = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
+    past: GivenPast = "free",
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -110,7 +121,9 @@ def onset(
     settings = Settings(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
-    study = Study.of(sweep, k, Terms.of(noise, lag), settings, fluctuations)
+    study = Study.of(
+        sweep, k, Terms.of(as_network(net), noise, lag, delay), settings, fluctuations, past
+    )
     device, seed = as_network(net).device, seeds.resolve(seed)
     with torch.no_grad():
         if omega is None:
@@ -143,7 +156,7 @@ def carry_out(
         if check_omega:
             check_fit(omega, g)
         eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.terms)
-        model = Model.of(net, omega, study.couplings(k_c, notes), study.terms)
+        model = Model.of(net, omega, study.couplings(k_c, notes), study.terms, past=study.past)
         if check:
             log_stage("checking the theory's assumptions")
         diagnosis = diagnose(net, g) if check else None
@@ -152,14 +165,17 @@ def carry_out(
         run, ending = _simulate(study, model, seed, progress)
         model = Model.of(net, omega, run.k, study.terms)
         log_stage("solving the theories")
-        resolved = curves.phase_resolved(model)
+        uncovered = study.terms.beyond_theories()
+        resolved = None if uncovered else curves.phase_resolved(model)
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
             "simulation": run.r,
-            "prt": resolved.r,
+            "prt": None if resolved is None else resolved.r,
         }
         growth = corrected = None
         if covered:
             r |= {name: x.expand_as(run.r) for name, x in curves.papers_theories(model, g).items()}
+        elif uncovered:
+            warn(f"the theories of r do not cover {' or '.join(uncovered)}, and are left out")
         else:
             warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
         if study.fluctuations and covered:
@@ -194,13 +210,16 @@ def _simulate(
 ) -> tuple[Simulation, str | None]:
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
 
-    def further(k: Tensor, so_far: Simulation) -> Simulation:
-        theta0 = so_far.theta[..., -1, :] if study.settings.continuation else None
-        more = Model.of(model.net, model.omega, k, study.terms, theta0)
-        return run_model(more, study.settings, None, seed, progress)
+    def further(k: Tensor, latest: Simulation) -> Simulation:
+        theta0, past = None, study.past
+        if study.settings.continuation:
+            theta0 = latest.theta[..., -1, :]
+            past = past if latest.past is None else latest.past[..., -1, :]
+        more = Model.of(model.net, model.omega, k, study.terms, theta0, past)
+        return run_model(more, study.settings, Extras(), seed, progress)
 
     log_stage(f"simulating {model.batch.couplings} couplings")
-    run, ending = run_model(model, study.settings, None, seed, progress), None
+    run, ending = run_model(model, study.settings, Extras(), seed, progress), None
     if study.follow:
         run, ending = follow_rise(model, run, further)
     warn_if_unsettled(run, study.settings)
@@ -208,10 +227,15 @@ def _simulate(
 
 
 def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
-    """Give k_c and k_mf. Noise and lag change k0, and so both in the same way."""
+    """Give k_c and k_mf. Noise and lag change k0, and so both in the same way.
+
+    The mean field has no threshold, so NaN, with delays or a lag for each edge.
+    """
     if bool(terms.noise.min() != terms.noise.max()):
         warn("the noise differs between nodes, so k_c is approximate: it takes the mean noise")
-    k_c = critical_coupling(net, g, noise=float(terms.noise.mean()), lag=float(terms.lag))
+    k_c = threshold(net, g, replace(terms, noise=terms.noise.mean()).to(net.device))
+    if terms.has_links:
+        return k_c, torch.full_like(k_c, torch.nan)
     unit = Gaussian()
     k_mf = theory.mean_field_critical_coupling(net, unit)
     return k_c, torch.where(

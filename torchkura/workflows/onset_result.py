@@ -44,7 +44,8 @@ class Onset(Result):
     """The warnings that were given."""
     settings: dict[str, Any] = field(repr=False)
     net: Network = field(repr=False)
-    phase_resolved: PhaseResolved = field(repr=False)
+    phase_resolved: PhaseResolved | None = field(repr=False)
+    """None with terms that it does not cover."""
     ending: str | None = None
     """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
 
@@ -79,7 +80,11 @@ class Onset(Result):
             "corrected_critical_coupling": self.corrected_critical_coupling,
         }
         return sweep_figure(
-            self.columns() | thresholds, self.settings, ["growth_rate"], title, axes
+            self.columns() | thresholds,
+            self.settings,
+            ["metastability", "growth_rate"],
+            title,
+            axes,
         )
 
     def plot_nodes(self, title: str | None = None, *, realization: int = 0) -> "Figure":
@@ -103,7 +108,9 @@ class Onset(Result):
         table |= {name: getattr(run, name) for name in ("r_error", "stationary", "susceptibility")}
         if self.growth_rate is not None:
             table["growth_rate"] = self.growth_rate
-        table |= {"r_prt": self.r["prt"], "prt_converged": self.phase_resolved.converged}
+        solved = None if self.phase_resolved is None else self.phase_resolved.converged
+        table |= {"r_prt": self.r["prt"], "prt_converged": solved}
+        table["metastability"] = run.metastability
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
     def to_csv(self, path: PathLike) -> None:

@@ -32,12 +32,12 @@ _LEVEL, _ERRORS, _LEVEL_POINTS, _WELL_PAST = 0.01, 4, 9, 4
 _WORK, _WORK_RATIO = 5e11, 8
 
 Simulator = Callable[[Tensor, Simulation], Simulation]
-"""Runs further couplings, given the runs so far."""
+"""Runs further couplings, given the latest runs."""
 
 
 def follow_rise(model: Model, run: Simulation, simulate: Simulator) -> tuple[Simulation, str]:
     """Add larger couplings to a model's `run`. Give all the runs, and why the sweep ended."""
-    first_count, first_work = run.k.shape[-1], _work(model, run)
+    latest, first_count, first_work = run, run.k.shape[-1], _work(model, run)
     allowed = max(_WORK * model.batch.realizations, _WORK_RATIO * first_work)
     while not bool((run.r[..., -1] >= GOAL).all()):
         if _has_levelled(model, run):
@@ -51,7 +51,8 @@ def follow_rise(model: Model, run: Simulation, simulate: Simulator) -> tuple[Sim
         ).exp2()
         k = run.k[..., -1:] * factors
         log_stage(f"r is {lowest:.2f}: adding {count} couplings, up to k = {float(k.max()):.3g}")
-        run = _joined(run, simulate(k, run))
+        latest = simulate(k, latest)
+        run = _joined(run, latest)
     return run, REACHED
 
 
@@ -82,8 +83,9 @@ def _work(model: Model, run: Simulation) -> float:
 
 def _joined(run: Simulation, more: Simulation) -> Simulation:
     """Put two sweeps end to end."""
-    axis, parts = run.r.ndim - 1, {}
+    axis = run.r.ndim - 1
+    parts: dict[str, Tensor | None] = {"past": None}  # the two differ in their samples of it
     for name, value in vars(run).items():
-        if isinstance(value, Tensor):
+        if isinstance(value, Tensor) and name not in parts:
             parts[name] = torch.cat([value, getattr(more, name)], -1 if name == "k" else axis)
     return replace(run, method=np.concatenate([run.method, more.method], axis), **parts)  # type: ignore[arg-type]

@@ -3,16 +3,18 @@
 from torchkura.base.arguments import as_choice
 from torchkura.dynamics.backends import reference, tensor_backward
 from torchkura.dynamics.backends.seam import Backend, Backward, Retrace, State, Steps
-from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.dynamics.flow import Flow
+from torchkura.linalg.matrix import SparseMatrix
 
 BACKENDS = ("auto", "torchdiffeq", "fused")
 
 __all__ = ["BACKENDS", "Backend", "Retrace", "State", "Steps", "choose", "choose_backward"]
 
 
-def choose(name: str, matrix: Matrix, beyond_kernel: str | None = None) -> tuple[str, Backend]:
+def choose(name: str, flow: Flow, beyond_kernel: str | None = None) -> tuple[str, Backend]:
     """Give a backend and its name. `beyond_kernel` names what the CPU kernel would not cover."""
     as_choice("backend", name, BACKENDS)
+    matrix = flow.matrix
     on_cpu = matrix.device.type == "cpu"
     if name == "fused" and not on_cpu:
         raise ValueError(
@@ -22,15 +24,15 @@ def choose(name: str, matrix: Matrix, beyond_kernel: str | None = None) -> tuple
         raise ValueError(f"backend 'fused' does not cover {beyond_kernel}; use 'torchdiffeq'")
     suits_kernel = on_cpu and isinstance(matrix, SparseMatrix) and not beyond_kernel
     if name == "fused" or (name == "auto" and suits_kernel):
-        from torchkura.dynamics.backends import fused  # Numba is slow to load
+        from torchkura.dynamics.backends import fused, fused_links  # Numba is slow to load
 
-        return "fused", fused.advance
+        return "fused", fused.advance if flow.links is None else fused_links.advance
     return "torchdiffeq", reference.advance
 
 
-def choose_backward(name: str, matrix: Matrix, wanted: set[str]) -> Backward:
+def choose_backward(name: str, flow: Flow, wanted: set[str]) -> Backward:
     """Give the backward pass that goes with a backend."""
-    if choose(name, matrix)[0] == "fused" and "noise" not in wanted:
+    if choose(name, flow)[0] == "fused" and "noise" not in wanted:
         from torchkura.dynamics.backends import fused_backward
 
         return fused_backward.retreat

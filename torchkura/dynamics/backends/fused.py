@@ -16,6 +16,7 @@ from torchkura.dynamics.backends.seam import Measure, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.schemes import FROZEN_FIELD
 from torchkura.kernels import lanes, stepping, team, tiles
+from torchkura.kernels.readings import Readings
 from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
 
@@ -27,13 +28,12 @@ _BRIEF_WORK = 1e7  # entries times products times runs: a millisecond or so
 
 def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
     """Take the steps, on `torch.get_num_threads()` threads."""
-    call = _Call(flow, state, steps, measure)
+    call = Call(flow, state, steps, measure)
     planned, members = call.plan(teams=True)
     with ThreadPoolExecutor(torch.get_num_threads()) as helpers:
         for _ in call.each(partial(call.lead, members, helpers.submit), planned, members):
             pass
-    call.collector.deliver(steps.sizes)
-    return call.state, call.turns
+    return call.finish()
 
 
 class Tiling:
@@ -117,14 +117,16 @@ class Tiling:
         )
 
 
-class _Call(Tiling):
+class Call(Tiling):
     """The state of one call, which its tiles read and write in place."""
 
     def __init__(self, flow: Flow, state: State, steps: Steps, measure: Measure) -> None:
         super().__init__(flow, state.counters, steps)
-        self.state, self.turns = state, torch.zeros_like(state.theta)
+        self.state, self.turns, self.steps = state, torch.zeros_like(state.theta), steps
         self.collector = Collector(measure, state.theta, len(steps.sizes))
-        carried = {lanes.THETA: state.theta, **dict(enumerate(state.memory, lanes.SCHEME))}
+        carried = {lanes.THETA: state.theta}
+        if steps.scheme is FROZEN_FIELD:
+            carried |= enumerate(state.memory, lanes.SCHEME)
         self.inputs |= {row: x.numpy() for row, x in carried.items()}
         self.outputs = {row: x.numpy() for row, x in (carried | {lanes.TURNS: self.turns}).items()}
 
@@ -140,6 +142,15 @@ class _Call(Tiling):
         for member in range(1, members):
             recruit(take_part, member)
         take_part(0)
+        self.unload(tile, own, kept)
+
+    def unload(self, tile: Tile, own: lanes.Lanes, kept: Readings) -> None:
+        """Copy a tile's state and readings back."""
         for row, target in self.outputs.items():
             lanes.scatter(own.work[row], tile.width, tile.runs, target[tile.block])
         self.collector.collect(tile, own, kept)
+
+    def finish(self) -> tuple[State, Tensor]:
+        """Hand the readings to the measure, and give what a backend gives."""
+        self.collector.deliver(self.steps.sizes)
+        return self.state, self.turns

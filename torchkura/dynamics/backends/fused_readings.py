@@ -19,9 +19,13 @@ class Collector:
         self.measure = measure
         blocks, n, columns = theta.shape
         after = measure.after if isinstance(measure, Snapshots) else []
+        self.pairs = measure.pairs if isinstance(measure, Coherence) else None
+        after = after if self.pairs is None else [*range(steps)]
         self.slots = np.full(steps if after else 0, -1)
         self.slots[after] = np.arange(len(after))
         self.path = theta.new_empty(blocks, len(after), n, columns)
+        if self.pairs is not None:
+            self.path.zero_()  # for the steps that a run does not take
         if isinstance(measure, Coherence):
             z, *others = (part.numpy() for part in measure.frame)
             self.frame = np.concatenate([z.real, z.imag, *others], 1)
@@ -72,6 +76,8 @@ class Collector:
         """Hand all the readings to the measure."""
         if isinstance(self.measure, Snapshots):
             self.measure.phases.append(self.path.transpose(0, 1))
+        if self.pairs is not None:
+            self.pairs.add(self.path.transpose(0, 1), sizes)
         if isinstance(self.measure, Coherence):
             z_groups = torch.from_numpy(self.z_groups) if self.z_groups.size else None
             self.measure.accept(torch.from_numpy(self.z), z_groups, sizes)

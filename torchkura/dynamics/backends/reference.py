@@ -10,6 +10,7 @@ from torch import Tensor
 from torchkura.dynamics import noise
 from torchkura.dynamics.backends.loop import Loop, Step, driven_by
 from torchkura.dynamics.backends.seam import Measure, State, Steps
+from torchkura.dynamics.backends.tensor_delays import DelayedField
 from torchkura.dynamics.backends.tensor_steps import FrozenFieldStep, RecurrenceStep
 from torchkura.dynamics.flow import Flow, whole_turns
 from torchkura.dynamics.measures.coherence import Coherence
@@ -44,16 +45,22 @@ class _Walk:
         if flow.drive is not None and steps.drive_rows is not None:
             rows = flow.drive.unbind()
             self.pushes = (rows[row] for row in steps.drive_rows.flat)
+        self.delayed: DelayedField | None = None
+        if flow.delay is not None:
+            times, counts = steps.scheme.times(0), (steps.sizes > 0).sum(0)
+            self.delayed = DelayedField(flow, state.theta, state.memory[-1], times, counts)
 
     def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
         """Give dθ/dt for the next stage."""
-        rate = self.flow(t, theta)
+        rate = self.flow(t, theta) if self.delayed is None else self.delayed(theta)
         return rate if self.pushes is None else rate + next(self.pushes)
 
     def steer(self, loop: Loop, _: Tensor) -> Tensor:
         """Give the phases before and after all the steps."""
         drift, theta, last = self._drift(loop), loop.y0, len(self.steps.sizes) - 1
         for index, dt in enumerate(self._sizes()):
+            if self.delayed is not None:
+                self.delayed.begin_step(theta)
             theta = self._step(drift, theta, dt, index)
             if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
                 extra = whole_turns(theta)
@@ -61,6 +68,8 @@ class _Walk:
             self._keep(theta, index, last)
         if isinstance(drift, FrozenFieldStep):
             self.memory = drift.memory
+        if self.delayed is not None:
+            self.memory = (*self.memory[:-1], self.delayed.history)
         return torch.stack([loop.y0, theta])
 
     def _drift(self, loop: Loop) -> Step:

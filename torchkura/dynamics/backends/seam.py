@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.history import history_of
 from torchkura.dynamics.measures.coherence import Coherence
 from torchkura.dynamics.measures.snapshots import Snapshots
+from torchkura.dynamics.past import Past
 from torchkura.dynamics.schemes import FROZEN_FIELD, Scheme
 
 
@@ -21,7 +23,7 @@ class State(NamedTuple):
     counters: Tensor
     """Of the noise, `(B, 1, C)`. Whoever hands out the steps advances them."""
     memory: tuple[Tensor, ...] = ()
-    """What the scheme carries from step to step, each like `theta`."""
+    """What the scheme carries from step to step, each like `theta`; or the history of delays."""
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -33,8 +35,10 @@ class State(NamedTuple):
         theta, counters, *memory = (x[..., columns].contiguous() for x in self.tensors)
         return State(theta, counters, tuple(memory))
 
-    def ready_for(self, scheme: Scheme, flow: Flow) -> "State":
-        """Add the memory with which a scheme begins."""
+    def ready_for(self, scheme: Scheme, flow: Flow, past: Past | None = None) -> "State":
+        """Add the memory with which a scheme begins. Delays need a `past`."""
+        if past is not None:
+            return self._replace(memory=(history_of(past, self.theta, flow),))
         if scheme is not FROZEN_FIELD:
             return self
         # No field is known yet. A node that turns freely does so by its spin, which is exact.

@@ -51,4 +51,6 @@ class Averages:
         }
         if self.coherence.groups is not None:
             results["r_groups"] = self.coherence.groups.blank_empty(self.group_sums / total)
+        if self.coherence.pairs is not None:
+            results["phase_locking"] = self.coherence.pairs.mean(total)
         return results

@@ -1,18 +1,29 @@
 """The sums over nodes that are taken after every step. The CPU kernel has a compiled twin."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchkura.dynamics.measures.frame import Frame
+from torchkura.dynamics.measures.pairs import Pairs
 from torchkura.dynamics.order_parameter import Groups
+
+
+class Extras(NamedTuple):
+    """What is measured only on request."""
+
+    groups: Groups | None = None
+    pairs: bool = False
 
 
 class Coherence:
     """Z and each group's Z after every step, and each node's ∫e^(iθ) dt in the turning frame."""
 
-    def __init__(self, weight: Tensor, groups: Groups | None, theta: Tensor, prior: Tensor) -> None:
+    def __init__(self, weight: Tensor, extras: Extras, theta: Tensor, prior: Tensor) -> None:
         """`prior` holds the angle through which Z turned just before, and in what time."""
-        self.weight, self.groups = weight.to(theta.dtype), groups
+        self.weight, self.groups = weight.to(theta.dtype), extras.groups
+        self.pairs = Pairs(theta) if extras.pairs else None
         z = self._order(theta.cos(), theta.sin())
         self.frame = Frame(z, prior[0], prior[1], torch.zeros_like(z.real))
         self.phasor = theta.new_zeros(2, *theta.shape)
@@ -26,6 +37,8 @@ class Coherence:
 
     def observe(self, theta: Tensor, steps: Tensor) -> None:
         """Take the phases `(S, B, N, C)` after each of some steps `(S, B, 1, C)`."""
+        if self.pairs is not None:
+            self.pairs.add(theta, steps)
         cos, sin = theta.cos(), theta.sin()
         z_groups = None if self.groups is None else self.groups.order(cos.double(), sin.double())
         angles = self.accept(self._order(cos, sin), z_groups, steps)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import layers, transforming
 from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.history import reach_of
 
 _SMALL = 2**25  # bytes that are not worth a second pass over the steps
 _TAPE_COPIES = 4  # of the state, for a stage of a backend's own pass: sines, cosines, their sums
@@ -19,6 +20,7 @@ _WORKING_COPIES = 32  # of the state, apart from any tape
 
 # What autograd holds for a stage, as measured: copies of the state, and bytes for the graph itself.
 _GRAPH_COPIES, _GRAPH_BYTES = 12, 30_000
+_TAP_COPIES = 4  # of a sender's phase, for each edge with a delay and each stage
 _BOTH_GRAPHS = 2.2  # times that, where the backward pass is recorded too, as under torch.func
 
 
@@ -44,7 +46,8 @@ def replayed_leg_length(flow: Flow, steps: float, stages: int) -> int:
     step_bytes = stages * _stage_bytes(flow)
     length = leg_length(steps, step_bytes)
     if torch.is_grad_enabled():
-        size = min(length, steps) * step_bytes + steps / length * flow.omega.nbytes
+        state_bytes = (1 + _history_copies(flow)) * flow.omega.nbytes
+        size = min(length, steps) * step_bytes + steps / length * state_bytes
         _require(flow, steps, size)
     return length
 
@@ -61,7 +64,14 @@ def _stage_bytes(flow: Flow, mapped: float = 1) -> float:
     copies: float = _GRAPH_COPIES
     if transforming():
         copies += flow.matrix.gathered_rows() / (flow.matrix.blocks * flow.matrix.n) * 2
+    if flow.links is not None and flow.step is not None:
+        edges = 0 if flow.links.are_alike else flow.matrix.nnz / flow.omega[..., 0].numel()
+        copies += _TAP_COPIES * edges + _history_copies(flow)
     return copies * mapped * flow.omega.nbytes + _GRAPH_BYTES
+
+
+def _history_copies(flow: Flow) -> int:
+    return 0 if flow.step is None else 2 * int(reach_of(flow).depth.max())
 
 
 def _require(flow: Flow, steps: float, size: float) -> None:

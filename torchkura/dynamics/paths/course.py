@@ -10,6 +10,7 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_choice, as_float, as_real, needs_gradient
 from torchkura.base.transforms import is_mapped, outside, stand_in, transforming, varies
 from torchkura.dynamics.flow import Flow, whole_turns
+from torchkura.dynamics.past import Past
 from torchkura.dynamics.paths.drive import Drive
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD, SCHEMES
 
@@ -27,6 +28,9 @@ class Course:
     counters: Tensor
     """Of the noise, `(B, 1, C)`."""
     drive: Drive | None
+    past: Past | None = None
+    origin: float = 0.0
+    """What is added to `times` to give the caller's."""
 
     @property
     def elapsed(self) -> np.ndarray:
@@ -56,14 +60,19 @@ class Solver:
 
     def checked(self, course: Course) -> "Solver":
         """Name the method, and refuse what it does not cover."""
-        is_noisy = course.flow.noise is not None
+        is_noisy, is_delayed = course.flow.noise is not None, course.flow.delay is not None
         method = self.method
         if method in (None, "auto"):
-            method = "dopri5" if self.dt is None and not is_noisy else "rk4"
+            method = "dopri5" if self.dt is None and not (is_noisy or is_delayed) else "rk4"
         as_choice("method", method, (*ADAPTIVE_METHODS, *SCHEMES))
         is_adaptive = method in ADAPTIVE_METHODS
         if self.adjoint and is_noisy:
             raise ValueError("the adjoint method cannot run noise backwards; use adjoint=False")
+        if is_delayed and (is_adaptive or self.adjoint):
+            what = "the adjoint method" if self.adjoint else f"the adaptive method {method!r}"
+            raise ValueError(f"{what} does not cover delays; use 'rk4', with adjoint=False")
+        if not is_adaptive:
+            SCHEMES[str(method)].require_covers(course.flow.needs_runge_kutta)
         if is_adaptive and (self.dt is not None or is_noisy):
             raise ValueError(f"dt and noise need a fixed-step method such as 'rk4', got {method!r}")
         if not is_adaptive and self.atol is not None:

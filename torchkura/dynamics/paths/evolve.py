@@ -7,6 +7,7 @@ from torchkura.base.memory import require_memory
 from torchkura.dynamics import backends
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.paths.course import ADAPTIVE_METHODS, Course, Solver
+from torchkura.dynamics.paths.delayed import solve_with_delays
 from torchkura.dynamics.paths.fixed import FixedSteps
 from torchkura.dynamics.paths.spans import SpanSolver
 from torchkura.dynamics.paths.step_size import step_and_stages
@@ -27,12 +28,16 @@ def evolve(course: Course, solver: Solver, model: Model | None = None) -> Tensor
     adjoint = adjoint and needs_gradient(course.start, samples, *flow.inputs.values())
     method = str(solver.method)
     if method in ADAPTIVE_METHODS:
-        backends.choose(solver.backend, flow.matrix, f"the adaptive method {method!r}")
+        backends.choose(solver.backend, flow, f"the adaptive method {method!r}")
         return SpanSolver.adaptive(course, method, solver.atol, adjoint).solve()
 
     scheme = SCHEMES[method]
     dt, stages = step_and_stages(course, scheme, solver.dt, model)
     if adjoint:
-        backends.choose(solver.backend, flow.matrix, "the adjoint method")
+        backends.choose(solver.backend, flow, "the adjoint method")
         return SpanSolver.fixed_adjoint(course, method, dt).solve()
-    return FixedSteps(course, scheme, dt, stages, solver.backend).solve()
+    fixed = FixedSteps(course, scheme, dt, stages, solver.backend)
+    if flow.delay is None:
+        return fixed.solve()
+    assert model is not None
+    return solve_with_delays(fixed, model)

@@ -48,7 +48,7 @@ class FixedSteps:
         """Give the unwrapped phases `(T, B, N, C)`."""
         course, flow = self.course, self.course.flow
         theta, winding = split_turns(course.start, flow.omega.dtype)
-        state = State(theta, course.counters).ready_for(self.scheme, flow)
+        state = State(theta, course.counters).ready_for(self.scheme, flow, course.past)
         outputs, done = [course.start[None].to(theta.dtype)], 1
         total, length = len(self.schedule), self._leg_length()
         # A function's values would otherwise be kept for every stage.
@@ -94,7 +94,8 @@ class FixedSteps:
             table = drive.samples[leg.samples[0] : leg.samples[-1] + 1]
             passage = self.passage(leg, table, self.held(leg))
         else:
-            begins, shares = self.course.times[0] + leg.begins, self.scheme.times(self.stages)
+            begins = self.course.origin + self.course.times[0] + leg.begins
+            shares = self.scheme.times(self.stages)
             table = drive.at_stages(begins.tolist(), leg.sizes.tolist(), shares)
             passage = self.passage(leg, table, self.in_turn(leg))
         phases, turns, theta, *carried = passage.take(theta, *memory)
@@ -106,10 +107,12 @@ class FixedSteps:
         length = max(_CHUNK_VALUES // course.counters.numel(), 1)
         if course.drive is not None:
             length = min(length, budget.leg_length(total, self.stages * flow.omega.nbytes))
-        samples = course.samples
+        samples, past = course.samples, course.past and course.past.offsets
         if transforming():
             budget.require_graph(flow, total, self.stages, course.start, samples)
-        elif course.has_function or needs_gradient(course.start, samples, *flow.inputs.values()):
+        elif course.has_function or needs_gradient(
+            course.start, samples, past, *flow.inputs.values()
+        ):
             if not is_reversible(flow, self.scheme, self.backend):
                 length = min(length, budget.replayed_leg_length(flow, total, self.stages))
             elif torch.is_grad_enabled():

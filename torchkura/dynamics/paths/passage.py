@@ -23,7 +23,8 @@ from torchkura.linalg.matrix import SparseMatrix
 def is_reversible(flow: Flow, scheme: Scheme, backend: str) -> bool:
     """Tell whether a backward pass of our own is to stand in for autograd's."""
     has_entries = isinstance(flow.matrix, SparseMatrix) or not needs_gradient(flow.matrix.values)
-    return isinstance(scheme, RungeKutta) and has_entries and backend != "torchdiffeq"
+    is_covered = isinstance(scheme, RungeKutta) and not flow.needs_runge_kutta
+    return is_covered and has_entries and backend != "torchdiffeq"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Passage:
             return self._run(self.flow, self.after, state)
         if is_reversible(self.flow, self.steps.scheme, self.backend):
             return _Reversible.apply(self, *inputs)
-        backends.choose(self.backend, self.flow.matrix, "gradients of this method or network")
+        backends.choose(self.backend, self.flow, "gradients of this method, term or network")
         return replayed(self.run, inputs)
 
     def run(self, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -73,18 +74,18 @@ class Passage:
         slots[self.after] = np.arange(len(self.after))
         interval = budget.checkpoint_interval(count)
         retrace = Retrace(self.counters, interval, checkpoints, slots, of_phases, of_end, wanted)
-        found = backends.choose_backward(self.backend, self.flow.matrix, wanted)(
+        found = backends.choose_backward(self.backend, self.flow, wanted)(
             self.flow, self.steps, retrace
         )
         return {name: found[name] for name in wanted}
 
     def _run(self, flow: Flow, after: list[int], state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         if transforming():
-            _, advance = backends.choose(self.backend, flow.matrix, "torch.func or forward mode")
+            _, advance = backends.choose(self.backend, flow, "torch.func or forward mode")
         elif needs_gradient(*state, *flow.inputs.values()):
-            _, advance = backends.choose("torchdiffeq", flow.matrix)
+            _, advance = backends.choose("torchdiffeq", flow)
         else:
-            _, advance = backends.choose(self.backend, flow.matrix)
+            _, advance = backends.choose(self.backend, flow)
             state = tuple(x.detach().clone() for x in state)  # a backend may write to its state
         snapshots = Snapshots(after)
         end, turns = advance(flow, State(state[0], self.counters, state[1:]), self.steps, snapshots)

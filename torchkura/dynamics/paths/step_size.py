@@ -31,7 +31,7 @@ def step_and_stages(
     if isinstance(scheme, RungeKutta):
         stages = torch.full(flow.k_cos.shape, len(scheme.stages(0)), device=flow.k_cos.device)
         beating = 2 * largest(flow.omega) + (stiff / 2 if flow.k_sin is not None else 0)
-        if dt is not None and scheme.is_surely_safe(dt, stiff, beating):
+        if dt is not None and flow.links is None and scheme.is_surely_safe(dt, stiff, beating):
             return dt, stages  # the full estimate of the rates would cost more than a short run
     with outside():
         rates = rates_of(known())
@@ -90,4 +90,6 @@ def _model_of(flow: Flow) -> Model:
     net, omega = wrap(flow.matrix.plain(), is_batch), by_realization(flow.omega)
     noise = k_cos.new_zeros(()) if flow.noise is None else by_realization(flow.noise).double()
     batch = batch_of(net, torch.hypot(k_cos, k_sin).reshape(len(omega), -1), omega=omega)
-    return Model(net, omega, batch, Terms(noise, torch.atan2(k_sin, k_cos)), None)
+    return Model(
+        net, omega, batch, Terms(noise, torch.atan2(k_sin, k_cos), k_cos.new_zeros(())), None
+    )

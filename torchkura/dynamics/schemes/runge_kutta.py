@@ -13,12 +13,19 @@ _HUB_STEP = 1.25  # in units of 1/(k·d_max). No eigenvalue exceeds 2·k·d_max,
 ALIASING = 2.0
 """The radians in a step from which the bulk's beats are lost."""
 
+RECALL_TURN = 1.0
+"""The radians in a step through which a node that is read from the past could turn at most."""
+
+_UNSAFE_RECALL = 2.0
+
 # The incoherent pull on a node widens its beats, and is itself a signal that must be followed.
 _JITTER_WIDENS, _JITTER_ALONE = 3, 7
 
 
 class RungeKutta(Scheme):
     """A method with a fixed number of stages. The steps are RK4's."""
+
+    covers_all_terms = True
 
     def __init__(self, name: str, *rows: tuple[float, float, float, float]) -> None:
         self.name, self._rows = name, np.array(rows, float)
@@ -34,6 +41,7 @@ class RungeKutta(Scheme):
             rates.hub_pull / _HUB_STEP,
             rates.beating + _JITTER_WIDENS * rates.jitter,
             _JITTER_ALONE * rates.jitter,
+            rates.recall / RECALL_TURN,
             rates.splitting,
             1 / rates.unit,
         )
@@ -41,7 +49,9 @@ class RungeKutta(Scheme):
     def unsafe_step(self, rates: Rates) -> Tensor:
         # A locked hub has an eigenvalue of at least its pull plus one neighbour's.
         least_eigenvalue = rates.hub_pull + (rates.jitter**2 / rates.hub_pull).nan_to_num()
-        return 1 / fastest(least_eigenvalue / _STABLE, rates.beating / ALIASING)
+        return 1 / fastest(
+            least_eigenvalue / _STABLE, rates.beating / ALIASING, rates.recall / _UNSAFE_RECALL
+        )
 
     def is_surely_safe(self, dt: float, stiffness: float, beating: float) -> bool:
         """Tell from upper bounds on two rates that a step is within `unsafe_step`."""

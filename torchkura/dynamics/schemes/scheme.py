@@ -24,6 +24,7 @@ class Scheme(ABC):
     """The angle through which the fastest nodes that it follows may turn in one step."""
     node_work: float = 30
     """The time that one node takes in a stage, where each entry of A takes 1."""
+    covers_all_terms = False
 
     @abstractmethod
     def stages(self, count: int) -> np.ndarray:
@@ -56,6 +57,11 @@ class Scheme(ABC):
     def stage_work(self, matrix: Matrix) -> Tensor:
         """Give the time for one product and what goes with it, `(B, 1, 1)`."""
         return matrix.entry_counts() + self.node_work * matrix.n
+
+    def require_covers(self, term: str | None) -> None:
+        """Refuse a term that only the Runge–Kutta schemes cover."""
+        if term is not None and not self.covers_all_terms:
+            raise ValueError(f"method {self.name!r} does not cover {term}; use 'rk4'")
 
     def check_step(self, rates: Rates, dt: float) -> None:
         """Warn of a step that the caller chose too large."""

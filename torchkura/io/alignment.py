@@ -1,0 +1,101 @@
+"""A second matrix on a network's nodes, such as fibre lengths, matched by their labels."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchkura.io import arrays, native
+from torchkura.io.listing import Listing
+from torchkura.io.reader import format_of, listings_in
+from torchkura.io.source import Source
+from torchkura.network import Network
+
+
+def aligned_listings(source: Source, net: Network) -> list[Listing]:
+    """Give a file's entries with the network's node numbers, for each of its realizations."""
+    listings = _listings(source)
+    if len(listings) not in (1, net.realizations or 1):
+        raise source.error(
+            f"it holds {len(listings)} matrices, and there are {net.realizations or 1} network(s)"
+        )
+    if listings[0].weight is None:
+        raise source.error("it lists edges without values; variable= names a column that has them")
+    aligned = [_renumbered(source, listing, net) for listing in listings]
+    return aligned * ((net.realizations or 1) // len(aligned))
+
+
+def value_finder(
+    source: Source, listing: Listing
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Give a function from heads and tails to the listed values, with 0 where there is none."""
+    assert listing.weight is not None
+    keys = listing.head.astype(np.int64) * listing.n + listing.tail
+    order = np.argsort(keys, kind="stable")
+    keys, values = np.append(keys[order], -1), np.append(listing.weight[order], 0)
+    if ((keys[1:] == keys[:-1]) & (values[1:] != values[:-1])).any():
+        raise source.error("it lists an edge several times, with different values")
+
+    def find(head: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        wanted = head.astype(np.int64) * listing.n + tail
+        slots = np.searchsorted(keys[:-1], wanted)
+        return np.where(keys[slots] == wanted, values[slots], 0)
+
+    return find
+
+
+def _listings(source: Source) -> list[Listing]:
+    kind = format_of(source)
+    if kind == "npz" and native.FORMAT_KEY in (opened := arrays.open_npz(source))[1]:
+        saved = native.read_native(source, opened[0])
+        members = [saved] if saved.realizations is None else [*saved]
+        return [_listing_of(member) for member in members]
+    found = listings_in(source, kind)
+    if source.variable is not None and "variable" not in source.used:
+        raise source.error(f"it has nothing for variable={source.variable!r} to choose")
+    return found if isinstance(found, list) else [found]
+
+
+def _listing_of(net: Network) -> Listing:
+    (head, tail), values = net.adjacency.indices().numpy(), net.adjacency.values().numpy()
+    labels = None if net.labels == [*range(net.n_nodes)] else net.labels
+    return Listing(net.n_nodes, tail, head, values, labels, True, True)
+
+
+def _renumbered(source: Source, listing: Listing, net: Network) -> Listing:
+    wanted, n = [*map(str, net.labels)], net.n_nodes
+    numberings = [[*map(str, range(first, first + n))] for first in (0, 1)]
+    if listing.is_matrix and listing.n != n:
+        raise source.error(
+            f"it has shape ({listing.n}, {listing.n}), and the network has {n} nodes"
+        )
+    own = [*map(str, range(listing.n) if listing.labels is None else listing.labels)]
+    is_named = listing.labels is not None and own not in numberings
+    if listing.is_matrix and (own == wanted or not is_named or wanted in numberings):
+        if own != wanted and (is_named or wanted not in numberings):
+            source.warn("only one of it and the network names the nodes, so their order must agree")
+        return listing
+
+    place = {label: i for i, label in enumerate(wanted)}
+    if len(place) < n and own != wanted:
+        raise source.error("its nodes come in another order, and the network's labels repeat")
+    if strangers := [label for label in own if label not in place]:
+        raise source.error(
+            f"its labels are not the network's: {len(strangers)} are unknown, such as "
+            f"{strangers[0]!r}"
+        )
+    numbers = np.arange(n) if own == wanted else np.array([place[label] for label in own])
+    return replace(listing, n=n, tail=numbers[listing.tail], head=numbers[listing.head])
+
+
+def read_pair_values(path: Path, net: Network, variable: str | None) -> np.ndarray:
+    """Give a whole symmetric matrix `(N, N)`, such as a functional connectivity."""
+    source = Source(path, variable=variable)
+    listings = aligned_listings(source, net)
+    head, tail = np.indices((net.n_nodes, net.n_nodes))
+    values = value_finder(source, listings[0])(head, tail)
+    is_half = not (np.tril(values, -1).any() and np.triu(values, 1).any())
+    if not listings[0].is_matrix:  # whose pairs come in any order
+        return np.where(values != 0, values, values.T)
+    return (values + values.T) / (1 if is_half else 2)
