@@ -16,6 +16,7 @@ STARTS = 8
 ALLOWED, SIGMAS = 0.005, 3  # the difference may be this, plus so many of its standard errors
 _TIMES: dict[str, Any] = {"transient": 100, "duration": 200, "seed": 0}
 _FINEST = 0.1  # the reference's longest step
+_FINER = 3  # times RK4's own step, for terms that only RK4 covers
 _FASTEST_TURN = 1.0  # radians in a step of the reference, for the very fastest node
 
 VARIANTS: dict[str, tuple[tk.FrequencyDistribution, dict[str, Any]]] = {
@@ -23,6 +24,7 @@ VARIANTS: dict[str, tuple[tk.FrequencyDistribution, dict[str, Any]]] = {
     "Lorentzian": (tk.Lorentzian(0.5), {}),
     "lag 0.5": (tk.Parabolic(), {"lag": 0.5}),
     "noise 0.2": (tk.Parabolic(), {"noise": 0.2}),
+    "delays": (tk.Parabolic(mean=4), {"delay": 0.5}),  # the longest; they are uniform from 0
 }
 
 
@@ -40,10 +42,13 @@ def generated() -> Iterator[tuple[str, tk.Network]]:
 def compare(net: tk.Network, g: tk.FrequencyDistribution, terms: dict[str, Any]) -> list[str]:
     """Give, for each coupling, the scheme and the mean difference in r; a * marks one too large."""
     omega = g.sample(net.n_nodes, seed=0).expand(STARTS, -1)
-    cells = []
+    cells, finer = [], 1
+    if "delay" in terms:
+        shares = tk.Uniform(0.5, 0.5).sample(len(net.adjacency.values()), seed=0)
+        terms, finer = terms | {"delay": terms["delay"] * shares}, _FINER
     for k in tk.critical_coupling(net, g) * torch.tensor(RATIOS):
         own_step = tk.simulate(net, omega[0], k, method="rk4", transient=0, duration=20, **terms).dt
-        dt = min(float(own_step), _FINEST, _FASTEST_TURN / float(omega.abs().max()))
+        dt = min(float(own_step) / finer, _FINEST, _FASTEST_TURN / float(omega.abs().max()))
         run, fine = (tk.simulate(net, omega, k, dt=x, **_TIMES, **terms) for x in (None, dt))
         difference = run.r - fine.r
         mean, error = float(difference.mean()), float(difference.std()) / STARTS**0.5
@@ -55,14 +60,16 @@ def compare(net: tk.Network, g: tk.FrequencyDistribution, terms: dict[str, Any])
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments.accuracy", description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, metavar="FILE")
-    files = parser.parse_args().files
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=[*VARIANTS])
+    args = parser.parse_args()
+    files = args.files
     print("| Network | Model |", " | ".join(f"{ratio:g} k_c" for ratio in RATIOS), "|")
     print("|---" * (2 + len(RATIOS)) + "|")
     missed = False
     with warnings.catch_warnings(action="ignore", category=tk.ValidityWarning):
         for name, net in [(file.name, tk.read_network(file)) for file in files] or generated():
-            for variant, (g, terms) in VARIANTS.items():
-                row = " | ".join([name, variant, *compare(net, g, terms)])
+            for variant in args.variants:
+                row = " | ".join([name, variant, *compare(net, *VARIANTS[variant])])
                 missed |= row.endswith("*") or "* |" in row
                 print(f"| {row} |", flush=True)
     return int(missed)

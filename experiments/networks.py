@@ -57,3 +57,14 @@ def signed(n: int, degree: float, negative: float) -> tk.Network:
     a = sparse.triu(_random_block(n, degree, rng), 1).astype(float)
     a.data[rng.random(a.nnz) < negative] = -1
     return tk.Network(a + a.T)
+
+
+def connectome(n: int = 90, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Give weights, and lengths in millimetres, like a brain's: 40 % of all pairs, mostly near."""
+    rng = np.random.default_rng(seed)
+    places = rng.normal(size=(n, 3))
+    places *= rng.uniform(0.6, 1, (n, 1)) / np.linalg.norm(places, axis=1, keepdims=True)
+    lengths = 1.1 * np.linalg.norm((places[:, None] - places) * [65, 85, 50], axis=-1) + 5
+    weights = np.triu(rng.lognormal(0, 1, (n, n)) * np.exp(-lengths / 25), 1)
+    weights *= weights > np.quantile(weights[weights > 0], 0.6)
+    return weights + weights.T, lengths

@@ -126,3 +126,32 @@ def matrix_from(edge_index, weight, n):
 
 def normal(*shape, seed=0):
     return torch.tensor(np.random.default_rng([seed, *shape]).normal(size=shape))
+
+
+def delayed_phases(a, omega, k, past, t, delay, lag=0.0, drive=None):
+    """The method of steps, from t = 0. `past(t)` takes a time for each node, along a last axis."""
+    delay, n = np.broadcast_to(delay, a.shape), len(a)
+    span, pieces, senders = delay[(a != 0) & (delay > 0)].min(), [], np.arange(n)
+
+    def before(times):
+        found = past(times)
+        which = np.minimum(times // span, len(pieces) - 1)
+        for index in np.unique(which[(times > 0) & (which >= 0)]).astype(int):
+            rows, columns = np.nonzero((times > 0) & (which == index))
+            values = pieces[index](times[rows, columns])
+            found[rows, columns] = values[senders[columns], np.arange(len(rows))]
+        return found
+
+    def rate(now, theta):
+        sent = np.where(delay > 0, before(now - delay), theta)
+        pull = (a * np.sin(sent - theta[:, None] - lag)).sum(1)
+        return omega + k * pull + (0 if drive is None else drive(now))
+
+    theta = past(np.zeros(n))
+    while (begin := len(pieces) * span) <= t[-1]:
+        piece = solve_ivp(
+            rate, (begin, begin + span), theta, "DOP853", dense_output=True, rtol=1e-10, atol=1e-10
+        )
+        pieces.append(piece.sol)
+        theta = piece.y[:, -1]
+    return np.array([pieces[int(now // span)](now) for now in t])

@@ -17,6 +17,7 @@ from torchkura import generators, stability, theory
 
 G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 1, "duration": 2, "seed": 0}
 OMEGA = np.random.default_rng(0).normal(size=10)
+DELAY = np.random.default_rng(0).uniform(size=(10, 10))
 
 
 def backward(net, quantity):
@@ -60,6 +61,22 @@ CALLS = {
     "simulate": lambda net: tk.simulate(net, OMEGA, K, noise=0.1, continuation=True, **SHORT).r,
     "torchdiffeq": lambda net: (
         tk.simulate(net, OMEGA, K, noise=0.1, lag=0.1, backend="torchdiffeq", **SHORT).local
+    ),
+    "delays": lambda net: (
+        tk.simulate(
+            net,
+            OMEGA,
+            K,
+            delay=DELAY,
+            pairs=True,
+            continuation=True,
+            backend="torchdiffeq",
+            **SHORT,
+        ).phase_locking
+    ),
+    "delayed kernel": lambda net: tk.trajectory(net, OMEGA, K, OMEGA, [0, 0.3, 1], delay=DELAY),
+    "delayed threshold": lambda net: backward(
+        net, lambda own: tk.critical_coupling(own, G, delay=DELAY)
     ),
     "trajectory": lambda net: tk.order_parameter(
         net, tk.trajectory(net, OMEGA, K, OMEGA, [0, 0.5, 1])

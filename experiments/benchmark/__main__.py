@@ -7,10 +7,17 @@ import warnings
 
 import torch
 
-from experiments.benchmark import layer, scale, schemes, simulation, solvers
+from experiments.benchmark import delays, layer, scale, schemes, simulation, solvers
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
-__all__ = ["layer", "scale", "schemes", "simulation", "solvers"]  # importing them fills CASES
+__all__ = [
+    "delays",
+    "layer",
+    "scale",
+    "schemes",
+    "simulation",
+    "solvers",
+]  # importing them fills CASES
 
 
 def main() -> int:

@@ -10,6 +10,7 @@ from torchkura.dynamics import bulk, outliers
 from torchkura.dynamics.flow import detuning
 from torchkura.dynamics.links import longest_delays
 from torchkura.dynamics.model import Model
+from torchkura.dynamics.past import Reach
 from torchkura.linalg import bounds
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix
@@ -17,6 +18,7 @@ from torchkura.network import matrix_of, shares
 
 _LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
 _DELAYS_IN_A_UNIT = 2  # a window of 100 units lets signals go to and fro 25 times
+_PROBES = 32  # of a past that is a function
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
 
 
@@ -38,6 +40,8 @@ class Rates:
     """The largest noise."""
     delay: Tensor
     """The longest delay."""
+    past: Tensor
+    """How fast a past that the caller chose turns, against both the frame and each node's ω."""
 
     def select(self, columns: Tensor | slice) -> "Rates":
         """Give the rates of some of the runs."""
@@ -93,7 +97,7 @@ class Rates:
     @property
     def recall(self) -> Tensor:
         """How fast the phases that are read from the past turn in the frame; 0 without delays."""
-        return (self.detuning + self.hub_pull) * (self.delay > 0)
+        return (self.detuning + torch.maximum(self.hub_pull, self.past)) * (self.delay > 0)
 
     @property
     def splitting(self) -> Tensor:
@@ -113,11 +117,11 @@ class Rates:
 def rates_of(model: Model) -> Rates:
     """Estimate the rates of each run."""
     batch, matrix, noise = model.batch, matrix_of(model.net), model.noise
-    share, (omega, _) = shares(matrix)[..., 0], detuning(model)
+    share, (omega, centre) = shares(matrix)[..., 0], detuning(model)
     reach = bulk.reach(omega, share)
     strength, heaviest = (_of_network(matrix, x)[..., 0] for x in (_strength, _heaviest_edge))
     tails = outliers.detuning(batch, outliers.Nodes(omega, share, strength, heaviest), reach)
-    terms = model.terms
+    terms, delay = model.terms, longest_delays(matrix, model.terms.delay).expand_as(batch.k)
     lag = torch.full_like(batch.k, torch.pi / 2) if terms.has_links else terms.common_lag
     return Rates(
         matrix,
@@ -127,8 +131,19 @@ def rates_of(model: Model) -> Rates:
         detuning=torch.maximum(batch.spread(reach), tails),
         two_peaks=batch.spread(bulk.has_side_peak(omega, share)),
         noise=batch.spread(noise.amax(-1, keepdim=True)),
-        delay=longest_delays(matrix, terms.delay).expand_as(batch.k),
+        delay=delay,
+        past=_past_rate(model, delay, batch.spread(centre)),
     )
+
+
+def _past_rate(model: Model, delay: Tensor, centre: Tensor) -> Tensor:
+    if (isinstance(model.past, str) and model.past == "free") or not bool(delay.any()):
+        return torch.zeros_like(delay)
+    span = delay.where(delay > 0, delay.max())
+    reach = Reach(span / _PROBES, torch.full_like(span, _PROBES, dtype=torch.long), delay.max())
+    rate = -model.past_for(reach).at(span[None])[0] / span
+    own = model.batch.spread(model.omega.double())
+    return torch.minimum((rate - centre).abs(), (rate - own).abs()).amax(1, keepdim=True)
 
 
 def fastest(*rates: Tensor) -> Tensor:

@@ -44,13 +44,11 @@ class Sweep:
         self.past: Tensor | None = None
         """With delays: samples `(S, B, N, C)` of the phases across the longest, up to the end."""
 
-        bytes_each = flow.omega[..., 0].numel() * flow.omega.itemsize
-        if engine.extras.pairs:
-            bytes_each *= flow.matrix.n
+        copies = flow.matrix.n if engine.extras.pairs else 1  # of each run's phases
         if flow.step is not None:
             self.reach = reach_of(flow)
-            bytes_each *= int(self.reach.depth.max())
-        self.together = _columns_together(bytes_each, flow.omega.device)
+            copies += int(self.reach.depth.max())
+        self.together = _columns_together(copies * flow.omega[..., 0].nbytes, flow.omega.device)
         if flow.step is not None:
             require_history(flow, min(self.together, len(self.columns)), len(self.columns))
 

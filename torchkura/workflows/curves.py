@@ -34,9 +34,10 @@ def papers_theories(model: Model, g: FrequencyDistribution) -> dict[str, Tensor]
 
 def phase_resolved(model: Model) -> theory.PhaseResolved:
     """Solve PRT, and warn where an estimate that matters stands in for a solution."""
+    noise, lag = model.terms.noise, model.terms.common_lag
     with collecting():
         found = theory.phase_resolved(
-            model.net, model.omega, model.batch.given_k, **vars(model.terms)
+            model.net, model.omega, model.batch.given_k, noise=noise, lag=lag
         )
     if count := int((~found.converged & (found.r > _BACKGROUND)).sum()):
         warn(f"PRT is only an estimate at {count} coupling(s): no solution has one frequency")

@@ -20,6 +20,7 @@ from torchkura.network import batch_of, wrap
 from torchkura.terms import Terms
 
 _TURN_PER_STEP = 0.2  # radians at most, for any node, in the default step of RK4
+_DELAYED_TURN_PER_STEP = 0.05  # as the kink at the start lowers the order to 2
 
 
 def step_and_stages(
@@ -39,7 +40,8 @@ def step_and_stages(
             scheme.check_step(rates, dt)
         else:
             speed = largest(detuning(known())[0]) + _largest_sample(course, scheme) + stiff
-            dt = min(_TURN_PER_STEP / speed, float(RK4.longest_step(rates).min()))
+            turn = _TURN_PER_STEP if flow.delay is None else _DELAYED_TURN_PER_STEP
+            dt = min(turn / (speed + largest(rates.past)), float(RK4.longest_step(rates).min()))
         stages = scheme.stage_count(rates, torch.full_like(rates.pull, dt))
         if course.drive is not None and scheme is CHEBYSHEV:  # so that the runs share their times
             stages = stages.max().expand_as(stages)
