@@ -9,6 +9,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+if not torch.cuda.is_available():  # Triton reads this when it is imported
+    os.environ["TRITON_INTERPRET"] = "1"
+
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
@@ -22,6 +25,7 @@ def device(request):
         ("fused", "cpu"),
         ("torchdiffeq", "cpu"),
         pytest.param(("torchdiffeq", "cuda"), marks=NO_GPU),
+        pytest.param(("auto", "cuda"), marks=NO_GPU),
     ],
     ids="-".join,
 )

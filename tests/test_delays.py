@@ -69,10 +69,11 @@ def test_times_between_steps_are_interpolated_and_may_start_anywhere():
     close(found, delayed_phases(A, OMEGA, 0.4, free, t, DELAY), 3e-5)
 
 
-def test_a_sampled_drive_changes_between_two_steps():
+def test_a_sampled_drive_changes_between_two_steps(route):
     samples = RNG.normal(size=(7, N))
-    found = tk.trajectory(NET, OMEGA, 0.0, THETA, [0, 1, 2], delay=DELAY, drive=samples, dt=0.3)
-    close(found[-1], free(2) + samples.mean(0) * 2)
+    options = {"delay": DELAY, "drive": samples, "dt": 0.3, "backend": route[0]}
+    found = tk.trajectory(NET.to(route[1]), OMEGA, [0.1, 0], THETA, [0, 1, 2], **options)
+    close(found[-1, 1], free(2) + samples.mean(0) * 2)
 
 
 def test_a_constant_or_sampled_past():

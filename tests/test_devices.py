@@ -2,22 +2,23 @@
 
 import subprocess
 import sys
-from collections import Counter
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkura as tk
+from experiments.counts import counted
 from tests.reference import array, close, outside_the_theory, random_matrix
 from torchkura import generators, stability, theory
 
 G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 1, "duration": 2, "seed": 0}
 OMEGA = np.random.default_rng(0).normal(size=10)
 DELAY = np.random.default_rng(0).uniform(size=(10, 10))
+
+REFUSED = ("aten.median.dim", "aten.nanmedian.dim", "aten.kthvalue", "aten.histc", "aten.put")
 
 
 def backward(net, quantity):
@@ -118,62 +119,90 @@ def test_nothing_is_made_on_the_default_device(name, device):
     close(result, array(expected), 1e-4)
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
+@outside_the_theory
+@pytest.mark.parametrize("name", CALLS)
+def test_nothing_is_used_that_deterministic_mode_refuses_on_cuda(name):
+    class Refusing(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            assert not str(func).startswith(REFUSED), func
+            return func(*args, **kwargs or {})
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[func.overloadpacket.__name__] += 1
-        return func(*args, **kwargs or {})
-
-
-class HostCopies(TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += func.__name__ in ("tolist", "numpy", "cpu", "tensor", "as_tensor")
-        return func(*args, **kwargs or {})
+    with Refusing():
+        CALLS[name](tk.Network(np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])))
 
 
-def counted(call):
-    with HostCopies() as copies, Operations() as operations:
-        call()
-    counts = operations.counts
-    waits = sum(
-        counts[name] for name in ("_local_scalar_dense", "is_nonzero", "item", "nonzero", "equal")
+@pytest.fixture(params=["torchdiffeq", "triton"])
+def backend(request):
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    return request.param
+
+
+@outside_the_theory
+@pytest.mark.parametrize(
+    ("realizations", "nodes", "couplings", "noise"), [(17, 2000, 32, 0), (2, 10, 2**12, 0.1)]
+)
+def test_a_large_simulation_waits_for_no_step(realizations, nodes, couplings, noise, backend):
+    net = generators.regular(nodes, 2, realizations=realizations, seed=0)
+    omega, k = G.sample(nodes, seed=0), torch.linspace(0.1, 0.2, couplings)
+
+    def run(steps):
+        options = {"transient": 0, "duration": steps / 16, "dt": 1 / 16, "noise": noise, "seed": 0}
+        return counted(
+            lambda: tk.simulate(net, omega, k, backend=backend, **options), backend == "triton"
+        )
+
+    _, short, long = run(1), run(4), run(12)
+    assert 0 < short["waits"] == long["waits"]
+    assert long["launches"] - short["launches"] <= 8 * (
+        4 if backend == "triton" else 64 + 50 * bool(noise)
     )
-    return waits + copies.count, sum(counts[name] for name in ("addmm", "mm", "mv"))
+    products = "rounds" if backend == "triton" else "mm"
+    assert long[products] - short[products] == 8 * 4
 
 
-@pytest.mark.parametrize("noise", [0, 0.1])
-def test_steps_never_wait_for_the_device_and_realizations_share_one_product(noise, device):
-    def simulation(realizations, dt):
-        net = generators.erdos_renyi(10, 5, realizations=realizations, seed=0).to(device)
-        return counted(
-            lambda: tk.simulate(
-                net,
-                OMEGA,
-                K,
-                transient=0,
-                duration=1,
-                dt=dt,
-                noise=noise,
-                backend="torchdiffeq",
-                seed=0,
+@outside_the_theory
+def test_short_chunks_and_steps_of_their_own_add_no_wait(backend, monkeypatch):
+    net = generators.regular(10, 4, seed=0)
+
+    def waits():
+        options = {"method": "chebyshev", "backend": backend, "groups": np.arange(10) // 5}
+        call = lambda: tk.simulate(net, OMEGA, K, pairs=True, **options, **SHORT)  # noqa: E731
+        return counted(call, backend == "triton")["waits"]
+
+    _, expected = waits(), waits()
+    monkeypatch.setattr("torchkura.dynamics.window._CHUNK_STEPS", 2)
+    assert waits() == expected
+
+
+@pytest.mark.parametrize("kind", ["plain", "noise", "samples", "function", "gradient"])
+def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypatch):
+    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)  # as in a larger one still
+    if backend == "triton" and kind not in ("plain", "noise"):
+        pytest.skip("these take the torchdiffeq route")
+    net, k = (
+        generators.regular(10, 4, seed=0),
+        torch.linspace(0.1, 0.2, 2**15 if kind in ("plain", "noise") else 2**12),
+    )
+    omega = torch.tensor(OMEGA, dtype=torch.float32, requires_grad=kind == "gradient")
+
+    def waits(count):
+        options = {
+            "noise": {"noise": 0.1},
+            "samples": {"drive": torch.ones(count, 10)},
+            "function": {"drive": torch.sin},
+        }.get(kind, {})
+
+        def call():
+            t = np.arange(count + 1) / 16
+            path = tk.trajectory(
+                net, omega, k, OMEGA, t, dt=1 / 16, backend=backend, seed=0, **options
             )
-        )
+            return path.requires_grad and path.sum().backward()
 
-    (waits, products), (more_waits, more_products) = simulation(2, 1 / 64), simulation(5, 1 / 192)
-    assert 0 < waits == more_waits and more_products - products == 4 * 128
+        return counted(call, backend == "triton")["waits"]
 
-    def path(dt):
-        net = generators.complete(10).to(device)
-        return counted(
-            lambda: tk.trajectory(net, OMEGA, 0.1, OMEGA, [0, 1], dt=dt, noise=noise, seed=0)
-        )
-
-    assert path(0.1)[0] == path(0.01)[0]
+    assert waits(2) >= waits(2) == waits(40 if kind == "plain" else 6)
 
 
 def test_importing_changes_no_global_state_and_loads_nothing_optional():

@@ -28,7 +28,9 @@ def test_examples_run_commands_parse_and_links_lead_somewhere(page, tmp_path, mo
         compiled = compile(code, page.name, "exec")
         if not code.startswith("# Not run here"):
             exec(compiled, names)
-    for command in re.findall(r"^torchkura ((?:onset|inspect|ensemble|scan)\b.*)", text, re.M):
+    for command in re.findall(
+        r"^torchkura ((?:onset|inspect|ensemble|scan|check)\b.*)", text, re.M
+    ):
         assert parse(shlex.split(command, comments=True)).command == command.split()[0]
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target

@@ -21,7 +21,9 @@ Device: TypeAlias = torch.device | str
 CPU = torch.device("cpu")
 
 
-def as_real(name: str, value: Array, device: torch.device | None = None) -> Tensor:
+def as_real(
+    name: str, value: Array, device: torch.device | None = None, finite: bool = True
+) -> Tensor:
     """Give a finite float32 or float64 tensor. All that has no floating dtype becomes float64."""
     tensor = as_tensor(name, value)
     if tensor.is_complex():
@@ -30,7 +32,7 @@ def as_real(name: str, value: Array, device: torch.device | None = None) -> Tens
         tensor = tensor.double()
     elif tensor.dtype not in (torch.float32, torch.float64):
         tensor = tensor.float()
-    if not torch.compiler.is_compiling():  # a graph cannot branch on values
+    if finite and not torch.compiler.is_compiling():  # a graph cannot branch on values
         require_finite(name, tensor)
     return tensor if device is None else tensor.to(device)
 

@@ -10,7 +10,7 @@ from typing import Any
 from torchkura.base.errors import ConvergenceError
 from torchkura.base.faults import machine_fault_in
 from torchkura.base.progress import LOG
-from torchkura.cli import commands, ensembles, scan
+from torchkura.cli import check, commands, ensembles, scan
 from torchkura.cli.arguments import UsageError, as_flags, parse
 from torchkura.cli.console import spell_out_missing_symbols
 
@@ -20,6 +20,7 @@ _COMMANDS = {
     "inspect": commands.inspect,
     "ensemble": ensembles.ensemble,
     "scan": scan.scan,
+    "check": check.check,
 }
 
 

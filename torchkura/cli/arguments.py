@@ -82,7 +82,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             help="where the figures and tables go (default: here)",
         )
     _add_ensemble(commands.choices["ensemble"])
+    _add_check(commands)
     return parser.parse_args(argv)
+
+
+def _add_check(commands: Any) -> None:
+    purpose = "run each backend against the reference, and print agreement, speed and versions"
+    command = commands.add_parser("check", help=purpose, description=purpose, allow_abbrev=False)
+    command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    command.add_argument("--brief", action="store_true", help="tiny problems, for agreement only")
+    command.add_argument("--json", action="store_true", help="print one JSON object, not a table")
 
 
 def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:

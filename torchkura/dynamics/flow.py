@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.base.transforms import transforming, varies
 from torchkura.dynamics.links import Links
 from torchkura.dynamics.model import Model
@@ -102,10 +103,16 @@ class Flow:
         if self.links is not None:
             return self.links.sums(sin, cos)
         runs = sin.shape[-1]
-        if sin.device.type == "cpu" and runs * sin.element_size() > _NARROW_BYTES:
+        if devices.is_host(sin.device) and runs * sin.element_size() > _NARROW_BYTES:
             return self.matrix @ sin, self.matrix @ cos
         sum_sin, sum_cos = (self.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)
         return sum_sin, sum_cos
+
+    def constants(self) -> Tensor:
+        """Give k·cos(lag), k·sin(lag) and `far` as the kernels read them, `(3, B, 1, C)`."""
+        k_sin = torch.zeros_like(self.k_cos) if self.k_sin is None else self.k_sin
+        far = torch.full_like(self.k_cos, torch.inf) if self.far is None else self.far
+        return torch.stack([self.k_cos, k_sin, far]).detach()
 
     @cached_property
     def coupled(self) -> Tensor | None:

@@ -13,10 +13,7 @@ from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.links import clocks, depths, longest_delays
 from torchkura.dynamics.past import Past, Reach, times_ago
 
-# Frames are rounded to this many radians in a step. Runs with nearly the same mean frequency then
-# share their taps, and what is left of the rotation is too slow to cost any accuracy.
-_FRAME_TURN = 1 / 8
-
+_MOST_FRAME_TURN = 1 / 8  # radians in a step, by which two rounded frames differ
 _LONGEST_HISTORY = 2**31  # steps
 _ROW_BYTES = 96  # for each node, run and past step: the history, and a `Past` on its way there
 _ENTRY_BYTES = 160  # for each entry and each set of runs that share their taps
@@ -31,8 +28,15 @@ def ladder_step(limit: Tensor, longest: Tensor) -> Tensor:
 
 
 def on_steps(flow: Flow, step: Tensor) -> Flow:
-    """Fix the steps `(B, 1, C)` of a flow with delays."""
-    centre = (flow.centre.detach() * step / _FRAME_TURN).round() * _FRAME_TURN / step
+    """Fix the steps `(B, 1, C)` of a flow with delays, and round its frames.
+
+    Samples of one g then share their taps. Each frame moves by less than its frequencies spread.
+    """
+    assert flow.delay is not None
+    spread = flow.omega.detach().double().abs().mean(1, keepdim=True)
+    longest, exact = longest_delays(flow.matrix, flow.delay), flow.centre.detach()
+    spacing = torch.minimum(1 / ladder_step(2 / spread, longest), _MOST_FRAME_TURN / step)
+    centre = ((exact / spacing).round() * spacing).where(spacing > 0, exact)
     omega = flow.omega + (flow.centre - centre).to(flow.omega.dtype)
     return replace(flow, omega=omega, centre=centre, step=step)
 

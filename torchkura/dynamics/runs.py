@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics import outliers
-from torchkura.dynamics.backends import State
+from torchkura.dynamics.backends import State, Steps
 from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.grid import Grid
 from torchkura.dynamics.history import past_from
@@ -120,8 +120,9 @@ class Runs:
         window = Window(
             self.engine,
             self.flow.select(live),
-            self.scheme,
-            self.scheme.stage_count(rates, grid.longest_step),
+            Steps.of(
+                self.scheme, length[None][:0], self.scheme.stage_count(rates, grid.longest_step)
+            ),
             grid,
             self.state.select(live),
             self.prior[..., live],
@@ -133,4 +134,4 @@ class Runs:
             whole[..., live] = part
         self.prior[..., live] = window.prior
         self.elapsed[..., live] += window.grid.length
-        self.products[..., live] += window.grid.count * window.stage_counts
+        self.products[..., live] += window.grid.count * window.steps.stage_counts

@@ -98,7 +98,7 @@ def run_model(
     Sweep.require_memory(model, extras)
     flow = Flow.of(model)
     _check(model, flow, settings)
-    backend, advance = backends.choose(settings.backend, flow)
+    _, advance = backends.choose(settings.backend, flow)
     if model.theta0 is None or flow.noise is not None:
         seed = seeds.resolve(seed)
 
@@ -124,6 +124,7 @@ def run_model(
     if sweep.pairs is not None:
         fields["phase_locking"] = sweep.pairs.view(*batch.shape, *sweep.pairs.shape[-2:])
     names = np.array([scheme.name for scheme in SELF_STEPPING])
+    backend, _ = backends.choose(settings.backend, flow)  # now that its kernel has been tried
     used = asdict(settings) | model.terms.as_given() | {"backend": backend, "seed": seed}
     return Simulation(
         **fields,

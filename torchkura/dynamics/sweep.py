@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.base.memory import require_memory
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.history import reach_of, require_history
@@ -23,8 +24,7 @@ _RESULT_VALUES = 6  # for each node of every run, with the inputs
 _PAIR_BYTES = 96  # for each two nodes of a run that is under way
 
 # Runs are taken a few at a time if their phases exceed this, but enough to share each product.
-_BYTES_TOGETHER = {"cpu": 2**25}
-_DEVICE_BYTES_TOGETHER = 2**27
+_HOST_BYTES, _DEVICE_BYTES = 2**25, 2**27
 _FEWEST_TOGETHER = 8
 
 
@@ -130,5 +130,5 @@ class Sweep:
 
 
 def _columns_together(bytes_each: int, device: torch.device) -> int:
-    fitting = _BYTES_TOGETHER.get(device.type, _DEVICE_BYTES_TOGETHER) // bytes_each
+    fitting = (_HOST_BYTES if devices.is_host(device) else _DEVICE_BYTES) // bytes_each
     return max(fitting // _FEWEST_TOGETHER, 1) * _FEWEST_TOGETHER

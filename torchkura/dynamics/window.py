@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.dynamics import noise
 from torchkura.dynamics.backends import Backend, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.grid import MAX_STEPS, Grid
 from torchkura.dynamics.measures.averages import Averages
 from torchkura.dynamics.measures.coherence import Coherence, Extras
-from torchkura.dynamics.schemes import Scheme
 
 # Where the legs of a window end. They are unequal, so that no periodic motion looks steady on all.
 _LEGS = (0, 0.2137, 0.4683, 0.7561, 1)
@@ -23,6 +23,7 @@ _LEGS = (0, 0.2137, 0.4683, 0.7561, 1)
 _CHUNK_STEPS = 4096  # float32 sums over more would lose digits
 _CHUNK_READINGS, _CHUNK_PHASES = 2**20, 2**20
 _CHUNK_WORK, _LEAST_CHUNK = 2**33, 64  # edge updates between reports, if that leaves enough steps
+_DEVICE_ROOM = 16  # times the last three: a GPU is faster, and has no cache to fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,8 @@ class Window:
 
     engine: Engine
     flow: Flow
-    scheme: Scheme
-    stage_counts: Tensor
+    steps: Steps
+    """The scheme and its stages, without sizes yet."""
     grid: Grid
     state: State
     prior: Tensor
@@ -82,7 +83,7 @@ class Window:
             rows = torch.arange(done, min(done + chunk, most), device=first.device)
             index = first + rows[:, None, None, None]
             sizes = (self.grid.sizes(index) * (index < end)).to(self.flow.omega.dtype)
-            steps = Steps(self.scheme, sizes, self.stage_counts)
+            steps = self.steps._replace(sizes=sizes)
             self._set_noise(counters, done)
             self.state, turns = self.engine.advance(self.flow, self.state, steps, measure)
             travel.add_(turns, alpha=math.tau)
@@ -100,10 +101,11 @@ class Window:
 
     def _chunk_size(self) -> int:
         groups, pairs = self.engine.extras
+        room = 1 if devices.is_host(self.state.theta.device) else _DEVICE_ROOM
         readings = self.grid.count.numel() * (1 + (0 if groups is None else len(groups.sizes)))
         if pairs:  # which need every phase, and enough steps to outweigh the N² sums
             fitting = max(_CHUNK_PHASES // self.state.theta.numel(), _LEAST_CHUNK)
             readings = max(readings, _CHUNK_READINGS // fitting)
-        products = self.grid.count.shape[-1] * int(self.stage_counts.max())
-        between_reports = max(_CHUNK_WORK // (self.flow.matrix.nnz * products), _LEAST_CHUNK)
-        return max(1, min(_CHUNK_STEPS, _CHUNK_READINGS // readings, between_reports))
+        products = self.grid.count.shape[-1] * int(self.steps.stage_counts.max())
+        between_reports = max(room * _CHUNK_WORK // (self.flow.matrix.nnz * products), _LEAST_CHUNK)
+        return max(1, min(_CHUNK_STEPS, room * _CHUNK_READINGS // readings, between_reports))

@@ -78,6 +78,13 @@ class Matrix(ABC):
             self.cache["signed"] = bool(self.values.min() < 0)
         return self.cache["signed"]
 
+    @property
+    def weighted(self) -> bool:
+        """Whether any stored value differs from 1."""
+        if "weighted" not in self.cache:
+            self.cache["weighted"] = not bool((self.values == 1).all())
+        return self.cache["weighted"]
+
     def symmetric_blocks(self) -> Tensor:
         """Tell which of the B matrices equal their transposes, `(B, 1, 1)`."""
         return self._for_each_block("symmetric")

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.base.arguments import needs_gradient
 from torchkura.base.transforms import is_mapped, transforming
 from torchkura.linalg.listed import Listed
@@ -34,7 +35,7 @@ def product(matrix: Entries, values: Tensor, x: Tensor, transposed: bool) -> Ten
 
 def csr_product(csr: Tensor, x: Tensor) -> Tensor:
     """Multiply a block-diagonal CSR matrix with x `(B, N, C)`."""
-    columns, on_cpu = x.shape[-1], x.device.type == "cpu"
+    columns, on_cpu = x.shape[-1], devices.is_host(x.device)
     if columns == 1:
         return torch.mv(csr, x.reshape(-1).contiguous()).view(x.shape)
     width = _TILE_BYTES // x.element_size()

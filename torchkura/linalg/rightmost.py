@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.linalg.dense import eig
 from torchkura.linalg.krylov import TINY, arnoldi_step, dot, peak
 from torchkura.linalg.matrix import Matrix
+from torchkura.linalg.statistics import median
 
 BASIS = 40
 _KEPT = 16
@@ -29,12 +31,10 @@ def rightmost(
     ‖scale·A‖; `max_iter` bounds the products with A.
     """
     blocks, n, columns = shift.shape
-    centre = torch.complex(
-        *(part.median(1, keepdim=True).values for part in (shift.real, shift.imag))
-    )
+    centre = torch.complex(median(shift.real.mT), median(shift.imag.mT))[:, None]
     shift = shift - centre
     radius = (coupling_norm + peak(shift)).clamp(min=TINY)
-    bulk = shift.abs().kthvalue(math.ceil(0.9 * n), 1, keepdim=True).values
+    bulk = shift.abs().sort(1).values[:, None, math.ceil(0.9 * n) - 1]
     bulk = torch.where(scale == 0, radius, bulk)
     t = _SPAN / torch.minimum(radius, coupling_norm + 3 * bulk).clamp(min=TINY)
     substeps = math.ceil(float((t * radius).max()) / _SUBSTEP - 1e-9)
@@ -58,7 +58,7 @@ def rightmost(
         j += 1
         if j % 4 and j < size:
             continue
-        values, vectors = torch.linalg.eig(hessenberg[..., :j, :j])
+        values, vectors = eig(hessenberg[..., :j, :j])
         order = values.abs().argsort(-1, descending=True)
         moduli = values.abs().gather(-1, order)
         vectors = vectors.gather(-1, order[:, :, None].expand_as(vectors))

@@ -6,7 +6,8 @@ from torch import Tensor
 
 def median(x: Tensor) -> Tensor:
     """Give the median; of an even count, the mean of the middle two."""
-    return (x.median(-1).values - (-x).median(-1).values) / 2
+    rising, n = x.sort(-1).values, x.shape[-1]  # `median` has no deterministic form on CUDA
+    return (rising[..., (n - 1) // 2] + rising[..., n // 2]) / 2
 
 
 def weighted_quantiles(x: Tensor, weight: Tensor, levels: list[float]) -> Tensor:

@@ -11,6 +11,7 @@ from torchkura.base.seeds import Seed
 from torchkura.base.transforms import break_graph, transforming, uncompiled
 from torchkura.dynamics.paths import Course, Drive, Input, Solver, as_times, evolve
 from torchkura.dynamics.paths.drive import first_value
+from torchkura.linalg.statistics import median
 from torchkura.nn import compiled
 from torchkura.nn.runs import Runs
 from torchkura.nn.samples import Samples, common_shape, sample_axes
@@ -98,7 +99,7 @@ class Call:
     def _runs(self, samples: Samples) -> Runs:
         dtype, n = self.omega.dtype, self.theta0.shape[-1]
         k, lag = self.k.double()[..., None], self.lag.double()[..., None]
-        centre = self.omega.detach().median(-1, keepdim=True).values
+        centre = median(self.omega.detach())[..., None]
         return Runs(
             self.edges,
             samples.per_network(self.weight),

@@ -115,7 +115,9 @@ def _passage(given: _Arguments, wanted: set[str]) -> Passage:
     budget.require_checkpoints(flow, count, count, fixed.stages)
     leg = fixed.schedule.leg(0, count)
     rows = None if table is None else fixed.in_turn(leg) if is_function else fixed.held(leg)
-    return fixed.passage(leg, table, rows)
+    passage = fixed.passage(leg, table, rows)
+    fixed.drive_check.conclude()
+    return passage
 
 
 @torch.library.custom_op("torchkura::steps", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")

@@ -13,6 +13,7 @@ from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import chunks, require_memory
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
+from torchkura.linalg.dense import eig, eigenvalues
 from torchkura.linalg.eigen import norm_bound
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot, peak
@@ -57,7 +58,7 @@ def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) ->
     _require_small(net)
     batch, m, known = _linearize(net, omega, k, diffusion)
     require_converged("the diffusion", batch.per_run(known == 0), batch.per_run(known), "")
-    values = torch.cat([torch.linalg.eigvals(part) for _, part in m.dense()])
+    values = torch.cat([eigenvalues(part) for _, part in m.dense()])
     values = values.gather(1, values.real.argsort(1, descending=True))
     return values.reshape(*batch.shape, -1)
 
@@ -172,7 +173,7 @@ class _Linearization(NamedTuple):
             return u, settled
         u = self.shift.new_empty(blocks * columns, n)
         for part, dense in self.dense():
-            values, vectors = torch.linalg.eig(dense)
+            values, vectors = eig(dense)
             u[part] = vectors.gather(2, values.real.argmax(1)[:, None, None].expand(-1, n, 1))[
                 ..., 0
             ]

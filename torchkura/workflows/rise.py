@@ -11,6 +11,7 @@ from torchkura.base.progress import log_stage
 from torchkura.dynamics import Simulation
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.schemes import SCHEMES
+from torchkura.linalg.statistics import median
 from torchkura.locking.scale import settling_coupling
 from torchkura.network import matrix_of
 
@@ -59,7 +60,7 @@ def follow_rise(model: Model, run: Simulation, simulate: Simulator) -> tuple[Sim
 def _has_levelled(model: Model, run: Simulation) -> bool:
     r, error, k = (x[..., -_LEVEL_POINTS:] for x in (run.r, run.r_error, run.k.expand_as(run.r)))
     is_done = (r[..., -1] >= GOAL).flatten()
-    is_flat = (r.amax(-1) - r.amin(-1) <= _LEVEL + _ERRORS * error.median(-1).values).flatten()
+    is_flat = (r.amax(-1) - r.amin(-1) <= _LEVEL + _ERRORS * median(error)).flatten()
     if not bool((is_done | is_flat).all()):
         return False
     matrix, noise = matrix_of(model.net), float(model.noise.max())

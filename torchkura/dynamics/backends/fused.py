@@ -44,16 +44,14 @@ class Tiling:
         self.sizes = steps.sizes.numpy()[:, :, 0]
         self.stage_counts = steps.stage_counts.numpy()[:, 0]
         self.step_counts, self.dtype = np.count_nonzero(self.sizes, axis=0), self.sizes.dtype
-        self.stages = steps.scheme.stages_for(steps.stage_counts).numpy()[:, :, :, 0]
+        self.stages = steps.stages(torch.float64).numpy()[:, :, :, 0]
         self.counters = None if flow.noise is None else counters.numpy()[:, 0]
         self.drive = np.empty((0, 1, 1, 1)) if flow.drive is None else flow.drive.detach().numpy()
         self.drive_rows = (
             np.empty((0, 0), np.int64) if steps.drive_rows is None else steps.drive_rows
         )
 
-        k_sin = torch.zeros_like(flow.k_cos) if flow.k_sin is None else flow.k_sin
-        far = torch.full_like(flow.k_cos, torch.inf) if flow.far is None else flow.far
-        self.constants = torch.cat([flow.k_cos, k_sin, far], 1).detach().numpy()
+        self.constants = flow.constants()[:, :, 0].transpose(0, 1).numpy()
 
         # Rows of a tile, and the arrays `(B, N, C)` that they are loaded from.
         given = {lanes.OMEGA: flow.omega, lanes.NOISE: flow.noise}

@@ -8,8 +8,13 @@ driver on the host.
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import torch
+import torchdiffeq
 from torch import Tensor
+from torchdiffeq._impl.misc import _PerturbFunc
 from torchdiffeq._impl.odeint import SOLVERS
+
+from torchkura.base import devices
 
 Step: TypeAlias = Callable[[Tensor, Tensor | float], Tensor]
 """Gives the state one step of the given size later."""
@@ -22,6 +27,15 @@ def driven_by(driver: Driver) -> dict[str, Any]:
     """Give the arguments with which `odeint` hands over to a driver."""
     SOLVERS.setdefault("torchkura", Loop)
     return {"method": "torchkura", "options": {"driver": driver}}
+
+
+def steer(rate: Callable[[Tensor, Tensor], Tensor], start: Tensor, driver: Driver) -> Tensor:
+    """Give the last state of a driver that has its own times."""
+    ends = torch.arange(2.0, device=start.device)
+    if devices.is_host(start.device):
+        return torchdiffeq.odeint(rate, start, ends, **driven_by(driver))[-1]
+    # All that `odeint` would add is to check those times, which waits for the device three times.
+    return Loop(_PerturbFunc(rate), start, driver, atol=0.0).integrate(ends)[-1]
 
 
 class Loop:

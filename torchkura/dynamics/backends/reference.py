@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 
 import torch
-import torchdiffeq
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.dynamics import noise
-from torchkura.dynamics.backends.loop import Loop, Step, driven_by
-from torchkura.dynamics.backends.seam import Measure, State, Steps
+from torchkura.dynamics.backends.loop import Loop, Step, steer
+from torchkura.dynamics.backends.seam import Measure, State, Steps, stretch_for
 from torchkura.dynamics.backends.tensor_delays import DelayedField
 from torchkura.dynamics.backends.tensor_steps import FrozenFieldStep, RecurrenceStep
 from torchkura.dynamics.flow import Flow, whole_turns
@@ -18,16 +18,12 @@ from torchkura.dynamics.measures.snapshots import Snapshots
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 
 _WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
-_LONGEST_STRETCH = 64  # steps that are measured together
-_STRETCH_BYTES = {"cpu": 2**20}  # of phases that wait to be measured: a CPU's cache
-_DEVICE_STRETCH_BYTES = 2**28
 
 
 def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
     """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
     walk = _Walk(flow, state, steps, measure)
-    ends = torch.arange(2.0, device=state.theta.device)  # the walk has its own times
-    theta = torchdiffeq.odeint(walk.rate, state.theta, ends, **driven_by(walk.steer))[-1]
+    theta = steer(walk.rate, state.theta, walk.steer)
     return State(theta, state.counters, walk.memory), walk.turns
 
 
@@ -39,8 +35,7 @@ class _Walk:
         self.memory, self.turns = state.memory, torch.zeros_like(state.theta)
         self.wanted = set(measure.after) if isinstance(measure, Snapshots) else set()
         self.waiting: list[Tensor] = []
-        budget = _STRETCH_BYTES.get(state.theta.device.type, _DEVICE_STRETCH_BYTES)
-        self.stretch = min(max(budget // state.theta.nbytes, 1), _LONGEST_STRETCH)
+        self.stretch = stretch_for(state.theta)
         self.pushes: Iterator[Tensor] | None = None
         if flow.drive is not None and steps.drive_rows is not None:
             rows = flow.drive.unbind()
@@ -77,7 +72,7 @@ class _Walk:
         if scheme is FROZEN_FIELD:
             return FrozenFieldStep(self.flow, self.memory)
         if scheme is CHEBYSHEV:
-            return RecurrenceStep(self.rate, scheme.stages_for(self.steps.stage_counts).to(loop.y0))
+            return RecurrenceStep(self.rate, self.steps.stages(loop.y0.dtype))
         return loop.step_of(scheme.name)
 
     def _sizes(self) -> Sequence[Tensor | float]:
@@ -86,7 +81,8 @@ class _Walk:
             return self.steps.shared_sizes
         sizes = self.steps.sizes
         first = sizes[:, :1, :, :1]
-        return first.flatten().tolist() if bool((sizes == first).all()) else list(sizes)
+        are_shared = devices.is_host(sizes.device) and bool((sizes == first).all())
+        return first.flatten().tolist() if are_shared else list(sizes)
 
     def _step(self, drift: Step, theta: Tensor, dt: Tensor | float, index: int) -> Tensor:
         """Take half the noise, the drift, then the other half (Strang splitting: weak order 2)."""

@@ -1,18 +1,23 @@
 """What passes between a backend and the rest of the engine."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.history import history_of
 from torchkura.dynamics.measures.coherence import Coherence
 from torchkura.dynamics.measures.snapshots import Snapshots
 from torchkura.dynamics.past import Past
 from torchkura.dynamics.schemes import FROZEN_FIELD, Scheme
+
+_LONGEST_STRETCH = 64
+_HOST_STRETCH_BYTES, _DEVICE_STRETCH_BYTES = 2**20, 2**28  # a CPU's cache; a share of a GPU
 
 
 class State(NamedTuple):
@@ -56,10 +61,28 @@ class Steps(NamedTuple):
     """`(S, B, 1, C)`, in the flow's dtype. A run with fewer steps ends in zeros."""
     stage_counts: Tensor
     """`(B, 1, C)`."""
+    stages: Callable[[torch.dtype], Tensor]
+    """Gives `Scheme.stages_for` those counts. Only its first call waits for the device."""
     shared_sizes: list[float] | None = None
     """The sizes as numbers, if the runs are known to share them."""
     drive_rows: np.ndarray | None = None
     """The row of the flow's drive for each step and stage."""
+
+    @classmethod
+    def of(cls, scheme: Scheme, sizes: Tensor, stage_counts: Tensor) -> "Steps":
+        """Give steps whose `sizes` may be replaced, as long as the stages stay."""
+
+        @cache
+        def stages(dtype: torch.dtype) -> Tensor:
+            return scheme.stages_for(stage_counts).to(dtype).contiguous()
+
+        return cls(scheme, sizes, stage_counts, stages)
+
+
+def stretch_for(theta: Tensor) -> int:
+    """Give the number of steps whose phases are measured together."""
+    budget = _HOST_STRETCH_BYTES if devices.is_host(theta.device) else _DEVICE_STRETCH_BYTES
+    return min(max(budget // theta.nbytes, 1), _LONGEST_STRETCH)
 
 
 class Retrace(NamedTuple):

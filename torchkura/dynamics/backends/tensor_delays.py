@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import torch
@@ -32,8 +33,9 @@ class DelayedField:
         is_recorded = needs_gradient(theta, history, *flow.inputs.values())
         self.columns = [*clocks(flow.step, flow.centre)]
         self.order = torch.cat(self.columns).argsort()
+        undriven = replace(flow, drive=None)  # whose one column may stand for all the runs
         self.lines = [
-            _Line(flow.select(own), history[..., own], is_recorded) for own in self.columns
+            _Line(undriven.select(own), history[..., own], is_recorded) for own in self.columns
         ]
         self.history, self.counts = history, counts
         self.endings, self.taken, self.stage = set(counts.unique().tolist()), 0, 0

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
+from torchkura.base.devices import upload
 
 Input: TypeAlias = Callable[[Tensor], Array] | Array
 """A function from a time to what is added to ω, or samples `(S, ..., N)` of that."""
@@ -37,26 +39,33 @@ class Drive:
             return cls(None, given, spread, like)
         return cls(_table(_as_samples(given, like.device), spread, like), None, spread, like)
 
-    def at(self, times: Sequence[float]) -> Tensor:
+    def at(self, times: Sequence[float], finite: bool = True) -> Tensor:
         """Give the function's values at some times, `(len(times), B, N, C)`.
 
-        B and C are 1 where the runs share them.
+        B and C are 1 where the runs share them. `finite` refuses NaN, at the cost of a wait.
         """
         assert self.function is not None
-        clock = torch.tensor(times, dtype=self.like.dtype, device=self.like.device)
-        values = [as_real("drive", self.function(now), clock.device) for now in clock.unbind()]
+        dtype, device = self.like.dtype, self.like.device
+        if torch.compiler.is_compiling():
+            clock = torch.tensor(times, dtype=dtype, device=device)
+        else:
+            clock = upload(np.array(times, float), device, dtype)
+        values = [as_real("drive", self.function(now), device, finite) for now in clock.unbind()]
         return _table(torch.stack(torch.broadcast_tensors(*values)), self.spread, self.like)
 
     def at_stages(
         self, begins: Sequence[float], sizes: Sequence[float], shares: Sequence[float]
     ) -> Tensor:
-        """Give the function's values at these shares of each step, in the order of their use."""
+        """Give the function's values at these shares of each step, in the order of their use.
+
+        They are yet to go through a `DriveCheck`.
+        """
         rounding = torch.finfo(self.like.dtype).eps
         times = []
         for begin, size in zip(begins, sizes, strict=True):
             margin = min(_INSIDE_ROUNDINGS * rounding * (abs(begin) + size), _INSIDE_SHARE * size)
             times += [begin + min(max(share * size, margin), size - margin) for share in shares]
-        return self.at(times)
+        return self.at(times, finite=False)
 
 
 def first_value(given: Input, time: Array, like: Tensor) -> Tensor:

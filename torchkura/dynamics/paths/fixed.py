@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchkura.base import devices
 from torchkura.base.arguments import needs_gradient
 from torchkura.base.transforms import transforming
 from torchkura.dynamics import noise
@@ -17,10 +18,10 @@ from torchkura.dynamics.paths import budget
 from torchkura.dynamics.paths.course import Course, in_callers_frame, split_turns
 from torchkura.dynamics.paths.passage import Passage, is_reversible
 from torchkura.dynamics.paths.schedule import Leg, Schedule, Stops
-from torchkura.dynamics.paths.step_size import check_drive
+from torchkura.dynamics.paths.step_size import DriveCheck
 from torchkura.dynamics.schemes import Scheme
 
-_CHUNK_VALUES = 2**20  # step sizes, over all the runs, that a backend is given at a time
+_CHUNK_VALUES = 2**20  # step sizes, over all the runs, that the CPU kernel is given at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,15 @@ class FixedSteps:
         """The most stages that any run takes in a step."""
         return int(self.stage_counts.max())
 
+    @cached_property
+    def drive_check(self) -> DriveCheck:
+        """Of the tables that the legs are given."""
+        return DriveCheck()
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return Steps.of(self.scheme, self.stage_counts[None][:0], self.stage_counts)
+
     def solve(self) -> Tensor:
         """Give the unwrapped phases `(T, B, N, C)`."""
         course, flow = self.course, self.course.flow
@@ -59,21 +69,24 @@ class FixedSteps:
                 phases, turns, state = checkpoint(self._take, leg, *state, use_reentrant=False)
             else:
                 phases, turns, state = self._take(leg, *state)
-            reached = torch.from_numpy(course.elapsed[done : done + len(phases)])
+            reached = devices.upload(course.elapsed[done : done + len(phases)], theta.device)
             outputs.append(in_callers_frame(phases, winding, flow.centre, reached, theta.dtype))
             done, winding = done + len(phases), winding + math.tau * turns.double()
+        self.drive_check.conclude()
         return torch.cat(outputs)
 
     def passage(self, leg: Leg, table: Tensor | None, rows: np.ndarray | None) -> Passage:
         """Give a leg as a backend takes it. `rows` says which of `table` drives each stage."""
         flow, counters = replace(self.course.flow, drive=table), self.course.counters
-        sizes = torch.from_numpy(leg.sizes).to(counters.device, flow.omega.dtype)
+        sizes = devices.upload(leg.sizes, counters.device, flow.omega.dtype)
         own_sizes = sizes[:, None, None, None].expand(-1, *counters.shape)
-        steps = Steps(self.scheme, own_sizes, self.stage_counts, leg.sizes.tolist(), rows)
+        steps = self._steps._replace(
+            sizes=own_sizes, shared_sizes=leg.sizes.tolist(), drive_rows=rows
+        )
         if flow.noise is not None:
             counters = noise.advanced(counters, leg.first, flow.matrix.n)
         if table is not None:
-            check_drive(table, float(leg.sizes.max()))
+            self.drive_check.add(table, float(leg.sizes.max()))
         return Passage(flow, counters, steps, leg.after, self.backend)
 
     def held(self, leg: Leg) -> np.ndarray:
@@ -104,7 +117,8 @@ class FixedSteps:
     def _leg_length(self) -> int:
         """Choose the steps in a leg, and refuse a backward pass that would not fit."""
         course, flow, total = self.course, self.course.flow, len(self.schedule)
-        length = max(_CHUNK_VALUES // course.counters.numel(), 1)
+        runs = course.counters.numel() if devices.is_host(flow.omega.device) else 1
+        length = max(_CHUNK_VALUES // runs, 1)
         if course.drive is not None:
             length = min(length, budget.leg_length(total, self.stages * flow.omega.nbytes))
         samples, past = course.samples, course.past and course.past.offsets

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import needs_gradient
+from torchkura.base.devices import upload
 from torchkura.base.transforms import is_mapped, transforming
 from torchkura.dynamics import backends
 from torchkura.dynamics.backends import Retrace, State, Steps
@@ -44,7 +45,7 @@ class Passage:
         """
         inputs = (*state, *self.flow.inputs.values())
         if transforming() or not needs_gradient(*inputs):
-            return self._run(self.flow, self.after, state)
+            return self._run(self.flow, self.after, state, for_gradients=False)
         if is_reversible(self.flow, self.steps.scheme, self.backend):
             return _Reversible.apply(self, *inputs)
         backends.choose(self.backend, self.flow, "gradients of this method, term or network")
@@ -79,13 +80,15 @@ class Passage:
         )
         return {name: found[name] for name in wanted}
 
-    def _run(self, flow: Flow, after: list[int], state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def _run(
+        self, flow: Flow, after: list[int], state: tuple[Tensor, ...], for_gradients: bool = True
+    ) -> tuple[Tensor, ...]:
         if transforming():
             _, advance = backends.choose(self.backend, flow, "torch.func or forward mode")
         elif needs_gradient(*state, *flow.inputs.values()):
             _, advance = backends.choose("torchdiffeq", flow)
         else:
-            _, advance = backends.choose(self.backend, flow)
+            _, advance = backends.choose(self.backend, flow, for_gradients=for_gradients)
             state = tuple(x.detach().clone() for x in state)  # a backend may write to its state
         snapshots = Snapshots(after)
         end, turns = advance(flow, State(state[0], self.counters, state[1:]), self.steps, snapshots)
@@ -94,7 +97,7 @@ class Passage:
 
 
 def _rows(x: Tensor, index: np.ndarray) -> Tensor:
-    return x.index_select(0, torch.from_numpy(index).to(x.device))
+    return x.index_select(0, upload(index, x.device))
 
 
 class _Reversible(torch.autograd.Function):

@@ -25,7 +25,7 @@ from torchkura.dynamics.paths import budget
 from torchkura.dynamics.paths.course import Course, in_callers_frame, split_turns
 from torchkura.dynamics.paths.replay import only_once, replayed
 from torchkura.dynamics.paths.schedule import Stops, steps_between
-from torchkura.dynamics.paths.step_size import check_drive, largest, stiffness
+from torchkura.dynamics.paths.step_size import DriveCheck, largest, stiffness
 
 _ATOL = {torch.float32: 1e-6, torch.float64: 1e-10}
 _SPAN_TURN = {torch.float32: 8, torch.float64: 1000}  # radians that a phase may gain in a span
@@ -77,7 +77,9 @@ class SpanSolver:
     def fixed_adjoint(cls, course: Course, method: str, dt: float) -> "SpanSolver":
         """Take equal steps in each interval, forwards and then backwards."""
         if course.samples is not None:
-            check_drive(course.samples, min(dt, course.elapsed[-1] / len(course.samples)))
+            check = DriveCheck()
+            check.add(course.samples, min(dt, course.elapsed[-1] / len(course.samples)))
+            check.conclude()
         return cls(course, driven_by(partial(_equal_steps, method, dt)), dt, True)
 
     def solve(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The step of a trajectory: check the caller's, or choose one that follows every node."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -48,14 +49,31 @@ def step_and_stages(
     return dt, stages
 
 
-def check_drive(table: Tensor, dt: float) -> None:
-    """Warn of a drive that turns some nodes against others faster than the steps can follow."""
-    spread = largest(table.amax(2) - table.amin(2)) / 2
-    if spread * dt > ALIASING:
-        warn(
-            f"dt = {dt:g} is too large for a drive of this size, and the results are unreliable; "
-            f"use at most {1 / spread:.3g}"
-        )
+class DriveCheck:
+    """Tables of a drive, which are judged together at the end: each look would stall a GPU."""
+
+    def __init__(self) -> None:
+        self.spread: Tensor | None = None
+        self.dt = 0.0
+
+    def add(self, table: Tensor, dt: float) -> None:
+        """Take a table `(S, B, N, C)`, and the longest step under it."""
+        values = stand_in(table)
+        with outside():
+            spread = (values.amax(2) - values.amin(2)).max() / 2
+            self.spread = spread if self.spread is None else torch.maximum(self.spread, spread)
+        self.dt = max(self.dt, dt)
+
+    def conclude(self) -> None:
+        """Refuse NaN, and warn if some nodes turn against others faster than steps can follow."""
+        spread = 0 if self.spread is None else plain(self.spread)
+        if not math.isfinite(spread):
+            raise ValueError("drive must be finite, got NaN or infinite value(s)")
+        if spread * self.dt > ALIASING:
+            warn(
+                f"dt = {self.dt:g} is too large for a drive of this size, and the results are "
+                f"unreliable; use at most {1 / spread:.3g}"
+            )
 
 
 def stiffness(flow: Flow) -> float:
