@@ -24,6 +24,7 @@ VARIANTS: dict[str, tuple[tk.FrequencyDistribution, dict[str, Any]]] = {
     "Lorentzian": (tk.Lorentzian(0.5), {}),
     "lag 0.5": (tk.Parabolic(), {"lag": 0.5}),
     "noise 0.2": (tk.Parabolic(), {"noise": 0.2}),
+    "inertia 2": (tk.Parabolic(), {"inertia": 2}),
     "delays": (tk.Parabolic(mean=4), {"delay": 0.5}),  # the longest; they are uniform from 0
 }
 
@@ -42,10 +43,10 @@ def generated() -> Iterator[tuple[str, tk.Network]]:
 def compare(net: tk.Network, g: tk.FrequencyDistribution, terms: dict[str, Any]) -> list[str]:
     """Give, for each coupling, the scheme and the mean difference in r; a * marks one too large."""
     omega = g.sample(net.n_nodes, seed=0).expand(STARTS, -1)
-    cells, finer = [], 1
+    cells, finer = [], _FINER if {"delay", "inertia"} & set(terms) else 1
     if "delay" in terms:
         shares = tk.Uniform(0.5, 0.5).sample(len(net.adjacency.values()), seed=0)
-        terms, finer = terms | {"delay": terms["delay"] * shares}, _FINER
+        terms = terms | {"delay": terms["delay"] * shares}
     for k in tk.critical_coupling(net, g) * torch.tensor(RATIOS):
         own_step = tk.simulate(net, omega[0], k, method="rk4", transient=0, duration=20, **terms).dt
         dt = min(float(own_step) / finer, _FINEST, _FASTEST_TURN / float(omega.abs().max()))

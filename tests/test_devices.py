@@ -86,6 +86,8 @@ CALLS = {
         net, lambda own: tk.trajectory(own, OMEGA, K, OMEGA, [0, 1], adjoint=True).sin()
     ),
     "layer": lambda net: tk.nn.Kuramoto(net[0], OMEGA, 1, symmetric_positive=True, dt=0.1)(OMEGA),
+    "inertia": lambda net: tk.onset(net, G, sweep=[2], inertia=9, noise=1, **SHORT).r["simulation"],
+    "lyapunov": lambda net: stability.lyapunov(net, OMEGA, K, count=2, inertia=1, **SHORT).error,
     "dispersion": lambda net: stability.dispersion(net, G, K),
     "diffusion": lambda net: stability.diffusion(net, OMEGA, K).edge,
     "spectrum": lambda net: stability.spectrum(net, OMEGA, K),

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import torchkura as tk
-from experiments import design_network, learn_on_graphs, recover_parameters
+from experiments import design_network, learn_on_graphs, power_grid, recover_parameters
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
 from torchkura.cli.arguments import parse
@@ -60,6 +60,18 @@ def test_the_learning_examples_reach_their_goals(tmp_path):
     close(designed["simulation after"], 0.6, 0.05)
     assert designed["simulation before"] < 0.15
     assert max(recover_parameters.main(tmp_path).values()) < 0.01
+
+
+@outside_the_theory
+def test_a_grid_of_two_buses_locks_later_than_it_could(tmp_path):
+    (case := tmp_path / "two.m").write_text(
+        "function mpc = two\nmpc.version = '2';\nmpc.baseMVA = 100;\n"
+        "mpc.bus = [1 3 0 0 0 0 1 1 0 0 1 1 1; 2 1 50 0 0 0 1 1 0 0 1 1 1];\n"
+        "mpc.gen = [1 50 0 0 0 1 100 1];\nmpc.branch = [1 2 0 0.5 0 0 0 0 0 0 1];\n"
+    )
+    exists, up, down = power_grid.main(case, 10, tmp_path).values()
+    close(exists, 0.5 * 0.5, 1e-4)  # the power times the reactance
+    assert exists <= down < 1.3 * exists and up > 3 * exists
 
 
 def test_the_layer_learns_from_a_geometric_data_loader():

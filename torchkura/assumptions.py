@@ -17,7 +17,10 @@ def warn_if_signed(net: Network) -> None:
 def warn_if_lagged_and_directed(net: Network, lag: float) -> None:
     """Warn that λ alone need not decide the stability."""
     if lag and net.directed:
-        warn("with a lag, a complex eigenvalue of a directed network may go unstable before λ")
+        warn(
+            "with a lag or inertia, a complex eigenvalue of a directed network may go unstable "
+            "before λ"
+        )
 
 
 def is_regular(g: FrequencyDistribution) -> bool:

@@ -30,19 +30,24 @@ class Terms:
     lag: Tensor
     delay: Tensor
     """Both are `()`, or `(E,)` with a value for each stored entry of the network."""
+    inertia: Tensor
+    """Like the noise."""
 
     @classmethod
-    def of(cls, net: Network | None, noise: Array, lag: Array, delay: Array = 0.0) -> "Terms":
+    def of(
+        cls, net: Network | None, noise: Array, lag: Array, delay: Array = 0.0, inertia: Array = 0.0
+    ) -> "Terms":
         """Convert and check what the caller passed. Without a network, edges share one value."""
-        noise = as_real("noise", noise).double()
+        noise, inertia = as_real("noise", noise).double(), as_real("inertia", inertia).double()
         require_non_negative("noise", noise)
+        require_non_negative("inertia", inertia)
         if net is None:
             lag, delay = _for_all_edges("lag", lag), _for_all_edges("delay", delay)
         else:
             lag = as_edge_values("lag", lag, as_network(net), complete=False)
             delay = as_edge_values("delay", delay, net, complete=True)
         require_non_negative("delay", delay)
-        return cls(noise, lag, delay)
+        return cls(noise, lag, delay, inertia)
 
     def to(self, device: torch.device) -> "Terms":
         """Give the same terms on a device."""
@@ -90,6 +95,7 @@ class Terms:
     def beyond_theories(self) -> list[str]:
         """Name the terms that no theory of r covers."""
         found = {"delays": is_present(self.delay), "a lag for each edge": self.has_edge_lags}
+        found["inertia"] = is_present(self.inertia)
         return [name for name, is_there in found.items() if is_there]
 
 

@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-from experiments.benchmark import delays, layer, scale, schemes, simulation, solvers
+from experiments.benchmark import delays, layer, scale, schemes, simulation, solvers, tools
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "schemes",
     "simulation",
     "solvers",
+    "tools",
 ]  # importing them fills CASES
 
 

@@ -26,7 +26,7 @@ class Batch:
         if k.ndim == 2:
             rows["k"] = len(k)
         for name, value in per_node.items():
-            per_run = name in ("theta0", "drive")
+            per_run = name in ("theta0", "velocity0", "drive")
             if not 1 <= value.ndim <= 2 + per_run or value.shape[-1] != n or not value.numel():
                 shapes = "(N,), (R, N) or (R, K, N)" if per_run else "(N,) or (R, N)"
                 raise ValueError(

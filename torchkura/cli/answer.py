@@ -31,7 +31,9 @@ def findings(result: tk.Onset) -> dict[str, Any]:
 def locking(result: tk.Onset, net: tk.Network, omega: Tensor) -> tuple[float, str | None]:
     """Give the coupling from which every node of one network can lock, or why there is none."""
     k, reasons = math.nan, []
-    if not any(as_real(name, result.settings.get(name, 0)).any() for name in _UNLOCKING):
+    # Inertia can shake a locked state only where the edges have directions.
+    uncovered = _UNLOCKING + ("inertia",) * net.directed
+    if not any(as_real(name, result.settings.get(name, 0)).any() for name in uncovered):
         log_stage("finding where every node locks")
         try:
             with collecting() as reasons:

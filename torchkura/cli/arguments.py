@@ -142,6 +142,13 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
         help="frequencies are in Hz, and so times in seconds; lengths are in mm, and speeds in m/s",
     )
     add("--noise", type=float, default=0.0, metavar="D", help="the phases' diffusion coefficient")
+    add(
+        "--inertia",
+        type=_number_or_file,
+        default=0.0,
+        metavar="M",
+        help="a time, or a file with one for each node, as for --frequencies",
+    )
     add("--lag", type=float, default=0.0, help="the phase lag, in radians")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
 
@@ -217,6 +224,13 @@ def _add_model(group: Any, command: str) -> None:
         type=int,
         help="the largest degree of uniform (default: 149) and power-law (default: 2000)",
     )
+
+
+def _number_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
 
 
 def _sizes(text: str) -> int | list[int]:

@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,30 +59,39 @@ def frequencies(
         raise UsageError(
             "--frequencies are fitted, so they go with neither --width, --mean nor identical"
         )
-    net = origin if isinstance(origin, Network) else origin.draw(0)
-    omega = unit * read_frequencies(args.frequencies, net)
+    omega = unit * _for_each_node(args.frequencies, origin)
     return family.fit(omega), omega
 
 
 def described(args: Namespace, g: FrequencyDistribution) -> dict[str, str]:
-    """Name the frequencies, and the terms that are one number."""
+    """Name the frequencies, and the terms but for the delays."""
     text = repr(g) + " in radians per second" * args.hertz
     facts = {
         "frequencies": text + (f", fitted to {args.frequencies.name}" if args.frequencies else "")
     }
-    return facts | {name: f"{x:g}" for name, x in plain_terms(args).items() if x}
+    given = {name: getattr(args, name) for name in ("noise", "lag", "inertia")}
+    return facts | {
+        name: x.name if isinstance(x, Path) else f"{x:g}" for name, x in given.items() if x
+    }
 
 
-def plain_terms(args: Namespace) -> dict[str, Any]:
-    """Give the extra terms of the model that are one number."""
-    return {name: getattr(args, name) for name in ("noise", "lag")}
+def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
+    """Give the extra terms of the model, but for the delays."""
+    inertia = args.inertia
+    if isinstance(inertia, Path):
+        inertia = _for_each_node(inertia, origin)
+    return {"noise": args.noise, "lag": args.lag, "inertia": inertia}
+
+
+def _for_each_node(path: Path, origin: Network | Model) -> Tensor:
+    return read_frequencies(path, origin if isinstance(origin, Network) else origin.draw(0))
 
 
 def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) -> dict[str, Any]:
     """Give all the extra terms, by their keywords."""
     delay = delays.given(args, origin)
     delays.check(args, g, delay)
-    return plain_terms(args) | {"delay": delay}
+    return node_terms(args, origin) | {"delay": delay}
 
 
 def settings(args: Namespace) -> dict[str, Any]:

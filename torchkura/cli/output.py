@@ -76,8 +76,8 @@ def print_table(columns: dict[str, list[str]]) -> None:
 def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
     """Give the paths of a figure and its table."""
     figure, table = args.out / f"{stem}.png", args.out / f"{stem}.csv"
-    read = args.file, args.frequencies, args.lengths, getattr(args, "target", None)
-    if any(path and path.resolve() == table.resolve() for path in read):
+    read = args.file, args.frequencies, args.lengths, args.inertia, getattr(args, "target", None)
+    if any(isinstance(path, Path) and path.resolve() == table.resolve() for path in read):
         raise ValueError(f"{table} is an input and would be overwritten; choose another --out")
     return figure, table
 

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from torchkura.io.alignment import read_pair_values
 from torchkura.plot.maps import Plane, maps_figure
 from torchkura.terms import Terms
 from torchkura.workflows import scan as workflow
-from torchkura.workflows.onset import Study, check_fit
+from torchkura.workflows.onset import Study, check_fit, thresholds
 
 
 def scan(args: Namespace) -> None:
@@ -31,10 +32,10 @@ def scan(args: Namespace) -> None:
     (g, omega), speeds = inputs.frequencies(args, net), _speeds(args)
     at_unit_speed, target = delays.at_unit_speed(args, net), _target(args, net)
     delays.check(args, g, at_unit_speed / speeds[0])
-    terms = Terms.of(net, **inputs.plain_terms(args), delay=at_unit_speed)
+    terms = Terms.of(net, **inputs.node_terms(args, net), delay=at_unit_speed)
     net, dtype = net.to(device), getattr(torch, args.dtype)
     with collecting():
-        k_c = float(tk.critical_coupling(net, g, noise=args.noise))
+        k_c = float(thresholds(net, g, replace(terms, delay=0 * terms.lag, lag=0 * terms.lag))[0])
     k = _couplings(args, k_c)
     if omega is not None:
         check_fit(omega, g)

@@ -17,9 +17,9 @@ _HANDICAP = 1000
 
 def choose_schemes(flow: Flow, rates: Rates, settings: Settings) -> Tensor:
     """Give each run's place in `SELF_STEPPING`: the cheapest, each at the step that suits it."""
-    if settings.method != "auto" or settings.dt is not None or flow.needs_runge_kutta:
+    if settings.method != "auto" or settings.dt is not None or flow.needs_rk4:
         scheme = RK4 if settings.method == "auto" else SCHEMES[settings.method]
-        scheme.require_covers(flow.needs_runge_kutta)
+        scheme.require_covers(flow.needs_rk4)
         if settings.dt is not None:
             scheme.check_step(rates, settings.dt)
         return torch.full_like(rates.pull, SELF_STEPPING.index(scheme), dtype=torch.long)

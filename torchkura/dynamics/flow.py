@@ -20,7 +20,7 @@ from torchkura.network import matrix_of, shares
 from torchkura.terms import is_present
 
 _NARROW_BYTES = 128  # up to this row length, a CPU gains by taking sines and cosines in one product
-_DIFFERENTIABLE = ("omega", "k_cos", "k_sin", "noise", "drive")
+_DIFFERENTIABLE = ("omega", "k_cos", "k_sin", "noise", "drive", "inertia")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,8 @@ class Flow:
     """What stands for the matrix in the sums, where there are delays or lags for each edge."""
     step: Tensor | None = None
     """The size of all a run's steps, in float64, where there are delays."""
+    inertia: Tensor | None = None
+    """With it, what this gives as dθ/dt is the force F in inertia·θ'' + θ' = F."""
 
     @classmethod
     def of(cls, model: Model) -> "Flow":
@@ -58,6 +60,7 @@ class Flow:
             if isinstance(matrix, SparseMatrix):
                 matrix = ListedMatrix(matrix.listed(matrix.values))
         has_lag = transforming() or is_present(lag)  # a transform may hide a wanted derivative
+        has_inertia = is_present(terms.inertia) or varies(terms.inertia)
         omega, centre = detuning(model)
         return cls(
             matrix,
@@ -67,6 +70,7 @@ class Flow:
             (batch.k * lag.sin()).to(dtype) if has_lag else None,
             batch.spread(model.noise.to(dtype)) if is_present(terms.noise) else None,
             links=Links.of(matrix, terms) if terms.has_links else None,
+            inertia=batch.spread(torch.atleast_1d(terms.inertia)) if has_inertia else None,
         )
 
     def __call__(self, t: Tensor | None, theta: Tensor) -> Tensor:
@@ -125,11 +129,11 @@ class Flow:
         return None if self.links is None else self.links.delay
 
     @property
-    def needs_runge_kutta(self) -> str | None:
-        """The name of a term that only the Runge–Kutta schemes cover, if there is one."""
+    def needs_rk4(self) -> str | None:
+        """The name of a term that only RK4 covers, if there is one."""
         if self.links is not None:
             return "a lag for each edge" if self.delay is None else "delays"
-        return None
+        return None if self.inertia is None else "inertia"
 
     @property
     def inputs(self) -> dict[str, Tensor]:

@@ -29,7 +29,7 @@ class Grid:
     """The first step, as a share of the full one. None if the steps are all equal."""
 
     @classmethod
-    def even(cls, length: Tensor, dt: float) -> "Grid":
+    def even(cls, length: Tensor, dt: Tensor | float) -> "Grid":
         """Take equal steps of at most `dt`."""
         return cls(length, _counted(length / dt), None)
 

@@ -22,7 +22,7 @@ from torchkura.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """θ'_n = ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag) + noise, for many runs."""
+    """inertia·θ''_n + θ'_n = ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag) + noise."""
 
     net: Network
     omega: Tensor
@@ -34,6 +34,8 @@ class Model:
     past: GivenPast = "free"
     """What came before `theta0`, which ends at the time `start`. Only delays read it."""
     start: float = 0.0
+    velocity0: Tensor | None = None
+    """In float64. Only inertia reads it."""
 
     @classmethod
     def of(
@@ -45,6 +47,7 @@ class Model:
         theta0: Array = None,
         past: GivenPast = "free",
         start: float = 0.0,
+        velocity0: Array = None,
         **axes: Tensor,
     ) -> "Model":
         """Convert and check what the caller passed. `axes` are other inputs that shape the runs."""
@@ -57,11 +60,21 @@ class Model:
             per_node["theta0"] = per_node["theta0"].double()
         if last is not None:
             require_ends_at(per_node["theta0"], last)
-        if terms.noise.ndim:
-            per_node["noise"] = terms.noise
+        if velocity0 is not None:
+            if "inertia" not in terms.present():
+                raise ValueError("velocity0 needs inertia: without it, the phases set the velocity")
+            per_node["velocity0"] = as_real("velocity0", velocity0, device).double()
+        per_node |= {name: x for name in ("noise", "inertia") if (x := getattr(terms, name)).ndim}
         batch = batch_of(net, k, **per_node, **axes)
         omega, theta0 = per_node["omega"], per_node.get("theta0")
-        return cls(net, omega, batch, terms.to(device), theta0, past, start)
+        return cls(
+            net, omega, batch, terms.to(device), theta0, past, start, per_node.get("velocity0")
+        )
+
+    @property
+    def velocities(self) -> Tensor:
+        """Those of all the runs at the start, `(B, N, C)` in float64."""
+        return self.batch.spread(self.omega.double() if self.velocity0 is None else self.velocity0)
 
     def past_for(self, reach: Reach) -> Past:
         """Give the past of all the runs."""

@@ -18,6 +18,8 @@ from torchkura.network import matrix_of, shares
 
 _LOCKING_TIMES = 4  # a strongly coupled network locks in about this many times 1/(k·d)
 _DELAYS_IN_A_UNIT = 2  # a window of 100 units lets signals go to and fro 25 times
+_INERTIAS_IN_A_UNIT = 2  # and lets a swing fade by e^25
+_SWING_MARGIN = 2  # times √(pull/m): the speed of a node that falls through half a turn
 _PROBES = 32  # of a past that is a function
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
 
@@ -40,8 +42,11 @@ class Rates:
     """The largest noise."""
     delay: Tensor
     """The longest delay."""
-    past: Tensor
-    """How fast a past that the caller chose turns, against both the frame and each node's ω."""
+    start: Tensor
+    """How fast the caller's past or velocities turn, against both the frame and each node's ω."""
+    lightest: Tensor
+    heaviest: Tensor
+    """The least and the largest inertia."""
 
     def select(self, columns: Tensor | slice) -> "Rates":
         """Give the rates of some of the runs."""
@@ -92,12 +97,17 @@ class Rates:
     @property
     def beating(self) -> Tensor:
         """The fastest rate at which followed nodes turn in the frame; a lag adds to it."""
-        return self.detuning + self.pull * self.lag.sin().abs()
+        at_start = self.start * (self.heaviest > 0)
+        return self.detuning + torch.maximum(self.pull * self.lag.sin().abs(), at_start)
+
+    def softened(self, pull: Tensor) -> Tensor:
+        """Give the rate that stands for a pull. Heavy nodes only swing, at about √(pull/m)."""
+        return pull / (1 + self.lightest * pull / _SWING_MARGIN**2).sqrt()
 
     @property
     def recall(self) -> Tensor:
         """How fast the phases that are read from the past turn in the frame; 0 without delays."""
-        return (self.detuning + torch.maximum(self.hub_pull, self.past)) * (self.delay > 0)
+        return (self.detuning + torch.maximum(self.hub_pull, self.start)) * (self.delay > 0)
 
     @property
     def splitting(self) -> Tensor:
@@ -106,11 +116,12 @@ class Rates:
 
     @property
     def unit(self) -> Tensor:
-        """The time in which the population dephases or locks, or in which signals travel."""
+        """The time in which the population dephases or locks, signals travel or swings fade."""
         rate = torch.maximum(self.spread, self.pull / _LOCKING_TIMES)
         rate = torch.where(rate > 0, rate, self.detuning)
         unit = torch.where(rate > 0, 1 / rate, self.delay.where(self.delay > 0, 1))
-        return torch.maximum(unit, self.delay / _DELAYS_IN_A_UNIT)
+        slowest = torch.maximum(self.delay / _DELAYS_IN_A_UNIT, self.heaviest / _INERTIAS_IN_A_UNIT)
+        return torch.maximum(unit, slowest)
 
 
 @torch.no_grad()
@@ -123,6 +134,7 @@ def rates_of(model: Model) -> Rates:
     tails = outliers.detuning(batch, outliers.Nodes(omega, share, strength, heaviest), reach)
     terms, delay = model.terms, longest_delays(matrix, model.terms.delay).expand_as(batch.k)
     lag = torch.full_like(batch.k, torch.pi / 2) if terms.has_links else terms.common_lag
+    inertia = torch.atleast_1d(terms.inertia)
     return Rates(
         matrix,
         k=batch.k.detach(),
@@ -132,18 +144,22 @@ def rates_of(model: Model) -> Rates:
         two_peaks=batch.spread(bulk.has_side_peak(omega, share)),
         noise=batch.spread(noise.amax(-1, keepdim=True)),
         delay=delay,
-        past=_past_rate(model, delay, batch.spread(centre)),
+        start=_start_rate(model, delay, batch.spread(centre)),
+        lightest=batch.spread(inertia.amin(-1, keepdim=True)),
+        heaviest=batch.spread(inertia.amax(-1, keepdim=True)),
     )
 
 
-def _past_rate(model: Model, delay: Tensor, centre: Tensor) -> Tensor:
-    if (isinstance(model.past, str) and model.past == "free") or not bool(delay.any()):
+def _start_rate(model: Model, delay: Tensor, centre: Tensor) -> Tensor:
+    given = [] if model.velocity0 is None else [model.velocities]
+    if not (isinstance(model.past, str) and model.past == "free") and bool(delay.any()):
+        span = delay.where(delay > 0, delay.max())
+        reach = Reach(span / _PROBES, torch.full_like(span, _PROBES, dtype=torch.long), delay.max())
+        given.append(-model.past_for(reach).at(span[None])[0] / span)
+    if not given:
         return torch.zeros_like(delay)
-    span = delay.where(delay > 0, delay.max())
-    reach = Reach(span / _PROBES, torch.full_like(span, _PROBES, dtype=torch.long), delay.max())
-    rate = -model.past_for(reach).at(span[None])[0] / span
-    own = model.batch.spread(model.omega.double())
-    return torch.minimum((rate - centre).abs(), (rate - own).abs()).amax(1, keepdim=True)
+    rates, own = torch.stack(given), model.batch.spread(model.omega.double())
+    return torch.minimum((rates - centre).abs(), (rates - own).abs()).amax(0).amax(1, keepdim=True)
 
 
 def fastest(*rates: Tensor) -> Tensor:

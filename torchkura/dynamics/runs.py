@@ -32,11 +32,13 @@ class Start(NamedTuple):
     theta: Tensor
     counters: Tensor
     past: Past | None
+    velocity: Tensor | None
 
     def select(self, columns: Tensor) -> "Start":
         """Give the start of some of the runs."""
         theta, counters = (x[..., columns].contiguous() for x in (self.theta, self.counters))
-        return Start(theta, counters, self.past and self.past.select(columns))
+        velocity = None if self.velocity is None else self.velocity[..., columns]
+        return Start(theta, counters, self.past and self.past.select(columns), velocity)
 
 
 class Runs:
@@ -58,12 +60,16 @@ class Runs:
         self.lead: Tensor | None = None
         if dt is None:
             self.step = scheme.longest_step(rates) if flow.step is None else flow.step
-            turn = scheme.turn if flow.step is None else _EQUAL_STEPS_TURN
+            turn = scheme.turn if flow.step is None and flow.inertia is None else _EQUAL_STEPS_TURN
             flow, self.lead = outliers.set_free(flow, turn / self.step)
         else:
             self.step = torch.full_like(rates.k, dt)
-        self.flow = flow
-        self.state = State(start.theta, start.counters).ready_for(scheme, flow, start.past)
+        self.flow, velocity = flow, start.velocity
+        if velocity is not None and self.lead is not None:
+            velocity = velocity - self.lead
+        self.state = State(start.theta, start.counters).ready_for(
+            scheme, flow, start.past, velocity
+        )
         self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
         self.results: dict[str, Tensor] = {}
         """The averages of each run's last window."""
@@ -92,6 +98,8 @@ class Runs:
         """Give the results and the final phases, with the frame's rotation added back."""
         results, centre = self.results, self.flow.centre
         rotation = centre if self.lead is None else centre + self.lead
+        if self.flow.inertia is not None:
+            results = results | {"velocity": self.state.memory[0] + rotation}
         return results | {
             "theta": wrapped(self.state.theta + rotation * self.elapsed),
             "products": self.products,
@@ -109,14 +117,16 @@ class Runs:
         going = length.any(0)[0]
         live = slice(None) if bool(going.all()) else going.nonzero()[:, 0]
         rates, length = self.rates.select(live), length[..., live]
+        dt = torch.minimum(self.step[..., live], length.where(length > 0, 1) / FEWEST_STEPS)
         if self.flow.step is not None:
             grid = Grid.whole(length, self.step[..., live])
-        elif self.dt is None:
-            dt = torch.minimum(self.step[..., live], length.where(length > 0, 1) / FEWEST_STEPS)
+        elif self.dt is not None:
+            grid = Grid.even(length, self.dt)
+        elif self.flow.inertia is not None:  # whose coefficients depend on the step
+            grid = Grid.even(length, dt)
+        else:
             is_start = not bool(self.elapsed.any())
             grid = Grid.graded(length, dt, _FIRST_STEP / fastest(rates.pull) if is_start else None)
-        else:
-            grid = Grid.even(length, self.dt)
         window = Window(
             self.engine,
             self.flow.select(live),

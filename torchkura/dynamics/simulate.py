@@ -48,6 +48,8 @@ def simulate(
     lag: Array = 0.0,
     delay: Array = 0.0,
     past: GivenPast = "free",
+    inertia: Array = 0.0,
+    velocity0: Array = None,
     groups: Array = None,
     pairs: bool = False,
     tolerance: float = TOLERANCE,
@@ -67,6 +69,7 @@ def simulate(
     `delay` and `lag` are numbers, `(N, N)` matrices or one value for each entry of the adjacency.
     The `past` is "free" rotation at ω, "constant", a function of the time up to 0, or samples
     `(S, ..., N)` across the longest delay. With delays, times are rounded up to whole steps.
+    `inertia`, for all nodes or for each, adds inertia·θ'' to θ'. θ' starts at `velocity0`, or ω.
 
     `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
     a step that keeps r accurate, or RK4 if there is a `dt`.
@@ -80,7 +83,9 @@ def simulate(
     >>> round(float(run.r), 6), bool(run.stationary)
     (0.8, True)
     """
-    model = Model.of(net, omega, k, Terms.of(net, noise, lag, delay), theta0, past)
+    model = Model.of(
+        net, omega, k, Terms.of(net, noise, lag, delay, inertia), theta0, past, velocity0=velocity0
+    )
     settings = Settings(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
@@ -109,9 +114,10 @@ def run_model(
             flow = on_steps(flow, constant_steps(rates, settings))
         engine = Engine(advance, shares(flow.matrix), extras, bar)
         sweep = Sweep(engine, settings, flow, rates, schemes)
-        theta = batch.spread(wrapped(_initial_phases(model, seed)).to(model.dtype))
+        theta = batch.spread(wrapped(initial_phases(model, seed)).to(model.dtype))
         counters = first_counters(batch, 0 if flow.noise is None else seed)
-        start = Start(theta, counters, None if flow.step is None else model.past_for(sweep.reach))
+        before = None if flow.step is None else model.past_for(sweep.reach)
+        start = Start(theta, counters, before, None if flow.inertia is None else model.velocities)
         if settings.continuation:
             sweep.one_after_another(start, batch.couplings)
         else:
@@ -135,16 +141,20 @@ def run_model(
 
 
 def _check(model: Model, flow: Flow, settings: Settings) -> None:
-    if needs_gradient(model.theta0, model.past, *flow.inputs.values()):
+    if needs_gradient(model.theta0, model.past, model.velocity0, *flow.inputs.values()):
         raise ValueError(
             "simulate gives no gradients, and an input requires them: use tk.trajectory with "
             "tk.order_parameter, or call simulate under torch.no_grad()"
         )
-    if settings.continuation and model.theta0 is not None and model.theta0.shape[1:-1] > (1,):
-        raise ValueError("with continuation, theta0 starts the first coupling only: (N,) or (R, N)")
+    for name, given in (("theta0", model.theta0), ("velocity0", model.velocity0)):
+        if settings.continuation and given is not None and given.shape[1:-1] > (1,):
+            raise ValueError(
+                f"with continuation, {name} starts the first coupling only: (N,) or (R, N)"
+            )
 
 
-def _initial_phases(model: Model, seed: seeds.Seed) -> Tensor:
+def initial_phases(model: Model, seed: seeds.Seed) -> Tensor:
+    """Give the caller's phases, or else random ones for each realization."""
     if model.theta0 is not None:
         return model.theta0.detach()
     generators = seeds.streams(seed, "phases", model.batch.realizations)

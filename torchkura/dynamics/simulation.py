@@ -51,3 +51,5 @@ class Simulation(Result):
     """With `pairs`: the complex ⟨e^(i(θ_n − θ_m))⟩, `(R, K, N, N)`."""
     past: Tensor | None = None
     """With delays: the phases across the longest one up to `theta`, `(S, R, K, N)`, to resume."""
+    velocity: Tensor | None = None
+    """With inertia: the final θ', `(R, K, N)`."""

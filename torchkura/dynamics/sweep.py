@@ -18,7 +18,7 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.window import Engine
 from torchkura.linalg.interpolation import TAPS
 
-_PER_NODE = ("local", "theta", "node_frequency", "r_groups")
+_PER_NODE = ("local", "theta", "velocity", "node_frequency", "r_groups")
 _WORKING_VALUES = 48  # for each node of a run that is under way, a backend's included
 _RESULT_VALUES = 6  # for each node of every run, with the inputs
 _PAIR_BYTES = 96  # for each two nodes of a run that is under way
@@ -93,7 +93,8 @@ class Sweep:
                     past = self._gather_past(runs, columns[places])
                     pasts += [past] * keeps_past
         theta = self.per_node["theta"][..., columns]
-        return Start(theta, counters, Past.join(pasts) if pasts else None)
+        velocity = None if start.velocity is None else self.per_node["velocity"][..., columns]
+        return Start(theta, counters, Past.join(pasts) if pasts else None, velocity)
 
     def _complete(self, scheme: Scheme, columns: Tensor, start: Start, active: Tensor) -> Runs:
         flow, rates = self.flow.select(columns), self.rates.select(columns)

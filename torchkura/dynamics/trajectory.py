@@ -33,6 +33,8 @@ def trajectory(
     lag: Array = 0.0,
     delay: Array = 0.0,
     past: GivenPast = "free",
+    inertia: Array = 0.0,
+    velocity0: Array = None,
     drive: Input = None,
     atol: float | None = None,
     backend: str = "auto",
@@ -42,8 +44,8 @@ def trajectory(
 
     Gives the unwrapped phases `(T, R, K, N)` at the increasing times `t`, starting with `theta0`
     at `t[0]`. `method` is one of torchdiffeq's or of `simulate`'s: by default "dopri5", with an
-    error of `atol` radians per step on every node, or "rk4" when there is a `dt`, noise or a
-    delay. `delay`, `lag` and the `past`, which ends at `t[0]`, are as in `simulate`.
+    error of `atol` radians per step on every node, or "rk4" when there is a `dt`, noise, a
+    delay or inertia. These terms are as in `simulate`, and the `past` ends at `t[0]`.
 
     `drive` is added to ω: a function of the time, or samples `(S, ..., N)` that are each held for
     1/S of the time span. Gradients reach it, ω, k, `theta0`, the weights and all the other terms.
@@ -54,8 +56,8 @@ def trajectory(
     tensor([10., 20.], dtype=torch.float64)
     """
     times = as_times(t)
-    terms, theta0 = Terms.of(net, noise, lag, delay), as_real("theta0", theta0)
-    model = Model.of(net, omega, k, terms, theta0, past, float(times[0]))
+    terms, theta0 = Terms.of(net, noise, lag, delay, inertia), as_real("theta0", theta0)
+    model = Model.of(net, omega, k, terms, theta0, past, float(times[0]), velocity0)
     if drive is not None:
         model = _with_axes_of(first_value(drive, times[0], model.omega), model)
     assert model.theta0 is not None
@@ -67,6 +69,7 @@ def trajectory(
         times,
         counters if flow.noise is None else first_counters(batch, seed),
         None if drive is None else Drive.of(drive, partial(batch.spread_rows, "drive"), flow.omega),
+        velocity=None if flow.inertia is None else model.velocities,
     )
     solver = Solver(method, dt, adjoint, atol, backend)
     return batch.per_node(evolve(course, solver, None if transforming() else model))
@@ -81,5 +84,5 @@ def _with_axes_of(drive: Tensor, model: Model) -> Model:
             f"drive has an axis of {len(drive)}, which could mean realizations or couplings; "
             "give it the axes (R, 1, N) or (1, K, N) at each time"
         )
-    begins = model.theta0, model.past, model.start
+    begins = model.theta0, model.past, model.start, model.velocity0
     return Model.of(model.net, model.omega, batch.given_k, model.terms, *begins, drive=drive)

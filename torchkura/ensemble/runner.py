@@ -53,6 +53,7 @@ def run(
     lag: Array = 0.0,
     delay: Array = 0.0,
     past: str = "free",
+    inertia: Array = 0.0,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -96,7 +97,7 @@ def run(
     as_choice("dtype", dtype, (torch.float32, torch.float64))
     how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
     as_choice("past", past if isinstance(past, str) else type(past).__name__, PASTS)
-    terms = Terms.of(model if isinstance(model, Network) else None, noise, lag, delay)
+    terms = Terms.of(model if isinstance(model, Network) else None, noise, lag, delay, inertia)
     study = Study.of(sweep, k, terms, how, fluctuations, past)
     if study.follow or study.sweep.ndim > 1:
         raise ValueError(

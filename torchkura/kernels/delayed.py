@@ -73,7 +73,7 @@ def advance(line: Line, lanes: Lanes, kept: Readings, table: np.ndarray, stop: n
             _sum_field(line, lanes, table, step + _SUMS - 1, stage)
             runge_kutta.take_stage(lanes, step, stage, vectors, table, table)
         if is_noisy:
-            kicks.after_drift(lanes, vectors, False)
+            kicks.after_drift(lanes, step, vectors, False)
         if len(kept.z):
             readings.turn_frame(lanes, kept, step, 0)
         end_step(lanes, kept, step, 0, nodes, vectors)

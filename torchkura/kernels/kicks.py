@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkura.kernels import frozen_field
+from torchkura.kernels import frozen_field, inertia
 from torchkura.kernels.compiler import STRIDE, helper, random_bits
 from torchkura.kernels.elementary import sincos
 from torchkura.kernels.lanes import KICK, KICK_ANGLE, NOISE, THETA, Lanes
@@ -20,19 +20,21 @@ def before_drift(lanes: Lanes, step: int, nodes: range, vectors: range, frozen: 
     for i in vectors:
         radius = load(kick, i) * square_root(load(lanes.work[NOISE], i) * dt)
         sin, cos = sincos(load(lanes.work[KICK_ANGLE], i))
-        _displace(lanes, i, radius * cos, frozen)
+        _displace(lanes, step, i, radius * cos, frozen)
         store(kick, i, radius * sin)
 
 
 @helper
-def after_drift(lanes: Lanes, vectors: range, frozen: bool) -> None:
+def after_drift(lanes: Lanes, step: int, vectors: range, frozen: bool) -> None:
     """Add the increment that was kept."""
     for i in vectors:
-        _displace(lanes, i, load(lanes.work[KICK], i), frozen)
+        _displace(lanes, step, i, load(lanes.work[KICK], i), frozen)
 
 
 @helper
-def _displace(lanes: Lanes, i: int, kick: Any, frozen: bool) -> None:
+def _displace(lanes: Lanes, step: int, i: int, kick: Any, frozen: bool) -> None:
+    if len(lanes.inertia):
+        kick = inertia.take_kick(lanes, step, i, kick)
     store(lanes.work[THETA], i, load(lanes.work[THETA], i) + kick)
     if frozen:
         frozen_field.displace(lanes, i, kick)

@@ -16,6 +16,7 @@ from torchkura.kernels.vector import if_above, load, load_pairs, magnitude, stor
 # The rows of `Lanes.work`. A scheme uses its five rows from SCHEME on as it likes.
 THETA, OMEGA, TURNS, WEIGHT, PHASOR_COS, PHASOR_SIN, NOISE, KICK, KICK_ANGLE, SCHEME = range(10)
 ROWS = SCHEME + 5
+VELOCITY = ROWS - 1  # with inertia, which the frozen field does not take
 
 # The rows of `Lanes.constants`.
 K_COS, K_SIN, FAR = range(3)
@@ -43,6 +44,11 @@ class Lanes(NamedTuple):
     """Rows that are added to ω; empty without a drive."""
     drive_rows: np.ndarray
     """Which of them, for each step and stage."""
+    inertia: np.ndarray
+    """Tables `(sizes, 5, 4, row)` of `schemes.inertial`; empty without inertia. A row is one vector
+    if the nodes are alike."""
+    inertia_tables: np.ndarray
+    """Which of them, for each step."""
 
 
 def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:

@@ -1,7 +1,10 @@
 """The stages of any scheme that is a three-term recurrence, as in `dynamics.schemes.scheme`."""
 
+from typing import Any
+
 import numpy as np
 
+from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos
 from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, post, take_field
@@ -24,29 +27,39 @@ def take_stage(
     lanes: Lanes, step: int, stage: int, vectors: range, old: np.ndarray, new: np.ndarray
 ) -> None:
     """Use the product of `old` to post the next stage's phases in `new`, or to end the step."""
-    theta, omega, first_move = lanes.work[THETA], lanes.work[OMEGA], lanes.work[_FIRST_MOVE]
-    latest, earlier = lanes.work[SCHEME + stage % 2], lanes.work[SCHEME + 1 - stage % 2]
-    dt, row = load(lanes.steps[step], 0), lanes.stages[stage]
-    of_latest, of_earlier = load(row[0], 0), load(row[1], 0)
-    of_move, of_first_move = load(row[2], 0), load(row[3], 0)
-    is_driven = len(lanes.drive) > 0
+    omega, is_driven = lanes.work[OMEGA], len(lanes.drive) > 0
     drive = lanes.drive[lanes.drive_rows[step, stage]] if is_driven else omega
     for i in vectors:
         sin, cos = load_pairs(old, 2 * i)
         _, pull = take_field(lanes, i, sin, cos)
         if is_driven:
             pull = pull + load(drive, i)
-        move = dt * (load(omega, i) + pull)
-        offset = of_move * move
-        if stage == 0:
-            store(first_move, i, move)
-        else:
-            offset = offset + of_first_move * load(first_move, i) + of_latest * load(latest, i)
-        if stage > 1:
-            offset = offset + of_earlier * load(earlier, i)
-        if stage == len(lanes.stages) - 1:
-            store(theta, i, load(theta, i) + offset)
-        else:
-            store(earlier, i, offset)
-            sin, cos = sincos(load(theta, i) + offset)
+        theta = next_state(lanes, step, stage, i, load(omega, i) + pull)
+        if stage < len(lanes.stages) - 1:
+            sin, cos = sincos(theta)
             post(lanes, new, i, load(omega, i), sin, cos)
+
+
+@helper
+def next_state(lanes: Lanes, step: int, stage: int, i: int, rate: Any) -> Any:
+    """Give the state that follows a stage's rate. The last stage also stores it."""
+    work, row = lanes.work, lanes.stages[stage]
+    latest, earlier = work[SCHEME + stage % 2], work[SCHEME + 1 - stage % 2]
+    move = first_move = load(lanes.steps[step], 0) * rate
+    offset = load(row[2], 0) * move
+    if stage == 0:
+        store(work[_FIRST_MOVE], i, move)
+    else:
+        first_move = load(work[_FIRST_MOVE], i)
+        offset = offset + load(row[3], 0) * first_move + load(row[0], 0) * load(latest, i)
+    if stage > 1:
+        offset = offset + load(row[1], 0) * load(earlier, i)
+    is_last = stage == len(lanes.stages) - 1
+    if not is_last:
+        store(earlier, i, offset)
+    if len(lanes.inertia):
+        offset = inertia.shown_offset(lanes, step, stage, i, rate, offset, first_move)
+    state = load(work[THETA], i) + offset
+    if is_last:
+        store(work[THETA], i, state)
+    return state

@@ -93,7 +93,7 @@ def _update(
                 runge_kutta.take_stage(lanes, step, stage, vectors, old, new)
             if step_ends:
                 if len(lanes.counters):
-                    kicks.after_drift(lanes, vectors, frozen)
+                    kicks.after_drift(lanes, step, vectors, frozen)
                 end_step(lanes, kept, step, part, nodes, vectors)
         if step_ends and step + 1 < len(lanes.steps):
             if len(lanes.counters):

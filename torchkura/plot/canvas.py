@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
-_TERMS = {"noise": "node", "lag": "edge", "delay": "edge"}
+_TERMS = {"noise": "node", "lag": "edge", "delay": "edge", "inertia": "node"}
 _WIDE_RANGE = 8  # the ratio of couplings from which their axis is logarithmic
 _MANY_DECADES = 1000  # and from which only powers of ten are labelled
 

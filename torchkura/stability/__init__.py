@@ -1,17 +1,20 @@
-"""The linear stability of the incoherent state, and the effect of finite degrees on it."""
+"""The linear stability of the incoherent state, with finite degrees too, and of any motion."""
 
 from torchkura.stability.corrected import corrected_critical_coupling
 from torchkura.stability.dispersion import dispersion
+from torchkura.stability.exponents import Lyapunov, lyapunov
 from torchkura.stability.fluctuations import Diffusion, diffusion
 from torchkura.stability.modes import Mode, growth_rate, leading_mode, spectrum
 
 __all__ = [
     "Diffusion",
+    "Lyapunov",
     "Mode",
     "corrected_critical_coupling",
     "diffusion",
     "dispersion",
     "growth_rate",
     "leading_mode",
+    "lyapunov",
     "spectrum",
 ]

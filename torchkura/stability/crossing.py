@@ -1,6 +1,6 @@
 """The least k at which any mode of the incoherent state crosses the imaginary axis.
 
-At s = iΩ, a mode is marginal where its gain ν(Ω) = μ(Ω)·⟨1/(s + noise − iω)⟩ is real and positive,
+At s = iΩ, a mode is marginal where its gain ν(Ω) = μ(Ω)·Response(s) is real and positive,
 and then k = 2/ν. Bands of Ω wait in a queue by the largest gain that they could hold, so the search
 ends, and has missed nothing, when none could beat the best crossing so far.
 """
@@ -18,10 +18,11 @@ from torch import Tensor
 
 from torchkura.base.arguments import CPU, double, needs_gradient, plain
 from torchkura.base.errors import ConvergenceError
-from torchkura.frequencies import FrequencyDistribution, Identical
+from torchkura.frequencies import Identical
 from torchkura.frequencies.marginal import landmarks
 from torchkura.linalg.implicit import first_order
 from torchkura.stability.delayed_modes import Modes
+from torchkura.stability.response import Response
 
 # Across a band whose modes are followed, delays turn them by at most this angle, and the average
 # over g changes by at most this share. A gain within it then exceeds those at its ends by little.
@@ -49,30 +50,44 @@ class _Band(NamedTuple):
         return [own._replace(high=middle), own._replace(low=middle)]
 
 
-def first_crossing(modes: Modes, g: FrequencyDistribution, noise: Tensor) -> Tensor:
+def first_crossing(modes: Modes, response: Response) -> Tensor:
     """Give the critical coupling, which is infinite if no mode ever crosses."""
+    g, noise = response.g, response.noise
     never = torch.full_like(noise, torch.inf).detach()
     if modes.bound <= 0:
         return never
     if isinstance(g, Identical) and not plain(noise):  # any mode that attracts grows at once
         attracts = modes.largest(plain(g.mean), modes.matrix.n).real.max() > 1e-9 * modes.bound
         return torch.zeros_like(never) if attracts else never
-    search = _Search(modes, g, plain(noise))
+    search = _Search(modes, response)
     with torch.no_grad():
         search.run()
     if not search.best:
         return never
     gain = torch.full_like(never, search.best)
-    if needs_gradient(modes.matrix.values, modes.delay, modes.lag, noise, g.width, g.mean):
-        gain = first_order(gain, search.gain_to_first_order(noise))
+    if needs_gradient(
+        modes.matrix.values,
+        modes.delay,
+        modes.lag,
+        response.rates,
+        response.shares,
+        g.width,
+        g.mean,
+    ):
+        gain = first_order(gain, search.gain_to_first_order())
     return 2 / gain
 
 
 class _Search:
-    def __init__(self, modes: Modes, g: FrequencyDistribution, noise: float) -> None:
-        self.modes, self.g, self.mean = modes, g, plain(g.mean)
-        width = 0 if isinstance(g, Identical) else plain(g.width)
-        self.noise, self.scale = noise + _BLUR * width, width + noise
+    def __init__(self, modes: Modes, average: Response) -> None:
+        self.modes, self.average, self.g, self.mean = (
+            modes,
+            average,
+            average.g,
+            plain(average.g.mean),
+        )
+        width = 0 if isinstance(self.g, Identical) else plain(self.g.width)
+        self.blur, self.scale = _BLUR * width, width + plain(average.noise)
         self.best, self.offset = 0.0, 0.0
         self.queue: list[tuple[float, int, Callable[[], None]]] = []
         self.tickets, self.response = itertools.count(), cache(self._response)
@@ -89,14 +104,14 @@ class _Search:
                 )
             heapq.heappop(self.queue)[-1]()
 
-    def gain_to_first_order(self, noise: Tensor) -> Tensor:
+    def gain_to_first_order(self) -> Tensor:
         """Give the best gain with its gradients, as the crossing moves along."""
-        frequency, device = self.mean + self.offset, noise.device
+        frequency, device = self.mean + self.offset, self.average.noise.device
         mode = self.modes.tracked(frequency, self.best / self.response(self.offset))
 
         def gain(offset: float) -> Tensor:
-            s = torch.complex(noise + (self.noise - plain(noise)), double(offset, device))
-            return mode(double(self.g.mean, device) + offset) * self.g._resolvent(s)
+            s = torch.complex(double(self.blur, device), double(offset, device))
+            return mode(double(self.g.mean, device) + offset) * self.average(s)
 
         h = 1e-6 * min(self.scale, 1 / (self.modes.longest or 1 / self.scale))
         here, slope = gain(self.offset), (gain(self.offset + h) - gain(self.offset - h)).detach()
@@ -106,8 +121,8 @@ class _Search:
         return complex(self._responses(np.array(offset)))
 
     def _responses(self, offsets: np.ndarray) -> np.ndarray:
-        s = torch.from_numpy(np.asarray(self.noise + 1j * offsets)).to(CPU)
-        return self.g._resolvent(s).detach().numpy()
+        s = torch.from_numpy(np.asarray(self.blur + 1j * offsets)).to(CPU)
+        return self.average(s).detach().numpy()
 
     def _grid(self) -> list[float]:
         """Give offsets between which the average over g changes little."""
@@ -118,7 +133,9 @@ class _Search:
         values = self._responses(x)
         while True:
             sizes = np.maximum(np.abs(values[:-1]), np.abs(values[1:]))
-            is_coarse = (np.abs(np.diff(values)) > _CHANGE * sizes) & (np.diff(x) > self.noise / 4)
+            is_coarse = (np.abs(np.diff(values)) > _CHANGE * sizes) & (
+                np.diff(x) > _BLUR * self.scale / 4
+            )
             if not len(after := np.flatnonzero(is_coarse)):
                 return x.tolist()
             middles = (x[after] + x[after + 1]) / 2

@@ -18,6 +18,7 @@ from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
 from torchkura.stability.delayed_modes import Modes
+from torchkura.stability.response import Response
 from torchkura.terms import Terms
 
 _SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
@@ -31,25 +32,29 @@ def critical_coupling(
     noise: Scalar = 0.0,
     lag: Array = 0.0,
     delay: Array = 0.0,
+    inertia: Scalar = 0.0,
 ) -> Tensor:
     """Give k_c = k0/λ, `()` or `(R,)`.
 
     In general it is the least k at which 1 = (kμ/2)·⟨1/(s + noise − iω)⟩ has a root on the
     imaginary axis, for any eigenvalue μ of A[n, m]·e^(−s·delay − i·lag). `delay` and `lag` are as
-    in `simulate`. An acyclic network has no onset: its k_c is infinite, with a warning.
+    in `simulate`, and `inertia` changes the average as in `stability.dispersion`. An acyclic
+    network has no onset: its k_c is infinite, with a warning.
 
     >>> import torchkura as tk
     >>> round(float(critical_coupling(tk.generators.complete(5), tk.Lorentzian(), noise=1)), 9)
     1.0
     """
     noise = as_scalar("noise", noise, sign="non-negative")
-    terms = Terms.of(net, double(noise, as_network(net).device), lag, delay)
+    inertia, device = as_scalar("inertia", inertia, sign="non-negative"), as_network(net).device
+    terms = Terms.of(net, double(noise, device), lag, delay, double(inertia, device))
     return threshold(net, as_distribution(g), terms)
 
 
 def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
     """Do what `critical_coupling` does, for terms that are already checked."""
-    if terms.has_links:
+    attracts = math.cos(plain(terms.common_lag)) >= 1e-12
+    if terms.has_links or ("inertia" in terms.present() and attracts):
         k_c = _over_all_modes(net, g, terms)
         if bool(k_c.isinf().any()):
             warn("no mode of this network ever turns unstable: the critical coupling is infinite")
@@ -57,7 +62,7 @@ def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
 
     warn_if_signed(net)
     eigenvalue, lag = per_network(net, checked_leading(net).value[:, 0, 0]), terms.common_lag
-    if math.cos(plain(lag)) < 1e-12:
+    if not attracts:
         warn(f"with a lag of {plain(lag):g} the coupling does not attract, so there is no onset")
         return torch.full_like(eigenvalue, torch.inf)
     k0 = marginal_coupling(g, terms.noise, lag)
@@ -75,9 +80,9 @@ def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
 def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
     from torchkura.stability.crossing import first_crossing  # SciPy's optimizers load slowly
 
-    found = []
+    found, response = [], Response(g, terms.noise, terms.inertia)
     for index in range(net.realizations or 1):
         own = terms.of_networks(net, [index])
         modes = Modes(matrix_of(net).block(index), own.delay, own.lag)
-        found.append(first_crossing(modes, g, terms.noise))
+        found.append(first_crossing(modes, response))
     return per_network(net, torch.stack(found))

@@ -96,6 +96,7 @@ def onset(
     lag: Array = 0.0,
     delay: Array = 0.0,
     past: GivenPast = "free",
+    inertia: Array = 0.0,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -122,7 +123,12 @@ def onset(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
     study = Study.of(
-        sweep, k, Terms.of(as_network(net), noise, lag, delay), settings, fluctuations, past
+        sweep,
+        k,
+        Terms.of(as_network(net), noise, lag, delay, inertia),
+        settings,
+        fluctuations,
+        past,
     )
     device, seed = as_network(net).device, seeds.resolve(seed)
     with torch.no_grad():
@@ -211,11 +217,12 @@ def _simulate(
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
 
     def further(k: Tensor, latest: Simulation) -> Simulation:
-        theta0, past = None, study.past
+        theta0, velocity0, past = None, None, study.past
         if study.settings.continuation:
             theta0 = latest.theta[..., -1, :]
+            velocity0 = None if latest.velocity is None else latest.velocity[..., -1, :]
             past = past if latest.past is None else latest.past[..., -1, :]
-        more = Model.of(model.net, model.omega, k, study.terms, theta0, past)
+        more = Model.of(model.net, model.omega, k, study.terms, theta0, past, velocity0=velocity0)
         return run_model(more, study.settings, Extras(), seed, progress)
 
     log_stage(f"simulating {model.batch.couplings} couplings")
@@ -227,13 +234,18 @@ def _simulate(
 
 
 def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
-    """Give k_c and k_mf. Noise and lag change k0, and so both in the same way.
+    """Give k_c and k_mf. Noise, lag and inertia change k0, and so both in the same way.
 
     The mean field has no threshold, so NaN, with delays or a lag for each edge.
     """
-    if bool(terms.noise.min() != terms.noise.max()):
-        warn("the noise differs between nodes, so k_c is approximate: it takes the mean noise")
-    k_c = threshold(net, g, replace(terms, noise=terms.noise.mean()).to(net.device))
+    means = {}
+    for name in ("noise", "inertia"):
+        if bool((term := getattr(terms, name)).min() != term.max()):
+            warn(
+                f"the {name} differs between nodes, so k_c is approximate: it takes the mean {name}"
+            )
+        means[name] = term.mean()
+    k_c = threshold(net, g, replace(terms, **means).to(net.device))
     if terms.has_links:
         return k_c, torch.full_like(k_c, torch.nan)
     unit = Gaussian()

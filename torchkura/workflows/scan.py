@@ -15,8 +15,8 @@ from torchkura.dynamics.simulate import run_model, warn_if_unsettled
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network
-from torchkura.stability.threshold import threshold
 from torchkura.workflows.onset import Study
+from torchkura.workflows.onset import thresholds as thresholds_of
 
 COMPARISONS = ("plv", "correlation")
 """What a target is compared with: the modulus of ⟨e^(i(θ_n − θ_m))⟩, or its real part."""
@@ -83,7 +83,7 @@ def scan(
         log_stage(f"speed {index + 1} of {len(speeds)}")
         terms = replace(study.terms, delay=study.terms.delay / speed).to(net.device)
         try:
-            thresholds.append(float(threshold(net, g, terms)))
+            thresholds.append(float(thresholds_of(net, g, terms)[0]))
         except ConvergenceError as reason:
             warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
             thresholds.append(np.nan)

@@ -1,7 +1,7 @@
 """Who takes the steps. Every backend gives the same phases and the same readings, to rounding."""
 
 from torchkura.base.arguments import as_choice
-from torchkura.dynamics.backends import gpu_trial, reference, tensor_backward
+from torchkura.dynamics.backends import gpu_trial, reference, tangents, tensor_backward
 from torchkura.dynamics.backends.seam import Backend, Backward, Retrace, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.linalg.matrix import SparseMatrix
@@ -9,7 +9,16 @@ from torchkura.linalg.matrix import SparseMatrix
 BACKENDS = ("auto", "torchdiffeq", "fused", "triton")
 _TRITON_DEVICES = ("cuda",)
 
-__all__ = ["BACKENDS", "Backend", "Retrace", "State", "Steps", "choose", "choose_backward"]
+__all__ = [
+    "BACKENDS",
+    "Backend",
+    "Retrace",
+    "State",
+    "Steps",
+    "choose",
+    "choose_backward",
+    "choose_for_tangents",
+]
 
 
 def choose(
@@ -45,7 +54,7 @@ def choose(
 def _beyond_triton(flow: Flow, for_gradients: bool) -> str | None:
     if flow.drive is not None:
         return "a drive"
-    return flow.needs_runge_kutta or ("gradients" if for_gradients else None)
+    return flow.needs_rk4 or ("gradients" if for_gradients else None)
 
 
 def choose_backward(name: str, flow: Flow, wanted: set[str]) -> Backward:
@@ -55,3 +64,15 @@ def choose_backward(name: str, flow: Flow, wanted: set[str]) -> Backward:
 
         return fused_backward.retreat
     return tensor_backward.retreat
+
+
+def choose_for_tangents(name: str, flow: Flow) -> tuple[str, tangents.TangentBackend]:
+    """Give a backend that carries tangent vectors, and its name."""
+    if name == "triton":
+        raise ValueError("backend 'triton' does not cover tangent vectors; use 'torchdiffeq'")
+    beyond = None if flow.links is None else "tangent vectors with a lag for each edge"
+    if choose(name, flow, beyond)[0] == "fused":
+        from torchkura.dynamics.backends import fused_tangents
+
+        return "fused", fused_tangents.advance
+    return "torchdiffeq", tangents.advance

@@ -51,6 +51,10 @@ class Tiling:
             np.empty((0, 0), np.int64) if steps.drive_rows is None else steps.drive_rows
         )
 
+        self.inertia, self.inertia_tables = np.empty((0, 5, 4, 1, 1, 1)), np.empty(0, np.int64)
+        if flow.inertia is not None:
+            tables, self.inertia_tables = steps.inertial_tables(flow.inertia.detach())
+            self.inertia = tables.numpy()
         self.constants = flow.constants()[:, :, 0].transpose(0, 1).numpy()
 
         # Rows of a tile, and the arrays `(B, N, C)` that they are loaded from.
@@ -112,7 +116,20 @@ class Tiling:
             counters=counters.view(np.uint64),
             drive=drive,
             drive_rows=self.drive_rows,
+            inertia=self._inertia_of(tile),
+            inertia_tables=self.inertia_tables,
         )
+
+    def _inertia_of(self, tile: Tile) -> np.ndarray:
+        *axes, _, nodes, _ = self.inertia.shape
+        if not len(self.inertia):
+            return np.empty((*axes, 0), self.dtype)
+        own = self.inertia[:, :, :, tile.block].reshape(-1, nodes, self.inertia.shape[-1])
+        if nodes == 1:
+            return own.take(tile.vector(self.dtype), -1).reshape(*axes, -1)
+        rows = lanes.workspace(len(own), nodes, tile.width, self.dtype)
+        lanes.by_run(rows, nodes, tile.width)[:] = own[..., tile.filled(tile.width)]
+        return rows.reshape(*axes, -1)
 
 
 class Call(Tiling):
@@ -125,6 +142,8 @@ class Call(Tiling):
         carried = {lanes.THETA: state.theta}
         if steps.scheme is FROZEN_FIELD:
             carried |= enumerate(state.memory, lanes.SCHEME)
+        if flow.inertia is not None:
+            carried[lanes.VELOCITY] = state.memory[0]
         self.inputs |= {row: x.numpy() for row, x in carried.items()}
         self.outputs = {row: x.numpy() for row, x in (carried | {lanes.TURNS: self.turns}).items()}
 

@@ -11,7 +11,7 @@ from torchkura.dynamics import noise
 from torchkura.dynamics.backends.loop import Loop, Step, steer
 from torchkura.dynamics.backends.seam import Measure, State, Steps, stretch_for
 from torchkura.dynamics.backends.tensor_delays import DelayedField
-from torchkura.dynamics.backends.tensor_steps import FrozenFieldStep, RecurrenceStep
+from torchkura.dynamics.backends.tensor_steps import FrozenFieldStep, InertialStep, RecurrenceStep
 from torchkura.dynamics.flow import Flow, whole_turns
 from torchkura.dynamics.measures.coherence import Coherence
 from torchkura.dynamics.measures.snapshots import Snapshots
@@ -23,7 +23,8 @@ _WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few
 def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
     """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
     walk = _Walk(flow, state, steps, measure)
-    theta = steer(walk.rate, state.theta, walk.steer)
+    rate = walk.rate if walk.inertial is None else walk.inertial.rate
+    theta = steer(rate, state.theta, walk.steer)
     return State(theta, state.counters, walk.memory), walk.turns
 
 
@@ -44,6 +45,10 @@ class _Walk:
         if flow.delay is not None:
             times, counts = steps.scheme.times(0), (steps.sizes > 0).sum(0)
             self.delayed = DelayedField(flow, state.theta, state.memory[-1], times, counts)
+        self.inertial: InertialStep | None = None
+        if flow.inertia is not None:
+            tables = steps.inertial_tables(flow.inertia)
+            self.inertial = InertialStep(self.rate, state.memory[0], tables)
 
     def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
         """Give dθ/dt for the next stage."""
@@ -56,6 +61,8 @@ class _Walk:
         for index, dt in enumerate(self._sizes()):
             if self.delayed is not None:
                 self.delayed.begin_step(theta)
+            if self.inertial is not None:
+                self.inertial.begin()
             theta = self._step(drift, theta, dt, index)
             if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
                 extra = whole_turns(theta)
@@ -63,6 +70,8 @@ class _Walk:
             self._keep(theta, index, last)
         if isinstance(drift, FrozenFieldStep):
             self.memory = drift.memory
+        if self.inertial is not None:
+            self.memory = (self.inertial.velocity, *self.memory[1:])
         if self.delayed is not None:
             self.memory = (*self.memory[:-1], self.delayed.history)
         return torch.stack([loop.y0, theta])
@@ -73,7 +82,10 @@ class _Walk:
             return FrozenFieldStep(self.flow, self.memory)
         if scheme is CHEBYSHEV:
             return RecurrenceStep(self.rate, self.steps.stages(loop.y0.dtype))
-        return loop.step_of(scheme.name)
+        if self.inertial is None:
+            return loop.step_of(scheme.name)
+        self.inertial.plain = loop.step_of(scheme.name)
+        return self.inertial
 
     def _sizes(self) -> Sequence[Tensor | float]:
         """Give the steps; as numbers, which multiply faster, if all the runs share them."""
@@ -90,6 +102,9 @@ class _Walk:
             return drift(theta, dt)
         counters = noise.advanced(self.counters, index, theta.shape[1])
         before, after = noise.kicks(counters, self.flow.noise, dt)
+        if isinstance(drift, InertialStep):
+            theta = drift(theta + drift.kick(before), dt)
+            return theta + drift.kick(after)
         if not isinstance(drift, FrozenFieldStep):
             return drift(theta + before, dt) + after
         drift.displace(before)

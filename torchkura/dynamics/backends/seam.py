@@ -14,7 +14,7 @@ from torchkura.dynamics.history import history_of
 from torchkura.dynamics.measures.coherence import Coherence
 from torchkura.dynamics.measures.snapshots import Snapshots
 from torchkura.dynamics.past import Past
-from torchkura.dynamics.schemes import FROZEN_FIELD, Scheme
+from torchkura.dynamics.schemes import FROZEN_FIELD, Scheme, inertial
 
 _LONGEST_STRETCH = 64
 _HOST_STRETCH_BYTES, _DEVICE_STRETCH_BYTES = 2**20, 2**28  # a CPU's cache; a share of a GPU
@@ -28,7 +28,10 @@ class State(NamedTuple):
     counters: Tensor
     """Of the noise, `(B, 1, C)`. Whoever hands out the steps advances them."""
     memory: tuple[Tensor, ...] = ()
-    """What the scheme carries from step to step, each like `theta`; or the history of delays."""
+    """What the scheme carries from step to step, each like `theta`.
+
+    Inertia puts the velocities in the flow's frame first, and delays their history last.
+    """
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -40,12 +43,14 @@ class State(NamedTuple):
         theta, counters, *memory = (x[..., columns].contiguous() for x in self.tensors)
         return State(theta, counters, tuple(memory))
 
-    def ready_for(self, scheme: Scheme, flow: Flow, past: Past | None = None) -> "State":
-        """Add the memory with which a scheme begins. Delays need a `past`."""
-        if past is not None:
-            return self._replace(memory=(history_of(past, self.theta, flow),))
+    def ready_for(
+        self, scheme: Scheme, flow: Flow, past: Past | None = None, velocity: Tensor | None = None
+    ) -> "State":
+        """Add the memory with which a scheme begins, from what the laboratory's frame sees."""
         if scheme is not FROZEN_FIELD:
-            return self
+            memory = [] if velocity is None else [(velocity - flow.centre).to(self.theta.dtype)]
+            memory += [] if past is None else [history_of(past, self.theta, flow)]
+            return self._replace(memory=tuple(x.contiguous() for x in memory))
         # No field is known yet. A node that turns freely does so by its spin, which is exact.
         spin, *fields = (torch.zeros_like(self.theta) for _ in range(5))
         if flow.coupled is not None:
@@ -77,6 +82,18 @@ class Steps(NamedTuple):
             return scheme.stages_for(stage_counts).to(dtype).contiguous()
 
         return cls(scheme, sizes, stage_counts, stages)
+
+    def inertial_tables(self, inertia: Tensor) -> tuple[Tensor, np.ndarray]:
+        """Give `schemes.inertial`'s table for each size of step, and each step's place among them.
+
+        Runs that do not share their steps must each keep to one size.
+        """
+        if self.shared_sizes is None:
+            sizes, places = self.sizes[:1], np.zeros(len(self.sizes), np.int64)
+        else:
+            distinct, places = np.unique(self.shared_sizes, return_inverse=True)
+            sizes = devices.upload(distinct, inertia.device)[:, None, None, None]
+        return inertial.table(inertia, sizes).to(self.sizes.dtype), places
 
 
 def stretch_for(theta: Tensor) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,3 +85,48 @@ def _move(along: Tensor, across: Tensor, detuning: Tensor, time: Tensor | float)
     odd = 10395 + square * (1260 + 21 * square)
     even = 10395 + square * (4725 + square * (210 + square))
     return 2 * torch.atan2(odd * (detuning + across), even.addcmul(odd, along))
+
+
+class InertialStep:
+    """The step of `schemes.inertial`. The plain scheme steps the offsets, with `rate` as theirs."""
+
+    def __init__(
+        self,
+        force: Callable[[None, Tensor], Tensor],
+        velocity: Tensor,
+        tables: tuple[Tensor, np.ndarray],
+    ) -> None:
+        self.force, self.velocity, self.places = force, velocity, iter(tables[1])
+        self.tables = [[row.unbind() for row in table] for table in tables[0]]
+        self.plain: Callable[[Tensor, Tensor | float], Tensor]
+
+    def begin(self) -> None:
+        """Go on to the next step, before its noise."""
+        *self.rows, (self.inertia, self.to_phase, self.to_velocity, _) = self.tables[
+            next(self.places)
+        ]
+
+    def kick(self, kick: Tensor) -> Tensor:
+        """Give the velocity its share of the noise, and hand back that of the phase."""
+        self.velocity = self.velocity.addcmul(self.to_velocity, kick)
+        return self.to_phase * kick
+
+    def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
+        self.theta, self.dt, self.stage, self.change = theta, dt, 0, torch.zeros_like(theta)
+        offset = self.plain(torch.zeros_like(theta), dt)
+        change = self.change * (dt > 0) if isinstance(dt, Tensor) else self.change
+        self.velocity = self.velocity + change
+        return theta + offset.addcmul(self.inertia, change, value=-1)
+
+    def rate(self, t: Tensor | None, offset: Tensor) -> Tensor:
+        """Give the force at the next stage."""
+        if self.stage == 0:
+            force = self.force(None, self.theta)
+            self.coasting, self.first_move = self.dt * self.velocity, self.dt * force
+        else:
+            of_offset, of_velocity, of_first_move, _ = self.rows[self.stage - 1]
+            moved = (of_offset * offset).addcmul(of_velocity, self.coasting)
+            force = self.force(None, self.theta + moved.addcmul(of_first_move, self.first_move))
+        self.change = self.change.addcmul(self.rows[self.stage][3], force - self.velocity)
+        self.stage += 1
+        return force

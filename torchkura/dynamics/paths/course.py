@@ -29,6 +29,7 @@ class Course:
     """Of the noise, `(B, 1, C)`."""
     drive: Drive | None
     past: Past | None = None
+    velocity: Tensor | None = None
     origin: float = 0.0
     """What is added to `times` to give the caller's."""
 
@@ -60,19 +61,21 @@ class Solver:
 
     def checked(self, course: Course) -> "Solver":
         """Name the method, and refuse what it does not cover."""
-        is_noisy, is_delayed = course.flow.noise is not None, course.flow.delay is not None
-        method = self.method
+        flow, method = course.flow, self.method
+        is_noisy = flow.noise is not None
+        is_stepped = flow.delay is not None or flow.inertia is not None
         if method in (None, "auto"):
-            method = "dopri5" if self.dt is None and not (is_noisy or is_delayed) else "rk4"
+            method = "dopri5" if self.dt is None and not (is_noisy or is_stepped) else "rk4"
         as_choice("method", method, (*ADAPTIVE_METHODS, *SCHEMES))
         is_adaptive = method in ADAPTIVE_METHODS
         if self.adjoint and is_noisy:
             raise ValueError("the adjoint method cannot run noise backwards; use adjoint=False")
-        if is_delayed and (is_adaptive or self.adjoint):
+        if is_stepped and (is_adaptive or self.adjoint):
             what = "the adjoint method" if self.adjoint else f"the adaptive method {method!r}"
-            raise ValueError(f"{what} does not cover delays; use 'rk4', with adjoint=False")
+            term = "inertia" if flow.delay is None else "delays"
+            raise ValueError(f"{what} does not cover {term}; use 'rk4', with adjoint=False")
         if not is_adaptive:
-            SCHEMES[str(method)].require_covers(course.flow.needs_runge_kutta)
+            SCHEMES[str(method)].require_covers(flow.needs_rk4)
         if is_adaptive and (self.dt is not None or is_noisy):
             raise ValueError(f"dt and noise need a fixed-step method such as 'rk4', got {method!r}")
         if not is_adaptive and self.atol is not None:

@@ -20,8 +20,10 @@ from torchkura.dynamics.paths.passage import Passage, is_reversible
 from torchkura.dynamics.paths.schedule import Leg, Schedule, Stops
 from torchkura.dynamics.paths.step_size import DriveCheck
 from torchkura.dynamics.schemes import Scheme
+from torchkura.dynamics.schemes.inertial import TABLE_ROWS
 
 _CHUNK_VALUES = 2**20  # step sizes, over all the runs, that the CPU kernel is given at a time
+_FEW_SIZES = 4  # of steps, each of which has a table with inertia
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,9 @@ class FixedSteps:
         """Give the unwrapped phases `(T, B, N, C)`."""
         course, flow = self.course, self.course.flow
         theta, winding = split_turns(course.start, flow.omega.dtype)
-        state = State(theta, course.counters).ready_for(self.scheme, flow, course.past)
+        state = State(theta, course.counters).ready_for(
+            self.scheme, flow, course.past, course.velocity
+        )
         outputs, done = [course.start[None].to(theta.dtype)], 1
         total, length = len(self.schedule), self._leg_length()
         # A function's values would otherwise be kept for every stage.
@@ -121,12 +125,12 @@ class FixedSteps:
         length = max(_CHUNK_VALUES // runs, 1)
         if course.drive is not None:
             length = min(length, budget.leg_length(total, self.stages * flow.omega.nbytes))
-        samples, past = course.samples, course.past and course.past.offsets
+        if flow.inertia is not None and len(np.unique(self.schedule.sizes)) > _FEW_SIZES:
+            length = min(length, budget.leg_length(total, TABLE_ROWS * flow.inertia.numel() * 8))
+        given = course.start, course.samples, course.velocity, course.past and course.past.offsets
         if transforming():
-            budget.require_graph(flow, total, self.stages, course.start, samples)
-        elif course.has_function or needs_gradient(
-            course.start, samples, past, *flow.inputs.values()
-        ):
+            budget.require_graph(flow, total, self.stages, *given)
+        elif course.has_function or needs_gradient(*given, *flow.inputs.values()):
             if not is_reversible(flow, self.scheme, self.backend):
                 length = min(length, budget.replayed_leg_length(flow, total, self.stages))
             elif torch.is_grad_enabled():

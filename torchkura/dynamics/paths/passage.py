@@ -24,7 +24,7 @@ from torchkura.linalg.matrix import SparseMatrix
 def is_reversible(flow: Flow, scheme: Scheme, backend: str) -> bool:
     """Tell whether a backward pass of our own is to stand in for autograd's."""
     has_entries = isinstance(flow.matrix, SparseMatrix) or not needs_gradient(flow.matrix.values)
-    is_covered = isinstance(scheme, RungeKutta) and not flow.needs_runge_kutta
+    is_covered = isinstance(scheme, RungeKutta) and not flow.needs_rk4
     return is_covered and has_entries and backend != "torchdiffeq"
 
 

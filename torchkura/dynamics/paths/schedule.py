@@ -65,12 +65,17 @@ class Schedule:
     def __len__(self) -> int:
         return int(self.counts.sum())
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """The step in each interval."""
+        return np.diff(self.stops.times) / self.counts
+
     def leg(self, first: int, length: int) -> Leg:
         """List at most `length` steps, from the one with the number `first`."""
         ends = self.counts.cumsum()
         index = np.arange(first, min(first + length, len(self)))
         interval = np.searchsorted(ends, index, side="right")
-        sizes = (np.diff(self.stops.times) / self.counts)[interval]
+        sizes = self.sizes[interval]
         still_to_go = ends[interval] - index
         begins = self.stops.times[interval + 1] - still_to_go * sizes
         is_wanted = (still_to_go == 1) & self.stops.wanted[interval + 1]

@@ -33,16 +33,17 @@ def step_and_stages(
     if isinstance(scheme, RungeKutta):
         stages = torch.full(flow.k_cos.shape, len(scheme.stages(0)), device=flow.k_cos.device)
         beating = 2 * largest(flow.omega) + (stiff / 2 if flow.k_sin is not None else 0)
-        if dt is not None and flow.links is None and scheme.is_surely_safe(dt, stiff, beating):
+        if dt is not None and not flow.needs_rk4 and scheme.is_surely_safe(dt, stiff, beating):
             return dt, stages  # the full estimate of the rates would cost more than a short run
     with outside():
         rates = rates_of(known())
         if dt is not None:
             scheme.check_step(rates, dt)
         else:
-            speed = largest(detuning(known())[0]) + _largest_sample(course, scheme) + stiff
+            pull = largest(rates.softened(torch.full_like(rates.k, stiff)))
+            speed = largest(detuning(known())[0]) + _largest_sample(course, scheme) + pull
             turn = _TURN_PER_STEP if flow.delay is None else _DELAYED_TURN_PER_STEP
-            dt = min(turn / (speed + largest(rates.past)), float(RK4.longest_step(rates).min()))
+            dt = min(turn / (speed + largest(rates.start)), float(RK4.longest_step(rates).min()))
         stages = scheme.stage_count(rates, torch.full_like(rates.pull, dt))
         if course.drive is not None and scheme is CHEBYSHEV:  # so that the runs share their times
             stages = stages.max().expand_as(stages)
@@ -108,8 +109,7 @@ def _model_of(flow: Flow) -> Model:
         return stand_in(x)[..., 0] if is_batch else stand_in(x)[0].T
 
     net, omega = wrap(flow.matrix.plain(), is_batch), by_realization(flow.omega)
-    noise = k_cos.new_zeros(()) if flow.noise is None else by_realization(flow.noise).double()
+    nothing = k_cos.new_zeros(())
+    noise = nothing if flow.noise is None else by_realization(flow.noise).double()
     batch = batch_of(net, torch.hypot(k_cos, k_sin).reshape(len(omega), -1), omega=omega)
-    return Model(
-        net, omega, batch, Terms(noise, torch.atan2(k_sin, k_cos), k_cos.new_zeros(())), None
-    )
+    return Model(net, omega, batch, Terms(noise, torch.atan2(k_sin, k_cos), nothing, nothing), None)

@@ -25,8 +25,6 @@ _JITTER_WIDENS, _JITTER_ALONE = 3, 7
 class RungeKutta(Scheme):
     """A method with a fixed number of stages. The steps are RK4's."""
 
-    covers_all_terms = True
-
     def __init__(self, name: str, *rows: tuple[float, float, float, float]) -> None:
         self.name, self._rows = name, np.array(rows, float)
 
@@ -38,9 +36,9 @@ class RungeKutta(Scheme):
 
     def longest_step(self, rates: Rates) -> Tensor:
         return 1 / fastest(
-            rates.hub_pull / _HUB_STEP,
-            rates.beating + _JITTER_WIDENS * rates.jitter,
-            _JITTER_ALONE * rates.jitter,
+            rates.softened(rates.hub_pull) / _HUB_STEP,
+            rates.beating + _JITTER_WIDENS * rates.softened(rates.jitter),
+            _JITTER_ALONE * rates.softened(rates.jitter),
             rates.recall / RECALL_TURN,
             rates.splitting,
             1 / rates.unit,
@@ -50,7 +48,9 @@ class RungeKutta(Scheme):
         # A locked hub has an eigenvalue of at least its pull plus one neighbour's.
         least_eigenvalue = rates.hub_pull + (rates.jitter**2 / rates.hub_pull).nan_to_num()
         return 1 / fastest(
-            least_eigenvalue / _STABLE, rates.beating / ALIASING, rates.recall / _UNSAFE_RECALL
+            rates.softened(least_eigenvalue) / _STABLE,
+            rates.beating / ALIASING,
+            rates.recall / _UNSAFE_RECALL,
         )
 
     def is_surely_safe(self, dt: float, stiffness: float, beating: float) -> bool:

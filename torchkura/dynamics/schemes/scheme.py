@@ -24,7 +24,6 @@ class Scheme(ABC):
     """The angle through which the fastest nodes that it follows may turn in one step."""
     node_work: float = 30
     """The time that one node takes in a stage, where each entry of A takes 1."""
-    covers_all_terms = False
 
     @abstractmethod
     def stages(self, count: int) -> np.ndarray:
@@ -59,8 +58,8 @@ class Scheme(ABC):
         return matrix.entry_counts() + self.node_work * matrix.n
 
     def require_covers(self, term: str | None) -> None:
-        """Refuse a term that only the Runge–Kutta schemes cover."""
-        if term is not None and not self.covers_all_terms:
+        """Refuse a term that only RK4 covers."""
+        if term is not None and self.name != "rk4":
             raise ValueError(f"method {self.name!r} does not cover {term}; use 'rk4'")
 
     def check_step(self, rates: Rates, dt: float) -> None:

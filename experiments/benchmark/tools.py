@@ -1,0 +1,46 @@
+"""What inertia and tangent vectors cost, beside a plain simulation at equal steps."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+import torchkura as tk
+from experiments.benchmark.harness import Row, agree, case, medians, papers_network, seconds, sweep
+
+_TIMES: dict[str, Any] = {"transient": 0, "duration": 64, "dt": 0.125}
+
+
+def _cost(name: str, ours: float, other_name: str, other: float) -> Row:
+    return Row(
+        name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ours / other:.2f} × as long"
+    )
+
+
+@case
+def inertia(device: torch.device) -> Iterator[Row]:
+    net = papers_network().to(device)
+    omega, k, theta0 = sweep(net, 32)
+
+    def run(inertia: Any, **times: Any) -> tk.Simulation:
+        return tk.simulate(net, omega, k, theta0=theta0, inertia=inertia, **_TIMES | times)
+
+    agree("r as the inertia vanishes", run(1e-6, duration=8).r, run(0, duration=8).r, 1e-4)
+    masses = torch.linspace(0, 2, net.n_nodes)
+    one, each, plain = medians(lambda: run(1), lambda: run(masses), lambda: run(0))
+    yield _cost("inertia, 32 couplings", one, "none", plain)
+    yield _cost("the same, for each node", each, "none", plain)
+
+
+@case
+def lyapunov(device: torch.device) -> Iterator[Row]:
+    net = papers_network().to(device)
+    omega, k, theta0 = sweep(net, 31)
+
+    def exponents(backend: str = "auto", **times: Any) -> torch.Tensor:
+        options: dict[str, Any] = {"count": 30, "theta0": theta0, "seed": 0} | _TIMES | times
+        return tk.stability.lyapunov(net, omega, k[20], backend=backend, **options).exponents
+
+    agree("the exponents", exponents(duration=8), exponents("torchdiffeq", duration=8), 1e-4)
+    ours, plain = medians(exponents, lambda: tk.simulate(net, omega, k, theta0=theta0, **_TIMES))
+    yield _cost("30 Lyapunov exponents", ours, "31 couplings", plain)

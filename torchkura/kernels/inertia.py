@@ -1,0 +1,45 @@
+"""What `dynamics.schemes.inertial` adds to the stages of `runge_kutta`."""
+
+from typing import Any
+
+from torchkura.kernels.compiler import helper
+from torchkura.kernels.lanes import VELOCITY, Lanes
+from torchkura.kernels.vector import if_above, load, store
+
+_CHANGE = VELOCITY - 1  # of the velocity, so far in this step
+_WHOLE_STEP = 4  # the row of a table
+
+
+@helper
+def shown_offset(
+    lanes: Lanes, step: int, stage: int, i: int, force: Any, offset: Any, first_move: Any
+) -> Any:
+    """Give the phase's offset for the plain scheme's. The last stage also moves the velocity on."""
+    velocity, dt = load(lanes.work[VELOCITY], i), load(lanes.steps[step], 0)
+    change = _coefficient(lanes, step, stage, 3, i) * (force - velocity)
+    if stage > 0:
+        change = change + load(lanes.work[_CHANGE], i)
+    if stage == _WHOLE_STEP - 1:
+        change = if_above(dt, 0.0, change, 0.0)
+        store(lanes.work[VELOCITY], i, velocity + change)
+        return offset - _coefficient(lanes, step, _WHOLE_STEP, 0, i) * change
+    store(lanes.work[_CHANGE], i, change)
+    return (
+        _coefficient(lanes, step, stage, 0, i) * offset
+        + _coefficient(lanes, step, stage, 1, i) * (dt * velocity)
+        + _coefficient(lanes, step, stage, 2, i) * first_move
+    )
+
+
+@helper
+def take_kick(lanes: Lanes, step: int, i: int, kick: Any) -> Any:
+    """Give the velocity its share of the noise, and hand back that of the phase."""
+    velocity = load(lanes.work[VELOCITY], i)
+    store(lanes.work[VELOCITY], i, velocity + _coefficient(lanes, step, _WHOLE_STEP, 2, i) * kick)
+    return _coefficient(lanes, step, _WHOLE_STEP, 1, i) * kick
+
+
+@helper
+def _coefficient(lanes: Lanes, step: int, row: int, column: int, i: int) -> Any:
+    are_alike = lanes.inertia.shape[3] == lanes.steps.shape[1]
+    return load(lanes.inertia[lanes.inertia_tables[step], row, column], 0 if are_alike else i)
