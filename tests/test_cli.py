@@ -5,8 +5,12 @@ import sys
 import numpy as np
 import pytest
 
+import torchkura as tk
 from tests.reference import close
+from torchkura.base import choices
 from torchkura.cli import main
+from torchkura.dynamics.schemes import SELF_STEPPING
+from torchkura.ensemble.models import PARAMETERS
 
 SMALL = [
     "--model",
@@ -154,3 +158,39 @@ def test_a_mistake_costs_one_line(capsys, args, message):
     assert main(args) != 0
     out, err = capsys.readouterr()
     assert out == "" and len(err.splitlines()) == 1 and message in err
+
+
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("--help", 0),
+        ("--version", 0),
+        ("scan --help", 0),
+        ("onset --method magic", 2),
+        ("onset --k-absolute", 2),
+        ("onset no-such-file.txt", 1),
+    ],
+)
+def test_a_question_or_a_mistake_is_answered_without_loading_torch(line, status):
+    command = [sys.executable, "-X", "importtime", "-m", "torchkura", *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    loaded = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
+    assert done.returncode == status and "torchkura.cli" in loaded
+    assert not loaded & {"torch", "numpy", "scipy"}
+
+
+def test_the_command_offers_all_that_the_library_has():
+    assert choices.FORMATS == tk.io.FORMATS and set(choices.MODELS) == set(PARAMETERS)
+    assert choices.METHODS[1:] == tuple(scheme.name for scheme in SELF_STEPPING)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "from torchkura import *; nn.Kuramoto, simulate, __version__",
+        "import torchkura.stability.modes; from torchkura import theory, onset; onset.__call__",
+        "import torchkura as tk; assert 'simulate' in dir(tk) and not hasattr(tk, 'simulated')",
+    ],
+)
+def test_the_public_names_load_on_first_use(use):
+    subprocess.run([sys.executable, "-c", use], check=True)

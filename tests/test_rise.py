@@ -111,7 +111,7 @@ def test_identical_oscillators_take_absolute_couplings():
     result = tk.onset(tk.Network(clique(10)), tk.Identical(), k=[0.1, 1], seed=0)
     for name in ("simulation", "tat", "prt"):
         close(result.r[name], 1, 1e-5)
-    assert result.plot().axes[0].get_xlabel() == "$k$" and (result.joining_coupling() == 0.1).all()
+    assert result.plot().axes[-1].get_xlabel() == "$k$" and (result.joining_coupling() == 0.1).all()
     with pytest.raises(ValueError, match="k_c is 0"):
         tk.onset(tk.Network(clique(10)), tk.Identical(), sweep="auto")
     with pytest.raises(ValueError, match="'auto'"):

@@ -177,3 +177,39 @@ def test_the_spectrum_figure_shows_every_eigenvalue():
     points = tk.plot.spectrum(values).axes[0].collections[0].get_offsets()
     close(points, torch.view_as_real(values))
     close(values.sum().imag, 10)  # the trace of M
+
+
+@pytest.mark.parametrize("in_kernel", [True, False])
+def test_both_routes_of_the_diffusion_match_a_dense_iteration(in_kernel, monkeypatch):
+    monkeypatch.setattr("torchkura.stability.settling._KERNEL_FROM", 1 if in_kernel else 10**9)
+    members = np.stack([random_matrix(70, 0.5, seed) for seed in range(2)])
+    omega, k = np.random.default_rng(0).standard_cauchy(70), [0, 0.03, 0.3, 10]
+    found = stability.diffusion(tk.Network(members), omega, k).edge
+    close(found, np.array([[reference.diffusion(a, omega, x) for x in k] for a in members]), 1e-9)
+
+
+@pytest.mark.parametrize("in_kernel", [True, False])
+@pytest.mark.parametrize("directed", [True, False])
+def test_both_routes_of_the_propagator_match_the_dense_spectrum(directed, in_kernel, monkeypatch):
+    monkeypatch.setattr("torchkura.linalg.propagator._KERNEL_FROM", 1 if in_kernel else 10**9)
+    members = np.stack([random_matrix(90, 0.2, seed, directed) for seed in range(2)])
+    omega, k = 50 + np.random.default_rng(0).normal(size=90), [-0.5, 0.02, 0.1, 0.2, 30]
+    rate = stability.growth_rate(tk.Network(members), omega, k, diffusion=False, method="sparse")
+    exact = [
+        [np.linalg.eigvals(x / 2 * a + np.diag(1j * omega)).real.max() for x in k] for a in members
+    ]
+    close(rate, np.array(exact), 1e-7)
+
+
+@pytest.mark.parametrize("far_pair", [0, 3, 30], ids=["none", "weaker", "leading"])
+def test_far_frequencies_cost_little_and_may_still_hold_the_leading_mode(far_pair):
+    n = 300
+    a, omega = random_matrix(n, 0.1, 0), np.random.default_rng(1).standard_cauchy(n)
+    omega[:2], omega[2] = 250, -1e7 * (far_pair < 30)
+    a[0, 1] = a[1, 0] = far_pair
+    k = np.array([0.1, 0.15])
+    mode = stability.leading_mode(tk.Network(a), omega, k, diffusion=False, method="sparse")
+    for own, x in zip(mode.value, k, strict=True):
+        values = np.linalg.eigvals(x / 2 * a + np.diag(1j * omega))
+        close(own, values[values.real.argmax()], 1e-6)
+    assert bool((mode.value.imag > 200).all()) == (far_pair == 30)

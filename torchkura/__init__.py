@@ -6,61 +6,31 @@ The theory is that of Restrepo, Ott and Hunt, Phys. Rev. E 71, 036151 (2005). Th
 `__all__`, here and in the modules that it lists, are public; all else may change.
 """
 
-from torchkura import ensemble, generators, nn, plot, stability, theory
-from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
-from torchkura.base.version import VERSION as __version__
-from torchkura.dynamics import Simulation, order_parameter, simulate, trajectory
-from torchkura.frequencies import (
-    FrequencyDistribution,
-    Gaussian,
-    Identical,
-    Lorentzian,
-    Parabolic,
-    Uniform,
-)
-from torchkura.io import read_frequencies, read_lengths, read_network, write_network
-from torchkura.locking import locking_coupling
-from torchkura.network import Network
-from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
-from torchkura.stability.threshold import critical_coupling
-from torchkura.workflows.diagnose import Diagnosis, diagnose
-from torchkura.workflows.onset import onset
-from torchkura.workflows.onset_result import Onset
+import sys
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "ConvergenceError",
-    "Diagnosis",
-    "Eigenpair",
-    "FrequencyDistribution",
-    "Gaussian",
-    "Identical",
-    "Importance",
-    "Lorentzian",
-    "Network",
-    "Onset",
-    "Parabolic",
-    "ReadWarning",
-    "Simulation",
-    "Uniform",
-    "ValidityWarning",
-    "__version__",
-    "critical_coupling",
-    "diagnose",
-    "ensemble",
-    "generators",
-    "importance",
-    "leading_eigenpair",
-    "locking_coupling",
-    "nn",
-    "onset",
-    "order_parameter",
-    "plot",
-    "read_frequencies",
-    "read_lengths",
-    "read_network",
-    "simulate",
-    "stability",
-    "theory",
-    "trajectory",
-    "write_network",
-]
+from torchkura.base.version import VERSION as __version__  # noqa: F401
+
+
+def _load() -> None:
+    import torchkura._public as public
+
+    globals().update({name: getattr(public, name) for name in ("__all__", *public.__all__)})
+
+
+if TYPE_CHECKING:
+    from torchkura._public import *  # noqa: F403
+elif "torch" in sys.modules:
+    _load()
+else:  # so that the command can answer a question, or a mistake, at once
+
+    def __getattr__(name: str) -> object:
+        if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module 'torchkura' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return list(globals())

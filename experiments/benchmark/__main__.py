@@ -7,11 +7,21 @@ import warnings
 
 import torch
 
-from experiments.benchmark import delays, layer, scale, schemes, simulation, solvers, tools
+from experiments.benchmark import (
+    delays,
+    fluctuations,
+    layer,
+    scale,
+    schemes,
+    simulation,
+    solvers,
+    tools,
+)
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
 __all__ = [
     "delays",
+    "fluctuations",
     "layer",
     "scale",
     "schemes",

@@ -3,30 +3,65 @@
 import logging
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from torchkura.base.errors import ConvergenceError
-from torchkura.base.faults import machine_fault_in
-from torchkura.base.progress import LOG
-from torchkura.cli import check, commands, ensembles, scan
 from torchkura.cli.arguments import UsageError, as_flags, parse
+from torchkura.cli.conflicts import refuse_conflicts
 from torchkura.cli.console import spell_out_missing_symbols
-
-_EXPECTED = ValueError, TypeError, MemoryError, ImportError, ConvergenceError
-_COMMANDS = {
-    "onset": commands.onset,
-    "inspect": commands.inspect,
-    "ensemble": ensembles.ensemble,
-    "scan": scan.scan,
-    "check": check.check,
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give the exit status. A mistake costs one line, never a traceback."""
     spell_out_missing_symbols()
+    try:
+        args = parse(argv)
+        refuse_conflicts(args)
+        return _run(args)
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        return 130
+    except UsageError as error:
+        _tell("error", error)
+        return 2
+    except OSError as error:
+        parts = filter(None, (error.filename, error.strerror or error))
+        _tell("error", ": ".join(map(str, parts)))
+        return 1
+
+
+def _run(args: Namespace) -> int:
+    # Only now is torch loaded, which takes seconds.
+    from torchkura.base.errors import ConvergenceError
+    from torchkura.base.faults import machine_fault_in
+    from torchkura.cli import check, commands, ensembles, scan
+
+    command = {
+        "onset": commands.onset,
+        "inspect": commands.inspect,
+        "ensemble": ensembles.ensemble,
+        "scan": scan.scan,
+        "check": check.check,
+    }[args.command]
+    try:
+        with _warnings_told(), _stages_logged():
+            command(args)
+    except OSError:
+        raise
+    except Exception as error:
+        expected = ValueError, TypeError, MemoryError, ImportError, ConvergenceError
+        if not isinstance(error, expected) and machine_fault_in(error) is None:
+            raise
+        _tell("error", str(error) or type(error).__name__)
+        return 1
+    return 0
+
+
+@contextmanager
+def _warnings_told() -> Iterator[None]:
+    """Give each warning one line, once."""
     told: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
@@ -34,42 +69,26 @@ def main(argv: Sequence[str] | None = None) -> int:
             told.add(str(message))
             _tell("warning", message)
 
-    try:
-        with warnings.catch_warnings(), _stages_logged():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
-            args = parse(argv)
-            _COMMANDS[args.command](args)
-    except KeyboardInterrupt:
-        _tell("error", "interrupted")
-        return 130
-    except OSError as error:
-        _tell(
-            "error",
-            ": ".join(str(part) for part in (error.filename, error.strerror or error) if part),
-        )
-        return 1
-    except Exception as error:
-        if not isinstance(error, _EXPECTED) and machine_fault_in(error) is None:
-            raise
-        _tell("error", str(error) or type(error).__name__)
-        return 2 if isinstance(error, UsageError) else 1
-    return 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager
 def _stages_logged() -> Iterator[None]:
     """Without a terminal there is no progress bar, so write a line for each stage."""
-    handler, level = logging.StreamHandler(sys.stderr), LOG.level
+    log, handler = logging.getLogger("torchkura"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("torchkura: %(asctime)s %(message)s", "%H:%M:%S"))
+    level = log.level
     if not sys.stderr.isatty():
-        LOG.addHandler(handler)
-        LOG.setLevel(logging.INFO)
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
     try:
         yield
     finally:
-        LOG.removeHandler(handler)
-        LOG.setLevel(level)
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _tell(kind: str, message: object) -> None:

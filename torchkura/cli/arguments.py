@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from torchkura.base.choices import (
+    BACKENDS,
+    COMPARISONS,
+    DISTRIBUTIONS,
+    FORMATS,
+    METHODS,
+    MODELS,
+    PASTS,
+    SCAN_COUPLINGS,
+    SCAN_SPEEDS,
+    SWEEP,
+    TOLERANCE,
+)
 from torchkura.base.version import VERSION
-from torchkura.dynamics.backends import BACKENDS
-from torchkura.dynamics.past import NAMES as PASTS
-from torchkura.dynamics.settings import METHODS, TOLERANCE
-from torchkura.ensemble.models import PARAMETERS
-from torchkura.frequencies import Gaussian, Identical, Lorentzian, Parabolic, Uniform
-from torchkura.io import FORMATS
-from torchkura.workflows.onset import SWEEP
-from torchkura.workflows.scan import COMPARISONS
 
-DISTRIBUTIONS: dict[str, Any] = {
-    g.__name__.lower(): g for g in (Parabolic, Gaussian, Lorentzian, Uniform, Identical)
-}
 READ_OPTIONS = (
     "directed",
     "weighted",
@@ -31,8 +33,6 @@ READ_OPTIONS = (
     "encoding",
 )
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
-SCAN_COUPLINGS, SCAN_SPEEDS = (0.5, 64, 15), (2, 32, 9)
-"""The first, the last, and how many."""
 
 
 class UsageError(ValueError):
@@ -202,7 +202,7 @@ def _add_scan(group: Any) -> None:
 
 def _add_model(group: Any, command: str) -> None:
     add = group.add_argument
-    add("--model", choices=PARAMETERS, help="default: uniform, the paper's network")
+    add("--model", choices=MODELS, help="default: uniform, the paper's network")
     if command == "ensemble":
         several = "three or more, as 500,1000,2000, also give the threshold as N → ∞, and ν"
         add("--nodes", type=_sizes, metavar="N[,N…]", help=f"default: 2000; {several}")

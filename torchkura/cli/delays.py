@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float, plain
 from torchkura.base.errors import warn
-from torchkura.cli.arguments import UsageError
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.io import read_lengths
@@ -21,8 +20,6 @@ _LEAST_MILLIMETRES = 1  # of the longest fibre
 
 def given(args: Namespace, origin: Network | Model) -> Tensor | float:
     """Give the delay of all the edges, or of each. `--delay` adds to the time along a fibre."""
-    if (args.lengths is None) != (args.speed is None):
-        raise UsageError("--lengths and --speed go together: each delay is length/speed")
     common = as_float("--delay", args.delay, sign="non-negative")
     if args.lengths is None:
         return common
@@ -31,8 +28,7 @@ def given(args: Namespace, origin: Network | Model) -> Tensor | float:
 
 def at_unit_speed(args: Namespace, origin: Network | Model) -> Tensor:
     """Give the time along each fibre at a speed of 1."""
-    if not isinstance(origin, Network):
-        raise UsageError("--lengths needs a FILE, whose edges they belong to")
+    assert isinstance(origin, Network)
     path, variable = file_and_variable(args, args.lengths, args.lengths_variable)
     lengths = read_lengths(path, origin, variable=variable)
     if args.hertz and (longest := float(lengths.max())) < _LEAST_MILLIMETRES:

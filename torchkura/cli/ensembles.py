@@ -17,7 +17,6 @@ from torchkura.base.arguments import as_integer
 from torchkura.base.files import atomic
 from torchkura.base.progress import log_stage
 from torchkura.cli import inputs, output
-from torchkura.cli.arguments import UsageError
 from torchkura.cli.output import SYMBOLS
 from torchkura.ensemble import Ensemble, Statistics
 from torchkura.ensemble.sizes import FEWEST_REALIZATIONS, require_enough
@@ -57,8 +56,6 @@ def _several_sizes(args: Namespace) -> None:
     """Run each size in a folder of its own, and collapse their curves."""
     require_enough(args.nodes)
     as_integer("--realizations, for scaling,", args.realizations, FEWEST_REALIZATIONS)
-    if args.continuation == "both":
-        raise UsageError("scaling needs one r for each coupling, so not --continuation both")
     sizes = [
         Namespace(**vars(args) | {"nodes": nodes, "out": args.out / f"nodes-{nodes}"})
         for nodes in sorted(args.nodes)

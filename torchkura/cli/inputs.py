@@ -11,26 +11,22 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.choices import SWEEP
 from torchkura.cli import delays
-from torchkura.cli.arguments import DISTRIBUTIONS, MODEL_OPTIONS, READ_OPTIONS, UsageError
+from torchkura.cli.arguments import MODEL_OPTIONS, READ_OPTIONS
+from torchkura.cli.conflicts import given, span
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
-from torchkura.frequencies import FrequencyDistribution, Identical
+from torchkura.frequencies import FrequencyDistribution, families
 from torchkura.io import read_frequencies, read_network
 from torchkura.network import Network
-from torchkura.workflows.onset import SWEEP
 
 
 def source(args: Namespace) -> Network | Model:
     """Read FILE, or name a model."""
-    reading, model = _given(args, *READ_OPTIONS), _given(args, "model", *MODEL_OPTIONS)
     if args.file is None:
-        if reading:
-            raise UsageError(f"--{next(iter(reading))} says how to read a FILE, and none was given")
-        return Model(model.pop("model", "uniform"), **model)
-    if model:
-        raise UsageError(f"--{next(iter(model)).replace('_', '-')} cannot go with a FILE")
-    return read_network(args.file, **reading)
+        return Model(args.model or "uniform", **given(args, *MODEL_OPTIONS))
+    return read_network(args.file, **given(args, *READ_OPTIONS))
 
 
 def title(args: Namespace, origin: Network | Model) -> str:
@@ -46,21 +42,13 @@ def frequencies(
     args: Namespace, origin: Network | Model
 ) -> tuple[FrequencyDistribution, Tensor | None]:
     """Give g, and the measured ω if there is one."""
-    family = DISTRIBUTIONS[args.distribution or ("gaussian" if args.frequencies else "parabolic")]
-    shape, unit = _given(args, "width", "mean"), math.tau if args.hertz else 1
-    if args.frequencies is None:
-        mean = unit * shape.get("mean", 0.0)
-        if family is not Identical:
-            return family(unit * shape.get("width", 1.0), mean), None
-        if "width" in shape:
-            raise UsageError("identical frequencies have no --width")
-        return Identical(mean), None
-    if shape or family is Identical:
-        raise UsageError(
-            "--frequencies are fitted, so they go with neither --width, --mean nor identical"
-        )
-    omega = unit * _for_each_node(args.frequencies, origin)
-    return family.fit(omega), omega
+    name = args.distribution or ("gaussian" if args.frequencies else "parabolic")
+    family, unit = getattr(families, name.title()), math.tau if args.hertz else 1
+    if args.frequencies is not None:
+        omega = unit * _for_each_node(args.frequencies, origin)
+        return family.fit(omega), omega
+    width = [] if name == "identical" else [unit * (1.0 if args.width is None else args.width)]
+    return family(*width, mean=unit * (args.mean or 0.0)), None
 
 
 def described(args: Namespace, g: FrequencyDistribution) -> dict[str, str]:
@@ -69,9 +57,9 @@ def described(args: Namespace, g: FrequencyDistribution) -> dict[str, str]:
     facts = {
         "frequencies": text + (f", fitted to {args.frequencies.name}" if args.frequencies else "")
     }
-    given = {name: getattr(args, name) for name in ("noise", "lag", "inertia")}
+    used = {name: getattr(args, name) for name in ("noise", "lag", "inertia")}
     return facts | {
-        name: x.name if isinstance(x, Path) else f"{x:g}" for name, x in given.items() if x
+        name: x.name if isinstance(x, Path) else f"{x:g}" for name, x in used.items() if x
     }
 
 
@@ -96,8 +84,8 @@ def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) ->
 
 def settings(args: Namespace) -> dict[str, Any]:
     """Give the fields of `Settings`."""
-    given = {field.name: getattr(args, field.name) for field in fields(Settings)}
-    return given | {"continuation": args.continuation is not None}
+    used = {field.name: getattr(args, field.name) for field in fields(Settings)}
+    return used | {"continuation": args.continuation is not None}
 
 
 def simulation(args: Namespace) -> dict[str, Any]:
@@ -112,18 +100,9 @@ def simulation(args: Namespace) -> dict[str, Any]:
 
 
 def _couplings(args: Namespace) -> np.ndarray | str:
-    given = _given(args, "k_min", "k_max", "points", "continuation")
-    if args.k_absolute and "k_max" not in given:
-        raise UsageError("--k-absolute needs --k-max")
-    if not given and args.command == "onset":
+    if args.command == "onset" and not given(args, "k_min", "k_max", "points", "continuation"):
         return "auto"
-    first = as_float("--k-min", given.get("k_min", 0 if args.k_absolute else SWEEP[0]))
-    last = as_float("--k-max", given.get("k_max", SWEEP[1]))
-    if first > last:
-        raise UsageError(f"--k-min ({first:g}) must not exceed --k-max ({last:g})")
-    up = np.linspace(first, last, as_integer("--points", given.get("points", SWEEP[2]), 1))
+    first, last = span(args, "k")
+    count = as_integer("--points", SWEEP[2] if args.points is None else args.points, 1)
+    up = np.linspace(as_float("--k-min", first), as_float("--k-max", last), count)
     return {"down": up[::-1], "both": np.append(up, up[::-1])}.get(args.continuation, up)
-
-
-def _given(args: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}

@@ -12,10 +12,11 @@ import torch
 
 import torchkura as tk
 from torchkura.base.arguments import as_device, as_float, as_integer
+from torchkura.base.choices import SCAN_COUPLINGS, SCAN_SPEEDS
 from torchkura.base.errors import collecting, warn
 from torchkura.base.files import write_csv
 from torchkura.cli import delays, inputs, output
-from torchkura.cli.arguments import SCAN_COUPLINGS, SCAN_SPEEDS, UsageError
+from torchkura.cli.conflicts import span
 from torchkura.dynamics.settings import Settings
 from torchkura.io.alignment import read_pair_values
 from torchkura.plot.maps import Plane, maps_figure
@@ -66,34 +67,25 @@ def scan(args: Namespace) -> None:
     output.print_saved(*files)
 
 
-def _speeds(args: Namespace) -> np.ndarray:
-    if not args.hertz and None in (args.speed_min, args.speed_max):
-        raise UsageError("without --hertz speeds have no unit, so give --speed-min and --speed-max")
-    return _ladder("speed", (args.speed_min, args.speed_max, args.speed_points), SCAN_SPEEDS)
-
-
 def _couplings(args: Namespace, k_c: float) -> np.ndarray:
-    if args.k_absolute and None in (args.k_min, args.k_max):
-        raise UsageError("--k-absolute needs --k-min and --k-max")
     if not args.k_absolute and not 0 < k_c < math.inf:
         raise ValueError(
             f"k_c is {k_c:g} without delays, so a scan needs absolute couplings: pass k="
         )
-    ladder = _ladder("k", (args.k_min, args.k_max, args.points), SCAN_COUPLINGS)
+    ladder = _ladder(args, "k", SCAN_COUPLINGS[2] if args.points is None else args.points)
     return ladder if args.k_absolute else k_c * ladder
 
 
-def _ladder(name: str, given: tuple[Any, ...], defaults: tuple[float, ...]) -> np.ndarray:
-    first, last, count = (
-        own if own is not None else x for own, x in zip(given, defaults, strict=True)
+def _speeds(args: Namespace) -> np.ndarray:
+    return _ladder(
+        args, "speed", SCAN_SPEEDS[2] if args.speed_points is None else args.speed_points
     )
-    first, last = (
-        as_float(f"--{name}-{end}", x, sign="positive")
-        for end, x in (("min", first), ("max", last))
-    )
-    if first > last:
-        raise UsageError(f"--{name}-min ({first:g}) must not exceed --{name}-max ({last:g})")
-    count = as_integer("the number of points", count, 1)
+
+
+def _ladder(args: Namespace, axis: str, count: int) -> np.ndarray:
+    first, last = span(args, axis)
+    first = as_float(f"--{axis}-min", first, sign="positive")
+    last, count = as_float(f"--{axis}-max", last), as_integer("the number of points", count, 1)
     return np.geomspace(first, last, 1 if first == last else count)
 
 

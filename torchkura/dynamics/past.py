@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.batch import Batch
+from torchkura.base.choices import PASTS
 from torchkura.linalg.interpolation import TAPS, resampled
 
 GivenPast: TypeAlias = str | Callable[[Tensor], Array] | Array
-"""One of `NAMES`, a function from a time to the phases, or samples `(S, ..., N)` of them."""
+"""One of `PASTS`, a function from a time to the phases, or samples `(S, ..., N)` of them."""
 
-NAMES = ("free", "constant")
 _SAME_PHASE = 1e-3  # radians by which a given past may miss theta0
 
 
@@ -62,7 +62,7 @@ def times_ago(count: int, spacing: Tensor) -> Tensor:
 def checked(given: GivenPast, device: torch.device) -> GivenPast:
     """Convert and check what the caller passed."""
     if isinstance(given, str):
-        as_choice("past", given, NAMES)
+        as_choice("past", given, PASTS)
         return given
     if callable(given):
         return given

@@ -3,11 +3,7 @@
 from dataclasses import dataclass
 
 from torchkura.base.arguments import as_choice, as_float
-from torchkura.dynamics.backends import BACKENDS
-from torchkura.dynamics.schemes import SELF_STEPPING
-
-TOLERANCE = 0.003
-METHODS = ("auto", *(scheme.name for scheme in SELF_STEPPING))
+from torchkura.base.choices import BACKENDS, METHODS, TOLERANCE
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, needs_gradient
+from torchkura.base.choices import TOLERANCE
 from torchkura.base.errors import warn
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
@@ -25,7 +26,7 @@ from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
 from torchkura.dynamics.runs import Start
 from torchkura.dynamics.schemes import SELF_STEPPING
-from torchkura.dynamics.settings import TOLERANCE, Settings
+from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.sweep import Sweep
 from torchkura.dynamics.window import Engine

@@ -17,12 +17,12 @@ from torchkura.base.arguments import (
     as_integer,
     as_real,
 )
+from torchkura.base.choices import PASTS, TOLERANCE
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
-from torchkura.dynamics.past import NAMES as PASTS
-from torchkura.dynamics.settings import TOLERANCE, Settings
+from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.job import Job, Measure, Source
 from torchkura.ensemble.ledger import Ledger
 from torchkura.ensemble.models import Model

@@ -78,7 +78,7 @@ def _signed(matrix: SparseMatrix, tol: float, max_iter: int) -> tuple[Tensor, Te
     """Without symmetry or signs there is no Perron theory: take the rightmost eigenvalue."""
     bound = norm_bound(matrix)
     shift = bound.new_zeros(matrix.blocks, matrix.n, 1, dtype=torch.complex128)
-    mode, settled = rightmost(matrix, torch.ones_like(bound), shift, bound, tol / 100, max_iter)
+    mode, settled, *_ = rightmost(matrix, torch.ones_like(bound), shift, bound, tol / 100, max_iter)
     mode = mode * mode.gather(1, mode.abs().argmax(1, keepdim=True)).sgn().conj()
     if bool((settled & (norm(mode.imag) > 1e-6)).any()):
         raise ValueError(

@@ -10,6 +10,7 @@ Linear: TypeAlias = Callable[[Tensor], Tensor]
 
 TINY = 1e-300
 _RIPPLE = 0.1  # of the right-hand side
+_LITTLE_CANCELLED = 0.25  # of a vector's length: with this much left, it needs no second pass
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -103,7 +104,9 @@ def arnoldi_step(basis: Tensor, hessenberg: Tensor, j: int, image: Tensor) -> No
         overlap = (image.conj().resolve_conj() @ known.mT).conj().resolve_conj()
         image = image - overlap @ known
         hessenberg[..., : j + 1, j] += overlap[:, :, 0]
-    length = torch.linalg.vector_norm(image, dim=-1)
+        length = torch.linalg.vector_norm(image, dim=-1)
+        if bool((length > _LITTLE_CANCELLED * before).all()):
+            break
     fresh = length > 1e-14 * before
     hessenberg[..., j + 1, j] = (length * fresh)[..., 0]
     basis[:, :, j + 1] = image[:, :, 0] * torch.where(fresh, 1 / length, 0)

@@ -1,6 +1,7 @@
 """How fast each phase diffuses under the pull of its finitely many neighbours."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -13,14 +14,14 @@ from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
 from torchkura.linalg.implicit import reroute
-from torchkura.linalg.krylov import TINY, gmres
+from torchkura.linalg.krylov import gmres
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import coo
 from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.stability.settling import settle
 
 TOLERANCE = 1e-11
 MAX_ITER = 100_000
-_ROUND = 10  # iterations between two tests of convergence
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,6 +100,11 @@ class Edges(NamedTuple):
             matrix.pattern.columns[entries].long(),
         )
 
+    @property
+    def nodes(self) -> int:
+        """Of all the networks."""
+        return self.matrix.pattern.size
+
     def per_node(self, values: Tensor) -> Tensor:
         """Sum over each node's edges, `(B, N, C)`."""
         return self._node_sums(values).T.unflatten(0, (self.matrix.blocks, -1))
@@ -109,13 +115,13 @@ class Edges(NamedTuple):
             total.scatter_add_(1, ends.expand_as(values), values)
         return total
 
-    def _damping(self, loss: Tensor) -> Tensor:
+    def damping(self, loss: Tensor) -> Tensor:
         """Give X = D_a + D_b − 2·D_ab, a symmetric linear map of the unknown."""
         total = self._node_sums(loss)
         ends = total.gather(1, self.a.expand_as(loss)) + total.gather(1, self.b.expand_as(loss))
         return ends.add_(loss, alpha=2)
 
-    def _largest(self, values: Tensor) -> Tensor:
+    def largest(self, values: Tensor) -> Tensor:
         """Give the maximum over each block's edges, `(C, B)`."""
         if self.matrix.blocks == 1:
             return values.amax(1, keepdim=True)
@@ -138,19 +144,15 @@ class Edges(NamedTuple):
         strength = k[:, 0].T[:, self.a // self.matrix.n] ** 2 * square[self.entries] / 2
         beat = (omega[:, self.a] - omega[:, self.b]) ** 2
         with torch.no_grad():
-            # On the CPU a few couplings at a time stay in the cache.
-            size = max(1, 2**17 // len(self.a)) if k.device.type == "cpu" else len(beat)
-            parts = zip(strength.split(size), beat.split(size), strict=True)
-            solved = [self._iterate(*part, initial, tol, max_iter) for part in parts]
-            loss, error = (torch.cat(part) for part in zip(*solved, strict=True))
+            loss, error = settle(self, strength, beat, initial, tol, max_iter)
         if needs_gradient(strength, beat):
-            x = self._damping(loss)
+            x = self.damping(loss)
             scale = torch.where(x * x + beat > 0, x * x + beat, 1)
             slope = (strength * (beat - x * x) / scale**2).detach()
 
             def adjoint(grad: Tensor) -> Tensor:
                 y, done = gmres(
-                    lambda y: self._damping(slope * y[0].T).T[None], grad.T[None], 1e-10, 20_000
+                    lambda y: self.damping(slope * y[0].T).T[None], grad.T[None], 1e-10, 20_000
                 )
                 if not bool(done.all()):
                     raise ConvergenceError("no gradient exists here: D_nm is at a bifurcation")
@@ -159,41 +161,20 @@ class Edges(NamedTuple):
             loss = reroute(loss, strength * x / scale, adjoint)
         return loss, error.T[:, None]
 
-    def _iterate(
-        self, strength: Tensor, beat: Tensor, initial: float, tol: float, max_iter: int
-    ) -> tuple[Tensor, Tensor]:
-        """Average each iterate with the last: the plain iteration can cycle for ever."""
-        loss = initial * (strength / self._damping(torch.ones_like(strength))).sqrt()
-        scale = (2 * self._largest(strength)).sqrt().clamp(min=TINY)
-        beat, previous = beat.clamp(min=TINY), torch.zeros_like(scale)
-        result, error = torch.empty_like(loss), torch.full_like(scale, torch.inf)
-        live = torch.arange(len(loss), device=loss.device)
-        for done in range(0, max_iter, _ROUND):
-            for _ in range(min(_ROUND, max_iter - done)):
-                x = self._damping(loss)
-                image = (strength * x).div_(torch.addcmul(beat, x, x))
-                loss.lerp_(image, 0.5)
-            size = self._largest((image - loss).abs()) / scale
-            rate = (size / previous) ** (1 / _ROUND)
-            estimate = torch.where(rate < 1, size / (1 - rate), torch.inf)
-            result[live], error[live] = loss, torch.where(size <= 1e-15, size, estimate)
-            going = (error[live] > tol).any(1)
-            if not bool(going.any()):
-                break
-            previous = size
-            if not bool(going.all()):
-                state = (live, loss, strength, beat, scale, previous)
-                live, loss, strength, beat, scale, previous = (part[going] for part in state)
-        return result, error
-
     def to_sparse(self, values: Tensor, batch: Batch) -> Tensor:
         """Give values on both directions of each edge as a COO tensor `(R, K, N, N)`."""
         pattern, n = self.matrix.pattern, self.matrix.n
-        both = values.new_zeros(len(values), self.matrix.nnz)
-        both[:, self.entries] = both[:, pattern.transpose[1][self.entries]] = values
-        rows, column = pattern.rows.long(), torch.arange(len(values), device=values.device)
-        run, order = (rows // n * batch.columns + column[:, None]).flatten().sort(stable=True)
-        entry = order % len(rows)
-        leading = {0: [], 1: [run], 2: [run // batch.couplings, run % batch.couplings]}
-        indices = [*leading[len(batch.shape)], rows[entry] % n, pattern.columns[entry] % n]
-        return coo(torch.stack(indices), both.flatten()[order], (*batch.shape, n, n))
+        edge = torch.empty(self.matrix.nnz, dtype=torch.long, device=values.device)
+        edge[self.entries] = torch.arange(len(self.entries), device=values.device)
+        edge[pattern.transpose[1][self.entries]] = edge[self.entries]
+        ends = torch.stack([pattern.rows, pattern.columns]).long() % n
+        axes, columns = len(batch.shape), batch.columns
+        indices, pieces = ends.new_empty(axes + 2, columns * self.matrix.nnz), []
+        for block, (start, stop) in enumerate(pairwise(pattern.offsets)):
+            own = indices[:, columns * start : columns * stop].unflatten(1, (columns, -1))
+            run = block * columns + torch.arange(columns, device=values.device)[:, None]
+            leading = [run // batch.couplings, run % batch.couplings] if axes == 2 else [run][:axes]
+            for row, index in zip(own, [*leading, *ends[:, start:stop]], strict=True):
+                row.copy_(index)
+            pieces.append(values.index_select(1, edge[start:stop]).flatten())
+        return coo(indices, torch.cat(pieces), (*batch.shape, n, n))

@@ -15,10 +15,11 @@ from torchkura.base.result import Result
 from torchkura.base.transforms import solver
 from torchkura.linalg.dense import eig, eigenvalues
 from torchkura.linalg.eigen import norm_bound
+from torchkura.linalg.far_shifts import rightmost_vector
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot, peak
 from torchkura.linalg.matrix import Matrix
-from torchkura.linalg.rightmost import BASIS, eigenvalue, rightmost
+from torchkura.linalg.rightmost import BASIS, eigenvalue
 from torchkura.network import Network, as_network, batch_of, matrix_of
 from torchkura.stability import fluctuations
 
@@ -164,7 +165,9 @@ class _Linearization(NamedTuple):
             bound, parts = self.scale.abs() * norm_bound(self.matrix), []
             for c in chunks(columns, each):
                 scale, shift = self.scale[..., c], self.shift[..., c]
-                parts.append(rightmost(self.matrix, scale, shift, bound[..., c], tol, max_iter))
+                parts.append(
+                    rightmost_vector(self.matrix, scale, shift, bound[..., c], tol, max_iter)
+                )
             u, settled = (torch.cat(part, -1) for part in zip(*parts, strict=True))
             if method == "auto" and n <= DENSE_LIMIT and not bool(settled.all()):
                 left = (~settled).any(0)[0]

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchkura import theory
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_choice, as_real
+from torchkura.base.choices import SWEEP, TOLERANCE
 from torchkura.base.errors import collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
 from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.past import GivenPast
-from torchkura.dynamics.settings import TOLERANCE, Settings
+from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_model, warn_if_unsettled
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
@@ -28,9 +29,6 @@ from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.rise import follow_rise
-
-SWEEP = (0.6, 1.84, 32)
-"""The default couplings, in units of k_c: the first, the last, and how many."""
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
 

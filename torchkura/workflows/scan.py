@@ -18,9 +18,6 @@ from torchkura.network import Network
 from torchkura.workflows.onset import Study
 from torchkura.workflows.onset import thresholds as thresholds_of
 
-COMPARISONS = ("plv", "correlation")
-"""What a target is compared with: the modulus of ⟨e^(i(θ_n − θ_m))⟩, or its real part."""
-
 MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
 _FLAT = 1e-4  # pairs that differ by less, as when all lock, have no pattern to correlate
 

@@ -1,16 +1,15 @@
 """Who takes the steps. Every backend gives the same phases and the same readings, to rounding."""
 
 from torchkura.base.arguments import as_choice
+from torchkura.base.choices import BACKENDS
 from torchkura.dynamics.backends import gpu_trial, reference, tangents, tensor_backward
 from torchkura.dynamics.backends.seam import Backend, Backward, Retrace, State, Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.linalg.matrix import SparseMatrix
 
-BACKENDS = ("auto", "torchdiffeq", "fused", "triton")
 _TRITON_DEVICES = ("cuda",)
 
 __all__ = [
-    "BACKENDS",
     "Backend",
     "Retrace",
     "State",

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.backends.fused_layout import layout
 from torchkura.dynamics.backends.fused_readings import Collector
 from torchkura.dynamics.backends.seam import Measure, State, Steps
 from torchkura.dynamics.flow import Flow
@@ -19,6 +18,7 @@ from torchkura.kernels import lanes, stepping, team, tiles
 from torchkura.kernels.readings import Readings
 from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
+from torchkura.linalg.layout import layout
 
 Outcome = TypeVar("Outcome")
 

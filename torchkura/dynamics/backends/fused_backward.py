@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.fused import Tiling
-from torchkura.dynamics.backends.fused_layout import layout
 from torchkura.dynamics.backends.fused_readings import Collector
 from torchkura.dynamics.backends.seam import Retrace, Steps
 from torchkura.dynamics.flow import Flow
@@ -13,6 +12,7 @@ from torchkura.kernels import backward, lanes, stepping, team
 from torchkura.kernels.compiler import STRIDE
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
+from torchkura.linalg.layout import layout
 
 _TAPE_BYTES = 2**20  # checkpoints are skipped for as long as a tile's tape stays in the cache
 _SCRATCH_BYTES = 2**19  # of the rounds that lie side by side for the weights' gradient

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.fused import Tiling
-from torchkura.dynamics.backends.fused_layout import layout
 from torchkura.dynamics.backends.seam import Steps
 from torchkura.dynamics.flow import Flow
 from torchkura.kernels import lanes, tangents
 from torchkura.kernels.tiles import Tile
+from torchkura.linalg.layout import layout
 
 _ROWS = lanes.THETA, lanes.VELOCITY
 

@@ -1,0 +1,65 @@
+"""All the public names, which take seconds to load, since they need torch."""
+
+import torchkura.ensemble as ensemble
+import torchkura.generators as generators
+import torchkura.nn as nn
+import torchkura.plot as plot
+import torchkura.stability as stability
+import torchkura.theory as theory
+from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
+from torchkura.base.version import VERSION as __version__
+from torchkura.dynamics import Simulation, order_parameter, simulate, trajectory
+from torchkura.frequencies import (
+    FrequencyDistribution,
+    Gaussian,
+    Identical,
+    Lorentzian,
+    Parabolic,
+    Uniform,
+)
+from torchkura.io import read_frequencies, read_lengths, read_network, write_network
+from torchkura.locking import locking_coupling
+from torchkura.network import Network
+from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
+from torchkura.stability.threshold import critical_coupling
+from torchkura.workflows.diagnose import Diagnosis, diagnose
+from torchkura.workflows.onset import onset
+from torchkura.workflows.onset_result import Onset
+
+__all__ = [
+    "ConvergenceError",
+    "Diagnosis",
+    "Eigenpair",
+    "FrequencyDistribution",
+    "Gaussian",
+    "Identical",
+    "Importance",
+    "Lorentzian",
+    "Network",
+    "Onset",
+    "Parabolic",
+    "ReadWarning",
+    "Simulation",
+    "Uniform",
+    "ValidityWarning",
+    "__version__",
+    "critical_coupling",
+    "diagnose",
+    "ensemble",
+    "generators",
+    "importance",
+    "leading_eigenpair",
+    "locking_coupling",
+    "nn",
+    "onset",
+    "order_parameter",
+    "plot",
+    "read_frequencies",
+    "read_lengths",
+    "read_network",
+    "simulate",
+    "stability",
+    "theory",
+    "trajectory",
+    "write_network",
+]

@@ -1,0 +1,37 @@
+"""The names and defaults that the command offers. It reads them before torch is loaded."""
+
+BACKENDS = ("auto", "torchdiffeq", "fused", "triton")
+METHODS = ("auto", "rk4", "chebyshev", "frozen_field")
+PASTS = ("free", "constant")
+DISTRIBUTIONS = ("parabolic", "gaussian", "lorentzian", "uniform", "identical")
+MODELS = ("uniform", "power-law", "regular", "erdos-renyi", "barabasi-albert", "complete", "ring")
+FORMATS = (
+    "edges",
+    "matrix",
+    "adjlist",
+    "sif",
+    "mtx",
+    "mat",
+    "npy",
+    "npz",
+    "gml",
+    "graphml",
+    "gexf",
+    "json",
+    "pajek",
+    "matpower",
+    "zip",
+    "xlsx",
+)
+
+COMPARISONS = ("plv", "correlation")
+"""What a target is compared with: the modulus of ⟨e^(i(θ_n − θ_m))⟩, or its real part."""
+
+TOLERANCE = 0.003
+"""The standard error of r that a simulation aims for."""
+
+SWEEP = (0.6, 1.84, 32)
+"""The default couplings, in units of k_c: the first, the last, and how many."""
+
+SCAN_COUPLINGS, SCAN_SPEEDS = (0.5, 64, 15), (2, 32, 9)
+"""The same for the axes of a scan."""
