@@ -1,16 +1,19 @@
 """The `torchkura` command. It parses arguments and prints; the physics is elsewhere."""
 
+import gc
 import logging
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from torchkura.cli.arguments import UsageError, as_flags, parse
 from torchkura.cli.conflicts import refuse_conflicts
 from torchkura.cli.console import spell_out_missing_symbols
+
+_NEW_OBJECTS = 100_000  # between two collections
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         refuse_conflicts(args)
-        return _run(args)
+        with _little_collecting() if argv is None else nullcontext():
+            return _run(args)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
         return 130
@@ -57,6 +61,16 @@ def _run(args: Namespace) -> int:
         _tell("error", str(error) or type(error).__name__)
         return 1
     return 0
+
+
+@contextmanager
+def _little_collecting() -> Iterator[None]:
+    """For a process of our own. The collector would spend seconds on the libraries' objects."""
+    gc.set_threshold(_NEW_OBJECTS)
+    try:
+        yield
+    finally:
+        gc.freeze()  # which spares the last collections, as Python exits
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from torchkura.linalg.statistics import median
 
 _BULK, _FIRST_CAP, _RAISED = 0.9, 3, 3  # the share of the nodes; times their reach; each time
 _WORTHWHILE = 3  # times the cap, from which the farthest shift is drawn in
+_MOST_CAPS = 4  # each of which may take this part of the products that are left
 _ROUGH = 1e-5  # the tolerance under a cap
 _SAFETY = 4  # times the change that the cap is seen or expected to make
 _NEWTON_STEPS, _INNER_TOLERANCE, _INNER_STEPS = 8, 1e-4, 500
@@ -31,12 +32,14 @@ def rightmost_vector(
     distances = shift.imag.abs().sort(1).values
     cap = _FIRST_CAP * (distances[:, None, math.ceil(_BULK * matrix.n) - 1] + coupling_norm)
     found, settled = torch.zeros_like(shift), torch.zeros_like(scale, dtype=torch.bool)
-    while max_iter > 0:
+    for _ in range(_MOST_CAPS):
         is_worthwhile = (distances[:, -1:] > _WORTHWHILE * cap) & (scale != 0) & ~settled
         if not len(own := is_worthwhile.any(0)[0].nonzero()[:, 0]):
             break
         parts = (x[..., own] for x in (scale, shift, coupling_norm, cap))
-        vector, is_sure, products = _under_a_cap(matrix, *parts, tol=tol, max_iter=max_iter)
+        vector, is_sure, products = _under_a_cap(
+            matrix, *parts, tol=tol, max_iter=max_iter // _MOST_CAPS
+        )
         found[..., own] = found[..., own].where(settled[..., own], vector)
         settled[..., own] |= is_sure
         cap, max_iter = _RAISED * cap, max_iter - products

@@ -25,6 +25,7 @@ _OVERHANG = 1.1  # of the series' range over the spectrum's: near its ends, the 
 _LEAST_CANCELLATION, _MOST_CANCELLATION, _ROUNDING = 4.0, 12.0, 1e-14
 _LONGEST = 200.0  # τ
 _TRUNCATION = 1e-7  # of the result, for any one eigenvector
+_PROBED_ORDER, _LEAST_PART = 64, 0.03  # of a typical mode's part in a random vector
 _KERNEL_FROM = 4000  # entries, below which loading Numba would cost more than it saves
 
 
@@ -49,33 +50,29 @@ class Propagator(NamedTuple):
         probe: Tensor,
         tol: float,
     ) -> "Propagator":
-        """Choose t, and as many terms as a random `probe` needs. `shift` is centred on 0."""
+        """Choose t and the terms. `shift` is centred on 0, and `probe` is a random unit vector."""
         # No eigenvalue lies outside the rectangle with this corner.
         across = coupling_norm + peak(shift.real)
         up = peak(shift.imag) + coupling_norm * (not matrix.symmetric)
         length = torch.maximum(_OVERHANG * up, across).clamp(min=TINY)
-        rise = torch.complex(up / length, across / length).acosh().real  # of log |P_j| with j
+        series = cls(matrix, scale / length, shift / length, 0 * length, length[None])
+        at_corner = torch.complex(up / length, across / length).acosh().real
+        rise = torch.minimum(at_corner, series._observed_rise(probe))
+
         cancellation = min(max(math.log(tol / _ROUNDING), _LEAST_CANCELLATION), _MOST_CANCELLATION)
         angle = (cancellation / rise.sinh()).clamp(max=_LONGEST)
-
         orders = np.arange(math.ceil(math.e * _LONGEST))[:, None, None, None]
         shares = devices.upload((1 + (orders > 0)) * jv(orders, angle.cpu().numpy()), scale.device)
-        worst = shares.abs().log() + devices.upload(orders, scale.device) * rise
-        small = _TRUNCATION / math.sqrt(matrix.n)
-        series = cls(
-            matrix,
-            scale / length,
-            shift / length,
-            angle / length,
-            _cut(shares, worst.exp() > small),
-        )
+        sizes = shares.abs().log() + devices.upload(orders, scale.device) * rise
+        return series._replace(time=angle / length, shares=_cut(shares, sizes.exp() > _TRUNCATION))
 
-        total, sizes = torch.zeros_like(probe), []
-        for term in series._terms(probe):
-            total += term
-            sizes.append(torch.linalg.vector_norm(term, dim=1, keepdim=True))
-        matters = torch.stack(sizes) > small * torch.linalg.vector_norm(total, dim=1, keepdim=True)
-        return series._replace(shares=_cut(series.shares, matters))
+    def _observed_rise(self, probe: Tensor) -> Tensor:
+        """Bound what log |P_j| gains with each j, even for a mode that the probe barely holds."""
+        shares = self.time.new_zeros(_PROBED_ORDER + 1, *self.time.shape)
+        shares[-1] = 1
+        grown = torch.linalg.vector_norm(self._replace(shares=shares)(probe), dim=1, keepdim=True)
+        least_part = _LEAST_PART / math.sqrt(self.matrix.n)
+        return (grown.clamp(min=1) / least_part).log() / _PROBED_ORDER
 
     def select(self, columns: Tensor) -> "Propagator":
         """Give the series of some of the runs."""
@@ -105,7 +102,7 @@ class Propagator(NamedTuple):
 
         matrix, n, dtype = self.matrix.sparse(), self.matrix.n, np.dtype(float)
         total, shares = self.shares[0] * x, self.shares.numpy()[:, :, 0]
-        counts, threads = np.count_nonzero(shares, axis=0), torch.get_num_threads()
+        counts, threads = len(shares) - (shares != 0)[::-1].argmax(0), torch.get_num_threads()
         sources = {chebyshev.LATEST: x, chebyshev.TOTAL: total, chebyshev.SHIFT: self.shift}
 
         def take(tile: tiles.Tile) -> None:
@@ -114,9 +111,7 @@ class Propagator(NamedTuple):
             by_run = lanes.by_run(work.view(complex), n, tile.width)
             for row, source in sources.items():
                 by_run[row] = source.numpy()[block][:, runs]
-            own = shares[: np.flatnonzero(shares[:, block, runs].any(1))[-1] + 1, block].take(
-                vector, -1
-            )
+            own = shares[: counts[block, runs].max(), block].take(vector, -1)
             entries, scale = (
                 layout(matrix, block, tile.width, dtype, 1),
                 self.scale.numpy()[block, 0],

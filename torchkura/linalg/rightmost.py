@@ -50,7 +50,7 @@ def rightmost(
     basis[:, :, 0] = found.mT
     hessenberg = shift.new_zeros(blocks, columns, size + 1, size)
     settled, margin = torch.zeros_like(scale, dtype=torch.bool), torch.zeros_like(scale)
-    live, j, products = torch.arange(columns, device=shift.device), 0, len(propagate.shares)
+    live, j, products = torch.arange(columns, device=shift.device), 0, 0
 
     while (products := products + len(propagate.shares)) <= max_iter:
         arnoldi_step(basis, hessenberg, j, propagate(basis[:, :, j].mT.contiguous()).mT)

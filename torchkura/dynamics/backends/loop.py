@@ -9,10 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import torch
-import torchdiffeq
 from torch import Tensor
-from torchdiffeq._impl.misc import _PerturbFunc
-from torchdiffeq._impl.odeint import SOLVERS
 
 from torchkura.base import devices
 
@@ -25,17 +22,27 @@ Driver: TypeAlias = Callable[["Loop", Tensor], Tensor]
 
 def driven_by(driver: Driver) -> dict[str, Any]:
     """Give the arguments with which `odeint` hands over to a driver."""
-    SOLVERS.setdefault("torchkura", Loop)
+    _solvers().setdefault("torchkura", Loop)
     return {"method": "torchkura", "options": {"driver": driver}}
+
+
+def _solvers() -> dict[str, Any]:
+    from torchdiffeq._impl.odeint import SOLVERS  # half a second, which the kernels can do without
+
+    return SOLVERS
 
 
 def steer(rate: Callable[[Tensor, Tensor], Tensor], start: Tensor, driver: Driver) -> Tensor:
     """Give the last state of a driver that has its own times."""
+    import torchdiffeq
+
     ends = torch.arange(2.0, device=start.device)
     if devices.is_host(start.device):
         return torchdiffeq.odeint(rate, start, ends, **driven_by(driver))[-1]
     # All that `odeint` would add is to check those times, which waits for the device three times.
-    return Loop(_PerturbFunc(rate), start, driver, atol=0.0).integrate(ends)[-1]
+    return Loop(torchdiffeq._impl.misc._PerturbFunc(rate), start, driver, atol=0.0).integrate(ends)[
+        -1
+    ]
 
 
 class Loop:
@@ -54,7 +61,7 @@ class Loop:
 
     def step_of(self, method: str) -> Step:
         """Give the step of one of torchdiffeq's fixed-grid methods."""
-        solver = SOLVERS[method](self.func, self.y0, **self.tolerances)
+        solver = _solvers()[method](self.func, self.y0, **self.tolerances)
 
         def rate(_: float, y: Tensor, **__: Any) -> Tensor:
             return self.func.base_func(self.now, y)

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torchdiffeq
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -158,6 +157,8 @@ class SpanSolver:
         return torch.cat(outputs), winding, theta
 
     def _across(self, flow: Flow, theta: Tensor, span: _Span) -> Tensor:
+        import torchdiffeq  # slow to load
+
         times = [stop.time - span[0].time for stop in span]
         grid = torch.tensor(times, dtype=torch.float64, device=theta.device)
         if flow.drive is not None:
