@@ -137,6 +137,18 @@ def test_a_node_that_turns_freely_keeps_its_own_velocity():
     assert run.dt > 0.05
 
 
+def test_the_step_follows_a_heavy_ring_that_its_directed_edges_drive_round():
+    n, k = 5, 30
+    twist = 2 * np.pi * np.arange(n) / n
+    ring, speed = tk.Network(np.roll(np.eye(n), 1, 1)), k * np.sin(twist[1])
+    run = tk.simulate(ring, np.zeros(n), k, theta0=twist, inertia=100, transient=0, duration=2)
+    close(run.velocity, speed * -np.expm1(-2 / 100), 1e-6)
+    assert (
+        tk.simulate(ring, np.zeros(n), k, inertia=100, transient=0, duration=50, seed=0).dt
+        < 1 / speed
+    )
+
+
 def test_a_pair_has_the_hysteresis_of_a_damped_pendulum():
     # m·φ'' + φ' = 1 − 2k·sin φ can lock from k = 1/2, and slips on up to 2k = m·(π/4)², nearly.
     m, pair = 40.0, tk.Network(clique(2))

@@ -96,9 +96,13 @@ class Rates:
 
     @property
     def beating(self) -> Tensor:
-        """The fastest rate at which followed nodes turn in the frame; a lag adds to it."""
-        at_start = self.start * (self.heaviest > 0)
-        return self.detuning + torch.maximum(self.pull * self.lag.sin().abs(), at_start)
+        """The fastest rate at which followed nodes turn in the frame; a lag adds to it.
+
+        With inertia, so do the first velocities, and directed edges, which can drive a group round.
+        """
+        driven = torch.maximum(self.start, self.pull * ~self.matrix.symmetric_blocks())
+        added = torch.maximum(self.pull * self.lag.sin().abs(), driven * (self.heaviest > 0))
+        return self.detuning + added
 
     def softened(self, pull: Tensor) -> Tensor:
         """Give the rate that stands for a pull. Heavy nodes only swing, at about √(pull/m)."""

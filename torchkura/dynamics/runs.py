@@ -117,27 +117,21 @@ class Runs:
         going = length.any(0)[0]
         live = slice(None) if bool(going.all()) else going.nonzero()[:, 0]
         rates, length = self.rates.select(live), length[..., live]
-        dt = torch.minimum(self.step[..., live], length.where(length > 0, 1) / FEWEST_STEPS)
+        grid = self._grid(length, self.step[..., live], rates)
+        steps = Steps.of(self.scheme, self.scheme.stage_count(rates, grid.longest_step))
+        parts = self.flow.select(live), steps, grid, self.state.select(live), self.prior[..., live]
+        return Window(self.engine, *parts), live
+
+    def _grid(self, length: Tensor, step: Tensor, rates: Rates) -> Grid:
         if self.flow.step is not None:
-            grid = Grid.whole(length, self.step[..., live])
-        elif self.dt is not None:
-            grid = Grid.even(length, self.dt)
-        elif self.flow.inertia is not None:  # whose coefficients depend on the step
-            grid = Grid.even(length, dt)
-        else:
-            is_start = not bool(self.elapsed.any())
-            grid = Grid.graded(length, dt, _FIRST_STEP / fastest(rates.pull) if is_start else None)
-        window = Window(
-            self.engine,
-            self.flow.select(live),
-            Steps.of(
-                self.scheme, length[None][:0], self.scheme.stage_count(rates, grid.longest_step)
-            ),
-            grid,
-            self.state.select(live),
-            self.prior[..., live],
-        )
-        return window, live
+            return Grid.whole(length, step)
+        if self.dt is not None:
+            return Grid.even(length, self.dt)
+        dt = torch.minimum(step, length.where(length > 0, 1) / FEWEST_STEPS)
+        if self.flow.inertia is not None:  # whose coefficients depend on the step
+            return Grid.even(length, dt)
+        is_start = not bool(self.elapsed.any())
+        return Grid.graded(length, dt, _FIRST_STEP / fastest(rates.pull) if is_start else None)
 
     def _close(self, window: Window, live: Tensor | slice) -> None:
         for whole, part in zip(self.state.tensors, window.state.tensors, strict=True):

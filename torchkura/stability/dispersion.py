@@ -74,6 +74,10 @@ def _follow_root(response: Response, gain: Tensor, nudge: float) -> tuple[Tensor
     width, noise, m = (plain(x) for x in (response.g.width, response.noise, response.inertia))
     blur = min(noise, math.sqrt(noise / m)) if m else 0  # without inertia, noise only shifts z
     shift = 0 if m else noise
+
+    def scale_at(z: Tensor) -> Tensor:
+        return width + (z + shift).abs()
+
     size, fast = gain.abs(), 10 * (width + blur)
     direction = torch.where(gain.real > 0, gain.sgn(), 1)
     strong = size.clamp(min=fast * (1 + m * fast))
@@ -83,17 +87,17 @@ def _follow_root(response: Response, gain: Tensor, nudge: float) -> tuple[Tensor
         target = gain + direction * (strong - size) * (2.0**share - 1) / 2**steps
         z = z + 1j * nudge * width  # lets the root leave the real axis, as it may for two peaks
         for _ in range(3 if share else _NEWTON_STEPS):
-            h = 1e-5j * (width + (z + shift).abs())
+            h = 1e-5j * scale_at(z)
             here, above, below = 1 / response(torch.stack([z, z + h, z - h]))
             slope = (above - below) / (2 * h)
             here = here.nan_to_num(0)  # a pole of the average, as a Lorentzian has at k = 0
             usable = slope.isfinite() & (slope.abs() > 1e-200)
             step = torch.where(usable, (target - here) / slope, 0)
-            z = z + step / (2 * step.abs() / (width + (z + shift).abs())).clamp(min=1)
+            z = z + step / (2 * step.abs() / scale_at(z)).clamp(min=1)
             z = torch.complex(z.real.clamp(min=response.leftmost), z.imag)
             found = (
                 usable
-                & (step.abs() <= 1e-10 * (width + (z + shift).abs()))
+                & (step.abs() <= 1e-10 * scale_at(z))
                 & ((target - here).abs() <= 1e-8 * size + 1e-13 * width * slope.abs())
             )
             if bool(found.all()):

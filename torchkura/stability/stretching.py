@@ -34,7 +34,7 @@ class Stretching:
         done, most, folds = 0, int(grid.count.max()), _FOLDS[self.bundle.dtype]
         blocks, _, columns, width = self.bundle.shape[1:]
         total = grid.length.new_zeros(blocks, width - 1, columns)
-        steps = Steps.of(RK4, grid.length[None], torch.full_like(grid.count, len(RK4.stages(0))))
+        steps = Steps.of(RK4, torch.full_like(grid.count, len(RK4.stages(0))))
         while done < most:
             count = min(self.interval, most - done)
             index = torch.arange(done, done + count, device=total.device)[:, None, None, None]

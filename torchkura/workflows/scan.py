@@ -15,8 +15,7 @@ from torchkura.dynamics.simulate import run_model, warn_if_unsettled
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network
-from torchkura.workflows.onset import Study
-from torchkura.workflows.onset import thresholds as thresholds_of
+from torchkura.workflows.onset import Study, thresholds
 
 MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
 _FLAT = 1e-4  # pairs that differ by less, as when all lock, have no pattern to correlate
@@ -75,15 +74,15 @@ def scan(
     seed: seeds.Seed,
 ) -> Scan:
     """Run a study's absolute couplings at each speed. Its delays are those at a speed of 1."""
-    thresholds, runs, correlations = [], [], []
+    onsets, runs, correlations = [], [], []
     for index, speed in enumerate(speeds):
         log_stage(f"speed {index + 1} of {len(speeds)}")
         terms = replace(study.terms, delay=study.terms.delay / speed).to(net.device)
         try:
-            thresholds.append(float(thresholds_of(net, g, terms)[0]))
+            onsets.append(float(thresholds(net, g, terms)[0]))
         except ConvergenceError as reason:
             warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
-            thresholds.append(np.nan)
+            onsets.append(np.nan)
         model = Model.of(net, omega, study.sweep, terms, past=study.past)
         run = run_model(model, study.settings, Extras(pairs=target is not None), seed, None)
         if target is not None and run.phase_locking is not None:
@@ -93,7 +92,7 @@ def scan(
     maps = {name: torch.stack([getattr(run, name) for run in runs]).cpu() for name in MAPS}
     _warn_of_all(runs[0], maps, study)
     extra = {} if target is None else {"correlation": np.stack(correlations)}
-    return Scan(np.array(thresholds), {name: x.numpy() for name, x in maps.items()} | extra)
+    return Scan(np.array(onsets), {name: x.numpy() for name, x in maps.items()} | extra)
 
 
 def _warn_of_all(run: Simulation, maps: dict[str, Tensor], study: Study) -> None:

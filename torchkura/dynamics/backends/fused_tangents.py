@@ -17,7 +17,7 @@ def advance(flow: Flow, bundle: Tensor, steps: Steps) -> Tensor:
     """Take the steps. The copies of a run agree to the last bit, whatever their tiles."""
     columns, count = bundle.shape[-2], bundle.shape[-1] - 1
     runs = torch.arange(columns, device=bundle.device).repeat_interleave(count)
-    own_steps = Steps.of(steps.scheme, steps.sizes[..., runs], steps.stage_counts[..., runs])
+    own_steps = Steps.of(steps.scheme, steps.stage_counts[..., runs], steps.sizes[..., runs])
     call = Tiling(flow.select(runs), runs, own_steps)
     states, vectors = bundle[..., runs, 0].contiguous(), bundle[..., 1:].flatten(-2).contiguous()
 

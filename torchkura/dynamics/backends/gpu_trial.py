@@ -164,7 +164,7 @@ def _problem(kind: Kind) -> tuple[Flow, State, Steps]:
     sizes = torch.stack([drawn(0.1, 0.2, 1) for _ in range(_STEPS)])
     if not kind.is_trajectory:
         sizes[-1, ..., 1:2] = 0  # a run that idles
-        return flow, state, Steps.of(scheme, sizes, counts)
+        return flow, state, Steps.of(scheme, counts, sizes)
     shared = sizes[:, :1, :, :1]
-    steps = Steps.of(scheme, shared.expand_as(sizes), counts)
+    steps = Steps.of(scheme, counts, shared.expand_as(sizes))
     return flow, state, steps._replace(shared_sizes=shared.flatten().tolist())

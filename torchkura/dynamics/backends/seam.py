@@ -74,14 +74,14 @@ class Steps(NamedTuple):
     """The row of the flow's drive for each step and stage."""
 
     @classmethod
-    def of(cls, scheme: Scheme, sizes: Tensor, stage_counts: Tensor) -> "Steps":
-        """Give steps whose `sizes` may be replaced, as long as the stages stay."""
+    def of(cls, scheme: Scheme, stage_counts: Tensor, sizes: Tensor | None = None) -> "Steps":
+        """Give steps, by default none yet. Their `sizes` may be replaced while the stages stay."""
 
         @cache
         def stages(dtype: torch.dtype) -> Tensor:
             return scheme.stages_for(stage_counts).to(dtype).contiguous()
 
-        return cls(scheme, sizes, stage_counts, stages)
+        return cls(scheme, stage_counts[None][:0] if sizes is None else sizes, stage_counts, stages)
 
     def inertial_tables(self, inertia: Tensor) -> tuple[Tensor, np.ndarray]:
         """Give `schemes.inertial`'s table for each size of step, and each step's place among them.

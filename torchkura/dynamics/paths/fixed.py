@@ -54,7 +54,7 @@ class FixedSteps:
 
     @cached_property
     def _steps(self) -> Steps:
-        return Steps.of(self.scheme, self.stage_counts[None][:0], self.stage_counts)
+        return Steps.of(self.scheme, self.stage_counts)
 
     def solve(self) -> Tensor:
         """Give the unwrapped phases `(T, B, N, C)`."""
