@@ -58,7 +58,8 @@ def _listings(source: Source) -> list[Listing]:
 
 
 def _listing_of(net: Network) -> Listing:
-    (head, tail), values = net.adjacency.indices().numpy(), net.adjacency.values().numpy()
+    adjacency = net.adjacency
+    (head, tail), values = adjacency.indices().numpy(), adjacency.values().numpy()
     labels = None if net.labels == [*range(net.n_nodes)] else net.labels
     return Listing(net.n_nodes, tail, head, values, labels, True, True)
 

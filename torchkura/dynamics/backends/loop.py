@@ -40,9 +40,8 @@ def steer(rate: Callable[[Tensor, Tensor], Tensor], start: Tensor, driver: Drive
     if devices.is_host(start.device):
         return torchdiffeq.odeint(rate, start, ends, **driven_by(driver))[-1]
     # All that `odeint` would add is to check those times, which waits for the device three times.
-    return Loop(torchdiffeq._impl.misc._PerturbFunc(rate), start, driver, atol=0.0).integrate(ends)[
-        -1
-    ]
+    loop = Loop(torchdiffeq._impl.misc._PerturbFunc(rate), start, driver, atol=0.0)
+    return loop.integrate(ends)[-1]
 
 
 class Loop:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchkura.dynamics import noise
 from torchkura.dynamics.backends.seam import Retrace, Steps
+from torchkura.dynamics.backends.tensor_steps import weighted_sum
 from torchkura.dynamics.flow import Flow, wrapped
 
 
@@ -72,7 +73,7 @@ class _WayBack:
                 rate = rate + flow.drive[self.drive_rows[step, index]]
             move = dt * rate
             first_move = first_move if index else move
-            earlier, latest = latest, _combined(row, (latest, earlier, move, first_move))
+            earlier, latest = latest, weighted_sum(row, (latest, earlier, move, first_move))
         return wrapped(theta + latest + after), stages
 
     def undo(self, step: int, stages: list[_Stage], of_end: Tensor) -> Tensor:
@@ -81,15 +82,15 @@ class _WayBack:
         of_earlier = of_first_move = torch.zeros_like(of_end)
         for index in reversed(range(len(stages))):
             row, dt = self.rows[index], self.sizes[step]
-            of_rate = _combined((dt * row[2], 0 if index else dt), (of_offset, of_first_move))
+            of_rate = weighted_sum((dt * row[2], 0 if index else dt), (of_offset, of_first_move))
             of_stage = self._undo_rate(stages[index], of_rate)
             if "drive" in self.wanted and self.drive_rows is not None:
                 of_drive = self.sums["drive"][self.drive_rows[step, index]]
                 of_drive += of_rate.sum_to_size(of_drive.shape)
 
             of_theta = of_theta + of_stage
-            of_first_move = _combined((1, row[3]), (of_first_move, of_offset))
-            of_latest = _combined((1, 1, row[0]), (of_stage, of_earlier, of_offset))
+            of_first_move = weighted_sum((1, row[3]), (of_first_move, of_offset))
+            of_latest = weighted_sum((1, 1, row[0]), (of_stage, of_earlier, of_offset))
             of_offset, of_earlier = of_latest, row[1] * of_offset
         if "noise" in self.wanted:
             before, after = self._kicks(step)
@@ -134,13 +135,3 @@ class _WayBack:
             return 0.0, 0.0
         counters = noise.advanced(self.counters, step, self.flow.matrix.n)
         return noise.kicks(counters, self.flow.noise, self.sizes[step])
-
-
-def _combined(factors: tuple[float, ...], terms: tuple[Tensor, ...]) -> Tensor:
-    """Give Σ factor·term, without the work for a factor of 0."""
-    used = [(factor, term) for factor, term in zip(factors, terms, strict=True) if factor]
-    factor, total = used[0] if used else (0, terms[0])
-    total = total if factor == 1 else factor * total
-    for factor, term in used[1:]:
-        total = total.add(term, alpha=factor)
-    return total

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import needs_gradient
+from torchkura.dynamics.backends.tensor_steps import weighted_sum
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.history import reach_of
 from torchkura.dynamics.links import EARLIER_SUMS, Links, clocks, combined, shares_of_sums
@@ -94,13 +95,9 @@ class _Line:
 
     def sums(self, row: Tensor, shares: list[float]) -> Tensor:
         """Give the whole field at a stage."""
-        used = [(share, x) for share, x in zip(shares, self.past_sums, strict=True) if share]
-        if self.present is not None:
-            used.append((1, self._sum(self.present, row[None])))
-        total = used[0][1] if used[0][0] == 1 else used[0][0] * used[0][1]
-        for share, term in used[1:]:
-            total = total.add(term, alpha=share)
-        return total
+        if self.present is None:
+            return weighted_sum(shares, self.past_sums)
+        return weighted_sum([*shares, 1], [*self.past_sums, self._sum(self.present, row[None])])
 
     def window(self, length: int) -> Tensor:
         """Give the history, with zeros for what these runs never read."""

@@ -1,6 +1,6 @@
 """The steps of the schemes that torchdiffeq lacks, as tensor operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -130,3 +130,13 @@ class InertialStep:
         self.change = self.change.addcmul(self.rows[self.stage][3], force - self.velocity)
         self.stage += 1
         return force
+
+
+def weighted_sum(factors: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
+    """Give Σ factor·term, without the work for a factor of 0."""
+    used = [(factor, term) for factor, term in zip(factors, terms, strict=True) if factor]
+    factor, total = used[0] if used else (0, terms[0])
+    total = total if factor == 1 else factor * total
+    for factor, term in used[1:]:
+        total = total.add(term, alpha=factor)
+    return total

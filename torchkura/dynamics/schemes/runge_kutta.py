@@ -13,7 +13,7 @@ _HUB_STEP = 1.25  # in units of 1/(k·d_max). No eigenvalue exceeds 2·k·d_max,
 ALIASING = 2.0
 """The radians in a step from which the bulk's beats are lost."""
 
-RECALL_TURN = 1.0
+_RECALL_TURN = 1.0
 """The radians in a step through which a node that is read from the past could turn at most."""
 
 _UNSAFE_RECALL = 2.0
@@ -39,7 +39,7 @@ class RungeKutta(Scheme):
             rates.softened(rates.hub_pull) / _HUB_STEP,
             rates.beating + _JITTER_WIDENS * rates.softened(rates.jitter),
             _JITTER_ALONE * rates.softened(rates.jitter),
-            rates.recall / RECALL_TURN,
+            rates.recall / _RECALL_TURN,
             rates.splitting,
             1 / rates.unit,
         )
