@@ -206,3 +206,8 @@ def test_a_state_that_is_barely_locked_is_found(a):
     k = 1.01 * float(tk.locking_coupling(net, omega))
     theta = reference.phases(a, omega, k, np.zeros(len(a)), [0, 400], tolerance=1e-11)[-1]
     close(phase_resolved(net, omega, k).r, abs(np.exp(1j * theta) @ a.sum(0)) / a.sum(), 1e-8)
+
+
+def test_a_missing_network_is_named():
+    with pytest.raises(TypeError, match="net must be a Network"):
+        tk.theory.phase_resolved(None, torch.zeros(3), 1.0)

@@ -14,7 +14,7 @@ from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot, peak
 from torchkura.linalg.statistics import weighted_quantiles
-from torchkura.network import Network, batch_of, matrix_of, shares
+from torchkura.network import Network, as_network, batch_of, matrix_of, shares
 from torchkura.terms import Terms
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.resolved import response
@@ -62,7 +62,7 @@ def phase_resolved(
     >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
     (0.8, 1.48)
     """
-    terms = Terms.of(net, noise, lag).to(net.device)
+    terms = Terms.of(as_network(net), noise, lag).to(net.device)
     if terms.lag.ndim:
         raise ValueError("the theories of r cover neither delays nor a lag for each edge")
     omega = as_real("omega", omega, net.device).double()
