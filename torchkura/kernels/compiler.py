@@ -7,18 +7,17 @@ import numba
 import numpy as np
 
 from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE
+from torchkura.kernels.cache import KernelCache
 
 STRIDE = np.uint64(SPLITMIX_STRIDE)
 _FIRST, _SECOND = map(np.uint64, SPLITMIX_FACTORS)
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
-    """Compile without the GIL, and cache on disk wherever a folder is writable."""
-    compile_with = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return numba.njit(cache=True, **compile_with)(function)
-    except RuntimeError:
-        return numba.njit(**compile_with)(function)
+    """Compile without the GIL, and keep the result on disk."""
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
+    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
