@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,14 +6,25 @@ import torch
 
 import torchkura as tk
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
-
 if not torch.cuda.is_available():  # Triton reads this when it is imported
     os.environ["TRITON_INTERPRET"] = "1"
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+
+
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):  # the workers have a core each
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the millions of objects that the imports have made."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+def pytest_sessionfinish():
+    gc.unfreeze()
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])

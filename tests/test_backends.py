@@ -32,7 +32,7 @@ def triton():
     return pytest.importorskip("triton")
 
 
-@pytest.fixture(params=["fused", "triton"])
+@pytest.fixture(params=["fused", pytest.param("triton", marks=pytest.mark.slow)])
 def kernel(request, monkeypatch):
     """A kernel's name and device. Its trial, which the interpreter takes long for, is skipped."""
     if request.param == "fused":
@@ -115,6 +115,7 @@ def untried(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "noise"), [("frozen_field", 0.1), ("rk4", 0)])
 def test_auto_tries_the_kernel_once_and_then_uses_it(method, noise, triton, untried, monkeypatch):
     assert untried(method=method, noise=noise).settings["backend"] == "triton"
@@ -122,6 +123,7 @@ def test_auto_tries_the_kernel_once_and_then_uses_it(method, noise, triton, untr
     assert untried(method=method, noise=noise, duration=0.1).settings["backend"] == "triton"
 
 
+@pytest.mark.slow
 def test_a_batch_of_unweighted_trajectories_has_a_trial_of_its_own(triton, untried):
     net = tk.Network(np.stack([A != 0, A.T != 0])).to(GPU)
     tk.trajectory(net, torch.tensor(OMEGA).float(), 0.5, THETA, [0, 0.1], dt=0.1, method="euler")
@@ -158,6 +160,7 @@ def age_triton(monkeypatch):
     monkeypatch.setattr("triton.__version__", "3.1.0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
@@ -204,6 +207,7 @@ def test_the_cpu_is_refused_without_the_interpreter(monkeypatch):
         tk.simulate(tk.Network(A), OMEGA, 1, backend="triton")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_every_variant_compiles_without_spills_atomics_or_narrow_offsets(architecture, triton):
     printed = subprocess.check_output(

@@ -1,10 +1,13 @@
 """The backward passes of fixed steps, against autograd through a dense loop."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
 
 import torchkura as tk
+from tests.grids import all_pairs
 from tests.reference import close, normal, outside_the_theory, random_matrix, rk4
 from torchkura.dynamics import backends
 from torchkura.dynamics.backends import tensor_backward
@@ -29,14 +32,20 @@ def gradients(path, inputs):
     return torch.autograd.grad((path.sin() * normal(*path.shape).to(path)).sum(), inputs)
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+SHAPES = [(5, 0.6, 1, 1), (37, 0.1, 1, 19), (37, 0.9, 1, 5), (40, 0.9, 3, 1), (21, 0.2, 2, 3)]
+
+
 @pytest.mark.parametrize(
-    ("n", "density", "networks", "couplings"),
-    [(5, 0.6, 1, 1), (37, 0.1, 1, 19), (37, 0.9, 1, 5), (40, 0.9, 3, 1), (21, 0.2, 2, 3)],
+    ("backend", "dtype", "shape"),
+    [
+        *all_pairs(["tensors", "autograd"], [torch.float64, torch.float32], SHAPES),
+        *product(["kernel"], [torch.float64, torch.float32], SHAPES),  # whose layout has both
+    ],
+    indirect=["backend"],
+    ids=str,
 )
-def test_every_gradient_is_that_of_a_dense_loop(
-    backend, short_legs, threads_for_all, dtype, n, density, networks, couplings
-):
+def test_every_gradient_is_that_of_a_dense_loop(backend, short_legs, threads_for_all, dtype, shape):
+    n, density, networks, couplings = shape
     a = np.stack([random_matrix(n, density, seed, directed=True) for seed in range(networks)])
     a = torch.tensor(a * np.sign(normal(n, n).numpy() + 1)).requires_grad_()
     omega, theta0 = normal(networks, n) + 3, 9 * normal(networks, couplings, n)

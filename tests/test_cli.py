@@ -43,6 +43,7 @@ def report(capsys, *args):
     return json.loads(out, parse_constant=pytest.fail), err
 
 
+@pytest.mark.slow
 def test_the_module_runs_from_any_folder_and_saves_its_files(folder):
     command = [
         sys.executable,
@@ -192,5 +193,6 @@ def test_the_command_offers_all_that_the_library_has():
         "import torchkura as tk; assert 'simulate' in dir(tk) and not hasattr(tk, 'simulated')",
     ],
 )
+@pytest.mark.slow
 def test_the_public_names_load_on_first_use(use):
     subprocess.run([sys.executable, "-c", use], check=True)

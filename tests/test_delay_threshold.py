@@ -110,6 +110,7 @@ def test_gradients(each_edge, device):
     assert torch.autograd.gradcheck(k_c, inputs, eps=1e-5, atol=1e-5, fast_mode=True)
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_simulations_on_a_dense_network_bracket_the_threshold():
     n, g = 500, tk.Gaussian(1, 4)

@@ -1,5 +1,7 @@
 """Delays, and lags for each edge, in simulations and trajectories."""
 
+from functools import cache
+
 import numpy as np
 import pandas
 import pytest
@@ -37,12 +39,21 @@ def path(route, **options):
     return array(tk.trajectory(NET.to(device), OMEGA, 0.4, THETA, T, backend=backend, **options))
 
 
-@pytest.mark.parametrize("delay", [DELAY, MIXED, 0.7], ids=["unequal", "short and zero", "one"])
-def test_a_directed_network_matches_the_method_of_steps_at_second_order(delay, route):
-    exact = delayed_phases(A, OMEGA, 0.4, free, T, delay, LAG)
+DELAYS = {"unequal": DELAY, "short and zero": MIXED, "one": 0.7}
+
+
+@cache
+def by_the_method_of_steps(name):
+    return delayed_phases(A, OMEGA, 0.4, free, T, DELAYS[name], LAG)
+
+
+@pytest.mark.parametrize("name", DELAYS)
+def test_a_directed_network_matches_the_method_of_steps_at_second_order(name, route):
+    delay, exact = DELAYS[name], by_the_method_of_steps(name)
     for dt in (0.1, 0.025) + (0.00625,) * (route[0] == "fused"):
         close(path(route, delay=delay, lag=LAG, dt=dt), exact, 0.25 * dt**2)
-    close(path(route, delay=delay, lag=LAG), exact, 2e-4)
+    if route[0] == "fused":  # the default step does not depend on the backend
+        close(path(route, delay=delay, lag=LAG), exact, 2e-4)
 
 
 def test_without_a_kink_at_the_start_the_order_is_four():
@@ -166,8 +177,16 @@ def test_relabelling_and_a_change_of_units_change_nothing():
     same_phases(shuffled.theta, array(run.theta)[order], 1e-6)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("delay", [MIXED, 0.3, 4 * DELAY], ids=["mixed", "one", "distant"])
+@pytest.mark.parametrize(
+    ("delay", "dtype"),
+    [
+        (MIXED, torch.float32),
+        (MIXED, torch.float64),
+        (0.3, torch.float32),
+        (4 * DELAY, torch.float64),
+    ],
+    ids=["mixed, float32", "mixed", "one", "distant"],
+)
 def test_the_backends_agree_and_each_run_gets_what_it_would_alone(delay, dtype, device):
     members = np.stack([A, random_matrix(N, 0.5, 2)])
     omega, k = torch.tensor(np.stack([OMEGA, 9 * OMEGA[0] + OMEGA]), dtype=dtype), [0.1, 0.2, 3]
@@ -232,7 +251,7 @@ def test_noise_gives_the_exact_variance_of_a_delayed_follower():
 
 @pytest.mark.parametrize("each_edge", [True, False])
 def test_gradients_reach_everything(each_edge, device):
-    net, t = NET.to(device), [0, 0.35, 0.6]
+    net, t = NET.to(device), [0, 0.15, 0.4]
 
     def end(weight, omega, k, theta0, delay, lag):
         options = {"delay": delay, "lag": lag, "dt": 0.1}

@@ -110,30 +110,27 @@ CALLS = {
 }
 
 
+class Deterministic(TorchDispatchMode):
+    """Refuses what CUDA's deterministic mode does."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert not str(func).startswith(REFUSED), func
+        return func(*args, **kwargs or {})
+
+
 @outside_the_theory
 @pytest.mark.parametrize("name", CALLS)
-def test_nothing_is_made_on_the_default_device(name, device):
+def test_nothing_is_made_on_the_default_device_or_refused_as_not_deterministic(name, device):
     members = np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])
-    expected = CALLS[name](tk.Network(members))
+    with Deterministic():
+        expected = CALLS[name](tk.Network(members))
     with torch.device("meta"):
         result = CALLS[name](tk.Network(members).to(device))
     assert result.device.type == device
     close(result, array(expected), 1e-4)
 
 
-@outside_the_theory
-@pytest.mark.parametrize("name", CALLS)
-def test_nothing_is_used_that_deterministic_mode_refuses_on_cuda(name):
-    class Refusing(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            assert not str(func).startswith(REFUSED), func
-            return func(*args, **kwargs or {})
-
-    with Refusing():
-        CALLS[name](tk.Network(np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])))
-
-
-@pytest.fixture(params=["torchdiffeq", "triton"])
+@pytest.fixture(params=["torchdiffeq", pytest.param("triton", marks=pytest.mark.slow)])
 def backend(request):
     if request.param == "triton":
         pytest.importorskip("triton")

@@ -13,21 +13,32 @@ import torchkura as tk
 from experiments import design_network, learn_on_graphs, power_grid, recover_parameters
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
+from torchkura.cli import main
 from torchkura.cli.arguments import parse
 
 ROOT = Path(__file__).parents[1]
+NUMBER = re.compile(r"\d+\.?\d*")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @outside_the_theory
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_commands_parse_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"```python\n(.*?)```", text, re.S):
         compiled = compile(code, page.name, "exec")
         if not code.startswith("# Not run here"):
             exec(compiled, names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
     for command in re.findall(
         r"^torchkura ((?:onset|inspect|ensemble|scan|check)\b.*)", text, re.M
     ):
@@ -36,12 +47,26 @@ def test_examples_run_commands_parse_and_links_lead_somewhere(page, tmp_path, mo
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
+def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["onset"]) == 0
+    printed = capsys.readouterr().out.splitlines()
+    shown = re.search(r"&& torchkura onset\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1]
+    *answer, _, last = shown.splitlines()
+    assert last == printed[-1]
+    for expected, line in zip(answer, printed, strict=False):
+        assert NUMBER.sub("", line) == NUMBER.sub("", expected)
+        close(*([*map(float, NUMBER.findall(x))] for x in (line, expected)), 0, 0.02)
+
+
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     modules = (tk, tk.generators, tk.theory, tk.stability, tk.ensemble, tk.nn, tk.plot)
     assert [n for m in modules for n in m.__all__ if not re.search(rf"[`.]{n}\b", text)] == []
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_writes_every_figure_and_its_numbers(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "experiments.paper", "--quick", "--out", tmp_path],
@@ -54,6 +79,7 @@ def test_the_quick_reproduction_writes_every_figure_and_its_numbers(tmp_path):
     close(numbers["ring"]["γ = 0.25"]["eigenvalue"], numbers["ring"]["γ = 0.25"]["row_sum"])
 
 
+@pytest.mark.slow
 def test_the_learning_examples_reach_their_goals(tmp_path):
     designed = design_network.main(tmp_path)
     close(designed["fda after"], 0.6, 1e-3)
@@ -62,6 +88,7 @@ def test_the_learning_examples_reach_their_goals(tmp_path):
     assert max(recover_parameters.main(tmp_path).values()) < 0.01
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_a_grid_of_two_buses_locks_later_than_it_could(tmp_path):
     (case := tmp_path / "two.m").write_text(
@@ -74,6 +101,7 @@ def test_a_grid_of_two_buses_locks_later_than_it_could(tmp_path):
     assert exists <= down < 1.3 * exists and up > 3 * exists
 
 
+@pytest.mark.slow
 def test_the_layer_learns_from_a_geometric_data_loader():
     errors = learn_on_graphs.main(count=64, epochs=10)
     assert errors["oscillators"] < errors["the mean label"] / 2

@@ -186,6 +186,7 @@ def test_a_failed_realization_is_recorded_and_reported(tmp_path):
     assert ensemble.load(tmp_path).failures == dict.fromkeys(failed, "RuntimeError: =odd seed")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_exactly_the_unbroken_numbers(tmp_path):
     script = f"""
 import torchkura as tk
@@ -205,6 +206,7 @@ tk.ensemble.run({MODEL}, tk.Parabolic(), 10**4, out={str(tmp_path)!r},
     same(run(count, tmp_path, **options), run(count, **options))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_finishes_with_one_worker_killed(tmp_path):
     from distributed import Client, LocalCluster
 

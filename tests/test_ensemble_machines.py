@@ -27,6 +27,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and flock")
 GB = 10**9
 
 
+@pytest.mark.slow
 @posix
 def test_a_forked_pool_neither_hangs_nor_keeps_the_lock(tmp_path):
     script = f"""
@@ -49,6 +50,7 @@ def die(seed):
     os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_spawned_pool_gives_the_same_numbers_and_names_what_it_cannot_do():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         same(run(2, executor=pool), run(2), 1e-4)

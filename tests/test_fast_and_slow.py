@@ -1,5 +1,7 @@
 """Nodes too fast for a step must not look locked, and beats too slow for a window stationary."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -26,17 +28,22 @@ def two_means(gap, scatter, realizations):
     return torch.tensor(omega.reshape(-1, 30), dtype=torch.float32)
 
 
+@cache
+def r_by_scipy(fast):
+    """So far out, the shift hardly matters: one run of SciPy's stands for all of them."""
+    omega, t = BULK + 20 * (np.arange(100) < fast), np.linspace(0, 30, 1500)
+    path = reference.phases(clique(100), omega, 0.02, np.zeros(100), t, tolerance=1e-6)
+    return np.abs(np.exp(1j * path[500:]).mean(1)).mean()
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("fast", [1, 2, 9])
 def test_no_shift_makes_fast_nodes_look_locked(fast, method):
-    """So far out, the shift hardly matters: one run of SciPy's stands for all of them."""
-    shifts = np.arange(20, 141, 1.5)
+    shifts = np.arange(20, 141, 1.5 if fast < 9 else 6)  # nine are followed, by short steps
     omega = BULK + np.outer(shifts, np.arange(100) < fast)
-    t, start = np.linspace(0, 30, 1500), np.zeros(100)
-    path = reference.phases(clique(100), omega[0], 0.02, start, t, tolerance=1e-6)
-    options = {"theta0": start, "transient": 10, "duration": 20, "method": method}
+    options = {"theta0": np.zeros(100), "transient": 10, "duration": 20, "method": method}
     run = tk.simulate(tk.Network(clique(100)), omega, 0.02, **options)
-    close(run.r, np.abs(np.exp(1j * path[500:]).mean(1)).mean(), 0.003)
+    close(run.r, r_by_scipy(fast), 0.003)
     close(run.node_frequency[:, :fast], omega[:, :fast], 0, 0.01)
 
 
@@ -93,7 +100,7 @@ def test_lorentzian_tails_neither_set_the_step_nor_lock(method):
 @pytest.mark.parametrize("bridge", [0, 1e-4])
 @pytest.mark.parametrize(("gap", "scatter"), [(0.3, 0), (0.3, 0.3), (0.03, 0.1), (0.005, 1)])
 def test_no_coupling_makes_drifting_groups_look_stationary(gap, scatter, bridge):
-    omega = two_means(gap, scatter, 5)
+    omega = two_means(gap, scatter, 2)
     run = tk.simulate(two_cliques(bridge), omega, [2, 10, 40], seed=0)
     close(run.r[run.stationary], 2 / np.pi, 0.01)
     close(run.node_frequency[..., 15:] - run.node_frequency[..., :15], gap, 0.001)

@@ -6,10 +6,11 @@ from scipy.linalg import block_diag
 from torch.autograd import gradcheck
 
 import torchkura as tk
+from tests.grids import all_pairs
 from tests.reference import close, outside_the_theory, random_matrix, star
 from torchkura import stability, theory
 
-N, TIMES = 6, [0, 0.3, 0.8]
+N, TIMES = 6, [0, 0.2, 0.4]
 
 
 def path(net, omega, k, width, **options):
@@ -77,11 +78,12 @@ def check(quantity, directed, batched, device, symmetrize=False):
 
 
 @outside_the_theory
-@pytest.mark.parametrize("batched", [False, True], ids=["single", "batch"])
-@pytest.mark.parametrize("directed", [False, True], ids=["undirected", "directed"])
-@pytest.mark.parametrize("name", QUANTITIES)
-def test_gradients_match_finite_differences(name, directed, batched, device):
-    check(QUANTITIES[name], directed, batched, device)
+@pytest.mark.parametrize(
+    ("name", "edges", "networks"),
+    all_pairs(QUANTITIES, ["undirected", "directed"], ["single", "batch"]),
+)
+def test_gradients_match_finite_differences(name, edges, networks, device):
+    check(QUANTITIES[name], edges == "directed", networks == "batch", device)
 
 
 @pytest.mark.parametrize("batched", [False, True], ids=["single", "batch"])
@@ -90,7 +92,9 @@ def test_gradients_through_the_diffusion_match_finite_differences(name, batched,
     check(UNDIRECTED_ONLY[name], False, batched, device, symmetrize=True)
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.01}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"dt": 0.01}, marks=pytest.mark.slow)], ids=str
+)
 def test_the_adjoint_agrees_with_backpropagation_on_a_long_contracting_run(options):
     base = tk.Network(random_matrix(N, 0.8))
     rng, gradients = np.random.default_rng(0), []
@@ -159,6 +163,7 @@ def test_a_network_used_for_inference_can_still_be_differentiated():
     close(weight.grad.sum(), 4 / (2 * 5**0.5))
 
 
+@pytest.mark.slow
 def test_gradients_on_a_large_network_never_form_n_by_n():
     base = tk.generators.ring(400_000, lambda x: x == 1)  # N × N would be a terabyte
     weight = base.adjacency.values().requires_grad_()

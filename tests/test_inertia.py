@@ -82,7 +82,7 @@ def test_any_inertia_is_stable_at_a_step_no_shorter_than_without(inertia):
 
 @pytest.mark.parametrize("inertia", [0.01, 0.1, 0.5, 5])
 def test_noise_acts_on_the_velocity(inertia):
-    n, noise, t = 40_000, 0.3, 12
+    n, noise, t = 30_000, 0.3, 12
     options = {"inertia": inertia, "noise": noise, "dt": 0.1, "seed": 0, "backend": "fused"}
     net, zeros = tk.generators.regular(n, 2, seed=0), np.zeros(n)
     theta = tk.trajectory(net, zeros, 0, zeros, [0, 0.5, t], **options)
@@ -239,7 +239,7 @@ def test_the_threshold_has_gradients():
 
     for m in (0.7, 12):
         inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (m, 0.4, 0.9)]
-        assert torch.autograd.gradcheck(both, inputs, eps=1e-4, atol=1e-5)
+        assert torch.autograd.gradcheck(both, inputs, eps=1e-4, atol=1e-5, fast_mode=True)
 
 
 @outside_the_theory

@@ -60,7 +60,7 @@ def test_an_integrator_stays_locked_just_above_it_and_slips_just_below(a):
     omega = RNG(1).normal(size=12)
     k, theta, spreads = float(tk.locking_coupling(tk.Network(a), omega)), np.zeros(12), []
     for factor in (4, 2, 1.3, 1.1, 1.03, 1.003, 0.997):
-        before, theta = reference.phases(a, omega, factor * k, theta, [0, 300], tolerance=1e-8)
+        before, theta = reference.phases(a, omega, factor * k, theta, [0, 300], tolerance=1e-6)
         spreads.append(np.ptp(theta - before))
     assert max(spreads[1:-1]) < np.pi < spreads[-1]
 

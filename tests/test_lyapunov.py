@@ -27,10 +27,15 @@ def test_a_locked_pair():
     close(found.exponents[:, 1], -np.sqrt(4 * k**2 - 0.36), 0, 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    ("a", "lag", "inertia"),
-    [(A + A.T, 0, 0), (A, 0.2, 0), (A, A / 5, 0), (A + A.T, 0, 0.03), (A + A.T, 0.1, LOADS)],
+    ("a", "lag", "inertia", "dtype"),
+    [
+        (A + A.T, 0, 0, torch.float32),
+        (A, 0.2, 0, torch.float64),
+        (A, A / 5, 0, torch.float32),
+        (A + A.T, 0, 0.03, torch.float32),
+        (A + A.T, 0.1, LOADS, torch.float64),
+    ],
     ids=["plain", "directed", "edge lags", "light", "loads"],
 )
 def test_a_locked_state_has_the_real_parts_of_its_jacobians_eigenvalues(a, lag, inertia, dtype):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import sparse, special, stats
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -68,13 +68,12 @@ def test_both_backends_follow_the_same_noise():
 
 
 def test_the_scheme_has_weak_order_two():
-    """The gap of a noisy pair is von Mises, with ⟨cos⟩ = I1/I0 at k/D; and |Z|² = (1 + cos)/2."""
-    exact, errors = special.i1(4) / special.i0(4), []
+    """The gap of a noisy pair is von Mises, with ⟨cos⟩ = I1/I0 at k/D."""
+    exact, errors, t = special.i1(4) / special.i0(4), [], np.arange(0, 402, 2.0)
+    pairs, zeros = tk.Network(sparse.kron(sparse.eye(8000), 1 - np.eye(2))), torch.zeros(16_000)
     for dt in (0.4, 0.2, 0.1):
-        run = tk.simulate(
-            PAIR, np.zeros((32, 2)), 1, noise=0.25, dt=dt, transient=10, duration=100_000, seed=0
-        )
-        errors.append(exact - float(2 * (run.r**2 + run.susceptibility / 2).mean() - 1))
+        theta = tk.trajectory(pairs, zeros, 1, zeros, t, noise=0.25, dt=dt, seed=0)[5:]
+        errors.append(exact - float((theta[:, ::2] - theta[:, 1::2]).double().cos().mean()))
     close(np.log2(np.divide(errors[:2], errors[1:])), [2, 2], 0.25)
 
 

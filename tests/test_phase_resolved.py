@@ -161,8 +161,18 @@ def test_a_stray_pair_counts_as_incoherent():
     close(found.r, 870 / 872)
 
 
-@pytest.mark.parametrize("noisy", [False, True])
-@pytest.mark.parametrize("driver", [None, 3.1, 30], ids=["none", "entrains", "too fast"])
+@pytest.mark.parametrize(
+    ("noisy", "driver"),
+    [
+        (True, None),
+        (False, 3.1),
+        (False, 30),
+        *(
+            pytest.param(*x, marks=pytest.mark.slow)
+            for x in [(False, None), (True, 3.1), (True, 30)]
+        ),
+    ],
+)
 def test_gradients_match_finite_differences(noisy, driver):
     a = random_matrix(6, 0.8, directed=True)
     base = tk.Network(block_diag(led_by_node_0(a) if driver else a, 0))

@@ -257,6 +257,7 @@ def test_the_commands_take_each_subject_at_its_own_threshold(tmp_path, capsys):
     np.save(path := tmp_path / "subjects.npy", np.stack([a, 4 * a]))
     expected = tk.Parabolic().k0 / np.array([11, 44])
     short = ["--transient", "10", "--duration", "10", "--out", str(tmp_path)]
+    short += ["--points", "3"]
     for command, options in {
         "inspect": [],
         "onset": short,

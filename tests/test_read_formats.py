@@ -15,7 +15,8 @@ from tests.reference import close, random_matrix
 SHARED = Path(__file__).parents[2] / "shared" / "networks"
 REAL = [
     row | {"file": listed.parent / row["file"]}
-    for listed in sorted(SHARED.glob("**/expected.json"))
+    for listed in (SHARED / "expected.json", SHARED / "formats/expected.json")
+    if listed.exists()
     for row in json.loads(listed.read_text())
 ]
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -40,6 +40,7 @@ def test_exact_curves_give_their_values(threshold, nu):
     assert found.nodes == SIZES
 
 
+@pytest.mark.slow
 @outside_the_theory
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_intervals_cover_at_about_their_rate(shared):
@@ -88,6 +89,7 @@ def test_ensembles_of_different_models_are_refused():
         ensemble.scaling(curves)
 
 
+@pytest.mark.slow
 def test_the_command_runs_the_sizes_on_workers_and_resumes(tmp_path, capsys):
     options = (
         "--model complete --distribution gaussian --realizations 24 --chunk-size 12 --points 9"

@@ -146,6 +146,12 @@ def test_units_a_frequency_shift_and_relabelling_change_no_phase(method):
     close(other.node_frequency / 1e3 - np.pi / 4, base.node_frequency[order], 1e-7)
 
 
+VARIANTS = {
+    "plain": (G, {}),
+    "tails": (tk.Lorentzian(0.3), {}),
+    "lag": (G, {"lag": 0.5}),
+    "noise": (G, {"noise": 0.1}),
+}
 HARD = {
     "hubs": lambda: tk.generators.barabasi_albert(200, 3, seed=0),
     "dense": lambda: tk.generators.regular(150, 60, seed=0),
@@ -159,13 +165,15 @@ HARD = {
 
 @outside_the_theory
 @pytest.mark.parametrize(
-    ("g", "terms"),
-    [(G, {}), (tk.Lorentzian(0.3), {}), (G, {"lag": 0.5}), (G, {"noise": 0.1})],
-    ids=["plain", "tails", "lag", "noise"],
+    ("name", "variant"),
+    [
+        pytest.param(name, variant, marks=[pytest.mark.slow] * ((i + j) % 2))
+        for i, name in enumerate(HARD)
+        for j, variant in enumerate(VARIANTS)
+    ],
 )
-@pytest.mark.parametrize("name", HARD)
-def test_the_default_r_is_that_of_a_fine_rk4_run(name, g, terms):
-    net = HARD[name]()
+def test_the_default_r_is_that_of_a_fine_rk4_run(name, variant):
+    net, (g, terms) = HARD[name](), VARIANTS[variant]
     omega, k = (
         g.sample(net.n_nodes, seed=1),
         tk.critical_coupling(net, g) * torch.tensor([1.2, 2, 5, 16]),

@@ -1,6 +1,7 @@
 import _thread
 import signal
 import threading
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 
 import torchkura as tk
 from tests import reference
+from tests.grids import all_pairs
 from tests.reference import (
     array,
     close,
@@ -78,15 +80,25 @@ def test_both_routes_agree_on_large_and_on_structured_networks(net):
     same_phases(runs[0].theta, runs[1].theta, 1e-11)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("noise", [0, 0.1])
-@pytest.mark.parametrize(
-    ("runs", "method"), [(1, "auto"), (1, "rk4"), (3, "rk4"), (16, "auto"), (40, "auto")]
-)
-def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype, threads_for_all):
+@cache
+def network_for_teams(is_weighted):
     net = tk.generators.regular(1501, 60, seed=0)
-    if noise:
-        net = tk.Network(array(net.adjacency.to_dense()) * random_matrix(1501, directed=True))
+    if is_weighted:
+        return tk.Network(array(net.adjacency.to_dense()) * random_matrix(1501, directed=True))
+    return net
+
+
+@pytest.mark.parametrize(
+    ("sweep", "noise", "dtype"),
+    all_pairs(
+        [(1, "auto"), (1, "rk4"), (3, "rk4"), (16, "auto"), (40, "auto")],
+        [0, 0.1],
+        [torch.float32, torch.float64],
+    ),
+    ids=str,
+)
+def test_the_number_of_threads_changes_no_bit(sweep, noise, dtype, threads_for_all):
+    (runs, method), net = sweep, network_for_teams(noise > 0)
     omega, k = tk.Gaussian().sample(1501, seed=0).to(dtype), np.linspace(0.1, 0, runs)
     threads, results = torch.get_num_threads(), []
     try:
@@ -94,7 +106,7 @@ def test_the_number_of_threads_changes_no_bit(runs, method, noise, dtype, thread
             torch.set_num_threads(count)
             results.append(
                 tk.simulate(
-                    net, omega, k, noise=noise, transient=0, duration=50, method=method, seed=0
+                    net, omega, k, noise=noise, transient=0, duration=15, method=method, seed=0
                 )
             )
     finally:

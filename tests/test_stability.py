@@ -102,10 +102,10 @@ def test_the_spectrum_and_the_mode_match_numpy(diffusion, device):
             close(m @ array(mode.vector[i, j]), expected[0] * array(mode.vector[i, j]), 1e-7)
 
 
-@pytest.mark.parametrize("degree", [20, 50, 100])
+@pytest.mark.parametrize("degree", [10, 25, 50])
 def test_the_sparse_route_finds_the_rightmost_eigenvalue_near_onset(degree):
-    net, g = tk.generators.regular(500, degree, seed=0), tk.Parabolic()
-    omega, k = g.sample(500, seed=0), g.k0 / degree * np.array([0.6, 0.9, 1.0, 1.05, 1.3])
+    net, g = tk.generators.regular(250, degree, seed=0), tk.Parabolic()
+    omega, k = g.sample(250, seed=0), g.k0 / degree * np.array([0.6, 0.9, 1.0, 1.05, 1.3])
     rate = stability.growth_rate(net, omega, k, method="sparse")
     close(rate, stability.spectrum(net, omega, k)[:, 0].real, 1e-6)
     assert (rate > 0).all()

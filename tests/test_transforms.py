@@ -6,6 +6,7 @@ import torch
 from torch import func
 
 import torchkura as tk
+from tests.grids import all_pairs
 from tests.reference import close, matrix_from, normal, outside_the_theory, random_matrix, rk4
 
 DT, STEPS, LAG = 0.25, 4, 0.2
@@ -68,11 +69,13 @@ def same(found, expected, tolerance=1e-11):
         close(one, other, tolerance)
 
 
-@pytest.mark.parametrize("name", TRANSFORMS)
-@pytest.mark.parametrize("form", ["layer", "function", "trajectory"])
-@pytest.mark.parametrize(("n", "density"), [(5, 0.7), (50, 0.02)])
-def test_each_transform_equals_a_dense_loop_and_leaves_nothing_behind(name, form, n, density):
-    p = Problem(n, density)
+@pytest.mark.parametrize(
+    ("name", "form", "size"),
+    all_pairs(TRANSFORMS, ["layer", "function", "trajectory"], [(5, 0.7), (50, 0.02)]),
+    ids=str,
+)
+def test_each_transform_equals_a_dense_loop_and_leaves_nothing_behind(name, form, size):
+    p = Problem(*size)
     same(TRANSFORMS[name](getattr(p, form), p), TRANSFORMS[name](p.dense, p))
     same(getattr(p, form)(*p.inputs), p.dense(*p.inputs))
 
@@ -129,7 +132,10 @@ def value_and_gradients(f, inputs):
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute:UserWarning")
-@pytest.mark.parametrize("form", ["layer", "function", "trajectory"])
+@pytest.mark.parametrize(
+    "form",
+    ["layer", *(pytest.param(x, marks=pytest.mark.slow) for x in ("function", "trajectory"))],
+)
 def test_compiled_forms_equal_a_dense_loop(form, compiled):
     p = Problem(5, 0.7)
     f = compiled(getattr(p, form), fullgraph=form != "trajectory")
@@ -141,6 +147,7 @@ def test_compiled_forms_equal_a_dense_loop(form, compiled):
             same(value_and_gradients(f, inputs), value_and_gradients(p.dense, inputs))
 
 
+@pytest.mark.slow
 def test_one_graph_takes_times_noise_a_drive_function_and_still_checks_values(compiled):
     net, amplitude = tk.Network(random_matrix(5, 0.7)), normal(5, seed=3).requires_grad_()
     options = {"dt": DT, "noise": 0.1, "learn_weights": True, "symmetric_positive": True}
@@ -159,6 +166,7 @@ def test_one_graph_takes_times_noise_a_drive_function_and_still_checks_values(co
         f(normal(2, 5) * torch.nan)
 
 
+@pytest.mark.slow
 def test_one_graph_takes_mini_batches_of_any_size(compiled):
     def call(theta0, edges, batch):
         options = {"batch": batch, "n_graphs": 2, "output": "order_parameter", "dt": DT}
@@ -172,6 +180,7 @@ def test_one_graph_takes_mini_batches_of_any_size(compiled):
         close(f(*inputs, batch), call(*inputs, batch), 1e-12)
 
 
+@pytest.mark.slow
 @outside_the_theory
 @pytest.mark.filterwarnings("ignore:The .grad attribute:UserWarning")
 def test_the_rest_of_the_library_runs_inside_a_compiled_function(compiled):

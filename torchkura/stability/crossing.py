@@ -8,7 +8,7 @@ ends, and has missed nothing, when none could beat the best crossing so far.
 import heapq
 import itertools
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +90,8 @@ class _Search:
         self.blur, self.scale = _BLUR * width, width + plain(average.noise)
         self.best, self.offset = 0.0, 0.0
         self.queue: list[tuple[float, int, Callable[[], None]]] = []
-        self.tickets, self.response = itertools.count(), cache(self._response)
+        self.tickets = itertools.count()
+        self.known: dict[float, complex] = {}
 
     def run(self) -> None:
         """Find the `best` gain, and the `offset` of its frequency."""
@@ -117,12 +118,17 @@ class _Search:
         here, slope = gain(self.offset), (gain(self.offset + h) - gain(self.offset - h)).detach()
         return here.real - slope.real / slope.imag * here.imag
 
-    def _response(self, offset: float) -> complex:
-        return complex(self._responses(np.array(offset)))
+    def response(self, offset: float) -> complex:
+        """Give the average over g at one frequency."""
+        if offset not in self.known:
+            self._responses(np.array([offset]))
+        return self.known[offset]
 
     def _responses(self, offsets: np.ndarray) -> np.ndarray:
         s = torch.from_numpy(np.asarray(self.blur + 1j * offsets)).to(CPU)
-        return self.average(s).detach().numpy()
+        values = self.average(s).detach().numpy()
+        self.known.update(zip(offsets.tolist(), values.tolist(), strict=True))
+        return values
 
     def _grid(self) -> list[float]:
         """Give offsets between which the average over g changes little."""
