@@ -1,4 +1,4 @@
-"""Structs, stacks, archives, workbooks and power-flow cases."""
+"""Structs, stacks, archives and workbooks."""
 
 import bz2
 import gzip
@@ -163,66 +163,6 @@ def test_a_workbook_names_its_other_sheets(tmp_path):
     with pytest.warns(tk.ReadWarning, match="'Edges', and ignored 'SC'; part="):
         close(tk.read_network(tmp_path / "a.xlsx").degree, [1.234, 3.234, 2])
     close(tk.read_network(tmp_path / "a.xlsx", part="SC").adjacency, A, 1e-15)
-
-
-CASE = """function mpc = four
-mpc.version = '2';
-mpc.baseMVA = 50;  % not [100];
-mpc.bus = [
-  10 3 0; 30 1 75
-  20, 2, 25;
-  40 4 5;
-];
-mpc.gen = [10 60 0 Inf -Inf 1 100 1; 20 15 0 0 0 1 100 1; 20 25 0 0 0 1 100 1; 30 9 0 0 0 1 100 0];
-%{
-mpc.gen = [];
-%}
-mpc.branch = [
-  10 30 0 0.5  0 0 0 0 0 0 1;
-  30 10 0 0.25 0 0 0 0 0 0 1;
-  20 30 0 0.1  0 0 ... the rest follows
-     0 0 0 0 1;
-  10 20 0 0.1  0 0 0 0 0 0 0;
-  10 40 0 0.1  0 0 0 0 0 0 1;
-];
-"""
-
-
-def test_a_power_flow_case_gives_susceptances_and_injections(tmp_path):
-    (path := tmp_path / "four.m").write_text(CASE + "system('touch ran');\n")
-    net = tk.read_network(path)
-    assert net.labels == [10, 30, 20, 40] and "taps and losses are ignored" in " ".join(net.notes)
-    close(net.adjacency, [[0, 6, 0, 0], [6, 0, 10, 0], [0, 10, 0, 0], [0, 0, 0, 0]])
-    close(tk.read_frequencies(path, net), [1.2, -1.5, 0.3, 0])
-    path.write_text(CASE.replace("10 30 0 0.5 ", "10 30 0.1 0.5"))
-    with pytest.warns(tk.ReadWarning, match="losses are ignored"):
-        close(tk.read_network(path).adjacency, net.adjacency)
-
-    tables = {"baseMVA": 10, "bus": [[1, 3, 0], [2, 1, 5]], "gen": [[1, 5, 0, 0, 0, 1, 1, 1]]}
-    savemat(tmp_path / "a.mat", {"mpc": tables | {"branch": [[1, 2, 0, 0.5, *[0] * 6, 1]]}})
-    close((pair := tk.read_network(tmp_path / "a.mat")).degree, [2, 2])
-    close(tk.read_frequencies(tmp_path / "a.mat", pair), [0.5, -0.5])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (
-            CASE + "mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / 16;",
-            "line 21.*savecase",
-        ),
-        (CASE.replace("1;\n];\n", "1;\n] / 2;\n"), "computes branch"),
-        (CASE.replace("0 0.5 ", "0 1/2 "), "line 14: expected plain numbers"),
-        (CASE.replace("0 0.5 ", "0 0 "), "x = 0"),
-        (CASE.replace("10 40 0", "10 41 0"), "bus 41"),
-        (CASE[:-30], "cut short"),
-    ],
-    ids=range(6),
-)
-def test_a_case_that_cannot_be_taken_as_written_is_refused(tmp_path, text, message):
-    (tmp_path / "case").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        tk.read_network(tmp_path / "case")
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -178,3 +178,21 @@ def test_real_files(row):
     diagnosis = tk.diagnose(net, tk.Parabolic())
     assert failing.get(row["file"].name, set()) <= set(diagnosis.problems)
     assert diagnosis.applies or "Caltech" not in row["file"].name
+
+
+MORE = SHARED / "more"
+LISTED = json.loads((MORE / "expected.json").read_text()) if MORE.exists() else []
+
+
+@pytest.mark.filterwarnings("ignore::torchkura.ReadWarning")
+@pytest.mark.parametrize("row", [r for r in LISTED if "nonzeros" in r], ids=lambda r: r["file"])
+def test_real_grids_connectomes_and_arrays(row):
+    net = tk.read_network(MORE / row["file"], **row["options"])
+    assert (net.n_nodes, len(net.adjacency.values())) == (row["nodes"], row["nonzeros"])
+    if "locking_coupling" in row:
+        close(tk.leading_eigenpair(net).value, row["eigenvalue"], 0, 1e-8)
+        power = tk.read_frequencies(MORE / row["file"], net)
+        close(tk.locking_coupling(net, power), row["locking_coupling"], 0, 1e-4)
+    if row["file"] == "Connectivity.h5":
+        close(net.adjacency, tk.read_network(MORE / "ConnectivityAllen2mm.zip").adjacency)
+    assert row["file"] != "connectivity_66.zip" or net.labels[0] == "rBSTS"

@@ -14,6 +14,7 @@ FORMATS = (
     "mat",
     "npy",
     "npz",
+    "pt",
     "gml",
     "graphml",
     "gexf",
@@ -35,3 +36,17 @@ SWEEP = (0.6, 1.84, 32)
 
 SCAN_COUPLINGS, SCAN_SPEEDS = (0.5, 64, 15), (2, 32, 9)
 """The same for the axes of a scan."""
+
+READ_OPTIONS = (
+    "directed",
+    "weighted",
+    "variable",
+    "part",
+    "format",
+    "header",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "as_written",
+)
+"""The keywords of `read_network`."""

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from torchkura.cli.arguments import UsageError, as_flags, parse
+from torchkura.cli.arguments import UsageError, parse
 from torchkura.cli.conflicts import refuse_conflicts
 from torchkura.cli.console import spell_out_missing_symbols
+from torchkura.cli.file_options import as_flags
 
 _NEW_OBJECTS = 100_000  # between two collections
 

@@ -1,7 +1,6 @@
 """The command's options."""
 
 import argparse
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -20,18 +19,8 @@ from torchkura.base.choices import (
     TOLERANCE,
 )
 from torchkura.base.version import VERSION
+from torchkura.cli.file_options import file_option
 
-READ_OPTIONS = (
-    "directed",
-    "weighted",
-    "variable",
-    "part",
-    "format",
-    "header",
-    "delimiter",
-    "decimal",
-    "encoding",
-)
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
 
 
@@ -110,7 +99,7 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
     group.add_argument(
         "--variable",
         metavar="NAME",
-        help="the matrix in a .mat or .npz file, or the weights' column",
+        help="the matrix in a .mat, .npz or .pt file, or the weights' column",
     )
     group.add_argument(
         "--part", metavar="NAME", help="one of several graphs, relations, sheets or zipped files"
@@ -119,6 +108,20 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
     group.add_argument("--delimiter", metavar="CHAR")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    group.add_argument(
+        "--as-written",
+        action="store_true",
+        default=None,
+        help="keep a MATPOWER case's buses that are out of service, and do not balance its powers",
+    )
+    command.add_argument(
+        "--file-option",
+        type=file_option,
+        action="append",
+        default=[],
+        metavar="FLAG.NAME=VALUE",
+        help="an option for reading the file of another flag, such as lengths.format=matrix",
+    )
 
 
 def _add_frequencies(command: argparse.ArgumentParser) -> None:
@@ -163,6 +166,7 @@ def _add_delays(group: Any, command: str) -> None:
         help="each edge's length: a file, The Virtual Brain's archive, or a variable of FILE",
     )
     add("--lengths-variable", metavar="NAME", help="the matrix or column of that file")
+    add("--allow-zero-lengths", action="store_true", help="give edges of length 0 no delay")
     if command != "scan":
         add("--speed", type=float, help="each delay is length/speed")
         add("--delay", type=float, default=0.0, help="of every edge, besides any length/speed")
@@ -320,24 +324,3 @@ def _add_ensemble(command: argparse.ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="run in this many local processes")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-
-
-_OPTIONS = "variable|part|format|delimiter|decimal|encoding"
-_FLAGS = {
-    "directed=True": "--directed",
-    "directed=False": "--undirected",
-    "weighted=True": "--weighted",
-    "weighted=False": "--unweighted",
-    "header=True": "--header",
-    "header=False": "--no-header",
-    "pass k=": "pass --k-absolute with --k-min and --k-max",
-    "max_duration": "--max-duration",
-}
-
-
-def as_flags(text: str) -> str:
-    """Name the command's flags where a message names the library's keywords."""
-    for keyword, flag in _FLAGS.items():
-        text = text.replace(keyword, flag)
-    text = re.sub(rf"\b({_OPTIONS})='([^']+)'", r"--\1 \2", text)
-    return re.sub(rf"\b({_OPTIONS})=", r"--\1", text)

@@ -7,7 +7,7 @@ import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, warn
 from torchkura.cli import answer, delays, inputs, subjects
-from torchkura.cli.arguments import as_flags
+from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
     axis,

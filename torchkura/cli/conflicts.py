@@ -3,10 +3,11 @@
 import errno
 import os
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-from torchkura.base.choices import SCAN_COUPLINGS, SCAN_SPEEDS, SWEEP
-from torchkura.cli.arguments import MODEL_OPTIONS, READ_OPTIONS, UsageError
+from torchkura.base.choices import READ_OPTIONS, SCAN_COUPLINGS, SCAN_SPEEDS, SWEEP
+from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -43,7 +44,11 @@ def refuse_conflicts(args: Namespace) -> None:
 def _check_network(args: Namespace) -> None:
     reading, model = given(args, *READ_OPTIONS), given(args, "model", *MODEL_OPTIONS)
     if args.file is None and reading:
-        raise UsageError(f"--{next(iter(reading))} says how to read a FILE, and none was given")
+        flag = next(iter(reading)).replace("_", "-")
+        raise UsageError(f"--{flag} says how to read a FILE, and none was given")
+    for flag, *_ in args.file_option:
+        if not isinstance(getattr(args, flag, None), Path):
+            raise UsageError(f"--file-option says how to read the file of --{flag}, which has none")
     if args.file is None and args.lengths is not None:
         raise UsageError("--lengths needs a FILE, whose edges they belong to")
     if args.file is not None and model:

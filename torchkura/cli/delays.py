@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float, plain
 from torchkura.base.errors import warn
+from torchkura.cli.file_options import reading
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, Identical
 from torchkura.io import read_lengths
@@ -30,7 +31,9 @@ def at_unit_speed(args: Namespace, origin: Network | Model) -> Tensor:
     """Give the time along each fibre at a speed of 1."""
     assert isinstance(origin, Network)
     path, variable = file_and_variable(args, args.lengths, args.lengths_variable)
-    lengths = read_lengths(path, origin, variable=variable)
+    with reading(args, "lengths") as options:
+        options = {"variable": variable} | options
+        lengths = read_lengths(path, origin, allow_zero=args.allow_zero_lengths, **options)
     if args.hertz and (longest := float(lengths.max())) < _LEAST_MILLIMETRES:
         warn(f"with --hertz lengths are in millimetres, and the longest is only {longest:.2g}")
     return lengths * (_MILLISECOND if args.hertz else 1)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
-from torchkura.base.choices import SWEEP
+from torchkura.base.choices import READ_OPTIONS, SWEEP
 from torchkura.cli import delays
-from torchkura.cli.arguments import MODEL_OPTIONS, READ_OPTIONS
+from torchkura.cli.arguments import MODEL_OPTIONS
 from torchkura.cli.conflicts import given, span
+from torchkura.cli.file_options import reading
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, families
@@ -45,7 +46,7 @@ def frequencies(
     name = args.distribution or ("gaussian" if args.frequencies else "parabolic")
     family, unit = getattr(families, name.title()), math.tau if args.hertz else 1
     if args.frequencies is not None:
-        omega = unit * _for_each_node(args.frequencies, origin)
+        omega = unit * _for_each_node(args, "frequencies", origin)
         return family.fit(omega), omega
     width = [] if name == "identical" else [unit * (1.0 if args.width is None else args.width)]
     return family(*width, mean=unit * (args.mean or 0.0)), None
@@ -67,12 +68,14 @@ def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
     """Give the extra terms of the model, but for the delays."""
     inertia = args.inertia
     if isinstance(inertia, Path):
-        inertia = _for_each_node(inertia, origin)
+        inertia = _for_each_node(args, "inertia", origin)
     return {"noise": args.noise, "lag": args.lag, "inertia": inertia}
 
 
-def _for_each_node(path: Path, origin: Network | Model) -> Tensor:
-    return read_frequencies(path, origin if isinstance(origin, Network) else origin.draw(0))
+def _for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor:
+    net = origin if isinstance(origin, Network) else origin.draw(0)
+    with reading(args, flag) as options:
+        return read_frequencies(getattr(args, flag), net, **given(args, "as_written") | options)
 
 
 def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) -> dict[str, Any]:

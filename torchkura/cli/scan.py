@@ -17,6 +17,7 @@ from torchkura.base.errors import collecting, warn
 from torchkura.base.files import write_csv
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
+from torchkura.cli.file_options import reading
 from torchkura.dynamics.settings import Settings
 from torchkura.io.alignment import read_pair_values
 from torchkura.plot.maps import Plane, maps_figure
@@ -93,7 +94,9 @@ def _target(args: Namespace, net: tk.Network) -> workflow.Target | None:
     if args.target is None:
         return None
     path, variable = delays.file_and_variable(args, args.target, args.target_variable)
-    return workflow.Target(read_pair_values(path, net, variable), args.compare)
+    with reading(args, "target") as options:
+        values = read_pair_values(path, net, **{"variable": variable} | options)
+    return workflow.Target(values, args.compare)
 
 
 def _columns(

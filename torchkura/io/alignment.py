@@ -3,14 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchkura.base.choices import READ_OPTIONS
 from torchkura.io import arrays, native
 from torchkura.io.listing import Listing
 from torchkura.io.reader import format_of, listings_in
 from torchkura.io.source import Source
 from torchkura.network import Network
+
+
+def source_of_values(path: Path, missing: float, **options: Any) -> Source:
+    """Open a file of values with the options of `read_network`. An empty cell is `missing`."""
+    if unknown := [name for name in options if name not in READ_OPTIONS]:
+        raise TypeError(f"{unknown[0]!r} is not one of the options {', '.join(READ_OPTIONS)}")
+    return Source(path, missing=missing, **options)
 
 
 def aligned_listings(source: Source, net: Network) -> list[Listing]:
@@ -34,7 +43,8 @@ def value_finder(
     keys = listing.head.astype(np.int64) * listing.n + listing.tail
     order = np.argsort(keys, kind="stable")
     keys, values = np.append(keys[order], -1), np.append(listing.weight[order], 0)
-    if ((keys[1:] == keys[:-1]) & (values[1:] != values[:-1])).any():
+    differs = ~np.isclose(values[1:], values[:-1], 0, 0, equal_nan=True)
+    if ((keys[1:] == keys[:-1]) & differs).any():
         raise source.error("it lists an edge several times, with different values")
 
     def find(head: np.ndarray, tail: np.ndarray) -> np.ndarray:
@@ -52,8 +62,9 @@ def _listings(source: Source) -> list[Listing]:
         members = [saved] if saved.realizations is None else [*saved]
         return [_listing_of(member) for member in members]
     found = listings_in(source, kind)
-    if source.variable is not None and "variable" not in source.used:
-        raise source.error(f"it has nothing for variable={source.variable!r} to choose")
+    for option in ("variable", "part"):
+        if (name := getattr(source, option)) is not None and option not in source.used:
+            raise source.error(f"it has nothing for {option}={name!r} to choose")
     return found if isinstance(found, list) else [found]
 
 
@@ -90,13 +101,16 @@ def _renumbered(source: Source, listing: Listing, net: Network) -> Listing:
     return replace(listing, n=n, tail=numbers[listing.tail], head=numbers[listing.head])
 
 
-def read_pair_values(path: Path, net: Network, variable: str | None) -> np.ndarray:
-    """Give a whole symmetric matrix `(N, N)`, such as a functional connectivity."""
-    source = Source(path, variable=variable)
+def read_pair_values(path: Path, net: Network, variable: str | None, **options: Any) -> np.ndarray:
+    """Give a symmetric matrix `(N, N)`, such as a functional connectivity; NaN where unmeasured."""
+    source = source_of_values(path, np.nan, variable=variable, **options)
     listings = aligned_listings(source, net)
     head, tail = np.indices((net.n_nodes, net.n_nodes))
     values = value_finder(source, listings[0])(head, tail)
-    is_half = not (np.tril(values, -1).any() and np.triu(values, 1).any())
     if not listings[0].is_matrix:  # whose pairs come in any order
         return np.where(values != 0, values, values.T)
-    return (values + values.T) / (1 if is_half else 2)
+    for half in (head < tail, head > tail):
+        if not np.nan_to_num(values[half]).any():  # only the other half is filled in
+            return np.where(half, values.T, values)
+    values = np.where(np.isnan(values), values.T, values)
+    return (values + values.T) / 2

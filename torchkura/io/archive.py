@@ -9,12 +9,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import Any
 
 from torchkura.io.listing import Listing, Listings
 from torchkura.io.source import Source
-from torchkura.io.table import Table
+from torchkura.io.table import Table, is_number
 
 _CLUTTER = re.compile(
     r"(^|/)(__MACOSX/|\.[^/.]|(readme|licen[cs]e|citation|copying|thumbs)\b[^/]*$)"
@@ -36,6 +37,10 @@ def kind_of(source: Source) -> str:
         return "xlsx"
     if "mimetype" in names and "content.xml" in names:
         raise source.error("it is an OpenDocument file, which is not read; save it as .xlsx or CSV")
+    if any(re.fullmatch(r"[^/]*/data\.pkl", name) for name in names) and any(
+        re.fullmatch(r"[^/]*/(\.data/)?version", name) for name in names
+    ):
+        return "pt"
     arrays = [name.endswith(".npy") for name in names]
     return "npz" if arrays and (all(arrays) or (any(arrays) and source.suffix != ".zip")) else "zip"
 
@@ -48,6 +53,7 @@ def read_zip(source: Source, read: Callable[[Source], Listings]) -> Listings:
     names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
     name = source.named_part(archive.namelist())
     brains = [n for n in names if _is(n, _BRAIN_WEIGHTS) and _beside(n, names)]
+    brains = [n for n in brains if not _prefix(n, _BRAIN_WEIGHTS)] or brains
     name = name or (brains[0] if len(brains) == 1 else _only_network(source, names))
     source.note(f"{name} in a zip archive")
     member = _member(source, archive, name)
@@ -60,7 +66,7 @@ def read_zip(source: Source, read: Callable[[Source], Listings]) -> Listings:
     centres = [other for other in others if _is(other, _BRAIN_CENTRES)]
     if centres and isinstance(listing, Listing):
         rows = Table(_member(source, archive, centres[0], options=False)).rows()
-        labels = [" ".join(row.cells[: max(row.filled - 3, 1)]) for row in rows]
+        labels = _region_names([row.cells[: row.filled] for row in rows])
         if len(labels) != listing.n:
             raise source.error(
                 f"{centres[0]} names {len(labels)} regions, and there are {listing.n}"
@@ -69,10 +75,27 @@ def read_zip(source: Source, read: Callable[[Source], Listings]) -> Listings:
     return listing
 
 
+def _region_names(rows: list[list[str]]) -> list[str]:
+    """Give the first column of a table of centres. Three coordinates follow, and maybe more."""
+    names = [
+        " ".join([first, *takewhile(lambda cell: not is_number(cell), rest)])
+        for first, *rest in rows
+    ]
+    if len(set(names)) == len(names) or any(not is_number(row[-1]) for row in rows):
+        return names
+    return [" ".join(row[: max(len(row) - 3, 1)]) for row in rows]  # names such as "Area 17"
+
+
+def check_unpacked_size(source: Source) -> None:
+    """Refuse an archive that declares more than the size limit."""
+    source.check_bytes(sum(member.file_size for member in _opened(source).infolist()))
+
+
 def brain_lengths(source: Source) -> str | None:
     """Name the tract lengths, if this is The Virtual Brain's archive."""
     names = [name for name in _opened(source).namelist() if not _CLUTTER.search(name)]
     found = [name for name in names if _is(name, _BRAIN_LENGTHS)]
+    found = [name for name in found if not _prefix(name, _BRAIN_LENGTHS)] or found
     if not found and any(_is(name, _BRAIN_WEIGHTS) and _beside(name, names) for name in names):
         raise source.error("it holds weights, and no tract_lengths.txt")
     return found[0] if len(found) == 1 else None
@@ -88,16 +111,28 @@ def _only_network(source: Source, names: list[str]) -> str:
     return likely[0]
 
 
+def _prefix(name: str, stem: str) -> str | None:
+    """Give what stands before the stem in a member's name, as in sub-01_weights.txt, or None."""
+    match = re.fullmatch(rf"(|.*?[\W_]){stem}\.(txt|csv)(\.\w+)?", PurePosixPath(name).name, re.I)
+    return match and match[1]
+
+
 def _is(name: str, stem: str) -> bool:
-    return re.fullmatch(rf"{stem}\.(txt|csv)(\.\w+)?", PurePosixPath(name).name, re.I) is not None
+    return _prefix(name, stem) is not None
 
 
 def _beside(name: str, names: list[str]) -> list[str]:
-    """Give the centres and tract lengths that lie beside one of The Virtual Brain's matrices."""
-    if not (_is(name, _BRAIN_WEIGHTS) or _is(name, _BRAIN_LENGTHS)):
+    """Give the centres and tract lengths that go with one of The Virtual Brain's matrices."""
+    prefix = _prefix(name, f"({_BRAIN_WEIGHTS}|{_BRAIN_LENGTHS})")
+    if prefix is None:
         return []
     near = [other for other in names if PurePosixPath(other).parent == PurePosixPath(name).parent]
-    return [other for other in near if _is(other, _BRAIN_CENTRES) or _is(other, _BRAIN_LENGTHS)]
+    found = []
+    for stem in (_BRAIN_CENTRES, _BRAIN_LENGTHS):
+        of_kind = [other for other in near if _is(other, stem)]
+        own = [other for other in of_kind if _prefix(other, stem) == prefix]
+        found += own or (of_kind if len(of_kind) == 1 else [])
+    return found
 
 
 def _opened(source: Source) -> zipfile.ZipFile:
@@ -118,8 +153,8 @@ def sheet_as_text(source: Source) -> Source:
     try:
         import openpyxl
     except ImportError:
-        raise source.error("Excel files need openpyxl: install torchkura's extra [excel]") from None
-    source.check_bytes(sum(member.file_size for member in _opened(source).infolist()))
+        raise source.error("Excel files need openpyxl: pip install openpyxl") from None
+    check_unpacked_size(source)
     with source.parsing("Excel"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
         book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)

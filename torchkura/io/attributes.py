@@ -17,10 +17,10 @@ WEIGHT = re.compile(r"(edge)?(weights?|wt|w|strength|value|count|synapses)")
 
 # Names of what identifies, dates, describes or draws an edge, and so cannot change the network.
 _HARMLESS = re.compile(
-    r"(edge|networkx|shared|s|uu|gu)?(id|index|key|name|label|title)s?"
+    r"(edge|line|link|branch|networkx|shared|s|uu|gu)?(id|index|key|name|label|title)s?"
     r"|(time|stamp|date|year)+s?|timeset|t|ts|unnamed\d*"
     r"|\w*(colou?r|style|font|graphics|opacity|tooltip|arrow|pos)|fill|shape|selected|curved"
-    r"|(description|comment|note|remark|reference|url|doi)s?"
+    r"|(description|comment|note|remark|reference|url|doi)s?|stdtype"
 )
 _RELATION = re.compile(r"\w*(type|kind|layer|relation|relationship|interaction|direction)s?")
 _SHOWN = 4  # values in a message

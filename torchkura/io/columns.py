@@ -1,14 +1,17 @@
 """Find out which columns of an edge list are the two ends and the weight."""
 
 import re
+from itertools import combinations
 from typing import NamedTuple
 
 from torchkura.io.attributes import WEIGHT, is_harmless, plain_name
 from torchkura.io.header import counts_the_rows, named_ends, split_header
 from torchkura.io.neighbours import refuse_marked_lists, refuse_other_layouts
-from torchkura.io.table import NUMERIC, Row, Table
+from torchkura.io.table import NUMERIC, Row, Table, is_number
 
 _NOT_WEIGHT = re.compile(r".*(time|stamp|date|year|id|index|type|label|layer|key)s?|t|ts")
+_ROW_NAME = re.compile(r"(edge|line|link|branch)(name|id|no|number|index|label)?|name|index")
+_SEARCHED_COLUMNS = 12
 _TIMESTAMP = re.compile(r"\d{9,}(\.\d+)?|\d{4}-\d\d-\d\d.*")
 
 _ARROWS = {"->": 1, "-->": 1, "=>": 1, "→": 1, ">": 1, "<-": -1, "<--": -1, "←": -1, "<": -1}
@@ -63,7 +66,7 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
         )
     ends = named_ends(names) or _unnamed_ends(table, names, data)
     others = [i for i in range(count) if i not in ends and names[i : i + 1] != [""]]
-    if 0 in others and counts_the_rows(data):
+    if 0 in others and (counts_the_rows(data) or _names_each_row(names, data)):
         others.remove(0)
     direction = next((i for i in others if _is_direction(names, i, data)), None)
     others = [i for i in others if i != direction]
@@ -122,8 +125,57 @@ def _unnamed_ends(table: Table, names: list[str], data: list[Row]) -> tuple[int,
         return 1, 2
     if table.width > 2 and data[0].cell(1) in _ARROWS:
         return 0, 2
+    if (ends := _ends_beside_names(table, names, data)) is not None:
+        return ends
     refuse_other_layouts(table, data)
     return 0, 1
+
+
+def _ends_beside_names(table: Table, names: list[str], data: list[Row]) -> tuple[int, int] | None:
+    """Find the ends where one of the first two columns gives each edge a name of its own.
+
+    Read as an end, such a column would leave the network in pieces, each of them a star.
+    """
+    if table.width < 3 or len(data) < 2 or table.source.format == "edges":
+        return None
+    if _sharing_nodes(names, data, table.width) is None:  # the first rows settle most files
+        return None
+    if (ends := _sharing_nodes(names, [*table.rows(data[0].line)], table.width)) is not None:
+        first, second = (repr(names[i]) if i < len(names) else i + 1 for i in ends)
+        table.source.warn(
+            f"columns {first} and {second} are read as the two ends, as a column before them "
+            "names each row; pass format='edges' to read the first two columns"
+        )
+    return ends
+
+
+def _sharing_nodes(names: list[str], rows: list[Row], width: int) -> tuple[int, int] | None:
+    """Give the first two columns with the same nodes, if a column of names stands before them."""
+    cells = [{row.cell(i) for row in rows} for i in range(min(width, _SEARCHED_COLUMNS))]
+
+    def names_the_rows(column: int) -> bool:
+        if len(cells[column]) < len(rows):
+            return False
+        is_headed = column < len(names) and _ROW_NAME.fullmatch(plain_name(names[column]))
+        return bool(is_headed) or (not cells[0] & cells[1] and len(cells[1 - column]) > 1)
+
+    named = [column for column in (0, 1) if names_the_rows(column)]
+    others = [i for i in range(len(cells)) if i not in named[:1] and len(cells[i]) > 1]
+    others = [i for i in others if i >= len(names) or not WEIGHT.fullmatch(plain_name(names[i]))]
+    for first, second in combinations(others if named else (), 2):
+        if 2 * len(cells[first] & cells[second]) >= min(len(cells[first]), len(cells[second])):
+            has_loops = any(row.cell(first) == row.cell(second) for row in rows)
+            if not has_loops and not any("." in cell for cell in cells[first] if is_number(cell)):
+                return first, second
+    return None
+
+
+def _names_each_row(names: list[str], data: list[Row]) -> bool:
+    """Tell whether the first column, which is not an end, holds the edges' own names."""
+    is_distinct = len({row.cell(0) for row in data}) == len(data)
+    return is_distinct and (
+        not named_ends(names) or bool(_ROW_NAME.fullmatch(plain_name(names[0])))
+    )
 
 
 def _is_direction(names: list[str], column: int, data: list[Row]) -> bool:
@@ -164,6 +216,8 @@ def _weight_column(
         raise source.error(
             f"column {name} may hold weights or times; pass weighted=True or weighted=False"
         )
+    elif names and source.missing is not None:
+        source.warn(f"column {name} is read as the values; variable= names another")
     elif names:
         source.warn(
             f"column {name} is read as the weights; pass weighted=False or variable= if it is not"

@@ -60,8 +60,10 @@ def _listing(table: Table, columns: Columns) -> Listing:
         return next(islice(table.rows(columns.first_line), edge, None)).line
 
     source, cells = table.source, read_cells(table, columns)
-    if cells.weight is not None and len(bad := np.flatnonzero(~np.isfinite(cells.weight))):
-        raise source.error(f"the weight is {cells.weight[bad[0]]}", line_of(int(bad[0])))
+    if cells.weight is not None and source.missing is None:
+        bad = np.flatnonzero(~np.isfinite(cells.weight))
+        if len(bad):
+            raise source.error(f"the weight is {cells.weight[bad[0]]}", line_of(int(bad[0])))
     if cells.names is None:
         used, ends = names.compact(cells.ends)
         labels = used.tolist()

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_choice, as_real
+from torchkura.base.arguments import as_real
 from torchkura.base.files import PathLike
-from torchkura.io import matlab, matpower
+from torchkura.io import case_text, matlab, matpower
 from torchkura.io.arrays import load_npy
 from torchkura.io.attributes import plain_name
 from torchkura.io.names import label_of
@@ -31,25 +31,31 @@ def read_frequencies(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    as_written: bool = False,
 ) -> Tensor:
     """Give ω in the order of the network's nodes, `(N,)` in float64.
 
     The file holds one value for each node in order (a column, a row or an .npy array), or a
     label and a value on each line. Values are angular frequencies, taken as they stand.
-    A MATPOWER case gives each bus's generation less its demand, per unit.
+
+    A MATPOWER case gives the power that each bus feeds in, per unit, as in its DC power flow: the
+    shunt conductance counts as a load, and the slack bus supplies what is missing. `as_written`
+    gives each bus's generation less its demand instead, which need not add up to 0.
     """
-    as_choice("decimal", decimal, (None, ".", ","))
     n = as_network(net).n_nodes
     source = Source(
         Path(path),
         delimiter=delimiter or (";" if decimal == "," else None),
         decimal=decimal,
         encoding=encoding,
+        as_written=as_written,
     )
     if source.data.startswith(b"\x93NUMPY"):
         values = np.squeeze(load_npy(source))
     elif (case := _case(source)) is not None:
-        values = np.array(_in_node_order(source, dict(case.injections().items()), net))
+        unused = case.out_of_service - {label_of(str(label)) for label in net.labels}
+        power = case.injections().items()
+        values = np.array(_in_node_order(source, {b: p for b, p in power if b not in unused}, net))
     else:
         values = np.array(_read_table(Table(source), net))
     if values.ndim > 1:
@@ -61,14 +67,15 @@ def read_frequencies(
 
 def _case(source: Source) -> matpower.Case | None:
     if source.data.startswith(b"MATLAB "):
-        with matlab.opened(source) as variables:
+        with matlab.opened(source) as (variables, _):
             if (case := matpower.case_among(source, variables)) is None:
                 raise source.error("it is a MATLAB file without a MATPOWER case; save ω as text")
             return case
     if source.data.startswith(b"PK\x03\x04"):
         raise source.error("it is a zip archive or a workbook; save ω as CSV")
     refuse_foreign(source)
-    return matpower.parse(source) if matpower.SIGN.search(source.text) else None
+    is_case = case_text.SIGN.search(source.text)
+    return matpower.Case(source, case_text.parse(source)) if is_case else None
 
 
 def _refuse_a_bad_first_value(

@@ -6,22 +6,40 @@ from itertools import pairwise
 from torchkura.io.attributes import plain_name
 from torchkura.io.table import Row, Table, is_number
 
-_NOUN = r"(node|vertex|neuron|region|area|synaptic)?(id|name|label|index)?"
-_TAIL = re.compile(
-    r"(source|src|from|pre|origin|sender|tail|start)" + _NOUN + r"|(node|vertex|id|v|n)(1|a)|u|i"
-)
-_HEAD = re.compile(
-    r"(target|tgt|dst|dest|destination|to|post|receiver|head|end)"
-    + _NOUN
-    + r"|(node|vertex|id|v|n)(2|b)|v|j"
-)
+_NODE = "node|vertex|neuron|region|area|bus|busbar|station|substation|terminal"
+_NOUN = rf"({_NODE}|synaptic)?(id|name|label|index|number|num|no)?"
+_NUMBERED = rf"({_NODE}|id|v|n)"
+
+# The names of the two ends, the surest first. Any may be a column's name for something else.
+_ENDS = [
+    tuple(map(re.compile, pair))
+    for pair in [
+        (
+            rf"(source|src|from|pre|origin|sender|tail|start){_NOUN}|{_NOUN}from|(f|hv)bus",
+            rf"(target|tgt|dst|dest|destination|to|post|receiver|head|end){_NOUN}|{_NOUN}to"
+            r"|(t|lv)bus",
+        ),
+        (rf"({_NODE})0", rf"({_NODE})1"),
+        (rf"{_NUMBERED}(1|a)|({_NODE})[ui]", rf"{_NUMBERED}(2|b)|({_NODE})[vj]"),
+        ("u", "v"),
+        ("i", "j"),
+    ]
+]
 
 
 def named_ends(cells: list[str]) -> tuple[int, int] | None:
     """Give the columns of the source and the target, if a row names them."""
     names = [plain_name(cell) for cell in cells]
-    tails, heads = ([i for i, s in enumerate(names) if p.fullmatch(s)] for p in (_TAIL, _HEAD))
-    return (tails[0], heads[0]) if tails and heads else None
+    found = [
+        [[i for i, name in enumerate(names) if pattern.fullmatch(name)] for pattern in pair]
+        for pair in _ENDS
+    ]
+    for tails, heads in found:
+        if tails and heads:
+            return tails[0], heads[0]
+    # The two names may also be of different kinds, such as "source" and "node2".
+    tails, heads = ([i for pair in found for i in pair[end]] for end in (0, 1))
+    return next(((tail, head) for tail in tails for head in heads if tail != head), None)
 
 
 def counts_the_rows(data: list[Row]) -> bool:

@@ -1,55 +1,81 @@
 """The length of each of a network's edges."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base.files import PathLike
-from torchkura.io.alignment import aligned_listings, value_finder
+from torchkura.io.alignment import aligned_listings, source_of_values, value_finder
 from torchkura.io.archive import brain_lengths
 from torchkura.io.listing import Listing
 from torchkura.io.reader import format_of
 from torchkura.io.source import Source
 from torchkura.network import Network, as_network, matrix_of
 
+_ZERO = "have no length, or one of 0"
 
-def read_lengths(path: PathLike, net: Network, *, variable: str | None = None) -> Tensor:
+
+def read_lengths(
+    path: PathLike,
+    net: Network,
+    *,
+    variable: str | None = None,
+    allow_zero: bool = False,
+    **options: Any,
+) -> Tensor:
     """Give a length for each stored entry, `(E,)` in float64, so that delay = lengths / speed.
 
-    The file is any that `read_network` reads; `variable` names the matrix, or the column. Of The
-    Virtual Brain's archive, the tract lengths are read. Nodes are matched by their labels where
-    both sides have them. Every edge needs a positive length, and other entries are ignored.
+    The file is any that `read_network` reads, and `options` are those of `read_network`.
+    `variable` names the matrix, or the column. Of The Virtual Brain's archive, the tract lengths
+    are read. Nodes are matched by their labels where both sides have them.
+
+    Every edge needs a positive length, and other entries are ignored. With `allow_zero`, an edge
+    may have a length of 0, and so no delay.
     """
-    source = Source(Path(path), variable=variable)
-    if variable is None and format_of(source) == "zip":
+    source = source_of_values(Path(path), 0.0, variable=variable, **options)
+    if variable is None and source.part is None and format_of(source) == "zip":
         source.part = brain_lengths(source)
     members = [net] if as_network(net).realizations is None else [*net]
     pairs = zip(members, aligned_listings(source, net), strict=True)
-    lengths = torch.from_numpy(np.concatenate([_of_edges(source, *pair) for pair in pairs]))
+    lengths = torch.from_numpy(
+        np.concatenate([_of_edges(source, *pair, allow_zero) for pair in pairs])
+    )
     weights = matrix_of(net).sparse().values.detach().cpu()
     if torch.equal(lengths.to(weights.dtype), weights):
         source.warn("the lengths equal the network's weights; variable= chooses something else")
     return lengths.to(net.device)
 
 
-def _of_edges(source: Source, net: Network, listing: Listing) -> np.ndarray:
+def _of_edges(source: Source, net: Network, listing: Listing, allow_zero: bool) -> np.ndarray:
     pattern, find = matrix_of(net).sparse().pattern, value_finder(source, listing)
     head, tail = pattern.rows.cpu().numpy(), pattern.columns.cpu().numpy()
     lengths = find(head, tail).astype(float)
     is_lower = (listing.head > listing.tail)[listing.head != listing.tail]
     is_triangle = listing.is_matrix and is_lower.all() == is_lower.any()
-    if is_triangle or not listing.directed or listing.mutual is not None or not net.directed:
+    is_directed = listing.directed if source.directed is None else source.directed
+    either_way = is_triangle or not is_directed or listing.mutual is not None or not net.directed
+    if either_way:
         lengths = np.where(lengths != 0, lengths, find(tail, head))
 
+    # A matrix has a value for every pair, whereas a list may leave an edge out.
+    count = value_finder(source, replace(listing, weight=np.ones(len(listing.tail))))
+    is_given = listing.is_matrix | (count(head, tail) + either_way * count(tail, head) > 0)
+
     faults = {
-        "have no length": lengths == 0,
+        "have no length": ~is_given,
+        _ZERO: (lengths == 0) & (not allow_zero),
         "have a length that is NaN or infinite": ~np.isfinite(lengths),
         "have a negative length": lengths < 0,
     }
     for fault, where in faults.items():
         if len(edges := np.flatnonzero(where)):
             example = f"{net.labels[tail[edges[0]]]} → {net.labels[head[edges[0]]]}"
-            raise source.error(f"{len(edges):,} of the network's edges {fault}, such as {example}")
+            advice = "; pass allow_zero=True to give them no delay" if fault == _ZERO else ""
+            raise source.error(
+                f"{len(edges):,} of the network's edges {fault}, such as {example}{advice}"
+            )
     return lengths

@@ -1,11 +1,13 @@
-"""MATLAB files: matrices and stacks, also inside structs and cells."""
+"""MATLAB and HDF5 files: matrices and stacks, also inside structs, cells and groups."""
 
 import io
 import math
+import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -28,30 +30,40 @@ _DEEPEST = 8  # levels of structs and cells
 
 def read_mat(source: Source) -> Listings:
     """Read a square variable, a stack or a cell of them, or a MATPOWER case."""
-    with opened(source) as variables:
+    with opened(source) as (variables, is_matlab):
         if source.variable is None and (case := matpower.case_among(source, variables)):
             return case.listing()
-        return read_variable(source, variables, "MATLAB", subjects_last=True)
+        if source.variable is not None:
+            known = [name for name in _spellings(source.variable) if name in variables]
+            source.variable = known[0] if known else source.variable
+        return read_variable(source, variables, "MATLAB" if is_matlab else "HDF5", is_matlab)
+
+
+def _spellings(name: str) -> list[str]:
+    """Give a name, and what it would be called here if it is HDF5's "a/b" or "s.sc{3}"."""
+    dotted = name.strip("/").replace("/", ".")
+    return [name, dotted, re.sub(r"\.(\w+)\{(\d+)\}", r"(\2).\1", dotted, count=1)]
 
 
 @contextmanager
-def opened(source: Source) -> Iterator[dict[str, Variable]]:
-    """Give the numeric arrays, by the names that MATLAB would take."""
+def opened(source: Source) -> Iterator[tuple[dict[str, Variable], bool]]:
+    """Give the numeric arrays by the names that MATLAB would take, and whether it wrote them."""
     with source.parsing("MATLAB"):
         if b"\x89HDF" not in (source.data[:4], source.data[512:516]):
             _check_unzipped_size(source)
             options = {"spmatrix": False, "squeeze_me": True, "struct_as_record": False}
             loaded = loadmat(io.BytesIO(source.data), **options)
             tops = {name: x for name, x in loaded.items() if not name.startswith("__")}
-            yield _flattened({name: _tree(x, _DEEPEST) for name, x in tops.items()}, "")
+            yield _flattened({name: _tree(x, _DEEPEST) for name, x in tops.items()}, ""), True
             return
         try:
             import h5py
         except ImportError:
-            message = "MATLAB 7.3 files need h5py: install torchkura's extra [hdf5]"
+            message = "HDF5 and MATLAB 7.3 files need h5py: pip install h5py"
             raise source.error(message) from None
         with h5py.File(io.BytesIO(source.data)) as store:
-            yield _flattened(_hdf5_tree(source, store, _DEEPEST), "")
+            reader = _Hdf5(source, _is_from_matlab(source, store))
+            yield _flattened(reader.tree(store, _DEEPEST), ""), reader.is_matlab
 
 
 def _check_unzipped_size(source: Source) -> None:
@@ -79,35 +91,68 @@ def _tree(x: Any, depth: int) -> _Tree:
     return Variable(x.shape, lambda: x) if x.dtype.kind in "biufc" else None
 
 
-def _hdf5_tree(source: Source, item: Any, depth: int) -> _Tree:
-    """MATLAB 7.3 stores an array transposed, and a sparse one as compressed columns."""
+def _is_from_matlab(source: Source, store: Any) -> bool:
+    """Tell by the header, the extension, or the marks that MATLAB and Octave put on variables."""
+    if source.data.startswith(b"MATLAB") or source.suffix == ".mat":
+        return True
+    marks = {"MATLAB_class", "MATLAB_sparse", "OCTAVE_NEW_FORMAT"}
+    return any(marks & set(member.attrs) for member in _stored_in(store).values())
+
+
+def _stored_in(group: Any) -> dict[str, Any]:
+    """Give a group's members, without links to elsewhere and without MATLAB's own groups."""
     import h5py
 
-    if "MATLAB_sparse" in item.attrs:
-        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-        return Variable(shape, partial(_hdf5_sparse, source, item, shape))
-    if isinstance(item, h5py.Group):
-        own = [n for n in item if isinstance(item.get(n, getlink=True), h5py.HardLink)]
-        fields = [name for name in own if depth and not name.startswith("#")]
-        return {name: _hdf5_tree(source, item[name], depth - 1) for name in fields}
-    if item.external or item.is_virtual or item.attrs.get("MATLAB_class") in (b"char", "char"):
-        return None
-    if h5py.check_ref_dtype(item.dtype) and depth:
-        members = _hdf5_array(source, item).ravel("F")
-        return [_hdf5_tree(source, item.file[member], depth - 1) for member in members]
-    is_numeric = item.dtype.kind in "biuf"
-    return Variable(item.shape[::-1], partial(_hdf5_array, source, item)) if is_numeric else None
+    own = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return {name: group[name] for name in own if not name.startswith("#")}
 
 
-def _hdf5_array(source: Source, item: Any) -> np.ndarray:
-    source.check_size(0, math.prod(item.shape))
-    return np.asarray(item[()]).T
+@dataclass(frozen=True)
+class _Hdf5:
+    """MATLAB stores an array transposed, and a sparse one by columns. Others store it as it is."""
+
+    source: Source
+    is_matlab: bool
+
+    def tree(self, item: Any, depth: int) -> _Tree:
+        import h5py
+
+        if "MATLAB_sparse" in item.attrs:
+            shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+            return Variable(shape, partial(self._sparse, item, shape))
+        if isinstance(item, h5py.Group):
+            return self._struct(item, depth) if depth else None
+        if item.external or item.is_virtual or _matlab_class(item) == "char":
+            return None
+        if h5py.check_ref_dtype(item.dtype) and depth:
+            return [self.tree(item.file[link], depth - 1) for link in self._array(item).ravel("F")]
+        shape = item.shape[::-1] if self.is_matlab else item.shape
+        return Variable(shape, partial(self._array, item)) if item.dtype.kind in "biuf" else None
+
+    def _struct(self, group: Any, depth: int) -> _Tree:
+        """An array of structs is stored field by field, in lists that are not marked as cells."""
+        members = _stored_in(group)
+        fields: dict[str, Any] = {name: self.tree(x, depth - 1) for name, x in members.items()}
+        are_lists = all(isinstance(x, list) for x in fields.values())
+        if group.name == "/" or not are_lists or any(map(_matlab_class, members.values())):
+            return fields
+        if len({len(x) for x in fields.values()}) != 1:
+            return fields
+        return [dict(zip(fields, own, strict=True)) for own in zip(*fields.values(), strict=True)]
+
+    def _array(self, item: Any) -> np.ndarray:
+        self.source.check_size(0, math.prod(item.shape))
+        return np.asarray(item[()]).T if self.is_matlab else np.asarray(item[()])
+
+    def _sparse(self, item: Any, shape: tuple[int, int]) -> Any:
+        self.source.check_size(max(shape))
+        values, rows, pointers = (self._array(item[name]) for name in ("data", "ir", "jc"))
+        return sparse.csc_array((values, rows.astype(np.int64), pointers.astype(np.int64)), shape)
 
 
-def _hdf5_sparse(source: Source, item: Any, shape: tuple[int, int]) -> Any:
-    source.check_size(max(shape))
-    values, rows, pointers = (_hdf5_array(source, item[name]) for name in ("data", "ir", "jc"))
-    return sparse.csc_array((values, rows.astype(np.int64), pointers.astype(np.int64)), shape)
+def _matlab_class(item: Any) -> str:
+    name = item.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
 
 
 def _flattened(tree: _Tree, name: str) -> dict[str, Variable]:

@@ -1,90 +1,149 @@
-"""MATPOWER cases. The text is parsed, and never run."""
+"""MATPOWER cases: the grid, and the power that each bus feeds in."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import splu
 
+from torchkura.io.case_text import DEMAND, REACTANCE, RESISTANCE, Tables, parse
 from torchkura.io.listing import Listing
 from torchkura.io.source import Source
 from torchkura.io.variables import Variable
 
-SIGN = re.compile(r"^[ \t]*(\w+\.)?(baseMVA|bus|branch)[ \t]*=|^[ \t]*function[ \t]+mpc\b", re.M)
-
-# The columns of each table, from 0.
-_NUMBER, _TYPE, _DEMAND = 0, 1, 2
+# The other columns of each table, from 0.
+_NUMBER, _TYPE, _CONDUCTANCE, _ANGLE = 0, 1, 4, 8
 _GEN_BUS, _OUTPUT, _GEN_STATUS = 0, 1, 7
-_FROM, _TO, _RESISTANCE, _REACTANCE, _TAP, _SHIFT, _STATUS = 0, 1, 2, 3, 8, 9, 10
-_WIDTHS = {"baseMVA": 1, "bus": _DEMAND + 1, "gen": _GEN_STATUS + 1, "branch": _STATUS + 1}
-_ISOLATED = 4  # the type of a bus that is out of service
-
-_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$|%[^\n]*", re.M | re.S)
-_ASSIGNMENT = re.compile(
-    r"(?:^|;)[ \t]*(?:\w+\.)?(baseMVA|bus|gen|branch|dcline)[ \t]*(\([^=\n]*\))?[ \t]*=[ \t]*"
-    r"(?:\[([^\]]*)\](?=[ \t]*(?:;|$))|([^;\n]*))",
-    re.M,
-)
+_FROM, _TO, _TAP, _SHIFT, _STATUS = 0, 1, 8, 9, 10
+_WIDTHS = {"baseMVA": 1, "bus": DEMAND + 1, "gen": _GEN_STATUS + 1, "branch": _STATUS + 1}
+_GENERATOR, _SLACK, _ISOLATED = 2, 3, 4  # types of bus; the last is out of service
 
 
 @dataclass
 class Case:
-    """The tables of a case, and for any that code computes, the line that does."""
+    """One grid. Arrays over the buses are in the file's order."""
 
     source: Source
-    tables: dict[str, np.ndarray]
-    computed: dict[str, int] = field(default_factory=dict)
+    tables: Tables
 
     def listing(self) -> Listing:
-        """Give the buses, joined by Σ 1/x over the branches in service."""
-        source, branch, n = self.source, self._table("branch"), len(self.buses)
+        """Give the buses in service, joined by Σ 1/x over the branches in service."""
+        source = self.source
         source.note("a MATPOWER case: each weight is Σ 1/x over the branches in service")
-        ends = np.sort([self._places(branch[:, end], "a branch") for end in (_FROM, _TO)], 0)
-        is_live = (branch[:, _STATUS] != 0) & self._in_service[ends].all(0)
-        if not is_live.all():
-            source.note(f"left out {(~is_live).sum():,} branch(es) that are out of service")
-        branch, ends = branch[is_live], ends[:, is_live]
-        if len(shorted := branch[branch[:, _REACTANCE] == 0]):
-            a, b = shorted[0, [_FROM, _TO]]
-            raise source.error(f"the branch from bus {a:g} to {b:g} has x = 0; merge the two buses")
+        branch, _ = self._live_branches
+        if left_out := len(self._table("branch")) - len(branch):
+            source.note(f"left out {left_out:,} branch(es) that are out of service")
+        kept = np.flatnonzero(self._in_service | source.as_written)
+        if left_out := len(self.buses) - len(kept):
+            source.note(f"left out {left_out:,} bus(es) that are out of service")
+        upper = self._susceptances()[kept][:, kept].tocoo()
         self._say_what_is_ignored(branch)
-        pairs, which = np.unique(ends[0] * n + ends[1], return_inverse=True)
-        weight = np.bincount(which, 1 / branch[:, _REACTANCE], len(pairs))
-        return Listing(n, pairs // n, pairs % n, weight, self.buses, False, unordered=True)
+        labels = [self.buses[i] for i in kept]
+        return Listing(len(kept), upper.row, upper.col, upper.data, labels, False, unordered=True)
 
     def injections(self) -> dict[int, float]:
-        """Give each bus's generation less its demand, per unit."""
-        gen, power = self._table("gen"), -self._table("bus")[:, _DEMAND]
-        running = gen[gen[:, _GEN_STATUS] > 0]
-        np.add.at(power, self._places(running[:, _GEN_BUS], "a generator"), running[:, _OUTPUT])
+        """Give the power that each bus feeds in, per unit, as in MATPOWER's DC power flow."""
         base = self._table("baseMVA")
         if base.size != 1 or not base.item() > 0:
             raise self.source.error("baseMVA must be one positive number")
+        gen, power = self._table("gen"), -self._table("bus")[:, DEMAND]
+        running = gen[gen[:, _GEN_STATUS] > 0]
+        generators = self._places(running[:, _GEN_BUS], "a generator")
+        np.add.at(power, generators, running[:, _OUTPUT])
+        if not self.source.as_written:
+            power -= self._bus_column(_CONDUCTANCE)
+        power *= self._in_service / base.item()
+        if not self.source.as_written:
+            self._balance(power, generators)
         self._warn_of_direct_current()
-        return dict(zip(self.buses, (power * self._in_service / base.item()).tolist(), strict=True))
+        return dict(zip(self.buses, power.tolist(), strict=True))
 
     @property
+    def out_of_service(self) -> set[int]:
+        """The numbers of the buses that are left out of the network."""
+        return {bus for bus, is_in in zip(self.buses, self._in_service, strict=True) if not is_in}
+
+    def _balance(self, power: np.ndarray, generators: np.ndarray) -> None:
+        """Let the slack buses of each island supply what is missing there."""
+        upper, kind = self._susceptances(), self._bus_column(_TYPE)
+        count, island = connected_components(upper, directed=False)
+        has_generator = np.isin(np.arange(len(power)), generators)
+        # As in MATPOWER, the first generator bus stands in for a slack bus that is switched off.
+        is_slack = has_generator & (kind == _SLACK)
+        stands_in = [has_generator & (kind == _GENERATOR), kind == _SLACK]
+        for members in (np.flatnonzero(island == index) for index in range(count)):
+            slack = members[is_slack[members]]
+            for candidates in stands_in:
+                slack = slack if len(slack) else members[candidates[members]][:1]
+            if len(slack) > 1:
+                power[slack] = self._flows_from(slack, np.setdiff1d(members, slack), power)
+            elif len(slack) == 1:
+                power[slack] -= power[members].sum()
+            elif not np.isclose(power[members].sum(), 0):
+                self.source.warn(
+                    f"the island of bus {self.buses[members[0]]} has no slack bus or generator to "
+                    "balance it, so its powers stand as they are written"
+                )
+
+    def _flows_from(self, slack: np.ndarray, others: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Solve the DC power flow, in which several slack buses each hold their given angle."""
+        upper, angle = self._susceptances(), np.radians(self._bus_column(_ANGLE))
+        b = sparse.csr_array(laplacian(upper + upper.T))
+        if len(others):
+            with self.source.parsing("MATPOWER"):
+                factors = splu(b[others][:, others].tocsc())
+            angle[others] = factors.solve(power[others] - b[others][:, slack] @ angle[slack])
+        return b[slack] @ angle
+
+    @cached_property
+    def _live_branches(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the branches in service, and the places of their two ends."""
+        branch = self._table("branch")
+        ends = np.sort([self._places(branch[:, end], "a branch") for end in (_FROM, _TO)], 0)
+        is_live = (branch[:, _STATUS] != 0) & self._in_service[ends].all(0)
+        return branch[is_live], ends[:, is_live]
+
+    def _susceptances(self) -> sparse.csr_array:
+        """Give Σ 1/x for each pair of buses, above the diagonal."""
+        (branch, ends), n = self._live_branches, len(self.buses)
+        if len(shorted := branch[branch[:, REACTANCE] == 0]):
+            a, b = shorted[0, [_FROM, _TO]]
+            raise self.source.error(
+                f"the branch from bus {a:g} to {b:g} has x = 0; merge the two buses"
+            )
+        return sparse.csr_array((1 / branch[:, REACTANCE], tuple(ends)), (n, n))
+
+    def _bus_column(self, column: int) -> np.ndarray:
+        """Give a column of the buses, or zeros if the table stops before it."""
+        bus = self._table("bus")
+        return bus[:, column] if column < bus.shape[1] else np.zeros(len(bus))
+
+    @cached_property
     def buses(self) -> list[int]:
         """Their numbers, in the file's order."""
-        numbers = self._table("bus", as_written=True)[:, _NUMBER].tolist()
+        numbers = self._table("bus", even_if_computed=True)[:, _NUMBER].tolist()
         if len(set(numbers)) < len(numbers) or not all(x.is_integer() for x in numbers):
             raise self.source.error("the buses must have distinct whole numbers")
         return [*map(int, numbers)]
 
     @property
     def _in_service(self) -> np.ndarray:
-        return self._table("bus", as_written=True)[:, _TYPE] != _ISOLATED
+        return self._table("bus", even_if_computed=True)[:, _TYPE] != _ISOLATED
 
-    def _table(self, name: str, as_written: bool = False) -> np.ndarray:
-        if name in self.computed and not (as_written and name in self.tables):
+    def _table(self, name: str, even_if_computed: bool = False) -> np.ndarray:
+        tables, computed = self.tables.values, self.tables.computed
+        if name in computed and not (even_if_computed and name in tables):
             raise self.source.error(
-                f"this line computes {name}, as to convert its units, and no code is run here; "
+                f"this line computes {name}, and no code is run here; "
                 "write the case out with MATPOWER's savecase, and read that",
-                self.computed[name],
+                computed[name],
             )
-        if name not in self.tables:
+        if name not in tables:
             raise self.source.error(f"it is not a whole MATPOWER case: it has no {name}")
-        table, width = np.atleast_2d(self.tables[name]).astype(float), _WIDTHS[name]
+        table, width = np.atleast_2d(tables[name]).astype(float), _WIDTHS[name]
         if table.size and table.shape[1] < width:
             raise self.source.error(f"{name} needs {width} columns, and has {table.shape[1]}")
         return table if table.size else np.zeros((0, width))
@@ -97,40 +156,24 @@ class Case:
 
     def _say_what_is_ignored(self, branch: np.ndarray) -> None:
         taps = (~np.isin(branch[:, _TAP], (0, 1)) | (branch[:, _SHIFT] != 0)).sum()
-        lossy = np.count_nonzero(branch[:, _RESISTANCE])
+        lossy = np.count_nonzero(branch[:, RESISTANCE])
         tell = self.source.warn if taps or lossy else self.source.note
         tell(
             f"taps and losses are ignored: {taps:,} branch(es) have a tap or a shift, and "
             f"{lossy:,} a resistance; net.reweighted takes weights of your own"
         )
-        if negative := (branch[:, _REACTANCE] < 0).sum():
+        if negative := (branch[:, REACTANCE] < 0).sum():
             self.source.warn(f"{negative:,} branch(es) have x < 0, and so a negative weight")
         self._warn_of_direct_current()
 
     def _warn_of_direct_current(self) -> None:
-        if np.size(self.tables.get("dcline", ())):
+        if np.size(self.tables.values.get("dcline", ())):
             self.source.warn("ignored its DC lines (dcline), which do not couple the phases")
 
 
 def read_matpower(source: Source) -> Listing:
     """Read the network of a case file."""
-    return parse(source).listing()
-
-
-def parse(source: Source) -> Case:
-    """Read the tables of a case file."""
-    text = _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), source.text)
-    case = Case(source, {})
-    for match in _ASSIGNMENT.finditer(text):
-        name, index, table, other = match.groups()
-        line = text.count("\n", 0, match.start(1)) + 1
-        if other is not None and other.startswith("[") and "]" not in text[match.start(4) :]:
-            raise source.error(f"the table {name} is never closed; is the file cut short?", line)
-        if index is None and (table is not None or re.fullmatch(r"[\d.eE+ \t]+", other)):
-            case.tables[name] = _numbers(source, other if table is None else table, line)
-        else:
-            case.computed.setdefault(name, line)
-    return case
+    return Case(source, parse(source)).listing()
 
 
 def case_among(source: Source, variables: Mapping[str, Variable]) -> Case | None:
@@ -138,23 +181,5 @@ def case_among(source: Source, variables: Mapping[str, Variable]) -> Case | None
     for prefix in ("mpc.", ""):
         if all(prefix + name in variables for name in _WIDTHS):
             names = [name for name in (*_WIDTHS, "dcline") if prefix + name in variables]
-            return Case(source, {name: variables[prefix + name].load() for name in names})
+            return Case(source, Tables({name: variables[prefix + name].load() for name in names}))
     return None
-
-
-def _numbers(source: Source, table: str, first_line: int) -> np.ndarray:
-    rows: list[list[float]] = []
-    continued = ""
-    for line, text in enumerate(table.split("\n"), first_line):
-        text, dots, _ = (continued + text).partition("...")
-        continued = text + " " if dots else ""
-        for cells in (row.replace(",", " ").split() for row in ([] if dots else text.split(";"))):
-            try:
-                rows += [[*map(float, cells)]] if cells else []
-            except ValueError:
-                raise source.error(
-                    f"expected plain numbers, found {text.strip()!r:.60}", line
-                ) from None
-            if rows and len(rows[-1]) != len(rows[0]):
-                raise source.error(f"expected {len(rows[0])} numbers, found {len(rows[-1])}", line)
-    return np.array(rows)

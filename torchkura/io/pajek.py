@@ -73,7 +73,7 @@ class _Reader:
         self.source, self.n, self.section, self.row = source, 0, "", 0
         self.names: dict[int, str] = {}
         self.edges: list[tuple[int, int, float, bool]] = []
-        self.is_weighted, self.relation = False, ""
+        self.is_weighted, self.is_two_mode, self.relation = False, False, ""
         self.relations: list[str] = []
         self.relation_names: dict[str, str] = {}
 
@@ -109,6 +109,9 @@ class _Reader:
         self.section, self.row, self.relation = cells[0].lower(), 0, ""
         if self.section == "*vertices":
             self.n = int(cells[1])
+            self.is_two_mode = (
+                len(cells) > 2 and cells[2].isdecimal() and 0 < int(cells[2]) < self.n
+            )
         elif numbered := re.match(r":\s*(\d+)\s*(.*)", " ".join(cells[1:])):
             self.relation = numbered[1]
             if numbered[2]:
@@ -123,6 +126,11 @@ class _Reader:
             return [(self._node(cells[0]), self._node(cells[1]), weight, is_mutual)]
         if self.section.endswith("list"):
             return [(self._node(cells[0]), self._node(c), 1.0, is_mutual) for c in cells[1:]]
+        if self.section == "*matrix" and self.is_two_mode and len(cells) != self.n:
+            raise ValueError(
+                "a two-mode *Matrix, whose rows and columns are different vertices, is not read; "
+                "list its entries under *Edges instead"
+            )
         if self.section == "*matrix" and len(cells) == self.n > self.row:
             self.row, self.is_weighted = self.row + 1, True
             return [(self.row - 1, j, float(c), False) for j, c in enumerate(cells) if float(c)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from torchkura.base.arguments import as_choice
 from torchkura.base.files import PathLike
 from torchkura.io import (
     archive,
@@ -19,6 +18,7 @@ from torchkura.io import (
     neighbours,
     node_link,
     pajek,
+    tensors,
     text_matrix,
     xml_graphs,
 )
@@ -57,8 +57,11 @@ def format_of(source: Source) -> str:
     """Give the outermost format. One that the caller names may be that of an archive's member."""
     if source.format is None or source.data.startswith(b"PK\x03\x04"):
         found = recognise(source)
-        return source.format if source.format in ("npz", "zip", "xlsx") else found
-    refuse_foreign(source)
+        return source.format if source.format in ("npz", "pt", "zip", "xlsx") else found
+    if source.data.startswith(b"\x93NUMPY") and source.format in ("edges", "matrix"):
+        return "npy"
+    if source.format != "pt":
+        refuse_foreign(source)
     return source.format
 
 
@@ -71,6 +74,7 @@ _READERS: dict[str, Callable[[Source], Listings]] = {
     "mat": matlab.read_mat,
     "npy": arrays.read_npy,
     "npz": arrays.read_npz,
+    "pt": tensors.read_pt,
     "gml": gml.read_gml,
     "graphml": xml_graphs.read_graphml,
     "gexf": xml_graphs.read_gexf,
@@ -95,22 +99,18 @@ def read_network(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    as_written: bool = False,
 ) -> Network:
     """Read an edge list, a matrix or a graph file, compressed or not. A stack gives a batch.
 
     Each option overrides what the file declares or suggests. `variable` names the matrix in a
-    .mat or .npz file, or the column or attribute that holds the weights. `part` names one of
+    .mat, .npz or .pt file, or the column or attribute that holds the weights. `part` names one of
     several graphs, relations, sheets or members of an archive. What was dropped, merged or guessed
-    comes as a `ReadWarning`; the network's `.notes` tell the whole reading.
+    comes as a `ReadWarning`; the network's `.notes` tell the whole reading. `as_written` keeps
+    the buses of a MATPOWER case that are out of service.
     """
-    for name, flag in (("directed", directed), ("weighted", weighted), ("header", header)):
-        as_choice(name, flag, (None, True, False))
-    as_choice("format", format, (None, *FORMATS))
-    as_choice("decimal", decimal, (None, ".", ","))
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"delimiter must be one character, got {delimiter!r}")
-    options = (directed, weighted, variable, format, header, delimiter, decimal, encoding)
-    source = Source(Path(path), *options, part=None if part is None else str(part))
+    options = (directed, weighted, variable, format, header, delimiter, decimal, encoding, part)
+    source = Source(Path(path), *options, as_written)
     kind = format_of(source)
     if kind == "npz":
         saved, shapes = arrays.open_npz(source)

@@ -2,10 +2,15 @@
 
 import re
 
-from torchkura.io import archive, matpower, matrix_market, xml_graphs
+from torchkura.io import archive, case_text, matrix_market, xml_graphs
 from torchkura.io.source import Source
 
-_MAGIC = {b"\x93NUMPY": "npy", b"MATLAB ": "mat", b"\x89HDF": "mat"}
+_MAGIC = {
+    b"\x93NUMPY": "npy",
+    b"MATLAB ": "mat",
+    b"\x89HDF": "mat",
+    b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19": "pt",  # before torch used zip
+}
 _BY_SUFFIX = {".adjlist": "adjlist", ".sif": "sif"}  # whose content looks like any table's
 
 _REWRITE = "and save it with networkx.write_graphml"
@@ -85,6 +90,6 @@ def _text_format(source: Source, start: str) -> str:
         return "pajek"
     if re.search(r"^[^#%\n]*\bgraph\s*\[", start, re.M) or source.suffix == ".gml":
         return "gml"
-    if matpower.SIGN.search(start) or (source.suffix == ".m" and "=" in start):
+    if case_text.SIGN.search(start) or (source.suffix == ".m" and "=" in start):
         return "matpower"
     return _BY_SUFFIX.get(source.suffix, "edges")

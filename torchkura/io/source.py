@@ -14,6 +14,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from torchkura.base.arguments import as_choice
+from torchkura.base.choices import FORMATS
 from torchkura.base.errors import ReadWarning, warn
 
 MAX_NODES = 20_000_000
@@ -57,6 +59,12 @@ class Source:
     decimal: str | None = None
     encoding: str | None = None
     part: str | None = None
+    as_written: bool = False
+    missing: float | None = None
+    """What an empty cell stands for, where the file holds values for a network's pairs of nodes.
+
+    Such a file may also hold NaN. None where the file is the network itself.
+    """
     notes: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
     """Which of `variable` and `part` have found what they name, or where they are to be used."""
@@ -67,6 +75,14 @@ class Source:
 
     def __post_init__(self) -> None:
         self.title = self.title or self.path.name
+        for name in ("directed", "weighted", "header"):
+            as_choice(name, getattr(self, name), (None, True, False))
+        as_choice("as_written", self.as_written, (True, False))
+        as_choice("format", self.format, (None, *FORMATS))
+        as_choice("decimal", self.decimal, (None, ".", ","))
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character, got {self.delimiter!r}")
+        self.part = None if self.part is None else str(self.part)
 
     @property
     def suffix(self) -> str:

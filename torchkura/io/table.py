@@ -16,6 +16,8 @@ _GROUPED = r"(?<![\w.,])[1-9]\d{{0,2}}(\{}\d{{3}})+(?![\w.,])"
 NUMERIC = re.compile(r"[-+('$€ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-%)€ ]*|nan|inf", re.I)
 """Also numbers that cannot be read, such as 50% or 1 234: those are reported, not ignored."""
 
+_NOT_AVAILABLE = ("NA", "N/A", "#N/A")  # from R and spreadsheets
+
 WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -105,8 +107,14 @@ class Table:
             if number >= first_line
         )
 
+    def is_value(self, cell: str) -> bool:
+        """Tell whether a cell is a number or, in a file of values, says that none was measured."""
+        return is_number(cell) or (self.source.missing is not None and cell in _NOT_AVAILABLE)
+
     def number(self, cell: str, line: int) -> float:
         """Read a number, or report its line."""
+        if cell in _NOT_AVAILABLE and self.is_value(cell):
+            return float("nan")
         try:
             if "_" in cell or (self.decimal == "," and "." in cell and self.source.decimal is None):
                 raise ValueError

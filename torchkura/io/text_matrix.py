@@ -10,6 +10,7 @@ from torchkura.io.edge_list import declared_direction
 from torchkura.io.header import named_ends
 from torchkura.io.listing import Listing
 from torchkura.io.names import label_of
+from torchkura.io.source import Source
 from torchkura.io.table import Row, Table, is_number
 from torchkura.io.triangle import read_if_triangle
 
@@ -45,6 +46,8 @@ def _find_matrix(table: Table) -> _Shape | None:
         if named or (declared_direction(table) is not None and table.width <= _ALSO_AN_EDGE_LIST):
             return None
     width = max(row.filled for row in table.sample[-3:])
+    if source.missing is not None:  # whose last cells may be empty
+        width = max(row.filled for row in table.sample)
     rows = list(islice(table.rows(), width + _TITLE_ROWS))
     layouts = [(_with_last_column_first(rows, width), True), (rows, True), (rows, False)]
     shapes = (_square(table, own, width, labelled) for own, labelled in layouts)
@@ -76,7 +79,8 @@ def _with_last_column_first(rows: list[Row], width: int) -> list[Row]:
         return []
     if not all(is_number(row.cells[0]) for row in rows[2 - width :] if row.cells[0]):
         return []
-    is_named = any(row.cells[: width - 1] == labels for row in rows[: 1 - width])
+    names = [*map(_without_case, labels)]
+    is_named = any([*map(_without_case, r.cells[: width - 1])] == names for r in rows[: 1 - width])
     if not is_named and (width <= _ALSO_AN_EDGE_LIST or len(set(labels)) < len(labels)):
         return []
     return [
@@ -103,7 +107,7 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
         for j, c in enumerate(row.cells[row_labels:width])
         if i != j and c
     ]
-    if sum(map(is_number, cells)) <= len(cells) * (0.75 if n <= _ALSO_AN_EDGE_LIST else 0.5):
+    if sum(map(table.is_value, cells)) <= len(cells) * (0.75 if n <= _ALSO_AN_EDGE_LIST else 0.5):
         return None
 
     names = [label_of(cell) for cell in header.cells[: header.filled][-n:]] if header else []
@@ -113,29 +117,32 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
     insisted = source.format == "matrix" or source.header
     numbered = header is not None and all(is_number(str(name)) for name in names)
     counting = names in ([*range(n)], [*range(1, n + 1)])
-    if not row_labels:
-        fits = all(is_number(str(side)) for side in sides[1:] if side != "")
+    are_same = {*map(_without_case, names)} == {*map(_without_case, sides)}
+    if row_labels and all(side == "" for side in sides):  # an empty column of labels
+        fits = not numbered or counting
+    elif not row_labels:
+        fits = all(table.is_value(str(side)) for side in sides[1:] if side != "")
         fits = fits and (
             not numbered or bool(source.header) or (counting and bool(n > 3 or insisted))
         )
     elif len(set(sides)) < n:  # labels may repeat, if they are plainly labels
         is_text = not any(is_number(str(side)) for side in sides)
-        fits = is_text and bool(names == sides or insisted or n > _ALSO_AN_EDGE_LIST)
+        fits = is_text and bool(are_same or insisted or n > _ALSO_AN_EDGE_LIST)
     elif not any(is_number(str(side)) for side in sides):
-        fits = (not numbered or counting) and bool(n > 2 or insisted or set(names) == set(sides))
+        fits = (not numbered or counting) and bool(n > 2 or insisted or are_same)
     else:  # numbers are labels only if the header repeats them, and its corner is no weight
         cornered = header is not None and (header.filled == n or not is_number(header.cells[0]))
         whole = not any(isinstance(side, str) and is_number(side) for side in sides)
-        fits = set(names) == set(sides) and whole and bool(cornered or insisted)
+        fits = set(names) == set(sides) and whole and bool(cornered or source.header)
     return _Shape(n, header, row_labels, body) if fits else None
 
 
 def _crossed(rows: list[Row]) -> bool:
     """Tell whether a row near the top names most of the rows below it, as a header does."""
     for i, top in enumerate(rows[:3]):
-        names = {cell for cell in top.cells if cell and not is_number(cell)}
+        names = {cell.casefold() for cell in top.cells if cell and not is_number(cell)}
         for side in (0, -1):
-            below = [row.cells[: row.filled][side] for row in rows[i + 1 :]]
+            below = [row.cells[: row.filled][side].casefold() for row in rows[i + 1 :]]
             if len(set(below)) == len(below) and len(names & set(below)) > max(2, len(below) / 2):
                 return True
     return False
@@ -177,38 +184,52 @@ def _read_matrix(table: Table, shape: _Shape) -> Listing:
     source.note("a dense matrix" + (" with labels" if shape.header or start else ""))
     if (top := shape.header or shape.rows[0]).line > table.sample[0].line:
         source.warn(f"skipped the title above line {top.line}")
-    a, blanks = np.empty((n, n)), 0
+    a, blanks, blank = np.empty((n, n)), 0, source.missing or 0
     for i, row in enumerate(shape.rows):
         cells = row.cells[start : start + n]
         if len(cells) < n or row.filled > start + n:
             raise source.error(f"expected {start + n} cells, found {row.filled}", row.line)
         cells[i] = cells[i] if is_number(cells[i]) else "0"
         blanks += cells.count("")
-        a[i] = [table.number(cell, row.line) if cell and cell != "0" else 0 for cell in cells]
-        if not np.isfinite(np.delete(a[i], i)).all():
+        a[i] = [0 if c == "0" else table.number(c, row.line) if c else blank for c in cells]
+        if source.missing is None and not np.isfinite(np.delete(a[i], i)).all():
             raise source.error("a weight is NaN or infinite", row.line)
-    if blanks:
+    if blanks and blank == 0:
         source.warn(f"read {blanks:,} empty cell(s) as 0")
     labels = _labels([row.cells[0] for row in shape.rows]) if start else None
+    if labels is not None and not any(map(str, labels)):
+        source.note("its column of labels is empty")
+        labels = None
     if shape.header:
         across = _labels(shape.header.cells[: shape.header.filled][-n:])
-        if labels is None or labels == across:
-            labels = across
-        elif set(labels) == set(across) and len(set(labels)) == n:
-            source.note("put the columns in the order of the rows")
-            place = {label: j for j, label in enumerate(across)}
-            a = a[:, [place[label] for label in labels]]
-        else:
-            row_name, column_name = next(
-                p for p in zip(labels, across, strict=True) if p[0] != p[1]
-            )
-            source.warn(
-                f"rows and columns are named differently ({row_name!r}, {column_name!r}), "
-                "and are taken to be in the same order"
-            )
+        a = a if labels is None else a[:, _columns_for(source, labels, across)]
+        labels = across if labels is None else labels
     if labels is not None and len(set(labels)) < n:
         source.note("some labels repeat, and their rows are different nodes")
     return Listing.of_matrix(source, a, labels)
+
+
+def _columns_for(source: Source, down: list[Hashable], across: list[Hashable]) -> list[int]:
+    """Give the column that belongs to each row, by their labels."""
+    in_order = [*range(len(down))]
+    if down == across:
+        return in_order
+    for spelling in (str, _without_case):
+        rows, place = [*map(spelling, down)], {spelling(x): j for j, x in enumerate(across)}
+        if set(rows) == set(place) and len(place) == len(down):
+            case = ", whose labels differ in letter case" if spelling is _without_case else ""
+            source.note(f"put the columns in the order of the rows{case}")
+            return [place[label] for label in rows]
+    row_name, column_name = next(p for p in zip(down, across, strict=True) if p[0] != p[1])
+    source.warn(
+        f"rows and columns are named differently ({row_name!r}, {column_name!r}), "
+        "and are taken to be in the same order"
+    )
+    return in_order
+
+
+def _without_case(label: Hashable) -> str:
+    return str(label).casefold()
 
 
 def _labels(cells: list[str]) -> list[Hashable]:

@@ -41,6 +41,8 @@ def read_variable(
         name = _only_candidate(source, variables)
     elif name not in variables:
         inside = {n: x for n, x in variables.items() if n.startswith((f"{name}.", f"{name}{{"))}
+        if name.endswith((")", "}")):  # one member was asked for, so no group stands for it
+            inside = {n: x._replace(is_member=False) for n, x in inside.items()}
         if not inside:
             raise source.error(f"it has no variable {name!r}; {_choices(variables)}")
         name = _only_candidate(source, inside)

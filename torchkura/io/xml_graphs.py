@@ -10,6 +10,7 @@ from torchkura.io.listing import Listing
 from torchkura.io.source import Source
 
 _GRAPHML_DIRECTIONS = {"true": True, "1": True, "false": False, "0": False}
+_GEXF_TIMES = {"start", "end", "startopen", "endopen", "timestamp", "timestamps", "intervals"}
 _DIRECTIONS = {"directed": True, "undirected": False, "mutual": False}
 
 
@@ -57,11 +58,16 @@ def read_gexf(source: Source) -> Listing:
         for item in edge.iter("attvalue"):
             key = item.get("for", item.get("id"))
             attributes[titles.get(key, key)] = item.get("value")
+        if str(attributes.get("weight")).startswith("<[") and source.weighted is not False:
+            raise source.error(
+                "its weights change in time, and are listed by intervals; export one moment, or "
+                "pass weighted=False to merge all times without weights"
+            )
         own = _direction(source, edge.get("type"), _DIRECTIONS)
         graph.add_edge(edge.get("source"), edge.get("target"), attributes, own)
     if top.find(".//node//node") is not None or top.find(".//node[@pid]") is not None:
         source.warn("nested nodes are read as part of the whole, and their parents as more nodes")
-    if any({"start", "end", "timestamp", "timestamps"} & {*item.attrib} for item in top.iter()):
+    if any(_GEXF_TIMES & {*item.attrib} for item in top.iter()):
         source.warn(
             "the graph changes in time; all times are merged, and each attribute has its last "
             "value. Export one moment to read that alone"
