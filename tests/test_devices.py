@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkura as tk
 from experiments.counts import counted
+from tests.pretend_gpu import pretend_gpu
 from tests.reference import array, close, outside_the_theory, random_matrix
 from torchkura import generators, stability, theory
 
@@ -86,6 +87,10 @@ CALLS = {
         net, lambda own: tk.trajectory(own, OMEGA, K, OMEGA, [0, 1], adjoint=True).sin()
     ),
     "layer": lambda net: tk.nn.Kuramoto(net[0], OMEGA, 1, symmetric_positive=True, dt=0.1)(OMEGA),
+    "edge lags": lambda net: tk.nn.kuramoto(
+        torch.from_numpy(OMEGA).to(net.device), [[0, 1], [1, 2]], OMEGA, 1, lag=[1, 2], dt=0.1
+    ),
+    "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
     "inertia": lambda net: tk.onset(net, G, sweep=[2], inertia=9, noise=1, **SHORT).r["simulation"],
     "lyapunov": lambda net: stability.lyapunov(net, OMEGA, K, count=2, inertia=1, **SHORT).error,
     "dispersion": lambda net: stability.dispersion(net, G, K),
@@ -120,14 +125,55 @@ class Deterministic(TorchDispatchMode):
 
 @outside_the_theory
 @pytest.mark.parametrize("name", CALLS)
-def test_nothing_is_made_on_the_default_device_or_refused_as_not_deterministic(name, device):
+def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device):
     members = np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])
-    with Deterministic():
-        expected = CALLS[name](tk.Network(members))
+    with Deterministic(), pretend_gpu() as gpu:
+        pretended = CALLS[name](tk.Network(members).to(gpu))
+        assert pretended.device == gpu
     with torch.device("meta"):
         result = CALLS[name](tk.Network(members).to(device))
     assert result.device.type == device
-    close(result, array(expected), 1e-4)
+    close(result, array(pretended), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.from_numpy(OMEGA),
+        lambda x: x * torch.ones(10),
+        lambda x: torch.stack([x[0], torch.tensor(1.0)]),
+        lambda x: x.index_select(0, torch.from_numpy(np.arange(2))),
+        lambda x: torch.ones(10)[x.argsort()],
+        lambda x: np.sum(x.sin().numpy()),
+    ],
+    ids=range(6),
+)
+def test_the_pretended_gpu_refuses_what_cuda_does(mistake):
+    with pretend_gpu() as gpu:
+        x = torch.from_numpy(OMEGA).to(gpu)
+        assert (x[torch.arange(2)] * torch.tensor(2.0)).cpu().numpy()[0] == 2 * OMEGA[0]
+        with pytest.raises((RuntimeError, TypeError), match="device"):
+            mistake(x)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="torch lacks the tag")
+def test_the_layers_operators_stay_out_of_cuda_graphs():
+    assert tk.nn.Kuramoto
+    for operator in (torch.ops.torchkura.steps, torch.ops.torchkura.steps_backward):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
+def test_the_layer_refuses_mps():
+    class OnMps(torch.Tensor):
+        device = torch.device("mps")
+
+    theta, edges = torch.zeros(2).as_subclass(OnMps), torch.tensor([[0], [1]])
+    with pytest.raises(ValueError, match="'mps' lacks float64"):
+        tk.nn.kuramoto(theta, edges, theta, 1.0, dt=0.1)
+    layer = tk.nn.Kuramoto(generators.complete(2), [0, 1], 1.0, dt=0.1)
+    layer.edge_index = layer.edge_index.as_subclass(OnMps)
+    with pytest.raises(ValueError, match="'mps' lacks float64"):
+        layer(torch.zeros(2))
 
 
 @pytest.fixture(params=["torchdiffeq", pytest.param("triton", marks=pytest.mark.slow)])

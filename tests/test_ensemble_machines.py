@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -259,3 +260,55 @@ def test_bands_stay_where_r_can_be():
         )
         assert heights.min() >= 0
     assert figure.axes[0].dataLim.y0 == 0
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "Expected all tensors to be on the same device, but found cuda:0 and cpu!",
+        "Input type (torch.FloatTensor) and weight type (CUDAFloatType) should be the same",
+        "indices should be either on cpu or on the same device as the indexed tensor (cuda:0)",
+        "Expected a 'cuda' device type for generator but found 'cpu'",
+        "Expected tensor to have CUDA Backend, but got tensor with CPU Backend",
+    ],
+    ids=range(5),
+)
+def test_mixing_devices_is_the_callers_fault_and_not_the_machines(message):
+    def model(seed):
+        raise RuntimeError(message)
+
+    chunk = job.compute(job.Job(model, tk.Gaussian(), 0, None, None, None, None, "cpu"), 0, 1)
+    assert chunk.failures == {0: f"RuntimeError: {message}"}
+
+
+def test_a_run_says_when_its_cluster_has_no_worker(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr("torchkura.ensemble.workers._PATIENCE", 0.05)
+    options, told = {"processes": False, "protocol": "inproc://", "dashboard_address": None}, []
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+
+        def add_a_worker(message, *_):
+            told.append(message)
+            cluster.scale(1)
+
+        monkeypatch.setattr("torchkura.base.progress.LOG.warning", add_a_worker)
+        assert not run(1, executor=client).failures
+    assert "has had no worker" in told[0]
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_replaces_workers_that_expire(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def worker(net, omega):
+        time.sleep(1)
+        return {"worker": os.getpid()}
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options |= {"lifetime": "15s", "lifetime_stagger": "1s", "local_directory": str(tmp_path)}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        cluster.adapt(minimum=0, maximum=1)
+        result = run(18, chunk_size=1, measure=worker, executor=client)
+    assert len(result["worker"].unique()) > 1 and not result.failures
+    close(result["r_simulation"], run(18)["r_simulation"], 1e-4)

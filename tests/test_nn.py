@@ -8,7 +8,7 @@ import torch
 
 import torchkura as tk
 from tests import reference
-from tests.reference import close, dense, matrix_from, normal, random_matrix, rk4
+from tests.reference import close, dense, matrix_from, normal, phases, random_matrix, rk4
 
 FIXTURES = Path(__file__).parent / "fixtures"
 A = random_matrix(6, 0.7)
@@ -220,3 +220,40 @@ def test_the_function_names_what_is_wrong(changes, message):
     inputs = {"theta0": torch.zeros(4), "edge_index": [[0, 2], [1, 3]], "omega": [0] * 4, "k": 1}
     with pytest.raises(ValueError, match=message):
         tk.nn.kuramoto(**inputs | {"batch": [0, 0, 1, 1]} | changes)
+
+
+def test_a_shape_with_two_readings_names_the_way_to_say_each():
+    net, theta = tk.generators.complete(3), torch.zeros(6, 3)
+    layer, rows = tk.nn.Kuramoto(net, torch.zeros(3), 0.0, dt=0.1), torch.arange(18.0).view(6, 3)
+    with pytest.warns(UserWarning, match=r"6 moments.*drive\[:, None\].*drive\[None\]"):
+        close(layer(theta, drive=rows), rows.mean(0).expand(6, 3), 1e-5)
+    close(layer(theta, drive=rows[:, None]), rows.mean(0).expand(6, 3), 1e-5)
+    close(layer(theta, drive=rows[None]), rows, 1e-5)
+    with pytest.warns(UserWarning, match=r"pass t=\[0, 2\]"):
+        close(layer(theta, t=[2.0]), theta[None])
+
+    def rate(theta, k=1.0, **options):
+        found = tk.nn.kuramoto(theta, layer.edge_index, theta, k, duration=1e-4, **options)
+        return found / 1e-4
+
+    lag = torch.arange(6.0) / 10  # there are six edges too
+    for_samples, for_edges = -2 * lag.sin()[:, None].expand(6, 3), -lag.sin().view(3, 2).sum(1)
+    with pytest.warns(UserWarning, match=r"each sample.*lag\[:, None\].*lag\[None\]"):
+        close(rate(theta, lag=lag), for_samples, 1e-3)
+    close(rate(theta, lag=lag[:, None]), for_samples, 1e-3)
+    close(rate(theta, lag=lag[None]), for_edges.expand(6, 3), 1e-3)
+    close(rate(theta[0], lag=lag), for_edges, 1e-3)
+    with pytest.warns(UserWarning, match="pass it as the weight"):
+        assert rate(theta[0], k=lag).shape == (6, 3)
+
+
+def test_a_lag_on_each_edge_follows_the_order_of_edge_index_and_takes_a_gradient():
+    edges, lag = torch.tensor([[2, 0, 1, 0], [1, 2, 0, 1]]), torch.tensor([0.3, -0.5, 1.0, 0.2])
+    theta, a, lags = torch.tensor([0.1, 2.0, -1]).double(), np.zeros((3, 3)), np.zeros((3, 3))
+    a[edges[1], edges[0]], lags[edges[1], edges[0]] = 1, lag
+
+    def end(lag):
+        return tk.nn.kuramoto(theta, edges, theta, 0.7, lag=lag, dt=0.05)
+
+    close(end(lag), phases(a, theta.numpy(), 0.7, theta.numpy(), [0, 1], lags)[-1], 1e-6)
+    assert torch.autograd.gradcheck(end, [lag.double().requires_grad_()], fast_mode=True)

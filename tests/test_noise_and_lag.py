@@ -152,3 +152,26 @@ def test_simulations_on_a_dense_network_bracket_the_threshold(g, extra):
     k = tk.critical_coupling(net, g, **extra) * torch.tensor([0.85, 1.15])
     below, above = tk.simulate(net, omega, k, transient=50, duration=30, seed=0, **extra).r
     assert below < 0.1 and above > 0.28
+
+
+@pytest.mark.parametrize("options", [{}, {"backend": "torchdiffeq"}, {"delay": 0.2}], ids=str)
+def test_a_run_in_pieces_with_one_seed_spreads_as_2dt(options):
+    net, theta = tk.generators.regular(2000, 2, seed=0), np.zeros(2000)
+    for t, dt in enumerate([0.05, 0.1, 0.2, 0.2, 0.2], -1):
+        theta = tk.trajectory(
+            net, np.zeros(2000), 0, theta, [t, t + 1], noise=0.5, dt=dt, seed=0, **options
+        )[-1]
+    close(theta.var(), 5, 0, 0.1)
+
+
+def test_a_run_from_time_0_keeps_the_path_of_version_0_1():
+    theta = tk.trajectory(PAIR, [0, 0], 0, [0, 0], [0, 1], noise=0.5, dt=0.25, seed=0)[-1]
+    close(theta, [-1.3955244587189026, -1.5293655036737848], 1e-12)
+
+
+def test_a_simulation_that_is_resumed_with_its_seed_warns():
+    options = {"noise": 0.1, "transient": 0, "duration": 1, "dt": 0.1}
+    first = tk.simulate(FIVE, np.zeros((2, 5)), [0.1, 0.2], seed=0, **options)
+    tk.simulate(FIVE, np.zeros(5), 0.2, theta0=first.theta[0, 1], seed=1, **options)
+    with pytest.warns(tk.ValidityWarning, match="same kicks"):
+        tk.simulate(FIVE, np.zeros(5), 0.2, theta0=array(first.theta[0, 1]), seed=0, **options)

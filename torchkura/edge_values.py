@@ -1,15 +1,19 @@
 """A quantity that the caller gives for each edge, in any of its forms."""
 
-import sys
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real, as_tensor
+from torchkura.base.arguments import Array, as_real, as_tensor, plain
+from torchkura.base.errors import collecting
+from torchkura.base.transforms import stand_in, transforming
+from torchkura.labels import axis_labels, is_labelled, order_along
 from torchkura.linalg.pattern import Pattern
-from torchkura.network import Network, matrix_of
+from torchkura.network import Network, dropped_loops, labels_of, matrix_of
 
 
 def as_edge_values(name: str, given: Array, net: Network, *, complete: bool) -> Tensor:
@@ -58,22 +62,54 @@ def _without_scipy(given: Array) -> Array:
 
 
 def _in_node_order(name: str, given: Any, net: Network) -> Array:
-    """Put the rows and columns of a labelled DataFrame in the network's order."""
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(given, pandas.DataFrame):
+    """Put a labelled matrix in the network's order, and values by pairs of labels in a matrix."""
+    if isinstance(given, list | tuple) or not is_labelled(given):
         return given
-    wanted, counting = [*map(str, net.labels)], [*map(str, range(net.n_nodes))]
-    orders = []
-    for axis in (given.index, given.columns):
-        place = {str(label): i for i, label in enumerate(axis)}
-        if sorted(place) == sorted(wanted):
-            orders.append([place[label] for label in wanted])
-        elif counting in (wanted, [*place]) or len(axis) != net.n_nodes:
-            orders.append([*range(len(axis))])
-        else:
-            lacking = next(label for label in wanted if label not in place)
-            raise ValueError(f"the labels of {name} are not the network's: it lacks {lacking!r}")
-    return given.to_numpy(float)[orders[0]][:, orders[1]]
+    if isinstance(given, Mapping):
+        return _by_pairs(name, given, net)
+    values, axes = np.asarray(given, float), axis_labels(given)
+    if values.ndim == 1 and axes[0] and all(isinstance(key, tuple) for key in axes[0]):
+        return _by_pairs(name, dict(zip(axes[0], values.tolist(), strict=True)), net)
+    if values.ndim < 2:
+        return values
+    rows, columns = (order_along(name, axes[i], labels_of(net), values.shape[i]) for i in (-2, -1))
+    return values[..., rows, :][..., columns]
+
+
+def _by_pairs(name: str, given: Mapping[Any, Any], net: Network) -> Tensor:
+    """Read the key (u, v) as the edge u → v, as NetworkX does, and both ways if undirected."""
+    place = {str(label): i for i, label in enumerate(net.labels)}
+    if len(place) < net.n_nodes:
+        raise ValueError(f"{name} cannot be matched with the edges, as the network's labels repeat")
+    entries: dict[tuple[int, int], Any] = {}
+    for key, value in given.items():
+        if not isinstance(key, tuple) or len(key) != 2 or not {*map(str, key)} <= place.keys():
+            raise ValueError(f"the keys of {name} must be pairs of the network's labels: {key!r}")
+        tail, head = (place[str(end)] for end in key)
+        entries[head, tail] = value
+        if not net.directed:
+            entries.setdefault((tail, head), value)
+    values = as_real(name, [*entries.values()])
+    indices = torch.tensor([*entries], dtype=torch.long, device=values.device).reshape(-1, 2).T
+    return torch.sparse_coo_tensor(indices, values, (net.n_nodes,) * 2, check_invariants=True)
+
+
+def on_dropped_loops(name: str, given: Array, net: Network) -> np.ndarray:
+    """Give what a number or a matrix holds for the self-loops that the network has dropped."""
+    loops = dropped_loops(net)
+    if not len(loops) or transforming():
+        return np.empty(0)
+    with collecting():  # `as_edge_values` has warned of its labels
+        values = stand_in(as_tensor(name, _in_node_order(name, _without_scipy(given), net)))
+    if values.numel() == 1:
+        return np.array([plain(values)])
+    if values.ndim == 1:  # a value for each edge that is left
+        return np.empty(0)
+    if values.layout == torch.strided:
+        return values.diagonal(dim1=-2, dim2=-1).cpu().numpy()[..., loops]
+    listed = values.to_sparse_coo().coalesce()
+    rows, columns = listed.indices()[-2:].cpu().numpy()
+    return listed.values().cpu().numpy()[(rows == columns) & np.isin(rows, loops)]
 
 
 def _at_edges(name: str, square: Tensor, net: Network, complete: bool) -> Tensor:

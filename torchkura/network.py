@@ -12,7 +12,8 @@ from torchkura.base.arguments import Array, Device, as_device, as_integer, as_re
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
 from torchkura.base.transforms import uncompiled
-from torchkura.linalg.entries import assemble, evened_out, list_entries
+from torchkura.labels import Labels, in_node_order, is_kind
+from torchkura.linalg.entries import NO_LOOPS, assemble, evened_out, list_entries, looped_nodes
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
 
@@ -32,6 +33,7 @@ class Network:
     _matrix: Matrix
     _batched: bool
     _labels: tuple[Hashable, ...] | None
+    _loops: np.ndarray = NO_LOOPS
     notes: tuple[str, ...] = ()
     """How `read_network` read the file, and what it dropped or merged."""
 
@@ -39,18 +41,20 @@ class Network:
     def __init__(self, a: Any, *, labels: Sequence[Hashable] | None = None) -> None:
         networkx = sys.modules.get("networkx")
         if isinstance(a, Network):
-            self._adopt(a._matrix, a._batched, a._labels if labels is None else labels)
+            self._adopt(a._matrix, a._batched, a._labels if labels is None else labels, a._loops)
             return
         if networkx is not None and isinstance(a, networkx.Graph):
             labels = list(a) if labels is None else labels
             a = networkx.to_scipy_sparse_array(a, dtype=float).T if len(a) else np.zeros((0, 0))
-        if (pandas := sys.modules.get("pandas")) is not None and isinstance(a, pandas.DataFrame):
+        if is_kind(a, "xarray", "DataArray") and a.ndim == 2 and a.indexes:
+            a = a.to_pandas()
+        if is_kind(a, "pandas", "DataFrame"):
             a, names = _from_frame(a)
             labels = names if labels is None else labels
-        indices, values, shape = list_entries(a)
-        self._adopt(evened_out(assemble(indices, values, shape)), len(shape) == 3, labels)
+        entries = list_entries(a)
+        self._adopt(evened_out(entries.matrix()), len(entries.shape) == 3, labels, entries.loops)
 
-    def _adopt(self, matrix: Matrix, batched: bool, labels: Sequence[Hashable] | None) -> None:
+    def _adopt(self, matrix: Matrix, batched: bool, labels: Labels, loops: np.ndarray) -> None:
         if isinstance(matrix, SparseMatrix):
             empty = np.flatnonzero(np.diff(matrix.pattern.offsets) == 0).tolist()
         else:
@@ -64,7 +68,7 @@ class Network:
             labels = labels.tolist()
         if labels is not None and len(labels) != matrix.n:
             raise ValueError(f"labels must name all {matrix.n} nodes, got {len(labels)}")
-        self._matrix, self._batched = matrix, batched
+        self._matrix, self._batched, self._loops = matrix, batched, loops
         self._labels = None if labels is None else tuple(labels)
 
     @classmethod
@@ -90,7 +94,7 @@ class Network:
             raise ValueError(f"edge_index must lie in 0…{n - 1}, got {low}…{high}")
         if weight is not None:
             weight = _edge_weights(weight, index.shape[1], index.device)
-        return wrap(assemble(index.flip(0), weight, (n, n)))
+        return wrap(assemble(index.flip(0), weight, (n, n)), loops=looped_nodes(index, weight))
 
     @classmethod
     @uncompiled
@@ -106,7 +110,8 @@ class Network:
             if len(found) > 1:
                 raise ValueError(f"nets must all have the same {what}, got {sorted(found)}")
         labels = nets[0]._labels if all(net._labels == nets[0]._labels for net in nets) else None
-        return wrap(SparseMatrix.join([net._matrix.sparse() for net in nets]), True, labels)
+        loops = np.unique(np.concatenate([net._loops for net in nets]))
+        return wrap(SparseMatrix.join([net._matrix.sparse() for net in nets]), True, labels, loops)
 
     @property
     @uncompiled
@@ -164,7 +169,7 @@ class Network:
         """Give the same edges with other weights, in the order of `adjacency.values()`."""
         matrix = self._matrix.sparse()
         weight = _edge_weights(weight, matrix.nnz, self.device).clone()
-        return wrap(matrix.with_values(weight), self._batched, self._labels)
+        return wrap(matrix.with_values(weight), self._batched, self._labels, self._loops)
 
     def to(
         self, device: Device | torch.dtype | None = None, dtype: torch.dtype | None = None
@@ -177,7 +182,7 @@ class Network:
         values = self._matrix.values.to(self.device if device is None else as_device(device), dtype)
         if values is self._matrix.values:
             return self
-        moved = wrap(self._matrix.with_values(values), self._batched, self._labels)
+        moved = wrap(self._matrix.with_values(values), self._batched, self._labels, self._loops)
         moved.notes = self.notes
         return moved
 
@@ -196,7 +201,7 @@ class Network:
             raise IndexError(f"realization {index} is not among the {len(self)}") from None
         if isinstance(chosen, range):
             return Network.stack([self[i] for i in chosen])
-        return wrap(self._matrix.block(chosen), False, self._labels)
+        return wrap(self._matrix.block(chosen), False, self._labels, self._loops)
 
     def __iter__(self) -> Iterator["Network"]:
         return (self[i] for i in range(len(self)))
@@ -210,11 +215,11 @@ class Network:
 
 
 def wrap(
-    matrix: Matrix, batched: bool = False, labels: Sequence[Hashable] | None = None
+    matrix: Matrix, batched: bool = False, labels: Labels = None, loops: np.ndarray = NO_LOOPS
 ) -> Network:
-    """Make a network of a matrix that has no diagonal."""
+    """Make a network of a matrix that has no diagonal. `loops` are the nodes that had one."""
     net = Network.__new__(Network)
-    net._adopt(matrix, batched, labels)
+    net._adopt(matrix, batched, labels, loops)
     return net
 
 
@@ -230,6 +235,21 @@ def as_network(net: Any, name: str = "net") -> Network:
 def matrix_of(net: Network) -> Matrix:
     """Give the operator behind a network."""
     return as_network(net)._matrix
+
+
+def labels_of(net: Network) -> Labels:
+    """Give the nodes' own names, or None if they are only numbered."""
+    return as_network(net)._labels
+
+
+def dropped_loops(net: Network) -> np.ndarray:
+    """Give the nodes whose self-loops were dropped when the network was made."""
+    return net._loops
+
+
+def as_node_values(name: str, given: Array, net: Network) -> Tensor:
+    """Give real values `(..., N)` on the network's device, matched by label if they have labels."""
+    return as_real(name, in_node_order(name, given, labels_of(net)), net.device)
 
 
 def shares(matrix: Matrix) -> Tensor:

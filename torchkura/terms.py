@@ -14,11 +14,14 @@ from torchkura.base.arguments import (
     plain,
     require_non_negative,
 )
+from torchkura.base.errors import warn
 from torchkura.base.transforms import stand_in
-from torchkura.edge_values import as_edge_values
-from torchkura.network import Network, as_network, matrix_of
+from torchkura.edge_values import as_edge_values, on_dropped_loops
+from torchkura.labels import in_node_order
+from torchkura.network import Network, dropped_loops, labels_of, matrix_of
 
 _ALWAYS_NAMED = ("noise", "lag")
+_NO_LAG = 1e-7  # the sine of π in float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +41,18 @@ class Terms:
         cls, net: Network | None, noise: Array, lag: Array, delay: Array = 0.0, inertia: Array = 0.0
     ) -> "Terms":
         """Convert and check what the caller passed. Without a network, edges share one value."""
-        noise, inertia = as_real("noise", noise).double(), as_real("inertia", inertia).double()
+        labels = None if net is None else labels_of(net)
+        noise = as_real("noise", in_node_order("noise", noise, labels)).double()
+        inertia = as_real("inertia", in_node_order("inertia", inertia, labels)).double()
         require_non_negative("noise", noise)
         require_non_negative("inertia", inertia)
         if net is None:
             lag, delay = _for_all_edges("lag", lag), _for_all_edges("delay", delay)
         else:
-            lag = as_edge_values("lag", lag, as_network(net), complete=False)
+            given = lag, delay
+            lag = as_edge_values("lag", lag, net, complete=False)
             delay = as_edge_values("delay", delay, net, complete=True)
+            warn_if_loops_would_act(net, *given)
         require_non_negative("delay", delay)
         return cls(noise, lag, delay, inertia)
 
@@ -97,6 +104,20 @@ class Terms:
         found = {"delays": is_present(self.delay), "a lag for each edge": self.has_edge_lags}
         found["inertia"] = is_present(self.inertia)
         return [name for name, is_there in found.items() if is_there]
+
+
+def warn_if_loops_would_act(net: Network, lag: Array, delay: Array = 0.0) -> None:
+    """A self-loop adds sin(θ_n(t − delay) − θ_n − lag), which is 0 only without both."""
+    lags, delays = on_dropped_loops("lag", lag, net), on_dropped_loops("delay", delay, net)
+    has_delay = bool((np.isfinite(delays) & (delays > 0)).any())
+    if has_delay or (np.abs(np.sin(lags[np.isfinite(lags)])) > _NO_LAG).any():
+        warn(
+            f"the self-loops of {len(dropped_loops(net)):,} node(s) were dropped from the network, "
+            f"and with a {'delay' if has_delay else 'lag'} they would have acted; if you do not "
+            "mean them, set the diagonal to 0"
+            + ", and if you do, subtract k·A[n, n]·sin(lag) from ω_n"
+            * (not has_delay)
+        )
 
 
 def _for_all_edges(name: str, given: Array) -> Tensor:

@@ -26,6 +26,7 @@ def as_real(
 ) -> Tensor:
     """Give a finite float32 or float64 tensor. All that has no floating dtype becomes float64."""
     tensor = as_tensor(name, value)
+    refuse_mps(tensor.device if device is None else device)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if not tensor.is_floating_point():
@@ -127,8 +128,7 @@ def as_device(device: Device) -> torch.device:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
         raise ValueError(f"device must be like 'cpu' or 'cuda:0', got {device!r}") from None
-    if chosen.type == "mps":
-        raise ValueError("device 'mps' lacks float64 and sparse CSR products; use 'cpu' or 'cuda'")
+    refuse_mps(chosen)
     try:
         return torch.empty(0, dtype=torch.float64, device=chosen).device
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
@@ -137,6 +137,12 @@ def as_device(device: Device) -> torch.device:
         raise MissingDeviceError(
             f"device '{chosen}' is not available on this machine{advice}"
         ) from None
+
+
+def refuse_mps(device: torch.device) -> None:
+    """Refuse Apple's GPUs, which cannot do what the library needs."""
+    if device.type == "mps":
+        raise ValueError("device 'mps' lacks float64 and sparse CSR products; use 'cpu' or 'cuda'")
 
 
 def needs_gradient(*values: object) -> bool:

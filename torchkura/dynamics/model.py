@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real
+from torchkura.base.arguments import Array
 from torchkura.base.batch import Batch
 from torchkura.dynamics.past import (
     GivenPast,
@@ -16,7 +16,8 @@ from torchkura.dynamics.past import (
     past_of,
     require_ends_at,
 )
-from torchkura.network import Network, as_network, batch_of
+from torchkura.labels import in_node_order
+from torchkura.network import Network, as_network, as_node_values, batch_of, labels_of
 from torchkura.terms import Terms
 
 
@@ -52,18 +53,18 @@ class Model:
     ) -> "Model":
         """Convert and check what the caller passed. `axes` are other inputs that shape the runs."""
         device = as_network(net).device
-        per_node = {"omega": as_real("omega", omega, device)}
-        past = checked(past, device)
+        per_node = {"omega": as_node_values("omega", omega, net)}
+        past = checked(in_node_order("past", past, labels_of(net)), device)
         last = last_phases(past, start, device)
         if theta0 is not None or last is not None:
-            per_node["theta0"] = as_real("theta0", last if theta0 is None else theta0, device)
+            per_node["theta0"] = as_node_values("theta0", last if theta0 is None else theta0, net)
             per_node["theta0"] = per_node["theta0"].double()
         if last is not None:
             require_ends_at(per_node["theta0"], last)
         if velocity0 is not None:
             if "inertia" not in terms.present():
                 raise ValueError("velocity0 needs inertia: without it, the phases set the velocity")
-            per_node["velocity0"] = as_real("velocity0", velocity0, device).double()
+            per_node["velocity0"] = as_node_values("velocity0", velocity0, net).double()
         per_node |= {name: x for name in ("noise", "inertia") if (x := getattr(terms, name)).ndim}
         batch = batch_of(net, k, **per_node, **axes)
         omega, theta0 = per_node["omega"], per_node.get("theta0")

@@ -1,9 +1,12 @@
-"""Gaussian increments that depend only on the seed, the realization, the step and the node.
+"""Gaussian increments that depend only on the seed, the realization, the time and the node.
 
-The fused kernel hashes the same counters, so both backends follow the same noise path.
+The time enters as that of the start, and the number of steps since. The kernels hash the same
+counters, so all backends follow the same noise path.
 """
 
+import hashlib
 import math
+import struct
 
 import numpy as np
 import torch
@@ -28,6 +31,18 @@ def keys(seed: Seed, count: int, device: torch.device) -> Tensor:
         return torch.randint(2**62, (count,), device=CPU).to(device)
     drawn = [rng.integers(2**63) for rng in streams(seed, "noise", count)]
     return torch.from_numpy(np.array(drawn)).to(device)
+
+
+def started_at(counters: Tensor, time: float) -> Tensor:
+    """Give the counters of runs that start at this time, and not at 0.
+
+    They lie far from those of any other start, whatever the steps. A run that is continued in
+    pieces therefore never meets its own kicks again.
+    """
+    if time == 0:
+        return counters
+    digest = hashlib.sha256(struct.pack("<d", time)).digest()
+    return counters + int.from_bytes(digest[:7], "little")
 
 
 def advanced(counters: Tensor, steps: Tensor | int, n: int) -> Tensor:

@@ -9,7 +9,8 @@ from torchkura.base.arguments import Array, as_choice, as_real, as_tensor, plain
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in, uncompiled
-from torchkura.network import Network, as_network, matrix_of, shares
+from torchkura.labels import in_node_order
+from torchkura.network import Network, as_node_values, labels_of, matrix_of, shares
 
 
 @uncompiled
@@ -26,7 +27,7 @@ def order_parameter(
     >>> order_parameter(tk.Network([[0, 3], [1, 0]]), [0, torch.pi]).real
     tensor(-0.5000, dtype=torch.float64)
     """
-    theta = as_real("theta", theta, as_network(net).device)
+    theta = as_node_values("theta", theta, net)
     if theta.shape[-1:] != (net.n_nodes,):
         raise ValueError(f"theta must end in N = {net.n_nodes} nodes, got {tuple(theta.shape)}")
     as_choice("realization_axis", realization_axis, (None, *range(theta.ndim - 1)))
@@ -57,6 +58,7 @@ class Groups:
     @classmethod
     def of(cls, net: Network, groups: Array) -> "Groups":
         """Convert and check what the caller passed."""
+        groups = in_node_order("groups", groups, labels_of(net))
         labels = as_labels("groups", groups, net.n_nodes, net.device)
         influence = matrix_of(net).magnitudes().column_sums()
         return cls.weighted(labels, int(stand_in(labels.max())) + 1, influence)

@@ -19,11 +19,12 @@ from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.history import on_steps
 from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
-from torchkura.dynamics.noise import first_counters
+from torchkura.dynamics.noise import first_counters, started_at
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
+from torchkura.dynamics.resuming import remember_ends, warn_if_kicks_repeat
 from torchkura.dynamics.runs import Start
 from torchkura.dynamics.schemes import SELF_STEPPING
 from torchkura.dynamics.settings import Settings
@@ -116,13 +117,17 @@ def run_model(
         engine = Engine(advance, shares(flow.matrix), extras, bar)
         sweep = Sweep(engine, settings, flow, rates, schemes)
         theta = batch.spread(wrapped(initial_phases(model, seed)).to(model.dtype))
-        counters = first_counters(batch, 0 if flow.noise is None else seed)
+        counters = started_at(first_counters(batch, 0 if flow.noise is None else seed), model.start)
+        if flow.noise is not None and model.theta0 is not None:
+            warn_if_kicks_repeat(counters, theta)
         before = None if flow.step is None else model.past_for(sweep.reach)
         start = Start(theta, counters, before, None if flow.inertia is None else model.velocities)
         if settings.continuation:
             sweep.one_after_another(start, batch.couplings)
         else:
             sweep.side_by_side(start)
+        if flow.noise is not None:
+            remember_ends(counters, sweep.per_node["theta"])
 
     fields = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}

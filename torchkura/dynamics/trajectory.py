@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real
+from torchkura.base.arguments import Array
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import transforming, uncompiled
 from torchkura.dynamics.flow import Flow
@@ -13,8 +13,9 @@ from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters
 from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.paths import Course, Drive, Input, Solver, as_times, evolve
-from torchkura.dynamics.paths.drive import first_value
-from torchkura.network import Network
+from torchkura.dynamics.paths.drive import first_value, warn_if_first_axis_is_ambiguous
+from torchkura.labels import in_node_order
+from torchkura.network import Network, as_node_values, labels_of
 from torchkura.terms import Terms
 
 
@@ -56,10 +57,12 @@ def trajectory(
     tensor([10., 20.], dtype=torch.float64)
     """
     times = as_times(t)
-    terms, theta0 = Terms.of(net, noise, lag, delay, inertia), as_real("theta0", theta0)
+    terms, theta0 = Terms.of(net, noise, lag, delay, inertia), as_node_values("theta0", theta0, net)
     model = Model.of(net, omega, k, terms, theta0, past, float(times[0]), velocity0)
     if drive is not None:
+        drive = in_node_order("drive", drive, labels_of(net))
         model = _with_axes_of(first_value(drive, times[0], model.omega), model)
+        warn_if_first_axis_is_ambiguous(drive, model.batch.shape, "realization or coupling")
     assert model.theta0 is not None
     batch, flow = model.batch, Flow.of(model).select(slice(None))
     counters = torch.zeros(batch.k.shape, dtype=torch.long, device=net.device)

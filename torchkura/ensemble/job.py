@@ -5,7 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +21,9 @@ from torchkura.ensemble.estimator import observed_threshold
 from torchkura.ensemble.models import Model
 from torchkura.ensemble.store import Chunk
 from torchkura.frequencies import FrequencyDistribution
-from torchkura.network import Network, as_network, matrix_of
+from torchkura.labels import in_node_order
+from torchkura.network import Network, as_network, labels_of, matrix_of
+from torchkura.terms import Terms
 from torchkura.workflows.onset import Study, carry_out
 
 Source: TypeAlias = Model | Network | Callable[[int], Network | tuple[Network, Any]]
@@ -29,6 +31,9 @@ Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
 
 # These are stored only where they differ from their defaults, as the first folders lack them.
 _OPTIONAL_SETTINGS = ("max_duration", "method")
+
+_SUMS = 4  # in a fingerprint
+_NOT_SETTINGS = ("study", "device", "labelled")
 
 # Columns whose names a `measure` may use, as the first release left them free.
 _YIELDING = {"metastability", "r_prt", "prt_converged", "subject"}
@@ -46,11 +51,18 @@ class Job:
     dtype: torch.dtype
     study: Study
     device: str
+    labelled: dict[str, Any] = field(default_factory=dict)
+    """The values for each node that came with labels, which each drawn network puts in order."""
+
+    @property
+    def is_told_by_its_settings(self) -> bool:
+        """Whether two jobs with the same settings are sure to give the same realizations."""
+        return not callable(self.model) and self.measure is None and self.g._continues
 
     def settings(self) -> dict[str, Any]:
         """Describe the job in JSON, so that another can be told from it."""
         study = self.study
-        own = {name: x for name, x in vars(self).items() if name not in ("study", "device")}
+        own = {name: x for name, x in vars(self).items() if name not in _NOT_SETTINGS}
         own |= {"sweep": study.sweep, **study.terms.as_given(), "fluctuations": study.fluctuations}
         own |= asdict(study.settings)
         if "delay" in own:
@@ -78,9 +90,10 @@ class Job:
                 int(rng.integers(2**31)) for rng in streams((self.seed, start), "model", count)
             ]
             made = [self.model(seed) for seed in own_seeds]
-            pairs = [item if isinstance(item, tuple) else (item, self.omega) for item in made]
+            shared = self.labelled.get("omega", self.omega)
+            pairs = [item if isinstance(item, tuple) else (item, shared) for item in made]
             net = Network.stack([as_network(item, "the model's result") for item, _ in pairs])
-            given = [omega for _, omega in pairs]
+            given = [in_node_order("omega", omega, labels_of(item)) for item, omega in pairs]
         drawn = self.g.sample((count, net.n_nodes), (self.seed, start), self.dtype).detach()
         rows = [
             row if own is None else as_real("omega", own).to(row)
@@ -94,16 +107,16 @@ def compute(job: Job, start: int, stop: int) -> Chunk:
     as_device(job.device)
     try:
         with collecting() as notes:
-            data = _batch(job, start, stop - start)
-        return Chunk(start, stop, data, {}, notes)
+            chunk = _batch(job, start, stop - start)
+        return replace(chunk, notes=notes)
     except Exception as error:
-        _stop_if_the_machine_failed(error)
+        stop_if_the_machine_failed(error)
         if stop - start == 1:
             return Chunk(start, stop, {}, {start: f"{type(error).__name__}: {error}"}, [])
     return Chunk.join([compute(job, i, i + 1) for i in range(start, stop)])
 
 
-def _stop_if_the_machine_failed(error: Exception) -> None:
+def stop_if_the_machine_failed(error: Exception) -> None:
     """Keep such a fault from being recorded against a realization, which would bias the rest."""
     fault = machine_fault_in(error)
     if type(fault) in (RuntimeError, AssertionError):
@@ -114,13 +127,18 @@ def _stop_if_the_machine_failed(error: Exception) -> None:
         raise fault
 
 
-def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
+def _batch(job: Job, start: int, count: int) -> Chunk:
     net, omega = job.draw(start, count)
     is_first, seed = start == 0, (job.seed, start)
     study = job.study
     if isinstance(job.model, Network):
         subjects = [i % (job.model.realizations or 1) for i in range(start, start + count)]
         study = replace(study, terms=study.terms.of_networks(job.model, subjects))
+    elif callable(job.model):
+        if count > 1 and labels_of(net) is None and job.labelled.keys() - {"omega"}:
+            return Chunk.join([_batch(job, i, 1) for i in range(start, start + count)])
+        own = Terms.of(net, **study.terms.as_given() | _without_omega(job.labelled))
+        study = replace(study, terms=own)
     result = carry_out(study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first)
     columns = {name: x for name, x in result.columns().items() if x is not None}
     scalars = {
@@ -135,16 +153,40 @@ def _batch(job: Job, start: int, count: int) -> dict[str, np.ndarray]:
     if isinstance(job.model, Network) and job.model.realizations is not None:
         scalars["subject"] = torch.arange(start, start + count, device=CPU) % len(job.model)
     columns |= {name: x.expand(count) for name, x in scalars.items() if x is not None}
-    if job.measure is not None:
-        own = [
-            job.measure(net if net.realizations is None else net[i], omega[i]) for i in range(count)
-        ]
-        if taken := set(own[0]) & set(columns) - _YIELDING:
-            raise ValueError(f"measure must not use the names {sorted(taken)}")
-        columns |= {
-            name: as_tensor(name, [as_tensor(name, m[name]) for m in own]) for name in own[0]
-        }
-    return {name: as_real_array(name, x) for name, x in columns.items()}
+    own_columns = measured(job, net, omega)
+    if taken := set(own_columns) & set(columns) - _YIELDING:
+        raise ValueError(f"measure must not use the names {sorted(taken)}")
+    data = {name: as_real_array(name, x) for name, x in columns.items()} | own_columns
+    drawn = {} if job.is_told_by_its_settings else dict(enumerate(fingerprints(net, omega), start))
+    return Chunk(start, start + count, data, {}, [], drawn)
+
+
+def _without_omega(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in values.items() if name != "omega"}
+
+
+def measured(job: Job, net: Network, omega: Tensor) -> dict[str, np.ndarray]:
+    """Give the numbers of the caller's `measure`, with a row for each realization."""
+    if job.measure is None:
+        return {}
+    rows = [
+        job.measure(net if net.realizations is None else net[i], x) for i, x in enumerate(omega)
+    ]
+    columns = {name: [as_tensor(name, row[name]) for row in rows] for name in rows[0]}
+    return {name: as_real_array(name, as_tensor(name, x)) for name, x in columns.items()}
+
+
+def fingerprints(net: Network, omega: Tensor) -> list[dict[str, list[float]]]:
+    """Give a few random sums over each realization's weights, and over its frequencies.
+
+    Any change of the model moves them. Unlike a hash, they survive another machine's rounding.
+    """
+    probes = np.random.RandomState(0).standard_normal((2, 1, net.n_nodes, _SUMS))  # never changes
+    left, right = torch.from_numpy(probes).to(net.device)
+    matrix = matrix_of(net)
+    of_weights = (left * (matrix @ right.expand(matrix.blocks, -1, -1).contiguous())).sum(1)
+    pairs = zip(of_weights.expand(len(omega), -1), omega.double() @ left[0], strict=True)
+    return [{"fingerprint of A": a.tolist(), "fingerprint of ω": w.tolist()} for a, w in pairs]
 
 
 def as_real_array(name: str, x: Tensor) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Run the realizations that a folder lacks, here or on workers."""
 
 import json
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
+from torchkura.ensemble.identity import require_same_model
 from torchkura.ensemble.job import Job, Measure, Source
 from torchkura.ensemble.ledger import Ledger
 from torchkura.ensemble.models import Model
@@ -30,7 +32,8 @@ from torchkura.ensemble.results import Ensemble, gather
 from torchkura.ensemble.store import Folder
 from torchkura.ensemble.workers import computed
 from torchkura.frequencies import FrequencyDistribution, as_distribution
-from torchkura.network import Network, matrix_of
+from torchkura.labels import in_node_order, is_labelled
+from torchkura.network import Network, labels_of, matrix_of
 from torchkura.terms import Terms
 from torchkura.workflows.onset import Study
 
@@ -97,6 +100,13 @@ def run(
     as_choice("dtype", dtype, (torch.float32, torch.float64))
     how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
     as_choice("past", past if isinstance(past, str) else type(past).__name__, PASTS)
+    per_node = {"omega": omega, "noise": noise, "inertia": inertia}
+    labelled = {name: x for name, x in per_node.items() if is_labelled(x) and callable(model)}
+    labels = labels_of(model) if isinstance(model, Network) else None
+    omega, noise, inertia = (
+        _in_own_order(x) if name in labelled else in_node_order(name, x, labels)
+        for name, x in per_node.items()
+    )
     terms = Terms.of(model if isinstance(model, Network) else None, noise, lag, delay, inertia)
     study = Study.of(sweep, k, terms, how, fluctuations, past)
     if study.follow or study.sweep.ndim > 1:
@@ -114,11 +124,15 @@ def run(
             seed = (folder.settings() or {}).get("seed") if seed is None else seed
         root = as_integer("seed", seeds.resolve(seed))
         omega = None if omega is None else as_real("omega", omega)
-        job = Job(model, as_distribution(g), root, omega, measure, dtype, study, str(device))
+        job = Job(
+            model, as_distribution(g), root, omega, measure, dtype, study, str(device), labelled
+        )
         settings = json.loads(json.dumps(job.settings()))
         if folder is not None:
             folder.require(settings)
         ledger = Ledger(folder, settings)
+        if folder is not None:
+            require_same_model(job, ledger.chunks, folder.path, executor)
         if ledger.lacking(count):
             size = _chunk_size(job, memory) if chunk_size is None else chunk_size
             _fill(ledger, job, count, as_integer("chunk_size", size, 1), executor, progress)
@@ -126,6 +140,11 @@ def run(
     for note in result.notes:
         warn(note)
     return result
+
+
+def _in_own_order(given: Any) -> Array:
+    """Give labelled values without their labels, for the settings."""
+    return [*given.values()] if isinstance(given, Mapping) else given
 
 
 def _fill(

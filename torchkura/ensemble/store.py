@@ -7,7 +7,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,8 @@ class Chunk:
     data: dict[str, np.ndarray]
     failures: dict[int, str]
     notes: list[str]
+    fingerprints: dict[int, dict[str, list[float]]] = field(default_factory=dict)
+    """Of each realization's network and frequencies, by its number."""
 
     @staticmethod
     def join(chunks: list["Chunk"]) -> "Chunk":
@@ -46,7 +48,8 @@ class Chunk:
         failures = {i: reason for chunk in chunks for i, reason in chunk.failures.items()}
         # Warnings that differ only in their numbers are told once.
         notes = {re.sub(r"\d[\d.,e+-]*", "", n): n for chunk in chunks[::-1] for n in chunk.notes}
-        return Chunk(start, stop, data, failures, list(notes.values()))
+        fingerprints = {i: own for chunk in chunks for i, own in chunk.fingerprints.items()}
+        return Chunk(start, stop, data, failures, list(notes.values()), fingerprints)
 
     def mended(self, retried: "Chunk") -> "Chunk":
         """Give this chunk with another try of some of its realizations."""
@@ -109,6 +112,7 @@ class Folder:
             "stop": chunk.stop,
             "failures": chunk.failures,
             "notes": chunk.notes,
+            "fingerprints": chunk.fingerprints,
         }
         arrays: dict[str, Any] = {f"data/{name}": rows for name, rows in chunk.data.items()}
         arrays[_META] = np.frombuffer(json.dumps(header | own).encode(), np.uint8)
@@ -132,7 +136,8 @@ class Folder:
             if meta["settings"] != settings:
                 raise ValueError(f"{path} belongs to a run with other settings; move it away")
             failures = {int(i): reason for i, reason in meta["failures"].items()}
-            chunks.append(Chunk(meta["start"], meta["stop"], data, failures, meta["notes"]))
+            drawn = {int(i): own for i, own in meta.get("fingerprints", {}).items()}
+            chunks.append(Chunk(meta["start"], meta["stop"], data, failures, meta["notes"], drawn))
         return chunks
 
     def _files(self) -> list[Path]:

@@ -11,27 +11,40 @@ from typing import Any, TypeAlias
 import torch
 
 from torchkura.base.faults import MachineFault
+from torchkura.base.progress import LOG
 from torchkura.ensemble.job import Job, compute
-from torchkura.ensemble.store import Chunk
 
-Submit: TypeAlias = Callable[[int, int], Future[Chunk]]
+Work: TypeAlias = Callable[[Job, int, int], Any]
+"""What is done with the realizations from a first one up to a stop."""
+
+Submit: TypeAlias = Callable[[int, int], Future[Any]]
 
 _IN_FLIGHT = 1024
 _IMPORTED_BY = os.getpid()
+_PATIENCE = 30.0  # seconds without a result, after which a cluster is asked for its workers
 
 
-def computed(job: Job, spans: list[tuple[int, int]], executor: Any) -> Generator[Chunk, None, None]:
-    """Yield the chunks as they finish."""
+def computed(
+    job: Job, spans: list[tuple[int, int]], executor: Any, work: Work = compute
+) -> Generator[Any, None, None]:
+    """Yield the outcome for each span, by default its chunk, as it finishes."""
     if executor is None:
-        yield from (compute(job, *span) for span in spans)
+        yield from (work(job, *span) for span in spans)
         return
-    submit = _submitter(job, executor)
-    pending: set[Future[Chunk]] = set()
+    submit, idle = _submitter(job, executor, work), 0
+    pending: set[Future[Any]] = set()
     try:
         while spans or pending:
             while spans and len(pending) < _IN_FLIGHT:
                 pending.add(submit(*spans.pop(0)))
-            finished, pending = wait(pending, return_when=FIRST_COMPLETED)
+            finished, pending = wait(pending, _PATIENCE, FIRST_COMPLETED)
+            idle = 0 if finished or _has_workers(executor) else idle + 1
+            if idle.bit_count() == 1:  # at intervals that double
+                LOG.warning(
+                    "the cluster has had no worker for %.0f s, and the run is waiting for one. If "
+                    "its jobs have reached their time limit, let cluster.adapt() replace them",
+                    idle * _PATIENCE,
+                )
             for future in sorted(finished, key=lambda future: future.exception() is not None):
                 yield future.result()
     except BrokenExecutor as error:
@@ -44,23 +57,27 @@ def computed(job: Job, spans: list[tuple[int, int]], executor: Any) -> Generator
             future.cancel()
 
 
-def _submitter(job: Job, executor: Any) -> Submit:
+def _has_workers(executor: Any) -> bool:
+    return not hasattr(executor, "get_executor") or bool(executor.nthreads())
+
+
+def _submitter(job: Job, executor: Any, work: Work) -> Submit:
     if hasattr(executor, "get_executor"):
-        return _on_dask(job, executor)
+        return _on_dask(job, executor, work)
     if isinstance(executor, ProcessPoolExecutor):
-        work = partial(_unpack_and_compute, _packed(job), _threads_in(executor))
-        return lambda start, stop: executor.submit(work, start, stop)
-    return partial(executor.submit, _compute_on_worker, job)
+        task = partial(_unpack_and_compute, work, _packed(job), _threads_in(executor))
+        return lambda start, stop: executor.submit(task, start, stop)
+    return partial(executor.submit, _compute_on_worker, work, job)
 
 
-def _on_dask(job: Job, client: Any) -> Submit:
+def _on_dask(job: Job, client: Any, work: Work) -> Submit:
     """Send the job once, as a task. Scattered data would be lost with the worker that held it."""
     import cloudpickle
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
-    return partial(client.get_executor(pure=False).submit, _compute_on_worker, shared)
+    return partial(client.get_executor(pure=False).submit, _compute_on_worker, work, shared)
 
 
 def _packed(job: Job) -> bytes:
@@ -81,12 +98,12 @@ def _threads_in(pool: Any) -> int:
     return max(torch.get_num_threads() // pool._max_workers, 1)
 
 
-def _unpack_and_compute(packed: bytes, threads: int, start: int, stop: int) -> Chunk:
+def _unpack_and_compute(work: Work, packed: bytes, threads: int, start: int, stop: int) -> Any:
     torch.set_num_threads(threads)
-    return compute(pickle.loads(packed), start, stop)
+    return work(pickle.loads(packed), start, stop)
 
 
-def _compute_on_worker(job: Job, start: int, stop: int) -> Chunk:
+def _compute_on_worker(work: Work, job: Job, start: int, stop: int) -> Any:
     if os.getpid() != _IMPORTED_BY:  # a fork of some other executor's
         torch.set_num_threads(1)
-    return compute(job, start, stop)
+    return work(job, start, stop)

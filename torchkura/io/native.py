@@ -11,9 +11,9 @@ from scipy import sparse
 from torchkura.base.files import PathLike, atomic
 from torchkura.io.source import Source
 from torchkura.linalg.circulant import CirculantMatrix
-from torchkura.linalg.entries import assemble, list_entries
+from torchkura.linalg.entries import NO_LOOPS, list_entries
 from torchkura.linalg.pattern import coo
-from torchkura.network import Network, matrix_of, wrap
+from torchkura.network import Network, dropped_loops, matrix_of, wrap
 
 FORMAT_KEY, FORMAT_VERSION = "torchkura_network", 1
 
@@ -32,6 +32,8 @@ def write_network(net: Network, path: PathLike) -> None:
     if not isinstance(matrix, CirculantMatrix):
         adjacency = net.adjacency.detach().cpu()
         arrays |= {"indices": adjacency.indices().numpy(), "shape": adjacency.shape}
+    if len(dropped_loops(net)):
+        arrays["loops"] = dropped_loops(net)
     with atomic(path) as file:
         np.savez(file, **arrays)
 
@@ -53,7 +55,7 @@ def read_native(source: Source, archive: Any) -> Network:
             source.check_size(shape[-1])
             sparse.coo_array((archive["values"], tuple(indices)), shape)  # checks the indices
             entries = list_entries(coo(torch.from_numpy(indices), values, shape))
-            net = wrap(assemble(*entries), len(shape) == 3, labels)
+            net = wrap(entries.matrix(), len(shape) == 3, labels, archive.get("loops", NO_LOOPS))
         else:
             net = wrap(CirculantMatrix(values), labels=labels)
     net.notes = (f"a saved torchkura network, format version {version}",)

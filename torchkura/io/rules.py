@@ -57,9 +57,16 @@ def _network(source: Source, listing: Listing) -> Network:
     matrix = SparseMatrix(pattern, values, None if directed else True)
     if listing.is_matrix and directed and source.directed is None:
         matrix = evened_out(matrix, listing.precision)
-    net = wrap(matrix, labels=listing.labels)
+    is_loop = (listing.tail == listing.head) & (
+        listing.weight is None or _is_weight(listing.weight)
+    )
+    net = wrap(matrix, labels=listing.labels, loops=np.unique(listing.tail[is_loop]))
     _note_the_reading(source, listing, matrix, directed)
     return net
+
+
+def _is_weight(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values != 0)
 
 
 def _note_the_reading(

@@ -1,6 +1,6 @@
 """From a matrix of any kind, or a list of entries, to a `SparseMatrix` without a diagonal."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,11 +13,27 @@ from torchkura.base.transforms import is_mapped, transforming
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
 
+NO_LOOPS = np.empty(0, np.int64)
+
 # By which A[n, m] and A[m, n] may differ. In float64 that covers text with 15 digits too.
 _ROUNDINGS = {torch.float32: 8, torch.float64: 64}
 
 
-def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+class Entries(NamedTuple):
+    """Those of a matrix that lie off its diagonal."""
+
+    indices: Tensor
+    values: Tensor
+    shape: tuple[int, ...]
+    loops: np.ndarray
+    """The nodes that had a self-loop, in any realization."""
+
+    def matrix(self) -> SparseMatrix:
+        """Put them together."""
+        return assemble(self.indices, self.values, self.shape)
+
+
+def list_entries(a: Any) -> Entries:
     """List the indices and values of a matrix of any kind."""
     if not sparse.issparse(a):
         a = as_tensor("a", a)
@@ -40,13 +56,23 @@ def list_entries(a: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     return _off_diagonal(a.indices(), a.values(), shape)
 
 
-def _off_diagonal(
-    indices: Tensor, values: Tensor, shape: tuple[int, ...]
-) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+def _off_diagonal(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Entries:
     """Check the values. The diagonal is dropped, so it may hold anything."""
+    loops = NO_LOOPS
     if bool((on_diagonal := indices[-2] == indices[-1]).any()):
+        loops = looped_nodes(indices, values)
         indices, values = indices[:, ~on_diagonal], values[~on_diagonal]
-    return indices, as_real("a", values), shape
+    return Entries(indices, as_real("a", values), shape, loops)
+
+
+def looped_nodes(indices: Tensor, values: Tensor | None) -> np.ndarray:
+    """Give the nodes with a self-loop. A NaN on the diagonal is only a mark, and no loop."""
+    if transforming():
+        return NO_LOOPS
+    is_loop = indices[-2] == indices[-1]
+    if values is not None:
+        is_loop &= values.isfinite() & (values != 0)
+    return np.unique(indices[-1][is_loop].cpu().numpy())
 
 
 def evened_out(matrix: SparseMatrix, precision: torch.dtype | None = None) -> SparseMatrix:

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real
+from torchkura.base.arguments import Array
 from torchkura.base.errors import warn
 from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks, largest_load
-from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.network import Network, as_node_values, batch_of, matrix_of
 
 _ROUNDINGS = 4  # of ω, by which the means of separate parts may differ and count as equal
 
@@ -27,7 +27,7 @@ def locking_coupling(net: Network, omega: Array) -> Tensor:
     >>> round(float(locking_coupling(tk.generators.complete(2), [1.0, 2.0])), 6)
     0.5
     """
-    omega = as_real("omega", omega, as_network(net).device)
+    omega = as_node_values("omega", omega, net)
     batch, matrix = batch_of(net, 1.0, omega=omega), matrix_of(net)
     rounding = _ROUNDINGS * torch.finfo(omega.dtype).eps
     found, reasons = [], []

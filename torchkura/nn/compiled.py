@@ -4,6 +4,7 @@ Traced, the steps would make a graph as long as the run, take minutes to compile
 stage for the backward pass. The checks that read values happen inside the operator too.
 """
 
+import inspect
 import math
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -37,6 +38,12 @@ _ARGUMENTS = (
     "Tensor[] inputs, Tensor edges, Tensor times, Tensor seed, "
     "float dt, str method, bool is_function"
 )
+
+# The operators wait for the device, so mode="reduce-overhead" must not capture them.
+_NOT_IN_CUDA_GRAPHS: dict[str, Any] = {}
+_TAKES_TAGS = "tags" in inspect.signature(torch.library.custom_op).parameters
+if _TAKES_TAGS and hasattr(torch.Tag, "cudagraph_unsafe"):
+    _NOT_IN_CUDA_GRAPHS["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 def covers(solver: Solver) -> bool:
@@ -120,7 +127,9 @@ def _passage(given: _Arguments, wanted: set[str]) -> Passage:
     return passage
 
 
-@torch.library.custom_op("torchkura::steps", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
+@torch.library.custom_op(
+    "torchkura::steps", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor", **_NOT_IN_CUDA_GRAPHS
+)
 def _steps(*arguments: Any) -> Tensor:
     """Give the phases at all times but the first, in the flow's frame."""
     given = _Arguments(*arguments)
@@ -135,6 +144,7 @@ def _steps(*arguments: Any) -> Tensor:
     "torchkura::steps_backward",
     mutates_args=(),
     schema=f"(Tensor grad, bool[] needed, {_ARGUMENTS}) -> Tensor[]",
+    **_NOT_IN_CUDA_GRAPHS,
 )
 def _steps_backward(grad: Tensor, needed: list[bool], *arguments: Any) -> list[Tensor]:
     """Give the gradient of each input, or zeros where it is not needed.

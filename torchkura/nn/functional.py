@@ -4,14 +4,16 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_integer, as_real
+from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
-from torchkura.base.transforms import stand_in
+from torchkura.base.transforms import stand_in, transforming
 from torchkura.dynamics.order_parameter import as_labels
 from torchkura.dynamics.paths import Input, Solver
 from torchkura.nn.call import Call, times_of
 from torchkura.nn.readout import OUTPUTS, Graphs, order_parameters
 from torchkura.nn.samples import common_shape
 from torchkura.nn.wiring import as_edges, merged, require_nodes
+from torchkura.terms import is_present
 
 
 def kuramoto(
@@ -39,6 +41,7 @@ def kuramoto(
     Row 0 of `edge_index`, `(2, E)`, drives row 1, and `weight` is in its order. As in
     `Network.from_edge_index`, loops are dropped, and repeats add their weights or collapse without
     any. ω `(N,)`, k `()` and `weight` `(E,)` may each have the leading axes of `theta0` too.
+    `lag` is a number, one for each sample, or `(E,)` with one for each edge.
 
     `output="order_parameter"` gives the complex Z instead. With a PyTorch Geometric `batch` vector
     it has an axis of G graphs, and k may end in one. `n_graphs` spares looking for G, which
@@ -70,6 +73,7 @@ def kuramoto(
         drive,
         times_of(t, duration),
     )
+    _warn_of_loops(call)
     graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)
     scaled = call if graphs is None else _with_couplings_of(graphs, call)
     path = scaled.solve(Solver(method, dt, adjoint), seed)
@@ -79,6 +83,19 @@ def kuramoto(
         own = call.weight if weight is None else merged(edges, call.weight, n, dtype)
         result = order_parameters(path, edges, own, graphs)
     return result[-1] if t is None else result
+
+
+def _warn_of_loops(call: Call) -> None:
+    """Loops are dropped, which is harmless only without a lag."""
+    if torch.compiler.is_compiling() or transforming() or not is_present(call.lag):
+        return
+    is_loop = call.edges[0] == call.edges[1]
+    lag = call.lag[is_loop] if call.lag.shape == is_loop.shape else call.lag
+    if (count := int(is_loop.sum())) and bool(lag.any()):
+        warn(
+            f"the {count:,} self-loop(s) of edge_index are dropped, and with a lag they would have "
+            "acted; remove them, and subtract k·weight·sin(lag) from omega if you mean them"
+        )
 
 
 def _precision(theta0: Array, omega: Array) -> torch.dtype:

@@ -9,10 +9,12 @@ from torchkura.base.arguments import Array, as_choice, as_float, as_real
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
 from torchkura.dynamics.paths import Input, Solver
-from torchkura.network import Network, as_network, matrix_of, wrap
+from torchkura.labels import Labels, in_node_order
+from torchkura.network import Network, as_network, labels_of, matrix_of, wrap
 from torchkura.nn.call import Call, times_of
 from torchkura.nn.readout import OUTPUTS, order_parameters
 from torchkura.nn.wiring import Wiring, mirrors
+from torchkura.terms import warn_if_loops_would_act
 
 # How to let a gradient reach a tensor that the layer would only copy.
 _PER_CALL = {
@@ -45,6 +47,7 @@ class Kuramoto(torch.nn.Module):
     edge_index: Tensor
     noise: Tensor
     lag: Tensor
+    _labels: Labels = None
 
     def __init__(
         self,
@@ -73,6 +76,8 @@ class Kuramoto(torch.nn.Module):
         self.n_nodes, self.duration = net.n_nodes, as_float("duration", duration, sign="positive")
         self.symmetric_positive, self.output = symmetric_positive, output
         self.method, self.dt, self.adjoint = method, dt, adjoint
+        self._labels = labels_of(net)
+        omega, noise = self._by_label("omega", omega), self._by_label("noise", noise)
         floating = isinstance(omega, Tensor) and omega.is_floating_point()
         dtype = as_real("omega", omega).dtype if floating else torch.get_default_dtype()
 
@@ -96,6 +101,7 @@ class Kuramoto(torch.nn.Module):
         hold("k", k, learn_k, ())
         hold("noise", noise, isinstance(noise, torch.nn.Parameter), (), (net.n_nodes,))
         hold("lag", lag, isinstance(lag, torch.nn.Parameter), ())
+        warn_if_loops_would_act(net, self.lag)
         edge_index = net.adjacency.indices().flip(0)
         self.register_buffer("edge_index", edge_index)
         if symmetric_positive:
@@ -107,7 +113,9 @@ class Kuramoto(torch.nn.Module):
     def network(self) -> Network:
         """The network with the current weights; gradients flow from it to the parameters."""
         weight = as_real("weight", self._weight())
-        return wrap(Wiring.of(self.edge_index, self.n_nodes).matrix(weight[None]))
+        return wrap(
+            Wiring.of(self.edge_index, self.n_nodes).matrix(weight[None]), False, self._labels
+        )
 
     def forward(
         self,
@@ -126,7 +134,8 @@ class Kuramoto(torch.nn.Module):
         leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`.
         """
         edges, device = self.edge_index, self.edge_index.device
-        theta0 = as_real("theta0", theta0, device)
+        theta0 = as_real("theta0", self._by_label("theta0", theta0), device)
+        omega, drive = self._by_label("omega", omega), self._by_label("drive", drive)
         if theta0.shape[-1:] != (self.n_nodes,):
             raise ValueError(
                 f"theta0 must end in N = {self.n_nodes} nodes, got {tuple(theta0.shape)}"
@@ -150,6 +159,10 @@ class Kuramoto(torch.nn.Module):
         else:
             result = order_parameters(path, edges, call.weight, None)
         return result[-1] if t is None else result
+
+    def _by_label(self, name: str, given: Any) -> Any:
+        """Put values in the order of the nodes. What the compiler traces carries no labels."""
+        return given if torch.compiler.is_compiling() else in_node_order(name, given, self._labels)
 
     def _weight(self) -> Any:
         """Give the layer's own weights, in the order of `edge_index`."""

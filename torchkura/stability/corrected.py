@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real, needs_gradient
+from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.errors import require_converged
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, Identical, as_distribution
@@ -11,7 +11,7 @@ from torchkura.linalg import eigen
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot
 from torchkura.linalg.matrix import SparseMatrix
-from torchkura.network import Network, as_network, batch_of
+from torchkura.network import Network, as_node_values, batch_of
 from torchkura.stability import fluctuations
 from torchkura.stability.threshold import critical_coupling
 
@@ -27,7 +27,7 @@ def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribu
     """
     if not as_distribution(g).symmetric or isinstance(g, Identical):
         raise ValueError(f"g must be symmetric, with a positive width; got {g}")
-    omega = as_real("omega", omega, as_network(net).device).double()
+    omega = as_node_values("omega", omega, net).double()
     batch, edges = batch_of(net, 1.0, omega=omega), fluctuations.Edges.of(net)
     omega, pattern = batch.spread(omega), edges.matrix.pattern
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_float, as_integer, as_real, needs_gradient
+from torchkura.base.arguments import Array, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import require_memory
@@ -17,7 +17,7 @@ from torchkura.linalg.implicit import reroute
 from torchkura.linalg.krylov import gmres
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import coo
-from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.network import Network, as_node_values, batch_of, matrix_of
 from torchkura.stability.settling import settle
 
 TOLERANCE = 1e-11
@@ -59,7 +59,7 @@ def diffusion(
     >>> diffusion(tk.generators.complete(2), [0, 1], 1.0).node
     tensor([0.2500, 0.2500], dtype=torch.float64)
     """
-    omega = as_real("omega", omega, as_network(net).device).double()
+    omega = as_node_values("omega", omega, net).double()
     batch, edges = batch_of(net, k, omega=omega), Edges.of(net)
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     initial = as_float("initial", initial, sign="positive")

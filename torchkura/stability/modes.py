@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_float, as_integer, as_real, needs_gradient
+from torchkura.base.arguments import Array, as_choice, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import chunks, require_memory
@@ -20,7 +20,7 @@ from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot, peak
 from torchkura.linalg.matrix import Matrix
 from torchkura.linalg.rightmost import BASIS, eigenvalue
-from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.network import Network, as_network, as_node_values, batch_of, matrix_of
 from torchkura.stability import fluctuations
 
 DENSE_LIMIT = 5000
@@ -187,7 +187,7 @@ def _linearize(
     net: Network, omega: Array, k: Array, diffusion: bool
 ) -> tuple[Batch, _Linearization, Tensor]:
     """Build M. The last result is the diffusion's residual where it did not converge, else 0."""
-    omega = as_real("omega", omega, as_network(net).device).double()
+    omega = as_node_values("omega", omega, net).double()
     batch = batch_of(net, k, omega=omega)
     omega = batch.spread(omega)
     damping, error = torch.zeros_like(omega), torch.zeros_like(batch.k)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, Scalar, as_float, as_integer, as_real
+from torchkura.base.arguments import Array, Scalar, as_float, as_integer
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
@@ -14,7 +14,7 @@ from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot, peak
 from torchkura.linalg.statistics import weighted_quantiles
-from torchkura.network import Network, as_network, batch_of, matrix_of, shares
+from torchkura.network import Network, as_network, as_node_values, batch_of, matrix_of, shares
 from torchkura.terms import Terms
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.resolved import response
@@ -65,7 +65,7 @@ def phase_resolved(
     terms = Terms.of(as_network(net), noise, lag).to(net.device)
     if terms.lag.ndim:
         raise ValueError("the theories of r cover neither delays nor a lag for each edge")
-    omega = as_real("omega", omega, net.device).double()
+    omega = as_node_values("omega", omega, net).double()
     batch = batch_of(net, k, omega=omega, **({"noise": terms.noise} if terms.noise.ndim else {}))
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     runs = batch.blocks * batch.columns

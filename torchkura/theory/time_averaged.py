@@ -7,7 +7,7 @@ from torchkura.assumptions import warn_if_signed
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.transforms import solver
 from torchkura.linalg.statistics import median
-from torchkura.network import Network, as_network, batch_of, matrix_of
+from torchkura.network import Network, as_node_values, batch_of, matrix_of
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
@@ -42,7 +42,7 @@ def time_averaged(
     >>> round(float(time_averaged(tk.generators.complete(2), [-0.48, 0.48], 1.0).r), 9)
     0.8
     """
-    omega = as_real("omega", omega, as_network(net).device).double()
+    omega = as_node_values("omega", omega, net).double()
     batch, matrix = batch_of(net, k, omega=omega), matrix_of(net)
     refuse_noise_and_lag("TAT", noise, lag)
     require_room(batch, matrix.n)

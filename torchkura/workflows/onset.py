@@ -1,5 +1,6 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_model, warn_if_unsettled
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
-from torchkura.network import Network, as_network
+from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import threshold
 from torchkura.terms import Terms
@@ -135,7 +136,7 @@ def onset(
             g = as_distribution(g)
             omega = g.sample(shape, seed, dtype or torch.float32, device)
             return carry_out(study, net, g, omega, seed, progress, check, check_omega=False)
-        omega = as_real("omega", omega, device).to(dtype=dtype)
+        omega = as_node_values("omega", omega, net).to(dtype=dtype)
         g = Gaussian.fit(omega) if g is None else as_distribution(g)
         return carry_out(study, net, g, omega, seed, progress, check, check_omega=check)
 
@@ -213,14 +214,16 @@ def _simulate(
     study: Study, model: Model, seed: seeds.Seed, progress: bool | None
 ) -> tuple[Simulation, str | None]:
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
+    parts = itertools.count(1)
 
     def further(k: Tensor, latest: Simulation) -> Simulation:
-        theta0, velocity0, past = None, None, study.past
+        theta0, velocity0, past, now = None, None, study.past, 0.0
         if study.settings.continuation:
+            now = float(next(parts))  # any time but 0 and the earlier ones gives fresh noise
             theta0 = latest.theta[..., -1, :]
             velocity0 = None if latest.velocity is None else latest.velocity[..., -1, :]
             past = past if latest.past is None else latest.past[..., -1, :]
-        more = Model.of(model.net, model.omega, k, study.terms, theta0, past, velocity0=velocity0)
+        more = Model.of(model.net, model.omega, k, study.terms, theta0, past, now, velocity0)
         return run_model(more, study.settings, Extras(), seed, progress)
 
     log_stage(f"simulating {model.batch.couplings} couplings")

@@ -19,7 +19,7 @@ from torchkura.dynamics.measures.coherence import Coherence, Extras
 from torchkura.dynamics.measures.snapshots import Snapshots
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 from torchkura.gpu.pieces import shape_for
-from torchkura.linalg.entries import assemble, list_entries
+from torchkura.linalg.entries import list_entries
 from torchkura.network import shares
 
 _VERSIONS = (3, 2), (4, 0)  # from that of torch 2.6, and below
@@ -154,7 +154,7 @@ def _problem(kind: Kind) -> tuple[Flow, State, Steps]:
     omega, k_cos = drawn(-1, 1, _NODES), drawn(0.2, 0.4, 1)
     omega[:, 2] = 3
     noise = drawn(0, 0.3, _NODES) if kind.is_noisy else None
-    matrix = assemble(*list_entries(upload(a, kind.device)))
+    matrix = list_entries(upload(a, kind.device)).matrix()
     flow = Flow(matrix, omega, 0 * k_cos, k_cos, drawn(0, 0.2, 1), noise, far=2 + 0 * k_cos)
 
     counters = upload(rng.integers(2**63, size=k_cos.shape), kind.device)

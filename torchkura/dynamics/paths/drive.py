@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real
+from torchkura.base.arguments import Array, as_real, as_tensor
 from torchkura.base.devices import upload
+from torchkura.base.errors import warn
 
 Input: TypeAlias = Callable[[Tensor], Array] | Array
 """A function from a time to what is added to ω, or samples `(S, ..., N)` of that."""
@@ -76,6 +77,20 @@ def first_value(given: Input, time: Array, like: Tensor) -> Tensor:
     else:
         values = _as_samples(given, like.device)[:1]
     return _for_each_node(values, like.shape[-1])[0]
+
+
+def warn_if_first_axis_is_ambiguous(given: Input, runs: tuple[int, ...], noun: str) -> None:
+    """Warn of samples in time whose shape is also that of a constant for each of the `runs`."""
+    if callable(given) or torch.compiler.is_compiling():
+        return
+    shape = tuple(as_tensor("drive", given).shape)
+    if len(runs) == 1 and runs[0] > 1 and shape[:-1] == runs:
+        constant = "drive[None]" + " (for couplings, drive[None, None])" * ("coupling" in noun)
+        warn(
+            f"drive has the shape {shape}, and is read as {shape[0]} moments in time, which you "
+            f"can confirm with drive[:, None]; for a constant in each {noun}, pass {constant}",
+            UserWarning,
+        )
 
 
 def _as_samples(given: Array, device: torch.device) -> Tensor:

@@ -88,6 +88,7 @@ class FixedSteps:
             sizes=own_sizes, shared_sizes=leg.sizes.tolist(), drive_rows=rows
         )
         if flow.noise is not None:
+            counters = noise.started_at(counters, self.course.origin + self.course.times[0])
             counters = noise.advanced(counters, leg.first, flow.matrix.n)
         if table is not None:
             self.drive_check.add(table, float(leg.sizes.max()))

@@ -112,4 +112,5 @@ def _model_of(flow: Flow) -> Model:
     nothing = k_cos.new_zeros(())
     noise = nothing if flow.noise is None else by_realization(flow.noise).double()
     batch = batch_of(net, torch.hypot(k_cos, k_sin).reshape(len(omega), -1), omega=omega)
-    return Model(net, omega, batch, Terms(noise, torch.atan2(k_sin, k_cos), nothing, nothing), None)
+    lag = torch.atan2(k_sin, k_cos) if flow.links is None else nothing + math.pi / 2
+    return Model(net, omega, batch, Terms(noise, lag, nothing, nothing), None)

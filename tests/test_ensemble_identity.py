@@ -1,0 +1,78 @@
+"""A folder never takes the realizations of two models."""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import torchkura as tk
+from tests.reference import random_matrix
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+
+OPTIONS = {"seed": 0, "sweep": [3.0], "transient": 1, "duration": 1, "dt": 0.2}
+
+
+def experiment(folder):
+    """Give a run, and parameters that no description of its functions can see."""
+    hidden = SimpleNamespace(density=0.8, scale=1.0, spread=1.0, shift=0, factor=1.0)
+
+    def model(seed):
+        a = np.roll(random_matrix(8, hidden.density, seed), hidden.shift, (0, 1))
+        return tk.Network(hidden.scale * a), hidden.spread * np.linspace(-1, 1, 8)
+
+    def measure(net, omega):
+        return {"size": hidden.factor * net.degree.max()}
+
+    def run(count):
+        return tk.ensemble.run(model, tk.Gaussian(), count, out=folder, measure=measure, **OPTIONS)
+
+    return run, hidden
+
+
+def without_fingerprints(folder):
+    """Leave the chunks as version 0.1 wrote them."""
+    for path in folder.glob("chunk-*.npz"):
+        arrays = dict(np.load(path))
+        meta = json.loads(arrays["__meta__"].tobytes())
+        del meta["fingerprints"]
+        np.savez(path, **arrays | {"__meta__": np.frombuffer(json.dumps(meta).encode(), np.uint8)})
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_hidden_parameter_that_changes_is_refused(tmp_path, is_old):
+    run, hidden = experiment(tmp_path)
+    run(1)
+    if is_old:
+        without_fingerprints(tmp_path)
+    for name, value, difference in [
+        ("density", 0.5, "number of edges"),
+        ("scale", 1.001, "eigenvalue"),
+        ("spread", 1.01, "frequencies"),
+        ("shift", 1, "frequencies" if is_old else "edges or their weights"),
+        ("factor", 2.0, "measure 'size'"),
+    ]:
+        before = getattr(hidden, name)
+        setattr(hidden, name, value)
+        with pytest.raises(ValueError, match=f"another model.*{difference}"):
+            run(1 + (name == "density"))
+        setattr(hidden, name, before)
+    assert len([*tmp_path.glob("chunk-*")]) == 1 and run(2).realizations == 2
+
+
+def test_a_model_that_ignores_its_seed_resumes_with_a_warning(tmp_path):
+    rng, hidden = np.random.default_rng(0), {"nodes": 8}
+
+    def run(count):
+        def model(_):
+            return tk.Network(rng.random((hidden["nodes"],) * 2))
+
+        return tk.ensemble.run(model, tk.Gaussian(), count, out=tmp_path, **OPTIONS)
+
+    run(1)
+    with pytest.warns(UserWarning, match="does not repeat realization 0"):
+        assert run(2).realizations == 2
+    hidden["nodes"] = 9
+    with pytest.raises(ValueError, match="number of nodes"):
+        run(3)
