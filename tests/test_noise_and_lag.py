@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 import torchkura as tk
 from tests.reference import array, close, quantile_sample, random_matrix
+from torchkura.base.errors import collecting
 
 PAIR, FIVE = tk.generators.complete(2), tk.generators.complete(5)
 
@@ -117,7 +118,33 @@ def test_thresholds_and_growth_rates_match_their_closed_forms(device):
     k = np.array([0.1, 2])
     close(tk.stability.dispersion(net, g, k, noise=0.3, lag=0.5), 2 * k * np.exp(-0.5j) - 1 + 2j)
     with pytest.warns(tk.ValidityWarning, match="no onset"):
-        assert tk.critical_coupling(net, g, lag=2) == np.inf
+        assert tk.critical_coupling(net, g, lag=np.pi / 2) == np.inf
+    with pytest.warns(tk.ValidityWarning, match="r does not see"):  # the eigenvalue −1 crosses
+        close(tk.critical_coupling(net, g, lag=2), 2 * 0.7 / -np.cos(2))
+
+
+@pytest.mark.parametrize("inertia", [0, 2])
+@pytest.mark.parametrize("lag", [1.0, 1.7, 3.0, -2.2])
+def test_a_lag_gives_one_threshold_as_a_number_and_as_a_matrix(lag, inertia):
+    net, options = tk.Network(random_matrix(12, 0.7)), {"g": tk.Gaussian(), "inertia": inertia}
+    nearly = lag + 1e-9 * random_matrix(12, directed=True)  # which takes the route for any matrix
+    with collecting() as warned:
+        found = [
+            tk.critical_coupling(net, lag=x, **options) for x in (lag, nearly * 0 + lag, nearly)
+        ]
+    close(torch.stack(found), float(found[0]), 0, 1e-6)
+    assert found[0].isfinite() and len(warned) in (0, 3)
+    assert inertia or len(warned) == 3 * (np.cos(lag) < 0)
+
+
+def test_past_a_quarter_turn_the_two_sides_of_a_bipartite_network_order_against_each_other():
+    net, g = tk.Network(np.kron(1 - np.eye(2), np.ones((150, 150)))), tk.Lorentzian()
+    with pytest.warns(tk.ValidityWarning, match="r does not see"):
+        k = 2 * tk.critical_coupling(net, g, lag=2.8)
+    omega, sides = np.tile(quantile_sample(stats.cauchy(), 150), 2), np.arange(300) // 150
+    run = tk.simulate(net, omega, k, lag=2.8, groups=sides, transient=20, duration=20, seed=0)
+    close(run.r_groups, 0.5**0.5, 0.03)
+    assert run.r < 0.1
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,9 @@ from tests.reference import (
     same_phases,
     star,
 )
+from torchkura.base.errors import collecting
 from torchkura.theory import phase_resolved
+from torchkura.theory.resolved.solver import Solution
 
 OMEGA = np.random.default_rng(0).normal(3, 0.5, 20)
 
@@ -221,3 +223,51 @@ def test_a_state_that_is_barely_locked_is_found(a):
 def test_a_missing_network_is_named():
     with pytest.raises(TypeError, match="net must be a Network"):
         tk.theory.phase_resolved(None, torch.zeros(3), 1.0)
+
+
+@pytest.mark.parametrize("lag", [1.1, 1.3, -1.4])
+def test_under_a_strong_lag_it_finds_the_synchronized_branch(lag):
+    omega, over_k_c = quantile_sample(stats.cauchy(), 600), np.array([1.5, 2, 4])
+    k = over_k_c * 2 / np.cos(lag) / 599
+    found = phase_resolved(tk.generators.complete(600), omega, k, lag=lag)
+    close(found.r, np.sqrt(1 - 1 / over_k_c), 0.03)
+    assert found.converged.all()
+
+
+def test_an_unstable_state_has_not_converged(monkeypatch):
+    frustrated = tk.Network([[0, 1, -0.8], [1, 0, 1], [-0.8, 1, 0]])  # in phase is a saddle
+    with pytest.warns(tk.ValidityWarning, match="unstable"):
+        assert not phase_resolved(frustrated, np.zeros(3), 1).converged
+    assert phase_resolved(tk.Network([[0, 1, -0.4], [1, 0, 1], [-0.4, 1, 0]]), [0] * 3, 1).converged
+
+    def lose_the_cluster(equations, m, frequency, *_):
+        return Solution(0 * m, frequency, 0 * frequency, 0 * frequency)
+
+    monkeypatch.setattr("torchkura.theory.resolved.starts.solve", lose_the_cluster)
+    omega, k = quantile_sample(stats.cauchy(), 600), np.array([0.9, 2]) * 2 / np.cos(1) / 599
+    with pytest.warns(tk.ValidityWarning, match="unstable in 1 of 2"):
+        found = phase_resolved(tk.generators.complete(600), omega, k, lag=1)
+    assert found.converged.tolist() == [True, False]
+
+
+def two_modules(bridge):
+    a = block_diag(1 - np.eye(20), 1 - np.eye(20)) / 10
+    a[0, -1] = a[-1, 0] = bridge
+    return tk.Network(a)
+
+
+@pytest.mark.parametrize(
+    ("net", "believed"),
+    [
+        (tk.generators.ring(200, lambda x: x == 1), False),  # the XY chain, which has no order
+        (tk.generators.regular(200, 20, seed=0), True),
+        (two_modules(0.1), False),  # whose gap in phase is von Mises, with k·bridge/noise = 0.25
+        (two_modules(20), True),
+    ],
+    ids=["ring", "random", "weak bridge", "strong bridge"],
+)
+def test_an_order_that_fluctuations_destroy_has_not_converged(net, believed):
+    with collecting() as warned:
+        found = phase_resolved(net, np.zeros(net.n_nodes), 0.5 + 4.5 * believed, noise=0.2)
+    assert found.r > 0.8 and found.converged == believed
+    assert ["fluctuations" in message for message in warned] == [True] * (not believed)

@@ -9,6 +9,7 @@ import torchkura as tk
 from torchkura.base.arguments import as_real
 from torchkura.base.errors import ConvergenceError, collecting
 from torchkura.base.progress import log_stage
+from torchkura.stability.threshold import UNSEEN_MODE
 
 LEVELS = (0.5, 0.9)
 _UNLOCKING = ("noise", "lag", "delay")  # terms that `locking_coupling` does not cover
@@ -56,7 +57,8 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         lines = ["Incoherence never turns unstable: there is no k_c."]
     else:
         # With delays, the first mode to grow need not be one that r sees.
-        what = "Incoherence turns unstable" if "delay" in result.settings else "Synchrony sets in"
+        may_be_unseen = "delay" in result.settings or UNSEEN_MODE in result.notes
+        what = "Incoherence turns unstable" if may_be_unseen else "Synchrony sets in"
         lines = [f"{what} at k_c = {k_c:.3g}, by the theory."]
 
     for level, k in zip(LEVELS, found["coupling_at"].values(), strict=True):

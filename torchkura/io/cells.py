@@ -94,6 +94,7 @@ def _parsed(
             lines,
             layout,
             comments=None,
+            encoding=None,  # before NumPy 2, converters would otherwise get bytes
             delimiter=table.delimiter,
             converters=converters,
             skiprows=columns.first_line - 1,

@@ -50,20 +50,32 @@ class _Band(NamedTuple):
         return [own._replace(high=middle), own._replace(low=middle)]
 
 
-def first_crossing(modes: Modes, response: Response) -> Tensor:
-    """Give the critical coupling, which is infinite if no mode ever crosses."""
+class Crossing(NamedTuple):
+    """Where the first mode turns unstable."""
+
+    coupling: Tensor
+    """Infinite if none ever does."""
+    coherence: float = 1.0
+    """The r of that mode's pattern of phases."""
+
+
+def first_crossing(modes: Modes, response: Response) -> Crossing:
+    """Find the critical coupling."""
     g, noise = response.g, response.noise
     never = torch.full_like(noise, torch.inf).detach()
     if modes.bound <= 0:
-        return never
+        return Crossing(never)
     if isinstance(g, Identical) and not plain(noise):  # any mode that attracts grows at once
-        attracts = modes.largest(plain(g.mean), modes.matrix.n).real.max() > 1e-9 * modes.bound
-        return torch.zeros_like(never) if attracts else never
+        values = modes.largest(plain(g.mean), modes.matrix.n)
+        fastest = values[values.real.argmax()]
+        if fastest.real <= 1e-9 * modes.bound:
+            return Crossing(never)
+        return Crossing(torch.zeros_like(never), modes.coherence(plain(g.mean), fastest))
     search = _Search(modes, response)
     with torch.no_grad():
         search.run()
     if not search.best:
-        return never
+        return Crossing(never)
     gain = torch.full_like(never, search.best)
     if needs_gradient(
         modes.matrix.values,
@@ -75,7 +87,7 @@ def first_crossing(modes: Modes, response: Response) -> Tensor:
         g.mean,
     ):
         gain = first_order(gain, search.gain_to_first_order())
-    return 2 / gain
+    return Crossing(2 / gain, modes.coherence(*search.mode))
 
 
 class _Search:
@@ -105,10 +117,14 @@ class _Search:
                 )
             heapq.heappop(self.queue)[-1]()
 
+    @property
+    def mode(self) -> tuple[float, complex]:
+        """The frequency of the best crossing, and the eigenvalue that crosses there."""
+        return self.mean + self.offset, self.best / self.response(self.offset)
+
     def gain_to_first_order(self) -> Tensor:
         """Give the best gain with its gradients, as the crossing moves along."""
-        frequency, device = self.mean + self.offset, self.average.noise.device
-        mode = self.modes.tracked(frequency, self.best / self.response(self.offset))
+        mode, device = self.modes.tracked(*self.mode), self.average.noise.device
 
         def gain(offset: float) -> Tensor:
             s = torch.complex(double(self.blur, device), double(offset, device))

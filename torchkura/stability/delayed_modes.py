@@ -15,6 +15,7 @@ from torch import Tensor
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.linalg import eigen
 from torchkura.linalg.matrix import Matrix
+from torchkura.network import shares
 
 _DENSE_PREFERRED, _DENSE_LIMIT = 200, 4000  # nodes
 _MOST_BY_ARNOLDI = 64  # eigenvalues
@@ -59,8 +60,20 @@ class Modes:
         w, pattern = self._listed(frequency), self.matrix.sparse().pattern
         right, left = _vector(w, value), _vector(w.T, value)
         rows, columns = pattern.rows.cpu().numpy(), pattern.columns.cpu().numpy()
-        shares = torch.from_numpy(left[rows] * right[columns] / (left @ right))
-        return lambda at: (shares.to(self.matrix.device) * self._weights(at)).sum()
+        parts = torch.from_numpy(left[rows] * right[columns] / (left @ right))
+        return lambda at: (parts.to(self.matrix.device) * self._weights(at)).sum()
+
+    @torch.no_grad()
+    def coherence(self, frequency: float, value: complex) -> float:
+        """Give |Σ w·v|/Σ w·|v| for the eigenvector v of an eigenvalue, with the weights w of Z."""
+        if self.are_alike and self.matrix.symmetric:
+            is_lowest = np.abs(self._extremes_at(frequency) - value).argmin() == 1
+            matrix = self.matrix.with_values(-self.matrix.values) if is_lowest else self.matrix
+            vector = eigen.leading(matrix).right.flatten().cpu().numpy()
+        else:
+            vector = _vector(self._listed(frequency), value)
+        weight = shares(self.matrix).flatten().cpu().numpy()
+        return float(abs(weight @ vector) / (weight @ np.abs(vector)))
 
     def _solve(self, frequency: float, count: int, exactly: bool) -> np.ndarray:
         if self.are_alike and self.matrix.symmetric:  # the others lie between these two

@@ -44,6 +44,11 @@ def dispersion(
     inertia = as_scalar("inertia", inertia, sign="non-negative")
     warn_if_signed(net)
     warn_if_lagged_and_directed(net, plain(lag) or plain(inertia))
+    if math.cos(plain(lag)) < 0:
+        warn(
+            "s is the root of the leading eigenvalue's mode, but with a lag beyond π/2 others grow "
+            "first; critical_coupling covers them all"
+        )
     regular = is_regular(g)
     response = Response(g, double(noise, device), double(inertia, device))
     gain = batch.k * checked_leading(net).value / 2 * torch.exp(-1j * double(lag, device))

@@ -1,6 +1,7 @@
 """The critical coupling, at which the incoherent state loses its stability."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchkura.assumptions import (
     warn_if_lagged_and_directed,
     warn_if_signed,
 )
-from torchkura.base.arguments import Array, Scalar, as_scalar, double, plain
+from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
 from torchkura.base.errors import ConvergenceError, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
@@ -22,6 +23,12 @@ from torchkura.stability.response import Response
 from torchkura.terms import Terms
 
 _SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
+_UNSEEN = 0.1  # the r of a mode's own pattern, below which it leaves the order parameter alone
+
+UNSEEN_MODE = (
+    "the first mode to turn unstable is one that r does not see, as its phases cancel over the "
+    "network: k_c is where that pattern begins to grow, and r need not rise there"
+)
 
 
 @solver
@@ -39,7 +46,8 @@ def critical_coupling(
     In general it is the least k at which 1 = (kμ/2)·⟨1/(s + noise − iω)⟩ has a root on the
     imaginary axis, for any eigenvalue μ of A[n, m]·e^(−s·delay − i·lag). `delay` and `lag` are as
     in `simulate`, and `inertia` changes the average as in `stability.dispersion`. An acyclic
-    network has no onset: its k_c is infinite, with a warning.
+    network has no onset: its k_c is infinite, with a warning. There is also a warning if the phases
+    of the first mode cancel in r, as they do for a lag beyond π/2.
 
     >>> import torchkura as tk
     >>> round(float(critical_coupling(tk.generators.complete(5), tk.Lorentzian(), noise=1)), 9)
@@ -53,31 +61,36 @@ def critical_coupling(
 
 def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
     """Do what `critical_coupling` does, for terms that are already checked."""
-    attracts = math.cos(plain(terms.common_lag)) >= 1e-12
-    if terms.has_links or ("inertia" in terms.present() and attracts):
-        k_c = _over_all_modes(net, g, terms)
+    if terms.lag.ndim and not needs_gradient(terms.lag) and bool((terms.lag == terms.lag[0]).all()):
+        terms = replace(terms, lag=terms.lag[0])
+    repels = math.cos(plain(terms.common_lag)) < 1e-12
+    if terms.has_links or "inertia" in terms.present() or repels:
+        k_c, unseen = _over_all_modes(net, g, terms)
         if bool(k_c.isinf().any()):
-            warn("no mode of this network ever turns unstable: the critical coupling is infinite")
+            warn(
+                "no mode of this network ever turns unstable, so there is no onset: the critical "
+                "coupling is infinite"
+            )
+        _warn_if_unseen(unseen)
         return k_c
 
     warn_if_signed(net)
     eigenvalue, lag = per_network(net, checked_leading(net).value[:, 0, 0]), terms.common_lag
-    if not attracts:
-        warn(f"with a lag of {plain(lag):g} the coupling does not attract, so there is no onset")
-        return torch.full_like(eigenvalue, torch.inf)
     k0 = marginal_coupling(g, terms.noise, lag)
     k_c = over_eigenvalue(k0, eigenvalue, "this network is acyclic (λ = 0)")
     if not (plain(lag) and net.directed and plain(k0)):
         return k_c
     try:  # a lag can favour a complex eigenvalue over λ
-        first = _over_all_modes(net, g, terms)
+        first, unseen = _over_all_modes(net, g, terms)
     except ConvergenceError:
         warn_if_lagged_and_directed(net, plain(lag))
         return k_c
+    _warn_if_unseen(unseen)
     return first.where(first < (1 - _SAME) * k_c, k_c)
 
 
-def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
+def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, bool]:
+    """Give the first crossing, and whether r does not see its mode in some network."""
     from torchkura.stability.crossing import first_crossing  # SciPy's optimizers load slowly
 
     found, response = [], Response(g, terms.noise, terms.inertia)
@@ -85,4 +98,10 @@ def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> Ten
         own = terms.of_networks(net, [index])
         modes = Modes(matrix_of(net).block(index), own.delay, own.lag)
         found.append(first_crossing(modes, response))
-    return per_network(net, torch.stack(found))
+    k_c = per_network(net, torch.stack([crossing.coupling for crossing in found]))
+    return k_c, any(crossing.coherence < _UNSEEN for crossing in found)
+
+
+def _warn_if_unseen(unseen: bool) -> None:
+    if unseen:
+        warn(UNSEEN_MODE)

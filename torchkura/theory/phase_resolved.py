@@ -18,19 +18,24 @@ from torchkura.network import Network, as_network, as_node_values, batch_of, mat
 from torchkura.terms import Terms
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.resolved import response
+from torchkura.theory.resolved.doubts import is_saddle, lost_to_fluctuations
 from torchkura.theory.resolved.equations import Equations, power
 from torchkura.theory.resolved.gradients import with_gradients
-from torchkura.theory.resolved.starts import search
+from torchkura.theory.resolved.solver import Solution
+from torchkura.theory.resolved.starts import search, wrongly_incoherent
 
 TOLERANCE = 1e-12
 MAX_ITER = 320
 
+DOUBT = "trust only a simulation there (see converged)"
+
+_MOST_LOST = 0.05  # of r, to fluctuations that the theory leaves out
 _STRAY = 0.01  # the weight in Z that may lie outside the main component, and count as incoherent
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PhaseResolved(Prediction):
-    """A `Prediction` with phases. Where not `converged`, r is a mean over the later rounds."""
+    """A `Prediction` with phases. Where it found no solution, r is a mean over its later rounds."""
 
     phase: Tensor
     """Each node's mean phase against that of Z, `(R, K, N)`."""
@@ -55,7 +60,8 @@ def phase_resolved(
 
     m_n is node n's mean e^(iθ) in the frame that turns at Ω, and c(x) = √(1 − x²) + ix for a locked
     node. r = |Σ w_n m_n|/Σ w_n estimates |⟨Z⟩| on the branch that is reached from strong coupling.
-    Where no solution with one frequency is found, `converged` is false and there is a warning.
+    `converged` is false, with a warning, where no solution with one frequency is found, where the
+    one found is unstable, and where noise destroys the order by moving whole regions.
 
     >>> import torchkura as tk
     >>> theory = phase_resolved(tk.generators.complete(2), [1.0, 1.96], 0.5)
@@ -79,13 +85,9 @@ def phase_resolved(
         solution, equations = search(equations, inside, tol, max_iter)
     is_whole = dot(equations.weight, ~inside) <= _STRAY
     alive = peak(solution.m) > 0
-    converged = (solution.residual <= tol) & (is_whole | ~alive)
-    m, frequency = with_gradients(equations, solution, converged & alive)
-    if count := int((~converged).sum()):
-        warn(
-            f"PRT found no solution with one frequency in {count} of {runs} runs, as happens near "
-            "onset and where parts drift apart; its r there is an estimate (see converged)"
-        )
+    solved = (solution.residual <= tol) & (is_whole | ~alive)
+    m, frequency = with_gradients(equations, solution, solved & alive)
+    converged = _believable(equations, solution, solved)
 
     z = dot(equations.weight, m)
     r = z.detach().abs().where(solution.residual <= tol, solution.mean_r)
@@ -103,6 +105,31 @@ def phase_resolved(
         locked=batch.per_node(locked),
         frequency=batch.per_run(centre + unit * frequency * alive),
     )
+
+
+@torch.no_grad()
+def _believable(equations: Equations, solution: Solution, solved: Tensor) -> Tensor:
+    """Tell where a solution describes the model, and warn of each reason why others do not."""
+    runs, is_unstable = solved.numel(), wrongly_incoherent(equations, solution)
+    if count := int((~solved).sum()):
+        warn(
+            f"PRT found no solution with one frequency in {count} of {runs} runs, as happens near "
+            "onset and where parts drift apart; its r there is an estimate (see converged)"
+        )
+    if equations.matrix.signed and equations.matrix.symmetric:
+        is_unstable |= solved & is_saddle(equations, solution.m)
+    if count := int(is_unstable.sum()):
+        warn(f"the state that PRT found is unstable in {count} of {runs} runs; {DOUBT}")
+    is_destroyed = torch.zeros_like(solved)
+    if equations.noise is not None and bool(solution.m.any()):
+        is_destroyed = lost_to_fluctuations(equations, solution.m) > _MOST_LOST
+    if count := int(is_destroyed.sum()):
+        warn(
+            f"PRT gives too high an r in {count} of {runs} runs, as it leaves out the fluctuations "
+            "of whole regions, which noise makes large on rings, on lattices and between modules; "
+            + DOUBT
+        )
+    return solved & ~is_unstable & ~is_destroyed
 
 
 def _equations(

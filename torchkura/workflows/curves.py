@@ -9,6 +9,7 @@ from torchkura import stability, theory
 from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.dynamics.model import Model
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.theory.phase_resolved import DOUBT
 
 _BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
 
@@ -35,11 +36,15 @@ def papers_theories(model: Model, g: FrequencyDistribution) -> dict[str, Tensor]
 def phase_resolved(model: Model) -> theory.PhaseResolved:
     """Solve PRT, and warn where an estimate that matters stands in for a solution."""
     noise, lag = model.terms.noise, model.terms.common_lag
-    with collecting():
+    with collecting() as notes:
         found = theory.phase_resolved(
             model.net, model.omega, model.batch.given_k, noise=noise, lag=lag
         )
-    if count := int((~found.converged & (found.r > _BACKGROUND)).sum()):
+    doubts = [note for note in notes if note.endswith(DOUBT)]
+    for doubt in doubts:
+        warn(doubt)
+    is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged
+    if count := int((is_estimate & (found.r > _BACKGROUND)).sum()):
         warn(f"PRT is only an estimate at {count} coupling(s): no solution has one frequency")
     return found
 

@@ -237,7 +237,8 @@ def _simulate(
 def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
     """Give k_c and k_mf. Noise, lag and inertia change k0, and so both in the same way.
 
-    The mean field has no threshold, so NaN, with delays or a lag for each edge.
+    The mean field has no threshold, so NaN, with delays or a lag for each edge. Its one mode never
+    grows if a lag makes the coupling repel.
     """
     means = {}
     for name in ("noise", "inertia"):
@@ -252,7 +253,9 @@ def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Te
     unit = Gaussian()
     k_mf = theory.mean_field_critical_coupling(net, unit)
     return k_c, torch.where(
-        k_c.isfinite(), k_mf / unit.k0 * k_c * leading_eigenpair(net).value, torch.inf
+        k_c.isfinite() & (terms.common_lag.cos().to(net.device) > 0),
+        k_mf / unit.k0 * k_c * leading_eigenpair(net).value,
+        torch.inf,
     )
 
 

@@ -19,6 +19,7 @@ _FREQUENCY_GAIN = 0.5
 _FAINT = 0.1  # a mean |m| that holds no locked groups, which might cancel in r
 _ROUNDS = 10  # between two looks at which runs have finished
 _EASING_ROUNDS = 40
+_BISECTIONS = 8  # in a round that solves for Ω
 _FIRST_NEWTON = 40  # rounds; it is tried again each time that their number doubles
 
 _NEAR = 0.01  # the weighted residual from which Newton's method is worth a try
@@ -54,9 +55,19 @@ class Solution:
 
 
 def solve(
-    equations: Equations, m: Tensor, frequency: Tensor, floor: Tensor, tol: float, max_iter: int
+    equations: Equations,
+    m: Tensor,
+    frequency: Tensor,
+    floor: Tensor,
+    tol: float,
+    max_iter: int,
+    exact_frequency: bool = False,
 ) -> Solution:
-    """Start from `m` and `frequency`. A faint pattern whose r falls below `floor` has died out."""
+    """Start from `m` and `frequency`. A faint pattern whose r falls below `floor` has died out.
+
+    With `exact_frequency` each round solves for Ω, and does not only correct it. That is dearer,
+    but under a strong lag Ω follows r so closely that a correction comes too late.
+    """
     unknown = torch.full_like(frequency, torch.inf)
     result = Solution(m.clone(), frequency.clone(), unknown.clone(), torch.zeros_like(frequency))
     going, halfway_residual = torch.ones_like(frequency, dtype=torch.bool), unknown.clone()
@@ -67,7 +78,8 @@ def solve(
         if not len(live):
             break
         own, was_going = equations.select(live), going[..., live]
-        state, misfit = _relax(own, result.select(live), min(_ROUNDS, max_iter - done))
+        rounds = min(_ROUNDS, max_iter - done)
+        state, misfit = _relax(own, result.select(live), rounds, exact_frequency)
         history.append(result.mean_r.index_copy(-1, live, state.mean_r))
         state.mean_r = torch.stack(history[len(history) // 2 :]).mean(0)[..., live]
 
@@ -109,22 +121,45 @@ def _has_died(equations: Equations, state: Solution, floor: Tensor) -> Tensor:
     return is_faint & (dot(equations.weight, state.m).abs() < floor)
 
 
-def _relax(equations: Equations, state: Solution, rounds: int) -> tuple[Solution, Tensor]:
+def _relax(
+    equations: Equations, state: Solution, rounds: int, exact_frequency: bool = False
+) -> tuple[Solution, Tensor]:
     """Take rounds of the damped iteration. Also give the residual's weighted root mean square."""
     m, frequency, weight = state.m, state.frequency, equations.weight
     total_r = torch.zeros_like(frequency)
     for _ in range(rounds):
         field = equations.field(m)
+        if exact_frequency:
+            frequency = _frequency_without_turning(equations, m, field, frequency)
         image = equations.respond(field, frequency)
         change = image - m
 
         # The pattern turns from round to round unless Ω is right. Correct Ω, and undo the turn.
         turn = dot(weight * m.conj(), image).angle() * equations.is_free
-        frequency = frequency + _FREQUENCY_GAIN * equations.stiffness(field, image) * turn.sin()
+        if not exact_frequency:
+            frequency = frequency + _FREQUENCY_GAIN * equations.stiffness(field, image) * turn.sin()
         m = torch.addcmul((1 - _MIXING) * m, _MIXING * torch.exp(-1j * turn), image)
         total_r += dot(weight, m).abs()
     misfit = dot(weight, power(change)).sqrt()
     return Solution(m, frequency, peak(change), total_r / rounds), misfit
+
+
+def _frequency_without_turning(
+    equations: Equations, m: Tensor, field: Tensor, guess: Tensor
+) -> Tensor:
+    """Find the Ω near a guess at which the response to a field is not turned against m."""
+
+    def turn(frequency: Tensor) -> Tensor:  # which falls as Ω rises
+        return dot(equations.weight * m.conj(), equations.respond(field, frequency)).angle()
+
+    reach = dot(equations.weight, field.abs()) / 2
+    low, high = guess - reach, guess + reach
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_too_low = turn(middle) > 0
+        low, high = middle.where(is_too_low, low), high.where(is_too_low, middle)
+    at_low, at_high = turn(low), turn(high)
+    return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
 
 
 def _polish(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkura.base.memory import chunks
 from torchkura.linalg.krylov import dot, norm
 from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.theory.resolved.doubts import incoherence_is_unstable
 from torchkura.theory.resolved.equations import Equations
 from torchkura.theory.resolved.solver import Solution, ease_in, solve
 
@@ -18,6 +19,8 @@ _VECTORS = 30  # complex values for each node of a run, while it is solved
 _SLICES = 16  # of ω, each of equal weight
 _DENSER = 1.5  # than the middle slices: a peak
 _FEW_NODES = 50
+_STRONG_LAG = 0.3  # its tangent
+_BACKGROUND = 0.15  # an r that a few nodes of nearly equal frequency can hold up
 _ENTRAINED = 0.9  # of the r without a driver: a driver that holds this much sets the frequency
 
 
@@ -32,15 +35,21 @@ def search(
 
     if bool((retry := _may_have_overshot(equations, solution, start)).any()):
         eased = _in_chunks(equations, start * retry, frequency, tol, max_iter, gently=True)
-        is_found = (eased.residual <= tol) & (eased.m != 0).any(1, keepdim=True)
+        is_found = (eased.residual <= tol) & ~_has_no_cluster(eased)
         solution.take(slice(None), eased, retry & is_found)
 
     # Between two peaks of ω the pattern may die out, while either peak could lock by itself.
     peak_frequency, is_apart = _highest_peak(equations)
-    if bool((retry := is_apart & (solution.m == 0).all(1, keepdim=True)).any()):
+    if bool((retry := is_apart & _has_no_cluster(solution)).any()):
         near = (equations.omega - peak_frequency).abs() < peak_frequency.abs()
         alone = _in_chunks(equations, start * (near & retry), peak_frequency, tol, max_iter)
         solution.take(slice(None), alone, retry)
+
+    if bool((retry := _may_have_lost_the_cluster(equations, solution, tol)).any()):
+        again = _in_chunks(equations, start * retry, frequency, tol, max_iter, exact_frequency=True)
+        is_solved = (again.residual <= tol) & (solution.residual > tol) & ~_has_no_cluster(again)
+        is_higher = _r(equations, again) > _r(equations, solution) + _BACKGROUND / 2
+        solution.take(slice(None), again, retry & (is_solved | is_higher))
 
     drivers = _strongest_drivers(equations, inside)
     if not bool(drivers.any()):
@@ -51,6 +60,30 @@ def search(
     takes_over = (led.residual <= tol) & holds & ~driven.is_free
     solution.take(slice(None), led, takes_over)
     return solution, replace(equations, drivers=drivers & takes_over)
+
+
+def wrongly_incoherent(equations: Equations, solution: Solution) -> Tensor:
+    """Tell where the pattern has died out, although incoherence is unstable."""
+    found = _has_no_cluster(solution)
+    if len(columns := found.any(0)[0].nonzero()[:, 0]):
+        found[..., columns] &= incoherence_is_unstable(equations.select(columns))
+    return found
+
+
+def _has_no_cluster(solution: Solution) -> Tensor:
+    return (solution.m == 0).all(1, keepdim=True)
+
+
+def _may_have_lost_the_cluster(equations: Equations, solution: Solution, tol: float) -> Tensor:
+    """Tell where a lag may have made Ω and r swing against each other, or r die out."""
+    has_lag = equations.coupling.imag.abs() > _STRONG_LAG * equations.coupling.real.abs()
+    has_lag &= equations.coupling.real > 0  # a coupling that repels has no cluster to lose
+    is_doubtful = (solution.residual > tol) | (_r(equations, solution) < _BACKGROUND)
+    return (has_lag & is_doubtful) | wrongly_incoherent(equations, solution)
+
+
+def _r(equations: Equations, solution: Solution) -> Tensor:
+    return dot(equations.weight, solution.m).abs()
 
 
 def _may_have_overshot(equations: Equations, solution: Solution, start: Tensor) -> Tensor:
@@ -90,6 +123,7 @@ def _in_chunks(
     tol: float,
     max_iter: int,
     gently: bool = False,
+    exact_frequency: bool = False,
 ) -> Solution:
     floor = (norm(equations.weight) / 2).clamp(max=_HIGHEST_FLOOR).expand_as(frequency)
     if equations.noise is not None:
@@ -99,6 +133,6 @@ def _in_chunks(
         own = equations.select(columns[part])
         start = m[..., part], frequency[..., part]
         start = ease_in(own, *start) if gently else start
-        parts.append(solve(own, *start, floor[..., part], tol, max_iter))
+        parts.append(solve(own, *start, floor[..., part], tol, max_iter, exact_frequency))
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return Solution(*(torch.cat(pieces, -1) for pieces in fields))
