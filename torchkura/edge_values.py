@@ -72,7 +72,9 @@ def _in_node_order(name: str, given: Any, net: Network) -> Array:
         return _by_pairs(name, dict(zip(axes[0], values.tolist(), strict=True)), net)
     if values.ndim < 2:
         return values
-    rows, columns = (order_along(name, axes[i], labels_of(net), values.shape[i]) for i in (-2, -1))
+    is_numbered = all({*map(str, axis or ())} == {*map(str, net.labels)} for axis in axes[-2:])
+    labels = net.labels if is_numbered else labels_of(net)
+    rows, columns = (order_along(name, axes[i], labels, values.shape[i]) for i in (-2, -1))
     return values[..., rows, :][..., columns]
 
 

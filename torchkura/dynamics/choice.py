@@ -6,13 +6,16 @@ from torch import Tensor
 from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.history import ladder_step
 from torchkura.dynamics.rates import Rates
-from torchkura.dynamics.runs import FEWEST_STEPS
+from torchkura.dynamics.runs import FEWEST_STEPS, Runs
 from torchkura.dynamics.schemes import RK4, SCHEMES, SELF_STEPPING, Scheme
 from torchkura.dynamics.settings import Settings
 
 # Added to the work of a second-order stage. A handful of nodes has no scatter to outweigh such a
 # scheme's error, and takes little time anyway, so it stays with RK4 unless it is very stiff.
 _HANDICAP = 1000
+
+_MOST_HALVINGS = 2  # of a step, at one time
+_WORTH_OF_RK4 = 4  # times the work of a second-order scheme, for an error that falls much faster
 
 
 def choose_schemes(flow: Flow, rates: Rates, settings: Settings) -> Tensor:
@@ -25,6 +28,31 @@ def choose_schemes(flow: Flow, rates: Rates, settings: Settings) -> Tensor:
         return torch.full_like(rates.pull, SELF_STEPPING.index(scheme), dtype=torch.long)
 
     return torch.stack([_cost(scheme, rates, settings) for scheme in SELF_STEPPING]).argmin(0)
+
+
+def refined(runs: Runs, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """Give a scheme, and how much finer than its own step, for errors `excess` times too large.
+
+    RK4 takes over from a second-order scheme unless that would cost much more than a step of the
+    same scheme which is short enough.
+    """
+    scheme, rates = runs.scheme, runs.rates
+    order = 4 if scheme is RK4 and runs.flow.noise is None and runs.flow.step is None else 2
+    factor = ((2 * excess).log2() / order).ceil().clamp(1, _MOST_HALVINGS).exp2()
+    place, finer = torch.full_like(excess, SELF_STEPPING.index(scheme)).long(), runs.finer * factor
+    if scheme is RK4 or runs.settings.method != "auto":
+        return place, finer
+    own, with_rk4 = (
+        runs.step / finer,
+        torch.minimum(RK4.longest_step(rates), runs.step / runs.finer / 2),
+    )
+    is_affordable = _work(RK4, rates, with_rk4) <= _WORTH_OF_RK4 * _work(scheme, rates, own)
+    place = place.masked_fill(is_affordable, SELF_STEPPING.index(RK4))
+    return place, (RK4.longest_step(rates) / with_rk4).where(is_affordable, finer)
+
+
+def _work(scheme: Scheme, rates: Rates, dt: Tensor) -> Tensor:
+    return scheme.stage_work(rates.matrix) * scheme.products_per_time(rates, dt)
 
 
 def constant_steps(rates: Rates, settings: Settings) -> Tensor:

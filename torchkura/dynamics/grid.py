@@ -40,9 +40,9 @@ class Grid:
         return cls(count * step, count, None)
 
     @classmethod
-    def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor | None) -> "Grid":
-        """Take steps of about `dt`, which grow from `first_dt` if that is given."""
-        first = torch.ones_like(dt) if first_dt is None else (first_dt / dt).clamp(max=1)
+    def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor) -> "Grid":
+        """Take steps of about `dt`, which grow from `first_dt` if that is shorter."""
+        first = (first_dt / dt).clamp(max=1)
         full_steps = length / dt
         # The inverse of `_full_steps_in`, in a form that cannot overflow.
         delay = _RAMP_STEPS * (((first - 1) * (-full_steps / _RAMP_STEPS).exp() + 1) / first).log()
@@ -71,6 +71,14 @@ class Grid:
             return self.mean_step.expand_as(index)
         return self._time_after(torch.cat([index[:1], index + 1])).diff(dim=0)
 
+    def samples(self, index: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the time that each of these steps counts for, and its share of the window."""
+        return sizes.double(), index.double() / self.count.clamp(min=1)
+
+    def halved(self) -> "Grid":
+        """Cut each step in two."""
+        return _Halved(self.length, 2 * self.count, self.first, self)
+
     def _time_after(self, steps: Tensor) -> Tensor:
         share = self._full_steps_in(steps) / self._full_steps_in(self.count.clamp(min=1))
         return self.length * share * (1 + CHIRP * (1 - share))
@@ -80,6 +88,26 @@ class Grid:
         assert self.first is not None
         fading = (-steps.double() / _RAMP_STEPS).exp()
         return steps + _RAMP_STEPS * (self.first + (1 - self.first) * fading).log()
+
+
+@dataclass(frozen=True, eq=False)
+class _Halved(Grid):
+    """Half steps that are sampled only where the whole ones end, so that the averages compare."""
+
+    whole_steps: Grid
+
+    @property
+    def longest_step(self) -> Tensor:
+        return self.whole_steps.longest_step / 2
+
+    def sizes(self, index: Tensor) -> Tensor:
+        if self.is_even:
+            return self.mean_step.expand_as(index)
+        before, after = (self.whole_steps._time_after(index // 2 + i) for i in (0, 1))
+        return (after - before) / 2
+
+    def samples(self, index: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        return self.whole_steps.samples(index // 2, 2 * sizes * (index % 2))
 
 
 def _counted(steps: Tensor) -> Tensor:

@@ -5,6 +5,10 @@ that a step merely skips over may seem to stand still, and lock. So each outlier
 or is shown to be so fast and so alone that its coupling averages to nothing. Such a node turns
 freely: it neither feels nor pulls its neighbours, and still counts in Z. Samples of Z could catch
 it standing still too, so it is stepped at a stand-in frequency, and given its lead afterwards.
+
+Alone means three things. The nodes that it might lock with hardly count in Z. Its own neighbours
+among them hardly shift its frequency. And where groups or pairs are measured, none of those would
+miss it either.
 """
 
 from dataclasses import replace
@@ -15,8 +19,11 @@ from torch import Tensor
 
 from torchkura.base.batch import Batch
 from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.order_parameter import Groups
+from torchkura.linalg.matrix import Matrix, SparseMatrix
 
 _FREE_BEYOND = 4  # times the rate that the step follows
+_FREE_WITH_PAIRS = 4 / 3  # so that samples follow the beat of any two nodes that are not free
 _STAND_INS = (1.01, 1.16)  # times that limit: beyond it, and well short of a turn in each step
 
 _FAST = 8  # times its pull. Coupling would then change a node's frequency by less than 1/128
@@ -24,6 +31,12 @@ _LONELY = 0.003  # the weight in Z of the nodes that it might lock with: the mos
 _HEAVY = 0.02  # a crowd of this weight is followed as closely as the bulk
 _LOOSEST = 3  # a light one this many times less closely, which is still far from aliasing
 _CAPTURE = 3  # two nodes lock within twice their coupling, and slow each other a little beyond
+
+_FAST_WITH_PAIRS = 16  # the cluster then leaves it a phase-locking value below 1/32
+_SHIFT = 0.02  # of the spread: the most by which its neighbours may change a free node's frequency
+_SMALL_GROUP = 1000  # nodes' worth of weight, below which a group shows any two that lock
+_FREE_IN_A_GROUP = 0.05  # of its weight. Their substitute frequencies beat at other rates
+_NARROWINGS = 3  # of the band in which a node's neighbours could hold it
 
 
 class Nodes(NamedTuple):
@@ -39,12 +52,23 @@ class Nodes(NamedTuple):
     """No edge of its network weighs more."""
 
 
-def set_free(flow: Flow, followed: Tensor) -> tuple[Flow, Tensor | None]:
+class Needs(NamedTuple):
+    """What decides how closely the nodes must be followed."""
+
+    bulk: Tensor
+    """The |ω| up to which all are, `(R, 1)`."""
+    spread: Tensor
+    """Of ω, against which an error in a frequency is judged."""
+    groups: Groups | None
+    pairs: bool
+
+
+def set_free(flow: Flow, followed: Tensor, pairs: bool) -> tuple[Flow, Tensor | None]:
     """Free the nodes that are far beyond the rate that a step follows, `(B, 1, C)`.
 
     Also gives how much faster than its stand-in each node really turns; None if none is free.
     """
-    limit = (_FREE_BEYOND * followed).to(flow.omega.dtype)
+    limit = ((_FREE_WITH_PAIRS if pairs else _FREE_BEYOND) * followed).to(flow.omega.dtype)
     is_free = flow.omega.abs() > limit
     if not bool(is_free.any()):
         return flow, None
@@ -55,23 +79,72 @@ def set_free(flow: Flow, followed: Tensor) -> tuple[Flow, Tensor | None]:
     return replace(flow, omega=omega, far=limit), flow.omega.double() - omega.double()
 
 
-def detuning(batch: Batch, nodes: Nodes, bulk: Tensor) -> Tensor:
-    """Give the rate `(B, 1, C)` that a step must follow for the nodes beyond `bulk`, `(R, 1)`."""
+def slowing(flow: Flow, detuning: Tensor, field: Tensor) -> Tensor | float:
+    """Give by how much the cluster's field would have slowed each free node; 0 for the others."""
+    if flow.coupled is None or flow.links is not None:  # whose field is not known
+        return 0.0
+    power = field.double() ** 2
+    if flow.inertia is not None:
+        power = power / (1 + (flow.inertia * detuning) ** 2)
+    return (detuning - detuning.sign() * (detuning**2 - power).clamp(min=0).sqrt()) * (
+        1 - flow.coupled
+    )
+
+
+def detuning(batch: Batch, matrix: Matrix, nodes: Nodes, needs: Needs) -> Tensor:
+    """Give the rate `(B, 1, C)` that a step must follow for the nodes beyond the bulk."""
     nodes = Nodes(*(x.expand(batch.realizations, nodes.omega.shape[-1]) for x in nodes))
     k = batch.k.abs().reshape(batch.realizations, batch.couplings, 1)
-    upper = _upper_tail(nodes, bulk, k)
-    lower = _upper_tail(nodes._replace(omega=-nodes.omega), bulk, k)
-    return batch.spread(torch.maximum(upper, lower))
+    if not bool((nodes.omega.abs() > needs.bulk).any()):
+        return torch.zeros_like(batch.k)
+    care = _care(nodes, needs)
+    sides = [nodes, nodes._replace(omega=-nodes.omega)]
+    return batch.spread(torch.maximum(*(_upper_tail(matrix, x, care, needs, k) for x in sides)))
 
 
-def _upper_tail(nodes: Nodes, bulk: Tensor, k: Tensor) -> Tensor:
+class _Care(NamedTuple):
+    """What the results ask for each node, `(R, N)`."""
+
+    shift: Tensor
+    """By which its neighbours may change its frequency, if it is to turn freely."""
+    closeness: Tensor
+    """With which it must at least be followed, if it is not."""
+
+
+def _care(nodes: Nodes, needs: Needs) -> _Care:
+    shift = (_SHIFT * needs.spread).expand_as(nodes.omega)
+    closeness = torch.full_like(shift, 1 if needs.pairs else 1 / _LOOSEST)
+    if needs.pairs:
+        shift = torch.zeros_like(shift)
+    if needs.groups is not None:
+        weight = needs.groups.weight[..., 0].expand_as(shift)
+        shift = shift * (weight < 1 / _SMALL_GROUP)
+        is_one_too_many = _weight_beyond(nodes.omega.abs(), weight, needs.groups) > _FREE_IN_A_GROUP
+        shift = shift.masked_fill(is_one_too_many, -torch.inf)
+        closeness = torch.maximum(closeness, (weight / _HEAVY).sqrt().clamp(max=1))
+    return _Care(shift, closeness)
+
+
+def _weight_beyond(distance: Tensor, weight: Tensor, groups: Groups) -> Tensor:
+    """Give the weight of the nodes in each node's group that lie farther out."""
+    order = distance.argsort(1, descending=True)
+    labels, by_group = groups.labels[order].sort(dim=1, stable=True)
+    order = order.gather(1, by_group)
+    own = weight.gather(1, order)
+    before = own.cumsum(1) - own
+    first = torch.searchsorted(labels, labels)
+    return torch.empty_like(own).scatter_(1, order, before - before.gather(1, first))
+
+
+def _upper_tail(matrix: Matrix, nodes: Nodes, care: _Care, needs: Needs, k: Tensor) -> Tensor:
     """Give the rate for the nodes above the bulk, `(R, K, 1)`."""
-    count = int((nodes.omega > bulk).sum(1).max())
+    count = int((nodes.omega > needs.bulk).sum(1).max())
     if count == 0:
         return torch.zeros_like(k)
     order = nodes.omega.argsort(1)
     rising = Nodes(*(x.gather(1, order) for x in nodes))
     tail = Nodes(*(x[:, None, -count:] for x in rising))
+    care = _Care(*(x.gather(1, order[:, -count:])[:, None] for x in care))
     own, pull = tail.omega, k * tail.strength
 
     # A node can lock only with others near its frequency, and a few of them pull only so hard.
@@ -79,13 +152,57 @@ def _upper_tail(nodes: Nodes, bulk: Tensor, k: Tensor) -> Tensor:
     others = _between(rising, own - band, own + band)[0] - 1
     band = torch.minimum(band, _CAPTURE * k * tail.heaviest_edge * others)
     companions = _between(rising, own - band, own + band)[1] - tail.weight
-    may_turn_freely = (own >= _FAST * pull) & (companions <= _LONELY)
+    fast = _FAST_WITH_PAIRS if needs.pairs else _FAST
+    may_turn_freely = (own >= fast * pull) & (companions <= _LONELY)
+
+    # Those that are its neighbours shift its frequency, by at most their pull.
+    held_by = band / _CAPTURE
+    for _ in range(_NARROWINGS):
+        others = _between(rising, own - _CAPTURE * held_by, own + _CAPTURE * held_by)[0] - 1
+        held_by = torch.minimum(held_by, k * tail.heaviest_edge * others)
+    if isinstance(matrix, SparseMatrix) and bool((may_turn_freely & (held_by > care.shift)).any()):
+        held_by = _pull_of_near_neighbours(matrix, nodes.omega, order[:, -count:], held_by, k)
+    is_held = held_by > care.shift
 
     # The error in r grows as the weight of a crowd times the square of its turn in one step.
     crowd = _between(rising, own.expand_as(band), own + band)[1]
-    closeness = (crowd.clamp(min=0) / _HEAVY).sqrt().clamp(1 / _LOOSEST, 1)
-    followed = (own > bulk[:, None]) & ~may_turn_freely
+    closeness = torch.maximum((crowd.clamp(min=0) / _HEAVY).sqrt().clamp(max=1), care.closeness)
+    closeness = closeness.masked_fill(is_held & (own >= _FAST * pull), 1)
+    followed = (own > needs.bulk[:, None]) & (is_held | ~may_turn_freely)
     return (own * closeness * followed).amax(-1, keepdim=True)
+
+
+def _pull_of_near_neighbours(
+    matrix: SparseMatrix, omega: Tensor, tail: Tensor, bound: Tensor, k: Tensor
+) -> Tensor:
+    """Narrow a `bound` `(R, K, M)` on the pull between each `tail` node and those near its ω."""
+    realizations, _, count = bound.shape
+    place = torch.full_like(omega, -1, dtype=torch.long)
+    place.scatter_(1, tail, torch.arange(count, device=tail.device).expand_as(tail))
+    lowest = (omega.gather(1, tail) - _CAPTURE * bound.amax(1)).amin(1, keepdim=True)
+    is_near, ends = omega >= lowest, (matrix.pattern.rows.long(), matrix.pattern.columns.long())
+    if matrix.blocks == 1:
+        owner, entry = (is_near[:, ends[0]] & is_near[:, ends[1]]).nonzero().T
+    else:
+        (entry,) = (is_near.flatten()[ends[0]] & is_near.flatten()[ends[1]]).nonzero().T
+        owner = ends[0][entry] // matrix.n
+    head, sender = (end[entry] % matrix.n for end in ends)
+    gap = (omega[owner, head] - omega[owner, sender]).abs()[:, None]
+    pull = k[owner, :, 0] * matrix.values[entry].abs()[:, None]
+
+    # Rows run through each realization's tail. One more takes the ends that lie outside it.
+    spare = realizations * count
+    rows = [
+        (owner * count + place[owner, x]).where(place[owner, x] >= 0, spare) for x in (head, sender)
+    ]
+    held_by = torch.nn.functional.pad(bound.mT.flatten(0, 1), (0, 0, 0, 1))
+    for _ in range(_NARROWINGS):
+        is_captured = gap <= _CAPTURE * torch.maximum(held_by[rows[0]], held_by[rows[1]])
+        received, sent = (
+            torch.zeros_like(held_by).index_add(0, x, pull * is_captured) for x in rows
+        )
+        held_by = torch.minimum(held_by, torch.maximum(received, sent))
+    return held_by[:-1].unflatten(0, (realizations, count)).mT
 
 
 def _between(rising: Nodes, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,13 +33,18 @@ class Past(NamedTuple):
         count = torch.full_like(spacing, TAPS, dtype=torch.long)
         return cls(-rate * times_ago(TAPS, spacing), spacing, count)
 
-    @classmethod
-    def join(cls, parts: list["Past"]) -> "Past":
-        """Put runs side by side."""
-        offsets, spacings, counts = zip(*parts, strict=True)
-        rows = max(map(len, offsets))
-        padded = [torch.cat([x, x.new_zeros(rows - len(x), *x.shape[1:])]) for x in offsets]
-        return cls(torch.cat(padded, -1), torch.cat(spacings, -1), torch.cat(counts, -1))
+    def replaced(self, columns: Tensor, other: "Past", where: Tensor) -> "Past":
+        """Give these runs, with those of `other` in some columns, where that is true."""
+        rows, parts = max(len(self.offsets), len(other.offsets)), []
+        for mine, theirs in zip(self._padded(rows), other._padded(rows), strict=True):
+            parts.append(mine.index_copy(-1, columns, theirs.where(where, mine[..., columns])))
+        return Past(*parts)
+
+    def _padded(self, rows: int) -> "Past":
+        offsets = self.offsets
+        return self._replace(
+            offsets=torch.cat([offsets, offsets.new_zeros(rows - len(offsets), *offsets.shape[1:])])
+        )
 
     def select(self, columns: Tensor | slice) -> "Past":
         """Give the past of some of the runs."""

@@ -1,16 +1,15 @@
-"""How long each run is integrated: a transient, then windows that double until r has settled."""
+"""How long each run is integrated: a transient, then windows that double until all has settled."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchkura.dynamics.doubts import FAR_ABOVE
 from torchkura.dynamics.runs import Runs
 from torchkura.dynamics.settings import Settings
 
 FIRST_WINDOW, LAST_WINDOW = 100, 800  # in a run's unit of time
-FAR_ABOVE = 3
-"""Times the tolerance: an `r_error` beyond this earns a warning."""
 
 # Strong coupling shortens the unit, but not the beats between groups, which the spread of ω sets.
 # So the first and the last window also last this many times 1/spread, within so many products.
@@ -43,10 +42,11 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
     both_given = settings.transient is not None and settings.duration is not None
     while not both_given and bool(length.any()):
         runs.average(length)
-        stationary, error = runs.results["stationary"], runs.results["r_error"]
+        stationary = runs.results["stationary"]
         if settings.duration is None:
-            settled = stationary & (error <= settings.tolerance)
-            acceptable = stationary & (error <= FAR_ABOVE * settings.tolerance)
+            of_r = runs.results["r_error"] / settings.tolerance
+            doubt = torch.maximum(of_r, runs.results["doubts"].amax(1, keepdim=True))
+            settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
         else:  # these windows only wait for the transient to end
             settled = acceptable = stationary
         limit = torch.where(acceptable, windows.last, windows.last_resort)

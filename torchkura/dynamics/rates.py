@@ -10,6 +10,7 @@ from torchkura.dynamics import bulk, outliers
 from torchkura.dynamics.flow import detuning
 from torchkura.dynamics.links import longest_delays
 from torchkura.dynamics.model import Model
+from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.past import Reach
 from torchkura.linalg import bounds
 from torchkura.linalg.krylov import TINY, dot
@@ -129,13 +130,15 @@ class Rates:
 
 
 @torch.no_grad()
-def rates_of(model: Model) -> Rates:
-    """Estimate the rates of each run."""
+def rates_of(model: Model, groups: Groups | None = None, pairs: bool = False) -> Rates:
+    """Estimate the rates of each run. To measure groups or pairs, more nodes must be followed."""
     batch, matrix, noise = model.batch, matrix_of(model.net), model.noise
     share, (omega, centre) = shares(matrix)[..., 0], detuning(model)
     reach = bulk.reach(omega, share)
     strength, heaviest = (_of_network(matrix, x)[..., 0] for x in (_strength, _heaviest_edge))
-    tails = outliers.detuning(batch, outliers.Nodes(omega, share, strength, heaviest), reach)
+    spread = bulk.interquartile_range(omega, share) + noise.mean(-1, keepdim=True)
+    nodes = outliers.Nodes(omega, share, strength, heaviest)
+    tails = outliers.detuning(batch, matrix, nodes, outliers.Needs(reach, spread, groups, pairs))
     terms, delay = model.terms, longest_delays(matrix, model.terms.delay).expand_as(batch.k)
     lag = torch.full_like(batch.k, torch.pi / 2) if terms.has_links else terms.common_lag
     inertia = torch.atleast_1d(terms.inertia)
@@ -143,7 +146,7 @@ def rates_of(model: Model) -> Rates:
         matrix,
         k=batch.k.detach(),
         lag=lag.detach().expand_as(batch.k),
-        spread=batch.spread(bulk.interquartile_range(omega, share) + noise.mean(-1, keepdim=True)),
+        spread=batch.spread(spread),
         detuning=torch.maximum(batch.spread(reach), tails),
         two_peaks=batch.spread(bulk.has_side_peak(omega, share)),
         noise=batch.spread(noise.amax(-1, keepdim=True)),

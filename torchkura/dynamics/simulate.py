@@ -10,11 +10,11 @@ from torch import Tensor
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.choices import TOLERANCE
-from torchkura.base.errors import warn
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics import backends
 from torchkura.dynamics.choice import choose_schemes, constant_steps
+from torchkura.dynamics.doubts import warn_if_unsettled
 from torchkura.dynamics.flow import Flow, wrapped
 from torchkura.dynamics.history import on_steps
 from torchkura.dynamics.measures.coherence import Extras
@@ -22,7 +22,6 @@ from torchkura.dynamics.model import Model
 from torchkura.dynamics.noise import first_counters, started_at
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.past import GivenPast
-from torchkura.dynamics.protocol import FAR_ABOVE
 from torchkura.dynamics.rates import rates_of
 from torchkura.dynamics.resuming import remember_ends, warn_if_kicks_repeat
 from torchkura.dynamics.runs import Start
@@ -74,11 +73,13 @@ def simulate(
     `inertia`, for all nodes or for each, adds inertia·θ'' to θ'. θ' starts at `velocity0`, or ω.
 
     `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
-    a step that keeps r accurate, or RK4 if there is a `dt`.
+    a step that keeps r accurate, or RK4 if there is a `dt`. Without a `dt` each run measures its
+    `step_error`, and is made again with a finer step if that exceeds `tolerance`.
 
     Each run chooses the times that are left out. Without a `duration` it averages over windows
     that double, discarding the earlier ones, until one is stationary with `r_error` below
-    `tolerance`, or is `max_duration` long. Runs that end drifting or far above it give a warning.
+    `tolerance` and the other results as settled, or is `max_duration` long. Runs that end drifting,
+    or with some result far from settled, give a warning.
 
     >>> import torchkura as tk
     >>> run = simulate(tk.generators.complete(2), [-0.48, 0.48], 0.5, seed=0)
@@ -110,7 +111,7 @@ def run_model(
         seed = seeds.resolve(seed)
 
     with torch.no_grad(), progress_bar(progress, "simulating", 0, "steps") as bar:
-        rates = rates_of(model)
+        rates = rates_of(model, *extras)
         schemes = choose_schemes(flow, rates, settings)
         if flow.delay is not None:
             flow = on_steps(flow, constant_steps(rates, settings))
@@ -123,9 +124,9 @@ def run_model(
         before = None if flow.step is None else model.past_for(sweep.reach)
         start = Start(theta, counters, before, None if flow.inertia is None else model.velocities)
         if settings.continuation:
-            sweep.one_after_another(start, batch.couplings)
+            sweep.one_after_another(start, model.theta0 is not None, batch.couplings)
         else:
-            sweep.side_by_side(start)
+            sweep.side_by_side(start, model.theta0 is not None)
         if flow.noise is not None:
             remember_ends(counters, sweep.per_node["theta"])
 
@@ -166,24 +167,3 @@ def initial_phases(model: Model, seed: seeds.Seed) -> Tensor:
     generators = seeds.streams(seed, "phases", model.batch.realizations)
     phases = np.stack([rng.uniform(-math.pi, math.pi, model.net.n_nodes) for rng in generators])
     return torch.from_numpy(phases).to(model.net.device)
-
-
-def warn_if_unsettled(run: Simulation, settings: Settings) -> None:
-    """Warn of runs that ended drifting, or far above the tolerance."""
-    if settings.duration is None:
-        when, advice = "in their longest window", "raise max_duration"
-    else:
-        when, advice = "in the duration that was given", "try a longer transient and duration"
-    drifting, total = ~run.stationary, run.r.numel()
-    if count := int(drifting.sum()):
-        warn(
-            f"{count} of {total} runs were still drifting {when}, so their r may be off by more "
-            f"than r_error; {advice}"
-        )
-    scattered = ~drifting & (run.r_error > FAR_ABOVE * settings.tolerance)
-    if count := int(scattered.sum()):
-        worst = float(run.r_error[scattered].max())
-        warn(
-            f"{count} of {total} runs reached an r_error of up to {worst:.2g} {when}, far above "
-            f"the tolerance of {settings.tolerance:g}; {advice}"
-        )

@@ -1,6 +1,6 @@
 """The result of `simulate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -53,3 +53,11 @@ class Simulation(Result):
     """With delays: the phases across the longest one up to `theta`, `(S, R, K, N)`, to resume."""
     velocity: Tensor | None = None
     """With inertia: the final θ', `(R, K, N)`."""
+    step_error: Tensor | None = None
+    """The run's own estimate of its step's effect on r. NaN with a `dt`, which is not checked."""
+    node_frequency_error: Tensor | None = None
+    """The standard error of `node_frequency`, from the four quarters of the window."""
+    r_groups_error: Tensor | None = None
+    """The standard error of `r_groups`."""
+    _doubts: Tensor | None = field(default=None, repr=False)
+    """What the warnings are drawn from: see `doubts`."""

@@ -15,9 +15,11 @@ from torchkura.dynamics.flow import Flow
 from torchkura.dynamics.grid import MAX_STEPS, Grid
 from torchkura.dynamics.measures.averages import Averages
 from torchkura.dynamics.measures.coherence import Coherence, Extras
+from torchkura.dynamics.measures.pairs import FreeNodes
 
 # Where the legs of a window end. They are unequal, so that no periodic motion looks steady on all.
 _LEGS = (0, 0.2137, 0.4683, 0.7561, 1)
+_HALFWAY = _LEGS[2]
 
 # A backend is given as many steps at a time as keep within each of these.
 _CHUNK_STEPS = 4096  # float32 sums over more would lose digits
@@ -48,11 +50,12 @@ class Window:
     state: State
     prior: Tensor
     """The angle through which Z turned on the last leg, and in what time: `(2, B, 1, C)`."""
+    free: FreeNodes | None = None
 
     def discard(self) -> None:
         """Cross the window, and keep only the rate at which Z turns at its end."""
         self.engine.bar.total += int(self.grid.count.max())
-        self._cross(0, _LEGS[-2], None)
+        self.cross(self._at(0), self._at(_LEGS[-2]), None)
         self._measure(_LEGS[-2:], Extras())
 
     def average(self) -> Averages:
@@ -60,22 +63,33 @@ class Window:
         self.engine.bar.total += int(self.grid.count.max())
         return self._measure(_LEGS, self.engine.extras)
 
+    def new_averages(self, extras: Extras) -> Averages:
+        """Begin to measure, from where the runs are now."""
+        theta = self.state.theta
+        return Averages(Coherence(self.engine.weight, extras, theta, self.prior, self.free))
+
     def _measure(self, legs: tuple[float, ...], extras: Extras) -> Averages:
-        coherence = Coherence(self.engine.weight, extras, self.state.theta, self.prior)
-        averages = Averages(coherence)
+        averages = self.new_averages(extras)
+        coherence = averages.coherence
         for start, stop in pairwise(legs):
-            before = coherence.frame
-            travel = self._cross(start, stop, averages)
+            before, groups_before = coherence.frame, coherence.group_turn
+            travel = self.cross(self._at(start), self._at(stop), averages)
             turned = coherence.frame.turned - before.turned
             time = coherence.frame.elapsed - before.elapsed
             averages.drift.add_leg(travel, turned, time)
+            if averages.group_drift is not None:
+                averages.group_drift.add_leg(travel, coherence.group_turn - groups_before, time)
+            if coherence.pairs is not None and stop == _HALFWAY:
+                coherence.pairs.mark_halfway()
         self.prior = torch.stack([turned, time])
         return averages
 
-    def _cross(self, start: float, stop: float, averages: Averages | None) -> Tensor:
-        """Take the steps between two shares of the window, and give how far each phase travels."""
-        count, counters = self.grid.count, self.state.counters
-        first, end = ((share * count.double()).round().long() for share in (start, stop))
+    def _at(self, share: float) -> Tensor:
+        return (share * self.grid.count.double()).round().long()
+
+    def cross(self, first: Tensor, end: Tensor, averages: Averages | None) -> Tensor:
+        """Take each run's steps from one number up to another, and give how far each phase goes."""
+        counters = self.state.counters
         most, chunk = int((end - first).max()), self._chunk_size()
         measure = None if averages is None else averages.coherence
         travel = -self.state.theta.double()
@@ -88,7 +102,7 @@ class Window:
             self.state, turns = self.engine.advance(self.flow, self.state, steps, measure)
             travel.add_(turns, alpha=math.tau)
             if averages is not None:
-                averages.add(sizes.double(), progress=index.double() / count.clamp(min=1))
+                averages.add(*self.grid.samples(index, sizes))
             self.engine.bar.update(len(rows))
 
         # On grids of their own, the runs of a sweep all skip ahead alike, and so share their noise.

@@ -14,11 +14,12 @@ from torchkura.base.choices import SWEEP, TOLERANCE
 from torchkura.base.errors import collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
+from torchkura.dynamics.doubts import warn_if_unsettled
 from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
 from torchkura.dynamics.past import GivenPast
 from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import run_model, warn_if_unsettled
+from torchkura.dynamics.simulate import run_model
 from torchkura.dynamics.simulation import Simulation
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
 from torchkura.network import Network, as_network, as_node_values

@@ -62,10 +62,13 @@ class Onset(Result):
         weight = per_network(self.net, shares(matrix_of(self.net))[..., 0])
         lower, upper = weighted_quantiles(self.omega.double(), weight, [0.25, 0.75])
         spread = upper - lower + as_real("noise", self.settings["noise"]).mean().item()
-        frequency = run.node_frequency.take_along_dim(order[..., None], -2).double().contiguous()
-        return passages.joining(
-            k, frequency, weight, spread, run.duration.gather(-1, order).double()
+        assert run.node_frequency_error is not None
+        frequency, error = (
+            x.take_along_dim(order[..., None], -2).double().contiguous()
+            for x in (run.node_frequency, run.node_frequency_error)
         )
+        duration = run.duration.gather(-1, order).double()
+        return passages.joining(k, frequency, error, weight, spread, duration)
 
     def _rising(self) -> tuple[Tensor, Tensor]:
         """Give the couplings in rising order, and their places. Of a loop, take the way up."""

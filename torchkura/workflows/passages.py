@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchkura.base.errors import warn
+
 _SAME_FREQUENCY = 0.02  # of the spread of ω: nodes this close turn together
+_SIGMAS = 2
+_OPEN_FACTOR, _MOST_OPEN = 1.25, 0.1  # a joining coupling this uncertain, for this share of nodes
 
 
 def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
@@ -15,17 +19,17 @@ def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
 
 
 def joining(
-    k: Tensor, frequency: Tensor, weight: Tensor, spread: Tensor, duration: Tensor
+    k: Tensor, frequency: Tensor, error: Tensor, weight: Tensor, spread: Tensor, duration: Tensor
 ) -> Tensor:
     """Give the k from which each node stays with the cluster, `(..., N)`; NaN if it never does.
 
-    `frequency` is `(..., K, N)`, `weight` `(..., N)` and `spread` `(...)`. The cluster is the
-    heaviest set of nodes with one mean frequency.
+    `frequency` and its `error` are `(..., K, N)`, `weight` is `(..., N)` and `spread` `(...)`. The
+    cluster is the heaviest set of nodes with one mean frequency. There is a warning if the errors
+    leave many of the couplings open.
     """
     one_slip = torch.pi / duration  # stands in where all the frequencies are equal
-    tolerance = (_SAME_FREQUENCY * spread[..., None]).where(spread[..., None] > 0, one_slip)[
-        ..., None
-    ]
+    tolerance = (_SAME_FREQUENCY * spread[..., None]).where(spread[..., None] > 0, one_slip)
+    tolerance, one_slip = tolerance[..., None], one_slip[..., None]
     rising, order = frequency.sort(-1)
     weight_before = weight[..., None, :].expand_as(frequency).gather(-1, order).cumsum(-1)
     weight_before = torch.nn.functional.pad(weight_before, (1, 0))
@@ -36,6 +40,19 @@ def joining(
     )
     middle = (first.gather(-1, heaviest) + end.gather(-1, heaviest) - 1) // 2
 
-    is_with = (frequency - rising.gather(-1, middle)).abs() <= tolerance
-    stays = is_with.flip(-2).cummin(-2).values.flip(-2)
-    return k[..., None].where(stays, torch.inf).amin(-2).nan_to_num(posinf=torch.nan)
+    gap = (frequency - rising.gather(-1, middle)).abs()
+
+    def from_where_within(limit: Tensor) -> Tensor:
+        stays = (gap <= limit).flip(-2).cummin(-2).values.flip(-2)
+        return k[..., None].where(stays, torch.inf).amin(-2)
+
+    # A locked node that only sways in a short window has not slipped, so it is with the cluster.
+    swaying = torch.maximum(tolerance, torch.minimum(_SIGMAS * error, one_slip))
+    joins, earliest = from_where_within(swaying), from_where_within(swaying + _SIGMAS * error)
+    is_open = (joins > _OPEN_FACTOR * earliest) & (earliest < k[..., -1:])
+    if (share := float(is_open.double().mean())) > _MOST_OPEN:
+        warn(
+            f"the joining couplings of {share:.0%} of the nodes may be too high, as their mean "
+            "frequencies are too uncertain to tell whether they have locked; give a longer duration"
+        )
+    return joins.nan_to_num(posinf=torch.nan)

@@ -9,15 +9,16 @@ from torch import Tensor
 from torchkura.base import seeds
 from torchkura.base.errors import ConvergenceError, warn
 from torchkura.base.progress import log_stage
+from torchkura.dynamics.doubts import warn_if_unsettled
 from torchkura.dynamics.measures.coherence import Extras
 from torchkura.dynamics.model import Model
-from torchkura.dynamics.simulate import run_model, warn_if_unsettled
-from torchkura.dynamics.simulation import Simulation
+from torchkura.dynamics.simulate import run_model
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network
 from torchkura.workflows.onset import Study, thresholds
 
 MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
+_JUDGED = ("r", "r_error", "stationary", "_doubts")
 _FLAT = 1e-4  # pairs that differ by less, as when all lock, have no pattern to correlate
 
 
@@ -90,11 +91,7 @@ def scan(
         runs.append(replace(run, phase_locking=None, past=None))
 
     maps = {name: torch.stack([getattr(run, name) for run in runs]).cpu() for name in MAPS}
-    _warn_of_all(runs[0], maps, study)
+    judged = {name: torch.stack([getattr(run, name) for run in runs]) for name in _JUDGED}
+    warn_if_unsettled(replace(runs[0], **judged), study.settings)  # type: ignore[arg-type]
     extra = {} if target is None else {"correlation": np.stack(correlations)}
     return Scan(np.array(onsets), {name: x.numpy() for name, x in maps.items()} | extra)
-
-
-def _warn_of_all(run: Simulation, maps: dict[str, Tensor], study: Study) -> None:
-    together = replace(run, r=maps["r"], r_error=maps["r_error"], stationary=maps["stationary"])
-    warn_if_unsettled(together, study.settings)

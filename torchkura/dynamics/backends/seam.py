@@ -43,6 +43,11 @@ class State(NamedTuple):
         theta, counters, *memory = (x[..., columns].contiguous() for x in self.tensors)
         return State(theta, counters, tuple(memory))
 
+    def copy(self) -> "State":
+        """Give a state that no backend will write to."""
+        theta, counters, *memory = (x.clone() for x in self.tensors)
+        return State(theta, counters, tuple(memory))
+
     def ready_for(
         self, scheme: Scheme, flow: Flow, past: Past | None = None, velocity: Tensor | None = None
     ) -> "State":

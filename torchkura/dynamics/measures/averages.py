@@ -1,5 +1,7 @@
 """The time averages of one window, reduced as the steps arrive."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,48 +11,90 @@ from torchkura.dynamics.measures.drift import Drift
 from torchkura.dynamics.rates import Rates
 from torchkura.linalg.krylov import TINY, dot
 
+R, METASTABILITY, GROUPS = 0, 1, slice(2, None)
+"""The places of the averages that are taken over blocks."""
+
+_LEAST_SWING = 1e-3  # a smaller metastability is linearized as if it were this
+_CREEP_TO_ERROR = (
+    0.3  # nodes that have not made one turn shift a mean by about this of their weight
+)
+
+
+class Series(NamedTuple):
+    """r, the metastability and each group's r over the blocks of a window, `(B, A, C)`."""
+
+    value: Tensor
+    error: Tensor
+    means: Tensor
+    """`(BLOCKS, B, A, C)`. For the metastability, what each block adds to it to first order."""
+    offset: Tensor
+    """By which r exceeds |Z| at the start of the window."""
+
+    def linear(self, moments: Tensor) -> Tensor:
+        """Turn the blocks' means of |Z|, its squared change and the groups' |Z| into `means`."""
+        swing = self.value[:, METASTABILITY].clamp(min=_LEAST_SWING)
+        about_r = moments[..., METASTABILITY, :] - 2 * self.offset[:, 0] * moments[..., R, :]
+        means = moments.clone()
+        means[..., METASTABILITY, :] = about_r / (2 * swing)
+        return means
+
 
 class Averages:
     """Running sums for runs `(B, 1, C)`. Their size does not depend on the window's length."""
 
     def __init__(self, coherence: Coherence) -> None:
-        self.coherence, self.start = coherence, coherence.frame
+        self.coherence, self.start, groups = coherence, coherence.frame, coherence.groups
         self.origin = self.start.z.abs()  # sums of squares are taken about it, to keep their digits
-        self.blocks, self.drift = Blocks(self.origin), Drift(coherence.weight)
-        self.square = torch.zeros_like(self.origin)
-        self.group_sums: Tensor | float = 0.0
+        self.blocks = Blocks(self.origin, 2 + (0 if groups is None else len(groups.sizes)))
+        self.drift = Drift(coherence.weight)
+        self.group_drift = (
+            None if groups is None else Drift(groups.weight.to(coherence.weight.dtype), groups)
+        )
 
     def add(self, steps: Tensor, progress: Tensor) -> None:
         """Take the steps that `coherence` has just seen, and where in the window each lies."""
         z, z_groups = self.coherence.hand_over()
         modulus = z.abs()
-        self.blocks.add(modulus, steps, progress)
-        self.square = self.square + (steps * (modulus - self.origin) ** 2).sum(0)
-        if z_groups is not None:
-            self.group_sums = self.group_sums + (steps * z_groups.abs()).sum(0)
+        moments = [modulus, (modulus - self.origin) ** 2]
+        moments += [] if z_groups is None else [z_groups.abs()]
+        self.blocks.add(torch.cat(moments, -2), steps, progress)
 
-    def results(self, rates: Rates) -> dict[str, Tensor]:
-        """Give the averages, with frequencies in the flow's frame."""
+    def series(self) -> Series:
+        """Give the averages that have blocks, with their errors."""
+        value, _ = self.blocks.mean_and_error()
+        offset = value[:, R, None] - self.origin
+        value[:, METASTABILITY] = (value[:, METASTABILITY] - offset[:, 0] ** 2).clamp(min=0).sqrt()
+        series = Series(value, value, value, offset)
+        linear = self.blocks.with_integral(series.linear(self.blocks.integral))
+        return series._replace(error=linear.mean_and_error()[1], means=linear.means)
+
+    def results(self, rates: Rates, series: Series) -> dict[str, Tensor]:
+        """Give the averages, with frequencies in the flow's frame, and what tells their errors."""
         weight, total = self.coherence.weight, self.blocks.time.sum(0).clamp(min=TINY)
-        matrix = rates.matrix
-        r, error = self.blocks.mean_and_error()
-        variance = (self.square / total - (r - self.origin) ** 2).clamp(min=0)
+        matrix, of_r = rates.matrix, self.blocks.with_integral(self.blocks.integral[..., :1, :])
+        r, swing = series.value[:, R, None], series.value[:, METASTABILITY, None]
         real, imaginary = self.coherence.phasor / total.to(weight.dtype).clamp(min=1e-37)
-        drifting = self.blocks.is_smooth() & self.drift.has_rearranged()
+        drifting = of_r.is_smooth() & self.drift.has_rearranged()
         drifting |= self.drift.is_creeping(r) | self.drift.is_loose(r, rates, total)
         results = {
             "r": r,
-            "r_error": error,
+            "r_error": series.error[:, R, None],
             "r_phasor": torch.hypot(dot(weight, real), dot(weight, imaginary)),
             "frequency": (self.coherence.frame.turned - self.start.turned) / total,
-            "susceptibility": matrix.n * variance,
-            "metastability": variance.sqrt(),
-            "stationary": self.blocks.is_level() & ~drifting,
+            "susceptibility": matrix.n * swing**2,
+            "metastability": swing,
+            "metastability_error": series.error[:, METASTABILITY, None],
+            "stationary": of_r.is_level() & ~drifting,
             "local": torch.hypot(matrix @ real, matrix @ imaginary),
             "node_frequency": self.drift.travel / total,
+            "node_frequency_error": self.drift.frequency_error(),
         }
-        if self.coherence.groups is not None:
-            results["r_groups"] = self.coherence.groups.blank_empty(self.group_sums / total)
-        if self.coherence.pairs is not None:
-            results["phase_locking"] = self.coherence.pairs.mean(total)
+        if (groups := self.coherence.groups) is not None and self.group_drift is not None:
+            of_groups = self.blocks.with_integral(self.blocks.integral[..., GROUPS, :])
+            creeping = self.group_drift.creeping(series.value[:, GROUPS])
+            results["r_groups"] = groups.blank_empty(series.value[:, GROUPS])
+            results["r_groups_error"] = groups.blank_empty(series.error[:, GROUPS])
+            results["r_groups_drift"] = torch.maximum(of_groups.trend(), _CREEP_TO_ERROR * creeping)
+        if (pairs := self.coherence.pairs) is not None:
+            results["phase_locking"], results["phase_locking_error"] = pairs.mean_and_error()
         return results

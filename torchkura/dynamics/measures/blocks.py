@@ -1,5 +1,7 @@
 """The means of |Z| over blocks of a window: they give its error, and show slow change."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -17,32 +19,49 @@ _SMOOTH_RATIO = 0.35
 
 
 class Blocks:
-    """The time, and the integral of |Z|, in each block: `(BLOCKS, B, 1, C)`."""
+    """The time in each block, `(BLOCKS, B, 1, C)`, and the integrals of some values in it."""
 
-    def __init__(self, like: Tensor) -> None:
-        self.time, self.integral = like.new_zeros(2, BLOCKS, *like.shape)
+    def __init__(self, like: Tensor, count: int = 1) -> None:
+        """`count` values lie along the axis where `like` has 1."""
+        self.time = like.new_zeros(BLOCKS, *like.shape)
+        self.integral = self.time.repeat(1, 1, count, 1)
 
-    def add(self, modulus: Tensor, steps: Tensor, progress: Tensor) -> None:
-        """Take |Z| after some steps, each at a share of the window."""
+    def with_integral(self, integral: Tensor) -> "Blocks":
+        """Give the same blocks for other values."""
+        other = copy.copy(self)
+        other.integral = integral
+        return other
+
+    @property
+    def means(self) -> Tensor:
+        """The mean in each block."""
+        return self.integral / self.time.clamp(min=TINY)
+
+    def add(self, values: Tensor, steps: Tensor, progress: Tensor) -> None:
+        """Take the values after some steps, each at a share of the window."""
         block = (progress * BLOCKS).long().clamp(max=BLOCKS - 1)
         self.time.scatter_add_(0, block, steps)
-        self.integral.scatter_add_(0, block, steps * modulus)
+        self.integral.scatter_add_(0, block.expand_as(values), steps * values)
 
     def mean_and_error(self) -> tuple[Tensor, Tensor]:
         """Give the mean, and the largest of its standard errors from 32, 16 and 8 blocks."""
         return _mean_and_error(self.integral, self.time, levels=3)
 
-    def is_level(self) -> Tensor:
-        """Tell where the halves agree, by the scatter of the calmer one, and swings are small."""
+    def trend(self) -> Tensor:
+        """Give by how much the halves differ beyond what the scatter of the calmer one explains."""
         halves = zip(self.integral.chunk(2), self.time.chunk(2), strict=True)
         (early, early_error), (late, late_error) = (_mean_and_error(*h, levels=2) for h in halves)
         error_of_difference = 2**0.5 * torch.minimum(early_error, late_error)
-        agree = (late - early).abs() <= _DRIFT_SIGMAS * error_of_difference + _DRIFT_FLOOR
+        return ((late - early).abs() - _DRIFT_SIGMAS * error_of_difference).clamp(min=0)
+
+    def is_level(self) -> Tensor:
+        """Tell where the halves agree, and swings are small."""
+        agree = self.trend() <= _DRIFT_FLOOR
         return agree & (self.time > 0).all(0) & (self.mean_and_error()[1] <= _WILD_ERROR)
 
     def is_smooth(self) -> Tensor:
         """Tell where a change about as slow as the window outweighs all faster ones."""
-        means = self.integral / self.time.clamp(min=TINY)
+        means = self.means
         return means.diff(dim=0).square().mean(0) < _SMOOTH_RATIO * means.var(0)
 
 

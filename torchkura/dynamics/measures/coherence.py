@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.measures.frame import Frame
-from torchkura.dynamics.measures.pairs import Pairs
+from torchkura.dynamics.measures.pairs import FreeNodes, Pairs
 from torchkura.dynamics.order_parameter import Groups
 
 
@@ -20,14 +20,25 @@ class Extras(NamedTuple):
 class Coherence:
     """Z and each group's Z after every step, and each node's ∫e^(iθ) dt in the turning frame."""
 
-    def __init__(self, weight: Tensor, extras: Extras, theta: Tensor, prior: Tensor) -> None:
+    def __init__(
+        self,
+        weight: Tensor,
+        extras: Extras,
+        theta: Tensor,
+        prior: Tensor,
+        free: FreeNodes | None = None,
+    ) -> None:
         """`prior` holds the angle through which Z turned just before, and in what time."""
         self.weight, self.groups = weight.to(theta.dtype), extras.groups
-        self.pairs = Pairs(theta) if extras.pairs else None
+        self.pairs = Pairs(theta, free) if extras.pairs else None
         z = self._order(theta.cos(), theta.sin())
         self.frame = Frame(z, prior[0], prior[1], torch.zeros_like(z.real))
         self.phasor = theta.new_zeros(2, *theta.shape)
         """The real and the imaginary part."""
+        self.group_turn = torch.zeros_like(z.real)
+        """The angle through which each group's Z has turned."""
+        if self.groups is not None:
+            self._last_groups = self.groups.order(theta.double().cos(), theta.double().sin())
         self._z: list[Tensor] = []
         self._z_groups: list[Tensor] = []
 
@@ -51,8 +62,15 @@ class Coherence:
         self._z.append(z)
         if z_groups is not None:
             self._z_groups.append(z_groups)
+            self._follow_groups(z_groups, steps > 0)
         self.frame, angles = self.frame.follow(z, steps.double())
         return angles
+
+    def _follow_groups(self, z: Tensor, is_taken: Tensor) -> None:
+        """A run that has finished idles through the last steps, and has no readings for them."""
+        path = torch.cat([self._last_groups[None], z])
+        self.group_turn = self.group_turn + ((z * path[:-1].conj()).angle() * is_taken).sum(0)
+        self._last_groups = path.gather(0, is_taken.sum(0, keepdim=True).expand_as(z[:1]))[0]
 
     def hand_over(self) -> tuple[Tensor, Tensor | None]:
         """Give Z `(S, B, 1, C)` and the groups' `(S, B, G, C)` since the last call."""

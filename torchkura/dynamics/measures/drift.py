@@ -7,6 +7,7 @@ that says nothing about its mean. The nodes' own phases show it all the same.
 import torch
 from torch import Tensor
 
+from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.rates import Rates
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.statistics import weighted_quantiles
@@ -32,36 +33,55 @@ class Drift:
     slip: Tensor
     """Against the main cluster."""
 
-    def __init__(self, weight: Tensor) -> None:
-        self.weight, self.legs = weight, 0
+    def __init__(self, weight: Tensor, groups: Groups | None = None) -> None:
+        """With `groups`, each node slips against its own group, and has its weight in that."""
+        self.weight, self.groups, self.legs = weight, groups, 0
+        self.time = torch.zeros_like(weight[:, :1], dtype=torch.float64)
 
     def add_leg(self, travel: Tensor, collective: Tensor, time: Tensor) -> None:
-        """Take each node's travel on one leg, and that of Z's phase, `(B, 1, C)`."""
+        """Take each node's travel on one leg, and that of the phase of Z, or of each group's Z."""
         # Z wavers with the fast nodes, so measure from the mean of those that stay near it.
-        slip = (travel - collective).to(self.weight.dtype)
+        slip = (travel - self._for_each_node(collective)).to(self.weight.dtype)
         weight = self.weight * _nearness(slip)
-        slip -= (dot(weight, slip) / weight.sum(1, keepdim=True)).nan_to_num()
+        slip -= self._for_each_node((self._total(weight * slip) / self._total(weight)).nan_to_num())
         speed = slip * (1 / time.clamp(min=TINY)).to(slip.dtype).nan_to_num()
         if self.legs == 0:
-            self.travel, self.slip, self.slowest, self.fastest = travel, slip, speed, speed.clone()
+            self.travel, self.slip, self.slowest, self.fastest = (
+                travel.clone(),
+                slip,
+                speed,
+                speed.clone(),
+            )
+            self.squares = torch.zeros_like(slip)
         else:
+            # The weighted sum of squares about the mean frequency, updated as Welford does.
+            surprise = travel / time.clamp(min=TINY) - self.travel / self.time.clamp(min=TINY)
+            self.squares += surprise**2 * (time * self.time / (time + self.time).clamp(min=TINY))
             self.travel += travel
             self.slip += slip
             torch.minimum(self.slowest, speed, out=self.slowest)
             torch.maximum(self.fastest, speed, out=self.fastest)
-        self.legs += 1
+        self.time, self.legs = self.time + time, self.legs + 1
+
+    def frequency_error(self) -> Tensor:
+        """Give the standard error of each node's mean frequency, from its scatter over the legs."""
+        return (self.squares / (max(self.legs - 1, 1) * self.time.clamp(min=TINY))).sqrt()
 
     def has_rearranged(self) -> Tensor:
         """Tell where the nodes have moved enough to change r, if they go on in the same way."""
         return self._weight_moved(_HORIZON * self.slip) > _STAKE
 
-    def is_creeping(self, r: Tensor) -> Tensor:
-        """Tell where enough nodes to change r drift steadily, and have not made one turn."""
+    def creeping(self, r: Tensor) -> Tensor:
+        """Give the part of r that nodes hold which drift steadily, and have not made one turn."""
         forwards = _STEADY * self.slowest > self.fastest
         backwards = _STEADY * self.fastest < self.slowest
         distance = self.slip.abs()
         slow = (distance > _ROUNDING[distance.dtype]) & (distance < 2 * torch.pi)
-        return r * dot(self.weight, (forwards | backwards) & slow) > _STAKE
+        return r * self._total(self.weight * ((forwards | backwards) & slow))
+
+    def is_creeping(self, r: Tensor) -> Tensor:
+        """Tell where enough nodes do that to change r."""
+        return self.creeping(r) > _STAKE
 
     def is_loose(self, r: Tensor, rates: Rates, time: Tensor) -> Tensor:
         """Tell where groups have moved in a way that their edges cannot undo within a window.
@@ -79,6 +99,12 @@ class Drift:
         is_slow = rates.k.abs() * time * restoring < _RELAXATIONS * dot(self.weight * slip, slip)
         too_short = (is_slow & (rates.pull * time > _TIGHT)) | (time < _BRIEF * rates.unit)
         return too_short & (r * self._weight_moved(_GROUP_HORIZON * slip) > _STAKE)
+
+    def _total(self, x: Tensor) -> Tensor:
+        return x.sum(1, keepdim=True) if self.groups is None else self.groups.total(x)
+
+    def _for_each_node(self, x: Tensor) -> Tensor:
+        return x if self.groups is None else x[:, self.groups.labels]
 
     def _weight_moved(self, slip: Tensor) -> Tensor:
         return dot(self.weight, slip.square().clamp(max=1))
