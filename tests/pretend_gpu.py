@@ -11,7 +11,6 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 EITHER = None  # for what torch makes inside an operation, on the device that it takes to be right
@@ -21,10 +20,11 @@ _TAKE_A_HOST_NUMBER = {"masked_fill", "masked_fill_", "fill_", "fill", *_INDEXIN
 
 
 def _memory(tensor):
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+    with torch._C.DisableTorchFunction():
         if tensor.layout != torch.strided:
-            tensor = tensor.detach()
-            tensor = tensor._values() if tensor.is_sparse else tensor.values()
+            with torch._C._DisableTorchDispatch():
+                tensor = tensor.detach()
+                tensor = tensor._values() if tensor.is_sparse else tensor.values()
         return tensor.untyped_storage()
 
 
@@ -33,7 +33,13 @@ def place(tensor):
 
 
 def _tensors(*values):
-    return [x for x in tree_leaves(values) if isinstance(x, torch.Tensor)]
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple | dict):
+            found += _tensors(*(value.values() if isinstance(value, dict) else value))
+    return found
 
 
 def _mark(result, where, inputs=()):

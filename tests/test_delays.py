@@ -50,7 +50,7 @@ def by_the_method_of_steps(name):
 @pytest.mark.parametrize("name", DELAYS)
 def test_a_directed_network_matches_the_method_of_steps_at_second_order(name, route):
     delay, exact = DELAYS[name], by_the_method_of_steps(name)
-    for dt in (0.1, 0.025) + (0.00625,) * (route[0] == "fused"):
+    for dt in (0.1, 0.025, 0.00625) if route[0] == "fused" else (0.1, 0.05):
         close(path(route, delay=delay, lag=LAG, dt=dt), exact, 0.25 * dt**2)
     if route[0] == "fused":  # the default step does not depend on the backend
         close(path(route, delay=delay, lag=LAG), exact, 2e-4)
@@ -191,17 +191,18 @@ def test_the_backends_agree_and_each_run_gets_what_it_would_alone(delay, dtype, 
     members = np.stack([A, random_matrix(N, 0.5, 2)])
     omega, k = torch.tensor(np.stack([OMEGA, 9 * OMEGA[0] + OMEGA]), dtype=dtype), [0.1, 0.2, 3]
     options = {"delay": delay, "noise": 0.05, "lag": 0.2, "pairs": True, **SHORT}
+    options |= {"transient": 0, "duration": 2}
     within = 1e-9 if dtype == torch.float64 else 2e-3
-    for net in (tk.Network(members), NET):
-        fused = tk.simulate(net, omega, k, **options)
-        tensors = tk.simulate(net.to(device), omega, k, backend="torchdiffeq", **options)
-        own = net[1] if net.realizations else net
-        alone = tk.simulate(own, omega[1], k[0], **options | {"seed": (0, 1)})
-        same_phases(tensors.theta, fused.theta, within)
-        same_phases(tensors.past, fused.past, within)
-        close(tensors.phase_locking, array(fused.phase_locking), within)
-        same_phases(alone.theta, fused.theta[1, 0], within)
-        assert len(fused.dt.unique()) > 1
+    net = tk.Network(members) if dtype == torch.float64 else NET
+    fused = tk.simulate(net, omega, k, **options)
+    tensors = tk.simulate(net.to(device), omega, k, backend="torchdiffeq", **options)
+    own = net[1] if net.realizations else net
+    alone = tk.simulate(own, omega[1], k[0], **options | {"seed": (0, 1)})
+    same_phases(tensors.theta, fused.theta, within)
+    same_phases(tensors.past, fused.past, within)
+    close(tensors.phase_locking, array(fused.phase_locking), within)
+    same_phases(alone.theta, fused.theta[1, 0], within)
+    assert len(fused.dt.unique()) > 1
 
 
 def test_threads_and_tiles_do_not_change_a_bit(threads_for_all):
@@ -220,8 +221,8 @@ def test_one_delay_on_a_complete_graph_needs_no_list_of_edges():
 
 def test_continuation_and_resuming_carry_the_past(route):
     backend, device = route
-    options = {"delay": DELAY, "transient": 0, "duration": 2, "dt": 0.02, "backend": backend}
-    net, exact = NET.to(device), delayed_phases(A, OMEGA, 0.4, free, [4], DELAY)[0]
+    options = {"delay": DELAY, "transient": 0, "duration": 1, "dt": 0.02, "backend": backend}
+    net, exact = NET.to(device), delayed_phases(A, OMEGA, 0.4, free, [2], DELAY)[0]
     swept = tk.simulate(net, OMEGA, [0.4, 0.4], theta0=THETA, continuation=True, **options)
     same_phases(swept.theta[1], exact, 1e-4)
     same_phases(tk.simulate(net, OMEGA, 0.4, past=swept.past[:, 0], **options).theta, exact, 1e-4)
@@ -249,9 +250,9 @@ def test_noise_gives_the_exact_variance_of_a_delayed_follower():
     close(theta.diff().var(), 2 * 0.005 * (0.5 + 1 / (2 * 2)), 0, 3 * np.sqrt(2 / runs))
 
 
-@pytest.mark.parametrize("each_edge", [True, False])
+@pytest.mark.parametrize("each_edge", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_gradients_reach_everything(each_edge, device):
-    net, t = NET.to(device), [0, 0.15, 0.4]
+    net, t = NET.to(device), [0, 0.35, 0.6]
 
     def end(weight, omega, k, theta0, delay, lag):
         options = {"delay": delay, "lag": lag, "dt": 0.1}

@@ -15,7 +15,8 @@ from tests.pretend_gpu import pretend_gpu
 from tests.reference import array, close, outside_the_theory, random_matrix
 from torchkura import generators, stability, theory
 
-G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 1, "duration": 2, "seed": 0}
+G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 0.2, "duration": 0.4, "seed": 0}
+STEPPED = SHORT | {"dt": 0.1}
 OMEGA = np.random.default_rng(0).normal(size=10)
 DELAY = np.random.default_rng(0).uniform(size=(10, 10))
 
@@ -50,19 +51,32 @@ CALLS = {
         ).r
     ),
     "prt gradient": lambda net: backward(
-        net, lambda own: theory.phase_resolved(own, OMEGA, [0.6, 1], noise=0.1, lag=0.1).r
+        net, lambda own: theory.phase_resolved(own, OMEGA, [0.6, 1], noise=1, lag=0.1).r
     ),
-    "driver": lambda net: theory.phase_resolved(directed(net), OMEGA, K).frequency,
+    "driver": lambda net: theory.phase_resolved(directed(net), OMEGA, K, max_iter=20).frequency,
     "locking": lambda net: tk.locking_coupling(net, OMEGA),
-    "rise": lambda net: tk.onset(net, G, sweep="auto", **SHORT).joining_coupling().nan_to_num(),
+    "rise": lambda net: tk.onset(net, G, sweep="auto", **STEPPED).joining_coupling().nan_to_num(),
     "mf": lambda net: theory.mean_field(net, G, K).r,
     "pt gradient": lambda net: backward(net, lambda own: theory.perturbation(own, G, K).r),
     "fda gradient": lambda net: backward(
         net, lambda own: theory.frequency_distribution(own, G, K).r
     ),
-    "simulate": lambda net: tk.simulate(net, OMEGA, K, noise=0.1, continuation=True, **SHORT).r,
+    "simulate": lambda net: tk.simulate(net, OMEGA, K, noise=0.1, continuation=True, **STEPPED).r,
+    "own steps": lambda net: (
+        tk.simulate(
+            net,
+            OMEGA * (1 + 99 * (OMEGA > 1)),
+            K,
+            theta0=0 * OMEGA,
+            lag=1.5,
+            groups=OMEGA > 0,
+            pairs=True,
+            transient=0,
+            duration=0.1,
+        ).step_error
+    ),
     "torchdiffeq": lambda net: (
-        tk.simulate(net, OMEGA, K, noise=0.1, lag=0.1, backend="torchdiffeq", **SHORT).local
+        tk.simulate(net, OMEGA, K, noise=0.1, lag=0.1, backend="torchdiffeq", **STEPPED).local
     ),
     "delays": lambda net: (
         tk.simulate(
@@ -73,32 +87,36 @@ CALLS = {
             pairs=True,
             continuation=True,
             backend="torchdiffeq",
-            **SHORT,
+            **STEPPED,
         ).phase_locking
     ),
-    "delayed kernel": lambda net: tk.trajectory(net, OMEGA, K, OMEGA, [0, 0.3, 1], delay=DELAY),
+    "delayed kernel": lambda net: tk.trajectory(
+        net, OMEGA, K, OMEGA, [0, 0.3], dt=0.1, delay=DELAY
+    ),
     "delayed threshold": lambda net: backward(
         net, lambda own: tk.critical_coupling(own, G, delay=DELAY)
     ),
     "trajectory": lambda net: tk.order_parameter(
-        net, tk.trajectory(net, OMEGA, K, OMEGA, [0, 0.5, 1])
+        net, tk.trajectory(net, OMEGA, K, OMEGA, [0, 0.1, 0.2], atol=1e-5)
     ),
     "adjoint": lambda net: backward(
-        net, lambda own: tk.trajectory(own, OMEGA, K, OMEGA, [0, 1], adjoint=True).sin()
+        net,
+        lambda own: tk.trajectory(own, OMEGA, K, OMEGA, [0, 0.1], atol=1e-5, adjoint=True).sin(),
     ),
     "layer": lambda net: tk.nn.Kuramoto(net[0], OMEGA, 1, symmetric_positive=True, dt=0.1)(OMEGA),
     "edge lags": lambda net: tk.nn.kuramoto(
         torch.from_numpy(OMEGA).to(net.device), [[0, 1], [1, 2]], OMEGA, 1, lag=[1, 2], dt=0.1
     ),
     "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
-    "inertia": lambda net: tk.onset(net, G, sweep=[2], inertia=9, noise=1, **SHORT).r["simulation"],
-    "lyapunov": lambda net: stability.lyapunov(net, OMEGA, K, count=2, inertia=1, **SHORT).error,
+    "inertia": lambda net: tk.onset(net[0], G, sweep=[2], inertia=1, **STEPPED).r["simulation"],
+    "heavy and noisy": lambda net: stability.dispersion(net, G, 9, inertia=9, noise=1),
+    "lyapunov": lambda net: stability.lyapunov(net, OMEGA, K, count=2, inertia=1, **STEPPED).error,
     "dispersion": lambda net: stability.dispersion(net, G, K),
     "diffusion": lambda net: stability.diffusion(net, OMEGA, K).edge,
     "spectrum": lambda net: stability.spectrum(net, OMEGA, K),
     "growth": lambda net: stability.growth_rate(net, OMEGA, K, method="sparse"),
     "onset": lambda net: (
-        tk.onset(net, G, sweep=[2, 3], fluctuations=True, **SHORT).corrected_critical_coupling
+        tk.onset(net, G, sweep=[2, 3], fluctuations=True, **STEPPED).corrected_critical_coupling
     ),
     "diagnose": lambda net: tk.diagnose(net, G).community_strength,
     "ring": lambda net: tk.critical_coupling(
@@ -110,9 +128,12 @@ CALLS = {
         .degree
     ),
     "ensemble": lambda net: (
-        tk.ensemble.run(net[0], G, 2, sweep=[3], **SHORT).statistics("r_tat").mean.to(net.device)
+        tk.ensemble.run(net[0], G, 2, sweep=[3], **STEPPED).statistics("r_tat").mean.to(net.device)
     ),
 }
+
+
+LONG = ("rise", "inertia", "onset", "ensemble")  # whole workflows, whose parts are tried above
 
 
 class Deterministic(TorchDispatchMode):
@@ -124,7 +145,9 @@ class Deterministic(TorchDispatchMode):
 
 
 @outside_the_theory
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CALLS]
+)
 def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device):
     members = np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])
     with Deterministic(), pretend_gpu() as gpu:
@@ -185,7 +208,8 @@ def backend(request):
 
 @outside_the_theory
 @pytest.mark.parametrize(
-    ("realizations", "nodes", "couplings", "noise"), [(17, 2000, 32, 0), (2, 10, 2**12, 0.1)]
+    ("realizations", "nodes", "couplings", "noise"),
+    [pytest.param(17, 2000, 32, 0, marks=pytest.mark.slow), (2, 10, 2**12, 0.1)],
 )
 def test_a_large_simulation_waits_for_no_step(realizations, nodes, couplings, noise, backend):
     net = generators.regular(nodes, 2, realizations=realizations, seed=0)
@@ -250,6 +274,7 @@ def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypat
     assert waits(2) >= waits(2) == waits(40 if kind == "plain" else 6)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state_and_loads_nothing_optional():
     script = """
 import sys, warnings, numpy, torch

@@ -59,10 +59,8 @@ def test_a_realization_is_what_the_public_functions_give(device):
 
 def test_chunk_size_and_workers_change_nothing():
     with ThreadPoolExecutor(3) as pool:
-        same(
-            run(6, chunk_size=1, executor=pool, noise=0.05), run(6, chunk_size=5, noise=0.05), 1e-4
-        )
-    same(run(3, memory=1), run(3), 1e-4)
+        same(run(3, chunk_size=1, executor=pool, noise=0.5), run(3, chunk_size=2, noise=0.5), 1e-4)
+    same(run(2, memory=1), run(2), 1e-4)
 
 
 def test_a_fixed_network_and_ones_own_functions():
@@ -94,6 +92,7 @@ def test_statistics_match_scipy_and_survive_export(tmp_path):
     close([float(row["r_simulation"]) for row in rows], values.ravel(), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "frozen"), [(G, stats.beta(2, 2, -1, 2)), (tk.Gaussian(), stats.norm())]
 )

@@ -91,6 +91,14 @@ def failing_from(first, error):
 
 
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: str(fault)[:20])
+def test_a_fault_of_the_machine_is_never_recorded_against_a_realization(fault, monkeypatch):
+    monkeypatch.setattr(job, "_batch", failing_from(0, fault))
+    with pytest.raises((RuntimeError, type(fault))) as caught:
+        run(1)
+    assert str(fault) in str(caught.value)
+
+
+@pytest.mark.parametrize("fault", [FAULTS[1], FAULTS[-1]], ids=["CUDA", "disk"])
 def test_a_fault_of_the_machine_stops_the_run_and_a_rerun_heals(
     fault, healthy, tmp_path, monkeypatch
 ):
@@ -211,6 +219,7 @@ def test_the_guard_takes_the_least_limit_and_on_a_gpu_what_is_free(monkeypatch):
         memory.require_memory("a test", 4 * GB, torch.device("cuda"))
 
 
+@pytest.mark.slow
 def test_dask_is_sent_a_fixed_network_once(monkeypatch):
     from distributed import Client
 

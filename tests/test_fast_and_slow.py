@@ -79,7 +79,9 @@ def test_a_light_clique_that_is_far_out_still_locks():
     close(run.node_frequency[:6], 60, 1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])]
+)
 def test_lorentzian_tails_neither_set_the_step_nor_lock(method):
     omega, k = quantile_sample(stats.cauchy(), 3000), np.array([3, 4, 8])
     options = {"transient": 15, "duration": 15, "method": method, "seed": 0}

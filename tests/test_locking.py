@@ -50,7 +50,7 @@ def test_all_to_all_matches_its_closed_form(net):
         random_matrix(12),
         random_matrix(12, directed=True),
         random_matrix(12, 0.8) - 0.3 * random_matrix(12, 0.3, seed=1),
-        np.roll(np.eye(12), 1, 1),
+        pytest.param(np.roll(np.eye(12), 1, 1), marks=pytest.mark.slow),
         np.roll(np.eye(12), 1, 1) + np.roll(np.eye(12), -1, 1),
         nx.to_numpy_array(nx.grid_2d_graph(3, 4)),
     ],

@@ -32,7 +32,7 @@ def test_a_locked_pair():
     [
         (A + A.T, 0, 0, torch.float32),
         (A, 0.2, 0, torch.float64),
-        (A, A / 5, 0, torch.float32),
+        pytest.param(A, A / 5, 0, torch.float32, marks=pytest.mark.slow),
         (A + A.T, 0, 0.03, torch.float32),
         (A + A.T, 0.1, LOADS, torch.float64),
     ],

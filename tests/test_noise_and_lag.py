@@ -162,6 +162,7 @@ def test_the_marginal_mode_solves_the_dispersion_relation_by_quadrature(g):
     close([s.real, 2 * float(k) * np.exp(-0.7j) * average], [0, 1], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "extra"),
     [

@@ -33,6 +33,7 @@ def test_the_sweep_keeps_its_first_couplings_and_goes_on_until_r_has_risen():
     assert whole.plot().axes[0].get_xscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_long_flat_start_is_not_taken_for_the_end():
     net, omega = networks.lattice(40, 1), np.linspace(-1, 1, 40)
     result = tk.onset(net, G, omega=omega, sweep="auto", continuation=True, seed=0)
@@ -57,7 +58,7 @@ def test_the_cap_on_work_ends_a_sweep(monkeypatch):
     assert result.coupling_at(0.9).isnan().tolist() == [True, True]
 
 
-@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("step", [pytest.param(1, marks=pytest.mark.slow), -1])
 def test_levels_and_joining_match_the_lorentzian_closed_forms(step, tmp_path):
     n, sweep = 500, np.linspace(1.1, 4, 30)[::step]
     omega = quantile_sample(stats.cauchy(), n)

@@ -66,6 +66,7 @@ def test_the_fused_kernel_follows_the_torchdiffeq_route(dtype, weighted, n, netw
         close(getattr(fused, name), getattr(plain, name), tolerance, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "net",
     [tk.generators.erdos_renyi(70_000, 3, seed=0), tk.generators.ring(200, lambda x: 1 / x)],

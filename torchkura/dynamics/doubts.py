@@ -21,6 +21,7 @@ RESULTS = ("metastability", "r_groups", "node_frequency", "phase_locking")
 # window, and the phase locking of a drifting pair to about one over the root of its slips.
 _FREQUENCY_GOAL, _PAIR_GOAL = 30, 10
 _NOISE_SIGMAS = 3
+_BY_LAG = 0.2  # of the pull: about how far a lag sets even equal oscillators apart in frequency
 
 
 def doubts_of(results: dict[str, Tensor], rates: Rates, tolerance: float) -> Tensor:
@@ -38,7 +39,7 @@ def doubts_of(results: dict[str, Tensor], rates: Rates, tolerance: float) -> Ten
 
     # Frequencies are judged against how much they differ. No window removes the scatter that noise
     # gives them, which `node_frequency_error` reports.
-    scale = rates.spread + rates.swirl
+    scale = rates.spread + _BY_LAG * rates.pull * rates.lag.sin().abs()
     scale = scale.where(scale > 0, 1 / rates.unit)
     from_noise = _NOISE_SIGMAS * (2 * rates.noise / results["duration"]).sqrt()
     goal = _FREQUENCY_GOAL * tolerance * scale + from_noise

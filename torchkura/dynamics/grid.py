@@ -40,9 +40,9 @@ class Grid:
         return cls(count * step, count, None)
 
     @classmethod
-    def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor) -> "Grid":
-        """Take steps of about `dt`, which grow from `first_dt` if that is shorter."""
-        first = (first_dt / dt).clamp(max=1)
+    def graded(cls, length: Tensor, dt: Tensor, first_dt: Tensor | None) -> "Grid":
+        """Take steps of about `dt`, which grow from `first_dt` if that is given and shorter."""
+        first = torch.ones_like(dt) if first_dt is None else (first_dt / dt).clamp(max=1)
         full_steps = length / dt
         # The inverse of `_full_steps_in`, in a form that cannot overflow.
         delay = _RAMP_STEPS * (((first - 1) * (-full_steps / _RAMP_STEPS).exp() + 1) / first).log()

@@ -73,7 +73,8 @@ def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: T
         means = repeat(done, count, going)
         gaps = series.linear(means[:count]) - series.means[:count]
         gaps = gaps.where(going, 0).nan_to_num()
-        own = _discounted(gaps.mean(0), _scatter_of_gap(series, gaps))
+        scatter = _apart(series, gaps) * series.error * (2 * BLOCKS / count) ** 0.5
+        own = _discounted(gaps.mean(0), scatter)
         error = own.where(going, error)
 
         # A weakly damped run must agree in every block, closely enough to last for the window.
@@ -83,10 +84,9 @@ def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: T
     return error
 
 
-def _scatter_of_gap(series: Series, gaps: Tensor) -> Tensor:
-    """Give the standard error of the mean gap. It is small while the two runs move in step."""
-    apart = (gaps.std(0) / (2**0.5 * series.means.std(0)).clamp(min=TINY)).clamp(max=1)
-    return apart * series.error * (2 * BLOCKS / len(gaps)) ** 0.5
+def _apart(series: Series, gaps: Tensor) -> Tensor:
+    """Give 1 if two runs scatter independently from block to block, and 0 if they move in step."""
+    return (gaps.std(0) / (2**0.5 * series.means.std(0)).clamp(min=TINY)).clamp(max=1)
 
 
 def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Tensor) -> Tensor:
@@ -104,6 +104,7 @@ def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Te
     if bool(going.any()):
         repeat.average(runs.results["duration"] * going)
         gap, scatter = repeat.series.value - series.value, repeat.series.error.hypot(series.error)
+        scatter = scatter * _apart(series, repeat.series.means - series.means)
         error = _discounted(gap.nan_to_num(), scatter).where(going, 0)
     runs.products += repeat.products
     return error

@@ -15,9 +15,7 @@ R, METASTABILITY, GROUPS = 0, 1, slice(2, None)
 """The places of the averages that are taken over blocks."""
 
 _LEAST_SWING = 1e-3  # a smaller metastability is linearized as if it were this
-_CREEP_TO_ERROR = (
-    0.3  # nodes that have not made one turn shift a mean by about this of their weight
-)
+_CREEP_TO_ERROR = 0.1  # of their weight: what nodes short of one turn may shift a mean by
 
 
 class Series(NamedTuple):

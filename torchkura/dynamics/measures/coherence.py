@@ -35,10 +35,11 @@ class Coherence:
         self.frame = Frame(z, prior[0], prior[1], torch.zeros_like(z.real))
         self.phasor = theta.new_zeros(2, *theta.shape)
         """The real and the imaginary part."""
-        self.group_turn = torch.zeros_like(z.real)
-        """The angle through which each group's Z has turned."""
+        self._last_groups = z
         if self.groups is not None:
             self._last_groups = self.groups.order(theta.double().cos(), theta.double().sin())
+        self.group_turn = torch.zeros_like(self._last_groups.real)
+        """The angle through which each group's Z has turned."""
         self._z: list[Tensor] = []
         self._z_groups: list[Tensor] = []
 
