@@ -191,7 +191,7 @@ def test_the_backends_agree_and_each_run_gets_what_it_would_alone(delay, dtype, 
     members = np.stack([A, random_matrix(N, 0.5, 2)])
     omega, k = torch.tensor(np.stack([OMEGA, 9 * OMEGA[0] + OMEGA]), dtype=dtype), [0.1, 0.2, 3]
     options = {"delay": delay, "noise": 0.05, "lag": 0.2, "pairs": True, **SHORT}
-    options |= {"transient": 0, "duration": 2}
+    options |= {"transient": 0, "duration": 3}
     within = 1e-9 if dtype == torch.float64 else 2e-3
     net = tk.Network(members) if dtype == torch.float64 else NET
     fused = tk.simulate(net, omega, k, **options)
