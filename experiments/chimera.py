@@ -4,11 +4,12 @@ The model is that of Abrams, Mirollo, Strogatz and Wiley (Phys. Rev. Lett. 101, 
 barely damped, and so is hard on an integrator, and it has an exact reduction to two equations.
 """
 
+import cmath
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import torchkura as tk
 
@@ -53,14 +54,18 @@ class Chimera:
 
     def exact_r(self, transient: float, duration: float) -> float:
         """Give the mean r of both populations together, from the equation for each one's Z."""
-        own, other = self.pulls
-        coupling = np.array([[own, other], [other, own]]) * np.exp(-1j * self.lag)
+        own, other = (pull * cmath.exp(-1j * self.lag) for pull in self.pulls)
 
-        def rate(_: float, z: np.ndarray) -> np.ndarray:
-            field = coupling @ z
-            return (field - field.conj() * z**2) / 2
+        def rate(parts: np.ndarray, _: float) -> list[float]:
+            first, second = parts.view(complex).tolist()
+            changes = []
+            for z, z_other in ((first, second), (second, first)):
+                field = own * z + other * z_other
+                change = (field - field.conjugate() * z**2) / 2
+                changes += [change.real, change.imag]
+            return changes
 
-        t = transient + np.linspace(0, duration, 4000)
-        start = np.array([1, self.start * np.exp(1j * _ANGLE)])
-        path = solve_ivp(rate, (0, t[-1]), start, "DOP853", t, rtol=1e-9, atol=1e-9).y
-        return float(np.abs(path.mean(0)).mean())
+        t = np.r_[0, transient + np.linspace(0, duration, 4000)]
+        start = np.array([1, self.start * np.exp(1j * _ANGLE)]).view(float)
+        path = odeint(rate, start, t, rtol=1e-9, atol=1e-9, mxstep=10**7)[1:].view(complex)
+        return float(np.abs(path.mean(1)).mean())

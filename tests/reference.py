@@ -130,28 +130,31 @@ def normal(*shape, seed=0):
 
 def delayed_phases(a, omega, k, past, t, delay, lag=0.0, drive=None):
     """The method of steps, from t = 0. `past(t)` takes a time for each node, along a last axis."""
-    delay, n = np.broadcast_to(delay, a.shape), len(a)
-    span, pieces, senders = delay[(a != 0) & (delay > 0)].min(), [], np.arange(n)
+    delay, senders = np.broadcast_to(delay, a.shape), np.arange(len(a))
+    span, powers = delay[(a != 0) & (delay > 0)].min(), np.arange(8)
+    points = (1 - np.cos(np.pi * powers / 7)) / 2  # in a step, over which DOP853 has degree 7
+    to_coefficients = np.linalg.inv(points[:, None] ** powers)
+    ends, coefficients = np.zeros(1), np.zeros((0, len(a), 8))
 
-    def before(times):
-        found = past(times)
-        which = np.minimum(times // span, len(pieces) - 1)
-        for index in np.unique(which[(times > 0) & (which >= 0)]).astype(int):
-            rows, columns = np.nonzero((times > 0) & (which == index))
-            values = pieces[index](times[rows, columns])
-            found[rows, columns] = values[senders[columns], np.arange(len(rows))]
-        return found
+    def at(times):
+        if len(coefficients) == 0:
+            return past(times)
+        step = np.clip(np.searchsorted(ends, times) - 1, 0, len(coefficients) - 1)
+        share = (times - ends[step]) / (ends[step + 1] - ends[step])
+        later = (coefficients[step, senders] * share[..., None] ** powers).sum(-1)
+        return later if times.min() > 0 else np.where(times > 0, later, past(times))
 
     def rate(now, theta):
-        sent = np.where(delay > 0, before(now - delay), theta)
+        sent = np.where(delay > 0, at(now - delay), theta)
         pull = (a * np.sin(sent - theta[:, None] - lag)).sum(1)
         return omega + k * pull + (0 if drive is None else drive(now))
 
-    theta = past(np.zeros(n))
-    while (begin := len(pieces) * span) <= t[-1]:
+    theta = past(np.zeros(len(a)))
+    while (begin := ends[-1]) < t[-1]:
         piece = solve_ivp(
             rate, (begin, begin + span), theta, "DOP853", dense_output=True, rtol=1e-10, atol=1e-10
         )
-        pieces.append(piece.sol)
-        theta = piece.y[:, -1]
-    return np.array([pieces[int(now // span)](now) for now in t])
+        values = [piece.sol(low + (high - low) * points) for low, high in pairwise(piece.t)]
+        coefficients = np.concatenate([coefficients, np.array(values) @ to_coefficients.T])
+        ends, theta = np.r_[ends, piece.t[1:]], piece.y[:, -1]
+    return np.array([at(np.full(len(a), float(now))) for now in t])

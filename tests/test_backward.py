@@ -82,7 +82,11 @@ def test_each_scheme_has_the_gradient_of_its_own_noisy_steps(method, learn_noise
     assert torch.autograd.gradcheck(path, [*inputs, noise], fast_mode=True)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "frozen_field", "dt": 0.1}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({}, marks=pytest.mark.slow), {"method": "frozen_field", "dt": 0.1}],
+    ids=str,
+)
 def test_steps_that_are_taken_again_give_the_same_gradient(options, monkeypatch):
     net, omega = tk.Network(random_matrix(5, 0.8)), normal(5).requires_grad_()
 

@@ -124,6 +124,7 @@ def test_inspect_tells_the_reading_and_the_verdict(capsys, folder):
     assert found["eigenvalue"] == 0 and found["critical_coupling"] is None and "no onset" in err
 
 
+@pytest.mark.slow
 def test_ensemble_has_a_realization_axis_and_starts_with_onsets_run(capsys, folder):
     found, _ = report(capsys, "ensemble", *SMALL, "--realizations", "3", "--out", "many")
     single, _ = report(capsys, "onset", *SMALL)

@@ -93,6 +93,7 @@ def test_onset_takes_the_delayed_threshold_and_leaves_the_theories_out(tmp_path)
     assert "metastability" in [axes.get_ylabel() for axes in result.plot().axes]
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_a_rising_sweep_with_continuation_carries_the_past_across_its_parts():
     net, g = tk.Network(A + A.T), tk.Gaussian(1, 1)
@@ -130,6 +131,7 @@ BRAIN = "brain.mat --variable C --lengths D --hertz --mean 40 --distribution gau
 G = tk.Gaussian(2 * np.pi, 80 * np.pi)
 
 
+@pytest.mark.slow
 def test_the_commands_read_hertz_millimetres_and_metres_per_second(brain, capsys):
     k_c = tk.critical_coupling(tk.Network(A), G, delay=LENGTHS / 1000 / 10 + 0.001)
     short = "--points 2 --transient 0.1 --duration 0.1"
@@ -145,6 +147,7 @@ def test_the_commands_read_hertz_millimetres_and_metres_per_second(brain, capsys
     assert "--lengths and --speed go together" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_scan_finds_the_point_that_made_its_target(brain, capsys):
     net, omega = tk.Network(A), G.sample(N, seed=0, dtype=torch.float32)
     k, delay = 2 * tk.critical_coupling(net, G), LENGTHS / 1000 / 8

@@ -68,6 +68,7 @@ def test_a_vanishing_delay_changes_nothing(g):
     close(tk.critical_coupling(net, g, delay=1e-9 * DELAY, **options), array(plain), 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_network_gives_what_all_its_modes_give(monkeypatch):
     net = tk.generators.erdos_renyi(210, 12, seed=0)
     delay, g = RNG.uniform(0, 1, (210, 210)), tk.Lorentzian(0.3, 2)

@@ -180,7 +180,7 @@ def test_relabelling_and_a_change_of_units_change_nothing():
 @pytest.mark.parametrize(
     ("delay", "dtype"),
     [
-        (MIXED, torch.float32),
+        pytest.param(MIXED, torch.float32, marks=pytest.mark.slow),
         (MIXED, torch.float64),
         (0.3, torch.float32),
         (4 * DELAY, torch.float64),
@@ -250,8 +250,9 @@ def test_noise_gives_the_exact_variance_of_a_delayed_follower():
     close(theta.diff().var(), 2 * 0.005 * (0.5 + 1 / (2 * 2)), 0, 3 * np.sqrt(2 / runs))
 
 
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("each_edge", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_gradients_reach_everything(each_edge, device):
+def test_gradients_reach_everything(each_edge, order, device):
     net, t = NET.to(device), [0, 0.35, 0.6]
 
     def end(weight, omega, k, theta0, delay, lag):
@@ -263,8 +264,8 @@ def test_gradients_reach_everything(each_edge, device):
         torch.tensor(x, dtype=torch.float64, device=device, requires_grad=True)
         for x in (A[A != 0], OMEGA, [0.3, 0.5], THETA, *terms)
     ]
-    assert torch.autograd.gradcheck(end, inputs, fast_mode=True)
-    assert torch.autograd.gradgradcheck(end, inputs, fast_mode=True)
+    check = torch.autograd.gradcheck if order == 1 else torch.autograd.gradgradcheck
+    assert check(end, inputs, fast_mode=True)
 
 
 def test_gradients_cross_legs_and_reach_a_given_past(monkeypatch):

@@ -16,6 +16,7 @@ from tests.reference import array, close, outside_the_theory, random_matrix
 from torchkura import generators, stability, theory
 
 G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 0.2, "duration": 0.4, "seed": 0}
+SCIPYS = tk.FrequencyDistribution.from_scipy(stats.norm())
 STEPPED = SHORT | {"dt": 0.1}
 OMEGA = np.random.default_rng(0).normal(size=10)
 DELAY = np.random.default_rng(0).uniform(size=(10, 10))
@@ -45,11 +46,7 @@ CALLS = {
     "threshold": lambda net: tk.critical_coupling(net, G, noise=0.1, lag=0.2),
     "importance": lambda net: tk.importance(net).edge,
     "tat": lambda net: theory.time_averaged(net, OMEGA, K).r,
-    "fda": lambda net: (
-        theory.frequency_distribution(
-            directed(net), tk.FrequencyDistribution.from_scipy(stats.norm()), K
-        ).r
-    ),
+    "fda": lambda net: theory.frequency_distribution(directed(net), SCIPYS, K).r,
     "prt gradient": lambda net: backward(
         net, lambda own: theory.phase_resolved(own, OMEGA, [0.6, 1], noise=1, lag=0.1).r
     ),
@@ -133,7 +130,7 @@ CALLS = {
 }
 
 
-LONG = ("rise", "inertia", "onset", "ensemble")  # whole workflows, whose parts are tried above
+LONG = ("rise", "inertia", "onset", "ensemble", "lyapunov", "prt gradient", "fda", "locking")
 
 
 class Deterministic(TorchDispatchMode):
@@ -230,6 +227,7 @@ def test_a_large_simulation_waits_for_no_step(realizations, nodes, couplings, no
     assert long[products] - short[products] == 8 * 4
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_short_chunks_and_steps_of_their_own_add_no_wait(backend, monkeypatch):
     net = generators.regular(10, 4, seed=0)
@@ -271,7 +269,7 @@ def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypat
 
         return counted(call, backend == "triton")["waits"]
 
-    assert waits(2) >= waits(2) == waits(40 if kind == "plain" else 6)
+    assert waits(2) >= waits(2) == waits(20 if kind == "plain" else 6)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import torchkura as tk
-from experiments import design_network, learn_on_graphs, power_grid, recover_parameters
+from experiments import design_network, power_grid, recover_parameters
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
 from torchkura.cli import main
@@ -103,5 +103,7 @@ def test_a_grid_of_two_buses_locks_later_than_it_could(tmp_path):
 
 @pytest.mark.slow
 def test_the_layer_learns_from_a_geometric_data_loader():
+    from experiments import learn_on_graphs  # PyTorch Geometric takes seconds to load
+
     errors = learn_on_graphs.main(count=64, epochs=10)
     assert errors["oscillators"] < errors["the mean label"] / 2

@@ -50,7 +50,11 @@ def test_samples_are_held_even_where_they_end_inside_a_step(options, tolerance, 
     close(path, [THETA0, middle, theta], tolerance)
 
 
-@pytest.mark.parametrize(("options", "tolerance"), SOLVERS, ids=str)
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [*(pytest.param(*adaptive, marks=pytest.mark.slow) for adaptive in SOLVERS[:2]), *SOLVERS[2:]],
+    ids=str,
+)
 def test_gradients_reach_samples_and_whatever_a_function_depends_on(
     options, tolerance, monkeypatch
 ):

@@ -57,6 +57,7 @@ def test_a_realization_is_what_the_public_functions_give(device):
     close(result["eigenvalue"], np.linalg.eigvalsh(net.adjacency.to_dense())[:, -1])
 
 
+@pytest.mark.slow
 def test_chunk_size_and_workers_change_nothing():
     with ThreadPoolExecutor(3) as pool:
         same(run(3, chunk_size=1, executor=pool, noise=0.5), run(3, chunk_size=2, noise=0.5), 1e-4)

@@ -37,7 +37,7 @@ def r_by_scipy(fast):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("fast", [1, 2, 9])
+@pytest.mark.parametrize("fast", [*(pytest.param(x, marks=pytest.mark.slow) for x in (1, 9)), 2])
 def test_no_shift_makes_fast_nodes_look_locked(fast, method):
     shifts = np.arange(20, 141, 1.5 if fast < 9 else 6)  # nine are followed, by short steps
     omega = BULK + np.outer(shifts, np.arange(100) < fast)
@@ -47,6 +47,7 @@ def test_no_shift_makes_fast_nodes_look_locked(fast, method):
     close(run.node_frequency[:, :fast], omega[:, :fast], 0, 0.01)
 
 
+@pytest.mark.slow
 @outside_the_theory
 @pytest.mark.parametrize("method", METHODS)
 def test_two_far_populations_each_lock_and_no_beat_is_sampled_in_step(method):
@@ -99,7 +100,7 @@ def test_lorentzian_tails_neither_set_the_step_nor_lock(method):
 
 
 @outside_the_theory
-@pytest.mark.parametrize("bridge", [0, 1e-4])
+@pytest.mark.parametrize("bridge", [pytest.param(0, marks=pytest.mark.slow), 1e-4])
 @pytest.mark.parametrize(("gap", "scatter"), [(0.3, 0), (0.3, 0.3), (0.03, 0.1), (0.005, 1)])
 def test_no_coupling_makes_drifting_groups_look_stationary(gap, scatter, bridge):
     omega = two_means(gap, scatter, 2)

@@ -44,6 +44,7 @@ def test_the_configuration_model_is_simple_with_exact_degrees(degrees):
     close(net.degree, degrees, 0)
 
 
+@pytest.mark.slow
 def test_the_configuration_model_is_uniform_over_graphs():
     degrees, pairs = [3, 2, 2, 2, 2, 1], list(itertools.combinations(range(6), 2))
     graphs = sum(
@@ -65,6 +66,7 @@ def test_a_large_regular_graph_has_the_triangles_of_a_uniform_one():
     assert abs(np.mean(triangles) - 9**3 / 6) < 3 * np.sqrt(9**3 / 6 / 8)
 
 
+@pytest.mark.slow
 def test_hubs_put_the_mean_field_threshold_30_percent_low():
     net = gen.configuration_model(
         gen.power_law_degrees(2000, 2, 50, 2000, realizations=4, seed=0), seed=0

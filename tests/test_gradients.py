@@ -47,6 +47,7 @@ QUANTITIES = {
         net, omega, k, 1, dt=0.1, noise=width, lag=width, seed=0
     ),
 }
+LONG = ("dopri5", "adjoint", "sparse growth")
 UNDIRECTED_ONLY = {
     "diffusion": lambda net, omega, k, width: stability.diffusion(net, omega, k).node,
     "damped growth": lambda net, omega, k, width: stability.growth_rate(net, omega, k),
@@ -80,21 +81,25 @@ def check(quantity, directed, batched, device, symmetrize=False):
 @outside_the_theory
 @pytest.mark.parametrize(
     ("name", "edges", "networks"),
-    all_pairs(QUANTITIES, ["undirected", "directed"], ["single", "batch"]),
+    [
+        pytest.param(*case, marks=[pytest.mark.slow] * (case[0] in LONG))
+        for case in all_pairs(QUANTITIES, ["undirected", "directed"], ["single", "batch"])
+    ],
 )
 def test_gradients_match_finite_differences(name, edges, networks, device):
     check(QUANTITIES[name], edges == "directed", networks == "batch", device)
 
 
-@pytest.mark.parametrize("batched", [False, True], ids=["single", "batch"])
+@pytest.mark.parametrize(
+    "batched", [pytest.param(False, marks=pytest.mark.slow), True], ids=["single", "batch"]
+)
 @pytest.mark.parametrize("name", UNDIRECTED_ONLY)
 def test_gradients_through_the_diffusion_match_finite_differences(name, batched, device):
     check(UNDIRECTED_ONLY[name], False, batched, device, symmetrize=True)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"dt": 0.01}, marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"dt": 0.01}], ids=str)
 def test_the_adjoint_agrees_with_backpropagation_on_a_long_contracting_run(options):
     base = tk.Network(random_matrix(N, 0.8))
     rng, gradients = np.random.default_rng(0), []

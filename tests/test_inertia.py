@@ -94,7 +94,9 @@ def test_noise_acts_on_the_velocity(inertia):
         close(run.velocity.var(), noise / inertia * -np.expm1(-2 * t / inertia), 0, 0.03)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "terms", [{"inertia": 0.4}, {"inertia": MIXED, "delay": A / 3}], ids=["one", "mixed"]
 )
@@ -149,6 +151,7 @@ def test_the_step_follows_a_heavy_ring_that_its_directed_edges_drive_round():
     )
 
 
+@pytest.mark.slow
 def test_a_pair_has_the_hysteresis_of_a_damped_pendulum():
     # m·φ'' + φ' = 1 − 2k·sin φ can lock from k = 1/2, and slips on up to 2k = m·(π/4)², nearly.
     m, pair = 40.0, tk.Network(clique(2))
@@ -230,6 +233,7 @@ def test_the_threshold_of_identical_noisy_oscillators_does_not_depend_on_inertia
         close(tk.critical_coupling(PAIR, tk.Identical(), noise=0.4, inertia=m), 0.8, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_threshold_has_gradients():
     def both(m, noise, width):
         options, g = {"inertia": m, "noise": noise}, tk.Gaussian(width)
@@ -242,6 +246,7 @@ def test_the_threshold_has_gradients():
         assert torch.autograd.gradcheck(both, inputs, eps=1e-4, atol=1e-5, fast_mode=True)
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_a_large_all_to_all_network_brackets_the_threshold():
     n = 20_000
@@ -253,6 +258,7 @@ def test_a_large_all_to_all_network_brackets_the_threshold():
     assert run.r[0] < 0.06 and run.r[1] > 0.5
 
 
+@pytest.mark.slow
 def test_the_command_shows_hysteresis_and_leaves_the_theories_out(tmp_path, capsys):
     model = "--model regular --nodes 200 --degree 50 --distribution gaussian"
     sweep = "--k-min 0.2 --k-max 1.6 --points 8 --continuation both --transient 80 --duration 40"

@@ -161,6 +161,7 @@ print(json.dumps([values, sum(probe.stats.cache_hits.values())]))
         return [json.loads(process.communicate()[0]) for process in started]
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_changes_only_a_helper_is_compiled_again(tmp_path):
     installed = Installation(tmp_path)
     files = set(installed.package.rglob("*"))

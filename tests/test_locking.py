@@ -30,7 +30,13 @@ def test_a_tree_locks_when_its_most_loaded_edge_can_bear_it(n, reach, device):
 
 
 @pytest.mark.parametrize(
-    "net", [tk.Network(clique(7)), tk.Network(clique(400)), tk.generators.complete(30_000)], ids=str
+    "net",
+    [
+        tk.Network(clique(7)),
+        tk.Network(clique(400)),
+        pytest.param(tk.generators.complete(30_000), marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_all_to_all_matches_its_closed_form(net):
     omega = RNG(0).uniform(-1, 1, net.n_nodes)
@@ -48,7 +54,7 @@ def test_all_to_all_matches_its_closed_form(net):
     "a",
     [
         random_matrix(12),
-        random_matrix(12, directed=True),
+        pytest.param(random_matrix(12, directed=True), marks=pytest.mark.slow),
         random_matrix(12, 0.8) - 0.3 * random_matrix(12, 0.3, seed=1),
         pytest.param(np.roll(np.eye(12), 1, 1), marks=pytest.mark.slow),
         np.roll(np.eye(12), 1, 1) + np.roll(np.eye(12), -1, 1),

@@ -33,7 +33,7 @@ def test_a_locked_pair():
         (A + A.T, 0, 0, torch.float32),
         (A, 0.2, 0, torch.float64),
         pytest.param(A, A / 5, 0, torch.float32, marks=pytest.mark.slow),
-        (A + A.T, 0, 0.03, torch.float32),
+        pytest.param(A + A.T, 0, 0.03, torch.float32, marks=pytest.mark.slow),
         (A + A.T, 0.1, LOADS, torch.float64),
     ],
     ids=["plain", "directed", "edge lags", "light", "loads"],
@@ -53,6 +53,7 @@ def test_a_locked_state_has_the_real_parts_of_its_jacobians_eigenvalues(a, lag, 
         close(found.exponents[:3], exact[:3], 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_hubs_fast_direction_does_not_pass_for_a_slow_one():
     star = np.zeros((41, 41))
     star[0, 1:] = star[1:, 0] = 1
@@ -60,6 +61,7 @@ def test_a_hubs_fast_direction_does_not_pass_for_a_slow_one():
     close(found.exponents, np.array([0, *[-1] * 39, -41]), 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_full_spectrum_sums_to_the_mean_trace(route):
     options = {"theta0": THETA, "transient": 0, "duration": 16, "dt": 0.05, "lag": 0.4, "seed": 0}
     found = lyapunov(NET.to(route[1]), OMEGA, 0.3, count=N, backend=route[0], **options)

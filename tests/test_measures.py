@@ -68,6 +68,7 @@ def test_a_group_that_drives_nobody_counts_equally_and_an_empty_one_is_nan(route
         assert r[1].isnan()
 
 
+@pytest.mark.slow
 def test_float32_sums_over_many_nodes_keep_their_digits():
     n = 300_000
     net, labels = tk.generators.regular(n, 2, seed=0), np.arange(n) % 2

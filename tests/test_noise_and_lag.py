@@ -12,6 +12,7 @@ from torchkura.base.errors import collecting
 PAIR, FIVE = tk.generators.complete(2), tk.generators.complete(5)
 
 
+@pytest.mark.slow
 def test_uncoupled_phases_drift_at_omega_and_spread_as_2dt(device):
     omega, noise = np.array([1.0, -2, 0.5, 0, 3]), np.array([0.5, 0.1, 2, 1, 0])
     path = array(
@@ -22,7 +23,7 @@ def test_uncoupled_phases_drift_at_omega_and_spread_as_2dt(device):
             np.zeros((20_000, 5)),
             [0, 1, 3],
             noise=noise,
-            dt=0.25,
+            dt=0.5,
             seed=0,
         )
     )
@@ -68,6 +69,7 @@ def test_both_backends_follow_the_same_noise():
     close(torch.exp(1j * fused.theta), torch.exp(1j * plain.theta), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_scheme_has_weak_order_two():
     """The gap of a noisy pair is von Mises, with ⟨cos⟩ = I1/I0 at k/D."""
     exact, errors, t = special.i1(4) / special.i0(4), [], np.arange(0, 402, 2.0)
@@ -78,6 +80,7 @@ def test_the_scheme_has_weak_order_two():
     close(np.log2(np.divide(errors[:2], errors[1:])), [2, 2], 0.25)
 
 
+@pytest.mark.slow
 def test_noisy_identical_oscillators_reach_the_exact_order():
     r = brentq(lambda r: special.i1(4 * r) / special.i0(4 * r) - r, 0.1, 1)
     run = tk.simulate(

@@ -166,12 +166,10 @@ def test_a_stray_pair_counts_as_incoherent():
 @pytest.mark.parametrize(
     ("noisy", "driver"),
     [
-        (True, None),
         (False, 3.1),
-        (False, 30),
         *(
             pytest.param(*x, marks=pytest.mark.slow)
-            for x in [(False, None), (True, 3.1), (True, 30)]
+            for x in [(True, None), (False, None), (True, 3.1), (True, 30), (False, 30)]
         ),
     ],
 )

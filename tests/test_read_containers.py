@@ -192,6 +192,7 @@ def test_a_data_frame_keeps_its_labels_and_is_aligned_by_them():
         tk.Network(frame.reset_index())
 
 
+@pytest.mark.slow
 def test_the_commands_take_each_subject_at_its_own_threshold(tmp_path, capsys):
     a = 1 - np.eye(12)
     np.save(path := tmp_path / "subjects.npy", np.stack([a, 4 * a]))

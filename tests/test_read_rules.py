@@ -227,6 +227,7 @@ def test_random_networks_come_back_from_what_other_libraries_write(tmp_path, nam
         assert net.directed == (expected != expected.T).any()
 
 
+@pytest.mark.slow
 @quiet
 def test_damaged_text_raises_nothing_but_value_error(tmp_path):
     rng = np.random.default_rng(0)

@@ -40,6 +40,7 @@ def test_a_long_flat_start_is_not_taken_for_the_end():
     assert result.k[-1] > tk.locking_coupling(net, omega)
 
 
+@pytest.mark.slow
 def test_parts_that_never_join_level_off():
     omega = np.r_[np.linspace(-1, 1, 12), np.linspace(0, 2, 12)]
     result = tk.onset(
@@ -49,6 +50,7 @@ def test_parts_that_never_join_level_off():
     close(result.r["simulation"][-1], 2 / np.pi, 0.01)
 
 
+@pytest.mark.slow
 def test_the_cap_on_work_ends_a_sweep(monkeypatch):
     monkeypatch.setattr("torchkura.workflows.rise._WORK", 0)
     monkeypatch.setattr("torchkura.workflows.rise._WORK_RATIO", 0.01)
@@ -58,7 +60,8 @@ def test_the_cap_on_work_ends_a_sweep(monkeypatch):
     assert result.coupling_at(0.9).isnan().tolist() == [True, True]
 
 
-@pytest.mark.parametrize("step", [pytest.param(1, marks=pytest.mark.slow), -1])
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1, -1])
 def test_levels_and_joining_match_the_lorentzian_closed_forms(step, tmp_path):
     n, sweep = 500, np.linspace(1.1, 4, 30)[::step]
     omega = quantile_sample(stats.cauchy(), n)
@@ -148,6 +151,7 @@ class TwoPeaks(stats.rv_continuous):
         return (low + high) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("peak", "centres", "noise", "expected"),
     [

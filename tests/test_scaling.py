@@ -54,6 +54,7 @@ def test_the_intervals_cover_at_about_their_rate(shared):
     assert ((fewest <= covered) & (covered <= most)).all(), covered
 
 
+@pytest.mark.slow
 def test_curves_that_do_not_scale_get_a_warning():
     curves = synthetic(np.random.default_rng(0), count=200, scatter=0.3)
     with pytest.warns(tk.ValidityWarning, match="finer, narrower sweep"):

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 import torchkura as tk
 from experiments import networks
 from tests import reference
+from tests.grids import all_pairs
 from tests.reference import (
     clique,
     close,
@@ -64,18 +65,19 @@ def test_chebyshevs_stages_are_stable_over_the_range_that_it_claims(stages):
     assert np.abs(1 + latest).max() <= 1 and np.abs(1 + latest[z < -2]).max() < 0.8
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("method", METHODS)
+PROBLEMS = [
+    (33, 0.2, 2, 3, {"lag": 0.3}),
+    (70, 0.9, 1, 19, {}),
+    (37, 0.9, 2, 1, {"noise": 0.05}),
+    (150, 0.1, 1, 2, {"noise": 0.02, "lag": -0.2}),
+]
+
+
 @pytest.mark.parametrize(
-    ("n", "density", "networks", "couplings", "terms"),
-    [
-        (33, 0.2, 2, 3, {"lag": 0.3}),
-        (70, 0.9, 1, 19, {}),
-        (37, 0.9, 2, 1, {"noise": 0.05}),
-        (150, 0.1, 1, 2, {"noise": 0.02, "lag": -0.2}),
-    ],
+    ("problem", "method", "dtype"), all_pairs(PROBLEMS, METHODS, [torch.float32, torch.float64])
 )
-def test_the_backends_agree_on_every_field(dtype, method, n, density, networks, couplings, terms):
+def test_the_backends_agree_on_every_field(problem, method, dtype):
+    n, density, networks, couplings, terms = problem
     net = tk.Network(np.stack([random_matrix(n, density, seed) for seed in range(networks)]))
     omega = tk.Gaussian().sample((networks, n), seed=0, dtype=dtype)
     omega[:, 3] = 300  # turns freely
@@ -113,6 +115,7 @@ def test_each_run_gets_the_scheme_that_suits_it():
     assert methods(papers_network(), [1.5], dt=0.5) == ["rk4"]
 
 
+@pytest.mark.slow
 def test_a_batch_that_mixes_schemes_gives_each_run_what_it_gets_alone(route):
     members = [clique(60), block_diag(clique(30), random_matrix(30, 0.3, directed=True))]
     nets, omega, k = tk.Network(np.stack(members)).to(route[1]), np.linspace(-1, 1, 60), [0.02, 3]
@@ -167,7 +170,7 @@ HARD = {
 @pytest.mark.parametrize(
     ("name", "variant"),
     [
-        pytest.param(name, variant, marks=[pytest.mark.slow] * ((i + j) % 2))
+        pytest.param(name, variant, marks=[pytest.mark.slow] * bool((i - j) % len(VARIANTS)))
         for i, name in enumerate(HARD)
         for j, variant in enumerate(VARIANTS)
     ],

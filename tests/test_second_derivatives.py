@@ -18,7 +18,11 @@ SCALES = tk.Network(random_matrix(6, 1, seed=1) * (A > 0)).adjacency.values()
 @pytest.mark.parametrize("vectorize", [False, True])
 @pytest.mark.parametrize(
     ("options", "tolerance"),
-    [({"dt": 0.25}, 1e-12), ({"dt": 0.25, "backend": "torchdiffeq"}, 1e-12), ({}, 1e-6)],
+    [
+        ({"dt": 0.25}, 1e-12),
+        ({"dt": 0.25, "backend": "torchdiffeq"}, 1e-12),
+        pytest.param({}, 1e-6, marks=pytest.mark.slow),
+    ],
     ids=["kernel", "autograd", "adaptive"],
 )
 def test_the_hessian_of_a_trajectory_is_that_of_a_dense_loop(
@@ -44,6 +48,7 @@ def test_the_hessian_of_a_trajectory_is_that_of_a_dense_loop(
     close(hessian(loss(ours), x, vectorize=vectorize), hessian(loss(dense), x), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["phases", "order_parameter"])
 def test_the_layer_passes_gradcheck_and_gradgradcheck(output):
     layer = tk.nn.Kuramoto(NET, OMEGA, 0.3, dt=0.25, duration=0.5, lag=0.2, output=output)

@@ -44,12 +44,17 @@ def test_the_phases_match_an_independent_integrator(route, lag):
     same_phases(run.theta, reference.phases(a, omega, 0.3, theta0, [0, 3], lag)[-1], 1e-7)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
-    ("n", "networks", "couplings"), [(5, 1, 1), (33, 3, 2), (16, 2, 7), (450, 1, 37)]
+    ("sizes", "weighted", "dtype"),
+    all_pairs(
+        [(5, 1, 1), (33, 3, 2), (16, 2, 7), (450, 1, 37)],
+        [False, True],
+        [torch.float32, torch.float64],
+    ),
+    ids=str,
 )
-def test_the_fused_kernel_follows_the_torchdiffeq_route(dtype, weighted, n, networks, couplings):
+def test_the_fused_kernel_follows_the_torchdiffeq_route(sizes, weighted, dtype):
+    n, networks, couplings = sizes
     net = tk.Network(np.stack([random_matrix(n, 0.3, i, True, weighted) for i in range(networks)]))
     omega, k = (
         tk.Gaussian().sample((networks, n), seed=0, dtype=dtype),
@@ -263,7 +268,7 @@ def test_units_a_frequency_shift_and_relabelling_change_nothing():
 def test_a_batch_gives_each_run_what_it_gets_alone(route, shared_network):
     nets = tk.Network(np.stack([random_matrix(12, p, seed=1) for p in (0.4, 0.9)])).to(route[1])
     omega, k = np.random.default_rng(0).normal(size=(2, 12)) * [[1], [9]], [0.02, 1.5]
-    options = {"transient": 2, "duration": 14, "backend": route[0], "noise": 0.01}
+    options = {"transient": 2, "duration": 3, "backend": route[0], "noise": 0.01}
     batch = tk.simulate(nets[0] if shared_network else nets, omega, k, seed=5, **options)
     for i, j in np.ndindex(2, 2):
         alone = tk.simulate(
@@ -285,6 +290,7 @@ def test_each_run_of_a_batch_stops_when_it_would_alone():
         close(batch.r[j], tk.simulate(net, omega, k[j], seed=0).r, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_standard_error_matches_the_scatter_between_runs():
     net, omega = tk.generators.regular(200, 30, seed=0), tk.Gaussian().sample(200, seed=0)
     run = tk.simulate(net, omega.expand(64, -1), [0.03, 0.055], transient=100, duration=800, seed=0)

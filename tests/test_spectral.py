@@ -61,6 +61,7 @@ def test_a_batch_matches_dense_eigenvalues_in_any_units(directed, scale, device)
     close(pair.value, np.linalg.eigvals(members).real.max(1), 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_sparse_reducible_digraphs_give_perron_vectors():
     for seed in range(40):
         a = random_matrix(25, 0.07, seed, directed=True, weighted=seed % 2)

@@ -102,6 +102,7 @@ def test_the_spectrum_and_the_mode_match_numpy(diffusion, device):
             close(m @ array(mode.vector[i, j]), expected[0] * array(mode.vector[i, j]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [10, 25, 50])
 def test_the_sparse_route_finds_the_rightmost_eigenvalue_near_onset(degree):
     net, g = tk.generators.regular(250, degree, seed=0), tk.Parabolic()
@@ -117,7 +118,9 @@ def test_the_sparse_route_finds_the_rightmost_eigenvalue_near_onset(degree):
         (1 - np.eye(2), [0, 1]),
         (random_matrix(70), np.zeros(70)),
         (random_matrix(70, directed=True), stats.norm.rvs(size=70, random_state=0)),
-        (random_matrix(70), stats.cauchy.rvs(size=70, random_state=0)),
+        pytest.param(
+            random_matrix(70), stats.cauchy.rvs(size=70, random_state=0), marks=pytest.mark.slow
+        ),
     ],
     ids=["pair", "identical", "directed", "lorentzian"],
 )
@@ -188,8 +191,15 @@ def test_both_routes_of_the_diffusion_match_a_dense_iteration(in_kernel, monkeyp
     close(found, np.array([[reference.diffusion(a, omega, x) for x in k] for a in members]), 1e-9)
 
 
-@pytest.mark.parametrize("in_kernel", [True, False])
-@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize(
+    ("directed", "in_kernel"),
+    [
+        (True, True),
+        (False, True),
+        (True, False),
+        pytest.param(False, False, marks=pytest.mark.slow),
+    ],
+)
 def test_both_routes_of_the_propagator_match_the_dense_spectrum(directed, in_kernel, monkeypatch):
     monkeypatch.setattr("torchkura.linalg.propagator._KERNEL_FROM", 1 if in_kernel else 10**9)
     members = np.stack([random_matrix(90, 0.2, seed, directed) for seed in range(2)])

@@ -135,6 +135,7 @@ def test_pt_warns_of_hubs_and_of_strong_coupling():
         theory.perturbation(REGULAR, tk.Gaussian(), 1.0)
 
 
+@pytest.mark.slow
 def test_two_peaks_give_a_warning_and_a_branch_below_k_c():
     frozen = stats.beta(0.7, 0.7, -1, 2)
     g = from_scipy(frozen)

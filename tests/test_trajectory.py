@@ -132,6 +132,7 @@ def test_float32_phases_far_from_zero_still_advance(options):
     close(path[-1], [1e4 + 0.4, 1e4 - 0.4], 1e-3)
 
 
+@pytest.mark.slow
 def test_accuracy_depends_neither_on_whole_turns_nor_on_a_quiet_majority():
     exact = reference.phases(1 - np.eye(2), np.array([0, 3]), 1.4, [0, 0], [0, 30])[-1]
     omega = np.zeros((500, 2))

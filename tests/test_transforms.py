@@ -132,10 +132,8 @@ def value_and_gradients(f, inputs):
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute:UserWarning")
-@pytest.mark.parametrize(
-    "form",
-    ["layer", *(pytest.param(x, marks=pytest.mark.slow) for x in ("function", "trajectory"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["layer", "function", "trajectory"])
 def test_compiled_forms_equal_a_dense_loop(form, compiled):
     p = Problem(5, 0.7)
     f = compiled(getattr(p, form), fullgraph=form != "trajectory")

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_RESAMPLES = 2000
+_RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,13 +76,9 @@ class Ensemble(Result):
         confidence = as_confidence(confidence)
         rows = self[name].numpy()[self.succeeded]
         known = ~np.isnan(rows)
-        filled, rng = np.where(known, rows, 0), np.random.default_rng(0)
         # Too few values give NaN, and `count` says so.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            means = []
-            for _ in range(_RESAMPLES):
-                times = np.bincount(rng.integers(len(rows), size=len(rows)), minlength=len(rows))
-                means.append(np.tensordot(times, filled, 1) / np.tensordot(times, known, 1))
+            means = _resampled_means(np.where(known, rows, 0), known)
             std = np.nanstd(rows, 0, ddof=1)
             parts = (
                 np.nanmean(rows, 0),
@@ -188,3 +184,13 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
         )
     data = {name: rows[:count] for name, rows in whole.data.items()}
     return Ensemble(count, failures, settings, tuple(whole.notes), data)
+
+
+def _resampled_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Give the mean of the known values in each bootstrap sample of the rows."""
+    count, rng, means = len(values), np.random.default_rng(0), []
+    for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE):
+        drawn = rng.integers(count, size=(_RESAMPLES_AT_ONCE, count))
+        times = np.stack([np.bincount(sample, minlength=count) for sample in drawn]).astype(float)
+        means.append(np.tensordot(times, values, 1) / np.tensordot(times, known, 1))
+    return np.concatenate(means)
