@@ -37,6 +37,7 @@ def test_a_chimera_follows_its_exact_reduction(model, monkeypatch):
     assert any("still depend on their step" in message for message in warned)
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_a_scheme_that_the_caller_names_is_kept_and_given_a_finer_step():
     run, exact = chimera(Chimera(disparity=0.3, beta=0.02), method="frozen_field")
@@ -44,6 +45,7 @@ def test_a_scheme_that_the_caller_names_is_kept_and_given_a_finer_step():
     assert run.method == "frozen_field" and run.dt < 0.3
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_each_run_of_a_batch_is_refined_as_it_would_be_alone():
     model = Chimera(disparity=0.3, beta=0.02)
@@ -54,7 +56,9 @@ def test_each_run_of_a_batch_is_refined_as_it_would_be_alone():
     assert both.method[:, 0].tolist() == ["rk4", "frozen_field"]
 
 
-@pytest.mark.parametrize("terms", [{}, {"inertia": 0.5}, {"delay": 0.05}], ids=str)
+@pytest.mark.parametrize(
+    "terms", [{}, {"inertia": 0.1}, {"inertia": 0.5}, {"delay": 0.05}], ids=str
+)
 def test_a_step_that_is_too_long_is_found_from_a_random_start(terms, monkeypatch):
     """Without its limits, RK4 takes a drifting pair through its fast phase in a step or two."""
     monkeypatch.setattr(tk.dynamics.schemes.RK4, "longest_step", lambda rates: 0 * rates.k + 1.7)

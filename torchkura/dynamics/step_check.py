@@ -27,6 +27,7 @@ _FIRST_BLOCKS = BLOCKS // 8
 _TRANSIENT_PARTS = (1 / 8, 1 / 8, 1 / 4, 1 / 2)
 _RICHARDSON = 4 / 3  # halving the step takes away three quarters of a second-order error
 _SIGMAS = 3  # a difference of this many standard errors counts by half
+_LITTLE_WORK = 2e7  # edge updates. A run that took fewer can afford to look into any difference
 _DISORDER = 0.2  # the spread of ω, over the pull, below which it no longer damps the motion of Z
 
 
@@ -68,6 +69,8 @@ def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: T
     series, error = runs.series, torch.zeros_like(allowed)
     if not bool(going.any()):
         return error
+    matrix = runs.rates.matrix
+    is_small = runs.products * (matrix.entry_counts() + matrix.n) < _LITTLE_WORK
     repeat, done, count = runs.last_window_in_half_steps(going), 0, _FIRST_BLOCKS
     while done < BLOCKS and bool(going.any()):
         means = repeat(done, count, going)
@@ -79,7 +82,8 @@ def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: T
 
         # A weakly damped run must agree in every block, closely enough to last for the window.
         worst = gaps.abs().amax(0) * (BLOCKS / count)
-        going = going & (worst.where(is_sensitive, own) > allowed).any(1, keepdim=True)
+        suspected = worst.where(is_sensitive, gaps.mean(0).abs().maximum(own).where(is_small, own))
+        going = going & (suspected > allowed).any(1, keepdim=True)
         done, count = count, 2 * count
     return error
 
