@@ -71,7 +71,7 @@ class Case:
     def __init__(self, net: tk.Network, variant: str) -> None:
         g, terms = VARIANTS[variant]
         self.net, self.omega = net, g.sample(net.n_nodes, seed=0).expand(STARTS, -1)
-        self.options = terms | {"seed": 0}
+        self.options: dict[str, Any] = terms | {"seed": 0}
         if "delay" in terms:
             shares = tk.Uniform(0.5, 0.5).sample(len(net.adjacency.values()), seed=0)
             self.options["delay"] = terms["delay"] * shares

@@ -75,7 +75,7 @@ def _without_launching(counts: Counter[str]) -> Iterator[None]:
             kept.numpy().fill(0)
             counts["waits"] -= 1
 
-    with mock.patch.object(gpu._Call, "_launch", launch), ExitStack() as stack:
+    with mock.patch.object(gpu._Launcher, "_launch", launch), ExitStack() as stack:
         stack.enter_context(mock.patch.object(gpu_trial, "_failure", return_value=None))
         stack.enter_context(mock.patch.object(gpu_trial, "is_interpreted", return_value=True))
         yield

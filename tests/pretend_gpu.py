@@ -129,7 +129,7 @@ def pretend_gpu():
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch("torch.autograd._engine_run_backward", backward))
-        stack.enter_context(mock.patch("torchkura.dynamics.backends._TRITON_DEVICES", ()))
+        stack.enter_context(mock.patch("torchkura.dynamics.plan.routes._TRITON_DEVICES", ()))
         stack.enter_context(_Rules())
         stack.enter_context(_Calls())
         yield GPU

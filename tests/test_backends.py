@@ -13,8 +13,8 @@ import torch
 import torchkura as tk
 from tests.reference import array, close, phases, random_matrix, same_phases
 from torchkura.cli import main
-from torchkura.dynamics import backends
 from torchkura.dynamics.backends import gpu_trial
+from torchkura.dynamics.plan import routes
 from torchkura.gpu import pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
@@ -104,7 +104,7 @@ def test_pieces_cover_each_entry_once_and_no_program_is_long(shape):
 @pytest.fixture
 def untried(monkeypatch):
     """A device on which "auto" chooses Triton, and has yet to try it."""
-    monkeypatch.setattr(backends, "_TRITON_DEVICES", (GPU,))
+    monkeypatch.setattr(routes, "_TRITON_DEVICES", (GPU,))
     monkeypatch.setattr(gpu_trial, "_passed", set())
     monkeypatch.setattr(gpu_trial, "failures", {})
 
@@ -149,7 +149,7 @@ def spoil_a_sine(monkeypatch):
 
 
 def fail_to_compile(monkeypatch):
-    monkeypatch.setattr("torchkura.dynamics.backends.gpu._Call._launch", lambda *_: 1 / 0)
+    monkeypatch.setattr("torchkura.dynamics.backends.gpu._Launcher._launch", lambda *_: 1 / 0)
 
 
 def remove_triton(monkeypatch):
@@ -230,7 +230,7 @@ def test_the_check_command_reports_agreement_and_fails_on_a_wrong_kernel(capsys,
     assert {row["backend"] for row in report["results"]} == {"torchdiffeq", "fused"}
     assert all(row["agrees"] and row["seconds"] > 0 for row in report["results"])
 
-    monkeypatch.setattr("torchkura.dynamics.backends.fused.Call.unload", lambda *_: None)
+    monkeypatch.setattr("torchkura.dynamics.backends.fused.Stepper.unload", lambda *_: None)
     assert main(["check", "--brief"]) == 1
     printed = capsys.readouterr()
     assert "DIFFERS" in printed.out and "fused" in printed.err

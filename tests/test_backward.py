@@ -9,22 +9,13 @@ import torch
 import torchkura as tk
 from tests.grids import all_pairs
 from tests.reference import close, normal, outside_the_theory, random_matrix, rk4
-from torchkura.dynamics import backends
-from torchkura.dynamics.backends import tensor_backward
 
 TIMES, STEPS = [0.5, 1.0, 1.5], 7
 
 
-@pytest.fixture(params=["kernel", "tensors", "autograd"])
-def backend(request, monkeypatch):
-    if request.param == "tensors":
-        monkeypatch.setattr(backends, "choose_backward", lambda *_: tensor_backward.retreat)
-    return "torchdiffeq" if request.param == "autograd" else "auto"
-
-
 @pytest.fixture
-def short_legs(monkeypatch):
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)
+def short_chunks(monkeypatch):
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)
     monkeypatch.setattr("torchkura.dynamics.backends.fused_backward._TAPE_BYTES", 1)
 
 
@@ -38,13 +29,14 @@ SHAPES = [(5, 0.6, 1, 1), (37, 0.1, 1, 19), (37, 0.9, 1, 5), (40, 0.9, 3, 1), (2
 @pytest.mark.parametrize(
     ("backend", "dtype", "shape"),
     [
-        *all_pairs(["tensors", "autograd"], [torch.float64, torch.float32], SHAPES),
-        *product(["kernel"], [torch.float64, torch.float32], SHAPES),  # whose layout has both
+        *all_pairs(["torchdiffeq"], [torch.float64, torch.float32], SHAPES),
+        *product(["fused"], [torch.float64, torch.float32], SHAPES),  # whose layout has both
     ],
-    indirect=["backend"],
     ids=str,
 )
-def test_every_gradient_is_that_of_a_dense_loop(backend, short_legs, threads_for_all, dtype, shape):
+def test_every_gradient_is_that_of_a_dense_loop(
+    backend, short_chunks, threads_for_all, dtype, shape
+):
     n, density, networks, couplings = shape
     a = np.stack([random_matrix(n, density, seed, directed=True) for seed in range(networks)])
     a = torch.tensor(a * np.sign(normal(n, n).numpy() + 1)).requires_grad_()
@@ -70,7 +62,7 @@ def test_every_gradient_is_that_of_a_dense_loop(backend, short_legs, threads_for
 @outside_the_theory
 @pytest.mark.parametrize("method", ["euler", "midpoint", "heun2", "heun3", "rk4", "chebyshev"])
 @pytest.mark.parametrize("learn_noise", [False, True])
-def test_each_scheme_has_the_gradient_of_its_own_noisy_steps(method, learn_noise, short_legs):
+def test_each_scheme_has_the_gradient_of_its_own_noisy_steps(method, learn_noise, short_chunks):
     net = tk.Network(random_matrix(5, 0.8, directed=True))
 
     def path(omega, weight, drive, noise):
@@ -94,7 +86,7 @@ def test_steps_that_are_taken_again_give_the_same_gradient(options, monkeypatch)
         return gradients(tk.trajectory(net, omega, 0.4, omega, [0, 1, 3], **options), omega)[0]
 
     whole = gradient()
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)
     close(gradient(), whole, 1e-7)
 
 
@@ -130,7 +122,7 @@ def kept_bytes(call):
     ],
     ids=["kernel", "autograd", "function", "adaptive"],
 )
-def test_what_is_kept_for_the_backward_pass_grows_as_the_root_of_the_steps(options, short_legs):
+def test_what_is_kept_for_the_backward_pass_grows_as_the_root_of_the_steps(options, short_chunks):
     net, omega = tk.Network(random_matrix(30, 0.1)), normal(8, 30).requires_grad_()
     short, long = (
         kept_bytes(lambda end=end: tk.trajectory(net, omega, 0.1, omega, [0, end], **options))

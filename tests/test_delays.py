@@ -269,7 +269,7 @@ def test_gradients_reach_everything(each_edge, order, device):
 
 
 def test_gradients_cross_legs_and_reach_a_given_past(monkeypatch):
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)
 
     def end(past):
         return tk.trajectory(NET, OMEGA, 0.4, past[-1], [0, 1], delay=DELAY / 2, past=past, dt=0.1)

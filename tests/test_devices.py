@@ -17,7 +17,7 @@ from torchkura import generators, stability, theory
 
 G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 0.2, "duration": 0.4, "seed": 0}
 SCIPYS = tk.FrequencyDistribution.from_scipy(stats.norm())
-STEPPED = SHORT | {"dt": 0.1}
+STEPPED, BRIEF = SHORT | {"dt": 0.1}, SHORT | {"transient": 0, "duration": 0.1}
 OMEGA = np.random.default_rng(0).normal(size=10)
 DELAY = np.random.default_rng(0).uniform(size=(10, 10))
 
@@ -33,6 +33,10 @@ def directed(net):
     return tk.Network(
         net.adjacency.to_dense() * torch.arange(-1, 9, device=net.device).clamp(min=0)
     )
+
+
+def own_term(t, theta, k, net):
+    return k * net.neighbour_sum(torch.exp(1j * (t - theta))).real
 
 
 CALLS = {
@@ -52,7 +56,7 @@ CALLS = {
     ),
     "driver": lambda net: theory.phase_resolved(directed(net), OMEGA, K, max_iter=20).frequency,
     "locking": lambda net: tk.locking_coupling(net, OMEGA),
-    "rise": lambda net: tk.onset(net, G, sweep="auto", **STEPPED).joining_coupling().nan_to_num(),
+    "rise": lambda net: tk.onset(net, G, sweep="auto", **SHORT).joining_coupling().nan_to_num(),
     "mf": lambda net: theory.mean_field(net, G, K).r,
     "pt gradient": lambda net: backward(net, lambda own: theory.perturbation(own, G, K).r),
     "fda gradient": lambda net: backward(
@@ -103,6 +107,15 @@ CALLS = {
     "layer": lambda net: tk.nn.Kuramoto(net[0], OMEGA, 1, symmetric_positive=True, dt=0.1)(OMEGA),
     "edge lags": lambda net: tk.nn.kuramoto(
         torch.from_numpy(OMEGA).to(net.device), [[0, 1], [1, 2]], OMEGA, 1, lag=[1, 2], dt=0.1
+    ),
+    "own terms": lambda net: (
+        tk.simulate(net, OMEGA, K, terms=[own_term], drive=torch.cos, **BRIEF).r
+    ),
+    "own coupling": lambda net: backward(
+        net,
+        lambda own: tk.trajectory(
+            own, OMEGA, K, OMEGA, [0, 0.2], dt=0.1, coupling=torch.cos, terms=[own_term], delay=0.3
+        ),
     ),
     "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
     "inertia": lambda net: tk.onset(net[0], G, sweep=[2], inertia=1, **STEPPED).r["simulation"],
@@ -238,13 +251,13 @@ def test_short_chunks_and_steps_of_their_own_add_no_wait(backend, monkeypatch):
         return counted(call, backend == "triton")["waits"]
 
     _, expected = waits(), waits()
-    monkeypatch.setattr("torchkura.dynamics.window._CHUNK_STEPS", 2)
+    monkeypatch.setattr("torchkura.dynamics.solve.window._CHUNK_STEPS", 2)
     assert waits() == expected
 
 
 @pytest.mark.parametrize("kind", ["plain", "noise", "samples", "function", "gradient"])
 def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypatch):
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)  # as in a larger one still
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)  # as in a larger one still
     if backend == "triton" and kind not in ("plain", "noise"):
         pytest.skip("these take the torchdiffeq route")
     net, k = (

@@ -58,7 +58,7 @@ def test_samples_are_held_even_where_they_end_inside_a_step(options, tolerance, 
 def test_gradients_reach_samples_and_whatever_a_function_depends_on(
     options, tolerance, monkeypatch
 ):
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)
     options = options | {"dt": 0.025} if "dt" in options else options
     undirected = tk.Network(A + A.T)  # on which the phases' sum grows by the integral of the drive
     samples, rate = normal(4, 5).requires_grad_(), torch.tensor(2.0).double().requires_grad_()

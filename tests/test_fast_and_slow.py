@@ -63,7 +63,7 @@ def test_two_far_populations_each_lock_and_no_beat_is_sampled_in_step(method):
 
 @pytest.mark.parametrize("steps_in_a_beat", [3, 4, 5, 6, 7, 14])
 def test_the_grid_samples_a_beat_of_a_few_whole_steps_fairly(steps_in_a_beat):
-    from torchkura.dynamics.grid import Grid
+    from torchkura.dynamics.solve.grid import Grid
 
     one = torch.ones(1, 1, 1, dtype=torch.float64)
     grid = Grid.graded(4000 * one, one, None)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import special
 from scipy.integrate import solve_ivp
 
 import torchkura as tk
@@ -132,3 +133,19 @@ def test_what_cannot_be_done_is_refused_by_name():
             lyapunov(NET, OMEGA, 1, **options)
     with pytest.warns(tk.ValidityWarning, match="exponents are unreliable"):
         lyapunov(NET, OMEGA, 1, dt=0.25, transient=0, duration=8, seed=0)
+
+
+def test_a_noisy_pair_has_the_exponent_of_its_von_mises_density():
+    """Its gap relaxes at 2·k·⟨cos⟩, and ⟨cos⟩ is I1/I0 at k/noise."""
+    pair = tk.Network([[0, 1], [1, 0]])
+    found = tk.stability.lyapunov(pair, [0, 0], 1, noise=0.5, count=2, duration=4000, seed=0)
+    close(found.exponents, [0, -2 * special.i1(2) / special.i0(2)], 0.03)
+    assert found.settings["backend"] == "fused"
+
+
+def test_far_nodes_do_not_set_the_step_and_add_exponents_of_zero():
+    omega, options = np.r_[np.zeros(60), 5000.0], {"count": 3, "transient": 20, "duration": 20}
+    net = tk.Network(1 - np.eye(61))
+    found = tk.stability.lyapunov(net, omega, 1 / 60, theta0=np.zeros(61), seed=0, **options)
+    close(found.exponents, [0, 0, -1], 0.01)
+    assert found.dt > 0.05

@@ -28,7 +28,7 @@ SCALES = tk.Network(random_matrix(6, 1, seed=1) * (A > 0)).adjacency.values()
 def test_the_hessian_of_a_trajectory_is_that_of_a_dense_loop(
     options, tolerance, vectorize, monkeypatch
 ):
-    monkeypatch.setattr("torchkura.dynamics.paths.budget._SMALL", 1)
+    monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)
     change = torch.tensor(random_matrix(6, 1, seed=2, directed=True) * (A > 0))
 
     def loss(solve):

@@ -9,7 +9,7 @@ import torchkura as tk
 from experiments.chimera import Chimera
 from tests.reference import array, clique, close, outside_the_theory, phases, random_matrix
 from torchkura.base.errors import collecting
-from torchkura.dynamics.step_check import Verdict
+from torchkura.dynamics.solve.step_check import Verdict
 from torchkura.workflows.passages import joining
 
 
@@ -28,7 +28,7 @@ def test_a_chimera_follows_its_exact_reduction(model, monkeypatch):
     run, exact = chimera(model)
     close(run.r, exact, 0.003)
     assert run.step_error <= 0.003
-    monkeypatch.setattr("torchkura.dynamics.sweep._ATTEMPTS", 1)
+    monkeypatch.setattr("torchkura.dynamics.solve.sweep._ATTEMPTS", 1)
     with collecting() as warned:
         first_try, exact = chimera(model)
     assert (
@@ -76,7 +76,7 @@ def test_the_check_changes_no_phase_and_adds_little_work(monkeypatch):
     with collecting():
         checked = tk.simulate(*inputs, seed=0)
         nothing = lambda runs, *_: Verdict(0 * runs.finer, 0 * runs.finer)  # noqa: E731
-        monkeypatch.setattr("torchkura.dynamics.sweep.check_step", nothing)
+        monkeypatch.setattr("torchkura.dynamics.solve.sweep.check_step", nothing)
         unchecked = tk.simulate(*inputs, seed=0)
     assert torch.equal(checked.theta, unchecked.theta)
     assert 1 < checked.products.sum() / unchecked.products.sum() < 1.3

@@ -44,7 +44,7 @@ def test_the_backends_give_the_same_noisy_path_however_it_is_cut(method, monkeyp
     nets, t = tk.Network(np.stack([A, A.T])), [3, 3.001, 3.4, 5, 5.05]
     options = {"dt": 0.05, "noise": 0.01, "lag": 0.2, "method": method, "seed": 0}
     whole = tk.trajectory(nets, OMEGA, [0.1, 0.5, 0.9], 50 * THETA0, t, backend="fused", **options)
-    monkeypatch.setattr("torchkura.dynamics.paths.fixed._CHUNK_VALUES", 30)
+    monkeypatch.setattr("torchkura.dynamics.solve.paths._CHUNK_VALUES", 30)
     for backend in ("fused", "torchdiffeq"):
         cut = tk.trajectory(
             nets, OMEGA, [0.1, 0.5, 0.9], 50 * THETA0, t, backend=backend, **options
@@ -152,15 +152,7 @@ def test_accuracy_depends_neither_on_whole_turns_nor_on_a_quiet_majority():
         ({"adjoint": True, "noise": 1}, "adjoint"),
         ({"adjoint": True, "method": "frozen_field", "dt": 0.1}, "cannot run 'frozen_field'"),
         ({"backend": "fused"}, "does not cover the adaptive method 'dopri5'"),
-        (
-            {
-                "backend": "fused",
-                "dt": 0.1,
-                "method": "chebyshev",
-                "lag": torch.zeros((), requires_grad=True),
-            },
-            "gradients",
-        ),
+        ({"backend": "fused", "dt": 0.1, "coupling": torch.cos}, "not cover a coupling function"),
         ({"backend": "fast"}, "backend must be one of"),
     ],
 )

@@ -1,5 +1,6 @@
 """A quantity that the caller gives for each edge, in any of its forms."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,12 +17,14 @@ from torchkura.linalg.pattern import Pattern
 from torchkura.network import Network, dropped_loops, labels_of, matrix_of
 
 
-def as_edge_values(name: str, given: Array, net: Network, *, complete: bool) -> Tensor:
+def as_edge_values(name: str, given: Array, net: Network | None, *, complete: bool) -> Tensor:
     """Give one number `()`, or one for each stored entry `(E,)`, in float64 and with gradients.
 
     A matrix may hold anything where there is no edge. An edge that a sparse one lacks has 0,
     unless the values must be `complete`.
     """
+    if net is None:
+        return _for_all_edges(name, given)
     values = as_tensor(name, _in_node_order(name, _without_scipy(given), net))
     if values.numel() == 1 and values.layout == torch.strided:
         return as_real(name, values, net.device).double().reshape(())
@@ -40,6 +43,15 @@ def as_edge_values(name: str, given: Array, net: Network, *, complete: bool) -> 
             f"{edge_name(net, int(spoiled[0]))}"
         )
     return as_real(name, values, net.device).double()
+
+
+def _for_all_edges(name: str, given: Array) -> Tensor:
+    if math.prod(shape := np.shape(given)) != 1:
+        raise ValueError(
+            f"each realization draws its own edges, so {name} must be one number, got shape "
+            f"{tuple(shape)}; a value for each edge needs a fixed network"
+        )
+    return as_real(name, given).double().reshape(())
 
 
 def edge_name(net: Network, entry: int) -> str:

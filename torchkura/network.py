@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, Device, as_device, as_integer, as_real, as_tensor
+from torchkura.base.arguments import (
+    Array,
+    Device,
+    as_device,
+    as_integer,
+    as_real,
+    as_tensor,
+    require_non_negative,
+)
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
 from torchkura.base.transforms import uncompiled
@@ -165,6 +173,26 @@ class Network:
         return self._matrix.device
 
     @uncompiled
+    def neighbour_sum(self, x: Array) -> Tensor:
+        """Give Σ_m A[n, m]·x[..., m] for real or complex x, with gradients to x and the weights.
+
+        For a batch of networks, x is `(R, ..., N)`, or `(N,)` for all alike.
+
+        >>> Network([[0, 2], [1, 0]]).neighbour_sum([10, 1j])
+        tensor([ 0.+2.j, 10.+0.j], dtype=torch.complex128)
+        """
+        x, matrix = as_tensor("x", in_node_order("x", x, self._labels)), self._matrix
+        x = x.to(self.device) if x.is_complex() else as_real("x", x, self.device, finite=False)
+        if self._batched and x.ndim == 1:
+            x = x.expand(matrix.blocks, -1)
+        if x.shape[-1:] != (matrix.n,) or (self._batched and len(x) != matrix.blocks):
+            first = f"{matrix.blocks}, " * self._batched
+            raise ValueError(f"x must have shape ({first}..., {matrix.n}), got {tuple(x.shape)}")
+        if not x.numel():
+            return x.clone()
+        return (matrix @ x.reshape(matrix.blocks, -1, matrix.n).mT).mT.reshape(x.shape)
+
+    @uncompiled
     def reweighted(self, weight: Array) -> "Network":
         """Give the same edges with other weights, in the order of `adjacency.values()`."""
         matrix = self._matrix.sparse()
@@ -252,15 +280,22 @@ def as_node_values(name: str, given: Array, net: Network) -> Tensor:
     return as_real(name, in_node_order(name, given, labels_of(net)), net.device)
 
 
+def as_strengths(name: str, given: Array, net: Network | None) -> Tensor:
+    """Give one non-negative number, or one for each node, in float64."""
+    values = as_real(name, in_node_order(name, given, None if net is None else labels_of(net)))
+    require_non_negative(name, values)
+    return values.double()
+
+
 def shares(matrix: Matrix) -> Tensor:
     """Give each node's weight in Z, `(B, N, 1)`. Where all weights are 0, nodes count equally."""
     return as_shares(matrix.magnitudes().column_sums())
 
 
 def as_shares(influence: Tensor) -> Tensor:
-    """Scale `(B, N, 1)` to a sum of 1 over the nodes, which count equally where all have 0."""
-    weight = influence + (influence.sum(1, keepdim=True) == 0)
-    return weight / weight.sum(1, keepdim=True)
+    """Scale `(..., N, 1)` to a sum of 1 over the nodes, which count equally where all have 0."""
+    weight = influence + (influence.sum(-2, keepdim=True) == 0)
+    return weight / weight.sum(-2, keepdim=True)
 
 
 def batch_of(net: Network, k: Array, **per_node: Tensor) -> Batch:

@@ -15,6 +15,7 @@ from experiments.benchmark import (
     schemes,
     simulation,
     solvers,
+    terms,
     tools,
 )
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
@@ -27,6 +28,7 @@ __all__ = [
     "schemes",
     "simulation",
     "solvers",
+    "terms",
     "tools",
 ]  # importing them fills CASES
 

@@ -71,6 +71,13 @@ def versus(name: str, ours: float, other_name: str, other: float) -> Row:
     return Row(name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ratio:,g} ×")
 
 
+def as_long_as(name: str, ours: float, other_name: str, other: float) -> Row:
+    """Give the row of a cost."""
+    return Row(
+        name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ours / other:.2f} × as long"
+    )
+
+
 def seconds(value: float) -> str:
     """Format a time."""
     return (

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,12 +14,15 @@ from experiments.benchmark.harness import (
     G,
     Row,
     agree,
+    as_long_as,
     case,
     clock,
     medians,
     papers_network,
+    sweep,
     versus,
 )
+from torchkura.dynamics.solve.step_check import Verdict
 
 COUPLINGS = 32
 
@@ -54,6 +58,24 @@ def schemes(device: torch.device) -> Iterator[Row]:
     yield _race(
         "ego networks, N = 4000", networks.ego_networks().to(device), (0.6, 32), 100, repeats=0
     )
+
+
+@case
+def step_check(device: torch.device) -> Iterator[Row]:
+    net = papers_network().to(device)
+    omega, k, _ = sweep(net, COUPLINGS)
+    checked = partial(tk.simulate, net, omega, k, seed=0)
+
+    def unchecked() -> tk.Simulation:
+        def passes(runs: Any, *_: Any) -> Verdict:
+            return Verdict(0 * runs.finer, 0 * runs.finer)
+
+        with mock.patch("torchkura.dynamics.solve.sweep.check_step", passes):
+            return checked()
+
+    agree("r", checked().r, unchecked().r, 0.005)
+    ours, other = medians(checked, unchecked)
+    yield as_long_as("the paper's default sweep", ours, "without the check", other)
 
 
 @case

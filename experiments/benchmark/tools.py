@@ -6,15 +6,17 @@ from typing import Any
 import torch
 
 import torchkura as tk
-from experiments.benchmark.harness import Row, agree, case, medians, papers_network, seconds, sweep
+from experiments.benchmark.harness import (
+    Row,
+    agree,
+    as_long_as,
+    case,
+    medians,
+    papers_network,
+    sweep,
+)
 
 _TIMES: dict[str, Any] = {"transient": 0, "duration": 64, "dt": 0.125}
-
-
-def _cost(name: str, ours: float, other_name: str, other: float) -> Row:
-    return Row(
-        name, seconds(ours), f"{other_name}: {seconds(other)}", f"{ours / other:.2f} × as long"
-    )
 
 
 @case
@@ -28,8 +30,8 @@ def inertia(device: torch.device) -> Iterator[Row]:
     agree("r as the inertia vanishes", run(1e-6, duration=8).r, run(0, duration=8).r, 1e-4)
     masses = torch.linspace(0, 2, net.n_nodes)
     one, each, plain = medians(lambda: run(1), lambda: run(masses), lambda: run(0))
-    yield _cost("inertia, 32 couplings", one, "none", plain)
-    yield _cost("the same, for each node", each, "none", plain)
+    yield as_long_as("inertia, 32 couplings", one, "none", plain)
+    yield as_long_as("the same, for each node", each, "none", plain)
 
 
 @case
@@ -43,4 +45,4 @@ def lyapunov(device: torch.device) -> Iterator[Row]:
 
     agree("the exponents", exponents(duration=8), exponents("torchdiffeq", duration=8), 1e-4)
     ours, plain = medians(exponents, lambda: tk.simulate(net, omega, k, theta0=theta0, **_TIMES))
-    yield _cost("30 Lyapunov exponents", ours, "31 couplings", plain)
+    yield as_long_as("30 Lyapunov exponents", ours, "31 couplings", plain)

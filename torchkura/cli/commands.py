@@ -18,7 +18,7 @@ from torchkura.cli.output import (
     print_sweep,
     save,
 )
-from torchkura.terms import Terms
+from torchkura.model.parts import Parts
 from torchkura.workflows.onset import CURVES, check_fit, thresholds
 
 
@@ -67,7 +67,7 @@ def inspect(args: Namespace) -> None:
     (g, omega), net = inputs.frequencies(args, net), net.to(device)
     diagnosis, terms = tk.diagnose(net, g), inputs.terms(args, net, g)
     with collecting():  # the diagnosis says the same in more words
-        k_c, k_mf = thresholds(net, g, Terms.of(net, **terms))
+        k_c, k_mf = thresholds(net, g, Parts.of(net, terms))
     if omega is not None:
         check_fit(omega, g)
     numbers = {

@@ -2,7 +2,6 @@
 
 import math
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,8 +19,10 @@ from torchkura.cli.conflicts import span
 from torchkura.cli.file_options import reading
 from torchkura.dynamics.settings import Settings
 from torchkura.io.alignment import read_pair_values
+from torchkura.model.inertia import INERTIA
+from torchkura.model.noise import NOISE
+from torchkura.model.parts import Parts
 from torchkura.plot.maps import Plane, maps_figure
-from torchkura.terms import Terms
 from torchkura.workflows import scan as workflow
 from torchkura.workflows.onset import Study, check_fit, thresholds
 
@@ -34,10 +35,12 @@ def scan(args: Namespace) -> None:
     (g, omega), speeds = inputs.frequencies(args, net), _speeds(args)
     at_unit_speed, target = delays.at_unit_speed(args, net), _target(args, net)
     delays.check(args, g, at_unit_speed / speeds[0])
-    terms = Terms.of(net, **inputs.node_terms(args, net), delay=at_unit_speed)
+    parts = Parts.of(
+        net, inputs.node_terms(args, net) | {"delay": at_unit_speed, "past": args.past}
+    )
     net, dtype = net.to(device), getattr(torch, args.dtype)
     with collecting():
-        k_c = float(thresholds(net, g, replace(terms, delay=0 * terms.lag, lag=0 * terms.lag))[0])
+        k_c = float(thresholds(net, g, parts.covered_by([NOISE, INERTIA]))[0])
     k = _couplings(args, k_c)
     if omega is not None:
         check_fit(omega, g)
@@ -45,7 +48,7 @@ def scan(args: Namespace) -> None:
 
     args.out.mkdir(parents=True, exist_ok=True)
     files = output.outputs(args, "scan")
-    study = Study.of(None, k, terms, Settings(**inputs.settings(args)), False, args.past)
+    study = Study.of(None, k, parts, Settings(**inputs.settings(args)), False)
     found = workflow.scan(study, net, g, omega, speeds, target, args.seed)
     found.maps["frequency"] = found.maps["frequency"] / (math.tau if args.hertz else 1)
     columns = _columns(args, found, k, k_c, speeds)

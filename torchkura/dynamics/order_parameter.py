@@ -68,8 +68,8 @@ class Groups:
         """Give `count` groups, in which each node counts by its column sum of |A|."""
         sizes = labels.new_zeros(count).index_add(0, labels, torch.ones_like(labels))
         total = cls(labels, sizes, influence).total
-        weight = influence + (total(influence) == 0)[:, labels]
-        return cls(labels, sizes, weight / total(weight)[:, labels])
+        weight = influence + (total(influence) == 0)[..., labels, :]
+        return cls(labels, sizes, weight / total(weight)[..., labels, :])
 
     def total(self, x: Tensor) -> Tensor:
         """Sum `(..., N, C)` over each group, to give `(..., G, C)`."""

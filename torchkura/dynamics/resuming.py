@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.errors import warn
-from torchkura.dynamics.flow import wrapped
+from torchkura.model.system import wrapped
 
 _REMEMBERED = 2**14  # runs
 _NODES = 8  # whose phases stand for them all

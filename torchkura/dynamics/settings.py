@@ -1,9 +1,28 @@
 """How a model is to be run: checked once, and then passed along whole."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Literal
 
 from torchkura.base.arguments import as_choice, as_float
 from torchkura.base.choices import BACKENDS, METHODS, TOLERANCE
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the planner is asked for: a path, averages over time, or tangent vectors too."""
+
+    purpose: Literal["path", "averages", "tangents"]
+    method: str | None = None
+    dt: float | None = None
+    backend: str = "auto"
+    adjoint: bool = False
+    atol: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dt is not None and not (isinstance(self.dt, float) and 0 < self.dt < math.inf):
+            object.__setattr__(self, "dt", as_float("dt", self.dt, sign="positive"))
 
 
 @dataclass(frozen=True)
@@ -18,6 +37,18 @@ class Settings:
     continuation: bool = False
     method: str = "auto"
     backend: str = "auto"
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """Take those of a call's arguments that are settings."""
+        return cls(**{x: arguments[x] for x in cls.__dataclass_fields__ if x in arguments})
+
+    @property
+    def span(self) -> float | None:
+        """The whole time of a run, if the caller has fixed it."""
+        if self.transient is None or self.duration is None:
+            return None
+        return self.transient + self.duration
 
     def __post_init__(self) -> None:
         for name in ("transient", "duration", "dt", "tolerance", "max_duration"):

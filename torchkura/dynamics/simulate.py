@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,26 +13,28 @@ from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.choices import TOLERANCE
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
-from torchkura.dynamics import backends
-from torchkura.dynamics.choice import choose_schemes, constant_steps
-from torchkura.dynamics.doubts import warn_if_unsettled
-from torchkura.dynamics.flow import Flow, wrapped
-from torchkura.dynamics.history import on_steps
-from torchkura.dynamics.measures.coherence import Extras
-from torchkura.dynamics.model import Model
-from torchkura.dynamics.noise import first_counters, started_at
+from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.order_parameter import Groups
-from torchkura.dynamics.past import GivenPast
-from torchkura.dynamics.rates import rates_of
+from torchkura.dynamics.plan.rates import rates_of
+from torchkura.dynamics.plan.routes import plan
+from torchkura.dynamics.plan.steps import choose_schemes, constant_steps
 from torchkura.dynamics.resuming import remember_ends, warn_if_kicks_repeat
-from torchkura.dynamics.runs import Start
 from torchkura.dynamics.schemes import SELF_STEPPING
-from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulation import Simulation
-from torchkura.dynamics.sweep import Sweep
-from torchkura.dynamics.window import Engine
-from torchkura.network import Network, shares
-from torchkura.terms import Terms
+from torchkura.dynamics.solve.doubts import warn_if_unsettled
+from torchkura.dynamics.solve.runs import Start
+from torchkura.dynamics.solve.sweep import Sweep
+from torchkura.dynamics.solve.window import Engine
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.drive import Input
+from torchkura.model.noise import first_counters, started_at
+from torchkura.model.parts import Parts
+from torchkura.model.past import GivenPast
+from torchkura.model.problem import Problem
+from torchkura.model.system import System, wrapped
+from torchkura.model.terms import GivenTerms
+from torchkura.network import Network, as_network, shares
 
 
 @solver
@@ -51,6 +54,9 @@ def simulate(
     past: GivenPast = "free",
     inertia: Array = 0.0,
     velocity0: Array = None,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
     groups: Array = None,
     pairs: bool = False,
     tolerance: float = TOLERANCE,
@@ -71,6 +77,9 @@ def simulate(
     The `past` is "free" rotation at ω, "constant", a function of the time up to 0, or samples
     `(S, ..., N)` across the longest delay. With delays, times are rounded up to whole steps.
     `inertia`, for all nodes or for each, adds inertia·θ'' to θ'. θ' starts at `velocity0`, or ω.
+    `drive` is added to ω: a function of the time, or samples `(S, ..., N)` that are each held for
+    1/S of the whole run. `terms` are functions or modules f(t, theta, k), whose values are added to
+    θ'. `coupling` takes the place of the sine: any 2π-periodic function or module, or None.
 
     `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
     a step that keeps r accurate, or RK4 if there is a `dt`. Without a `dt` each run measures its
@@ -86,59 +95,55 @@ def simulate(
     >>> round(float(run.r), 6), bool(run.stationary)
     (0.8, True)
     """
-    model = Model.of(
-        net, omega, k, Terms.of(net, noise, lag, delay, inertia), theta0, past, velocity0=velocity0
-    )
-    settings = Settings(
-        transient, duration, dt, tolerance, max_duration, continuation, method, backend
-    )
+    arguments = dict(locals())
+    problem = Problem.of(net, omega, k, Parts.of(as_network(net), arguments), theta0)
+    settings = Settings.of(arguments)
     extras = Extras(None if groups is None else Groups.of(net, groups), bool(pairs))
-    run = run_model(model, settings, extras, seed, progress)
+    run = run_problem(problem, settings, extras, seed, progress)
     warn_if_unsettled(run, settings)
     return run
 
 
-def run_model(
-    model: Model, settings: Settings, extras: Extras, seed: seeds.Seed, progress: bool | None
+def run_problem(
+    problem: Problem, settings: Settings, extras: Extras, seed: seeds.Seed, progress: bool | None
 ) -> Simulation:
     """Do what `simulate` does, for inputs that are already checked, and without its warnings."""
-    batch = model.batch
-    Sweep.require_memory(model, extras)
-    flow = Flow.of(model)
-    _check(model, flow, settings)
-    _, advance = backends.choose(settings.backend, flow)
-    if model.theta0 is None or flow.noise is not None:
+    Sweep.require_memory(problem, extras)
+    batch, system = problem.batch, problem.system(settings.span)
+    _check(problem, system, settings)
+    request = Request("averages", settings.method, settings.dt, settings.backend)
+    route, is_random = plan(system, request), system.has("is_random")
+    if problem.theta0 is None or is_random:
         seed = seeds.resolve(seed)
 
     with torch.no_grad(), progress_bar(progress, "simulating", 0, "steps") as bar:
-        rates = rates_of(model, *extras)
-        schemes = choose_schemes(flow, rates, settings)
-        if flow.delay is not None:
-            flow = on_steps(flow, constant_steps(rates, settings))
-        engine = Engine(advance, shares(flow.matrix), extras, bar)
-        sweep = Sweep(engine, settings, flow, rates, schemes)
-        theta = batch.spread(wrapped(initial_phases(model, seed)).to(model.dtype))
-        counters = started_at(first_counters(batch, 0 if flow.noise is None else seed), model.start)
-        if flow.noise is not None and model.theta0 is not None:
+        has_a_choice = settings.dt is None or settings.span is None
+        rates = rates_of(system, extras.groups, extras.pairs, probe=has_a_choice)
+        schemes = choose_schemes(route, rates, settings)
+        if system.has("needs_one_step"):
+            system = system.with_step(constant_steps(rates, settings))
+        engine = Engine(route, shares(system.matrix), extras, bar)
+        sweep = Sweep(engine, settings, system, rates, schemes)
+        theta = batch.spread(wrapped(initial_phases(problem, seed)).to(problem.omega.dtype))
+        counters = started_at(first_counters(batch, seed if is_random else 0), problem.start)
+        if is_random and problem.theta0 is not None:
             warn_if_kicks_repeat(counters, theta)
-        before = None if flow.step is None else model.past_for(sweep.reach)
-        start = Start(theta, counters, before, None if flow.inertia is None else model.velocities)
+        start = Start(theta, counters, system.initial_states())
         if settings.continuation:
-            sweep.one_after_another(start, model.theta0 is not None, batch.couplings)
+            sweep.one_after_another(start, problem.theta0 is not None, batch.couplings)
         else:
-            sweep.side_by_side(start, model.theta0 is not None)
-        if flow.noise is not None:
+            sweep.side_by_side(start, problem.theta0 is not None)
+        if is_random:
             remember_ends(counters, sweep.per_node["theta"])
 
-    fields = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
+    fields: dict[str, Any] = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}
-    if sweep.past is not None:
-        fields["past"] = batch.per_node(sweep.past)
+    fields["_observed"] = {name: batch.per_node(x) for name, x in sweep.observed.items()}
     if sweep.pairs is not None:
         fields["phase_locking"] = sweep.pairs.view(*batch.shape, *sweep.pairs.shape[-2:])
     names = np.array([scheme.name for scheme in SELF_STEPPING])
-    backend, _ = backends.choose(settings.backend, flow)  # now that its kernel has been tried
-    used = asdict(settings) | model.terms.as_given() | {"backend": backend, "seed": seed}
+    backend = plan(system, request).backend  # now that its kernel has been tried
+    used = asdict(settings) | problem.parts.settings() | {"backend": backend, "seed": seed}
     return Simulation(
         **fields,
         k=batch.given_k.detach().clone(),
@@ -147,23 +152,26 @@ def run_model(
     )
 
 
-def _check(model: Model, flow: Flow, settings: Settings) -> None:
-    if needs_gradient(model.theta0, model.past, model.velocity0, *flow.inputs.values()):
+def _check(problem: Problem, system: System, settings: Settings) -> None:
+    if needs_gradient(problem.theta0, *problem.parts.tensors, *system.inputs.values()):
         raise ValueError(
             "simulate gives no gradients, and an input requires them: use tk.trajectory with "
             "tk.order_parameter, or call simulate under torch.no_grad()"
         )
-    for name, given in (("theta0", model.theta0), ("velocity0", model.velocity0)):
+    starts = {"theta0": problem.theta0}
+    for part in system.stateful.values():
+        starts |= part.axes(problem.batch, problem.omega, problem.start)
+    for name, given in starts.items():
         if settings.continuation and given is not None and given.shape[1:-1] > (1,):
             raise ValueError(
                 f"with continuation, {name} starts the first coupling only: (N,) or (R, N)"
             )
 
 
-def initial_phases(model: Model, seed: seeds.Seed) -> Tensor:
+def initial_phases(problem: Problem, seed: seeds.Seed) -> Tensor:
     """Give the caller's phases, or else random ones for each realization."""
-    if model.theta0 is not None:
-        return model.theta0.detach()
-    generators = seeds.streams(seed, "phases", model.batch.realizations)
-    phases = np.stack([rng.uniform(-math.pi, math.pi, model.net.n_nodes) for rng in generators])
-    return torch.from_numpy(phases).to(model.net.device)
+    if problem.theta0 is not None:
+        return problem.theta0.detach()
+    generators = seeds.streams(seed, "phases", problem.batch.realizations)
+    phases = np.stack([rng.uniform(-math.pi, math.pi, problem.net.n_nodes) for rng in generators])
+    return torch.from_numpy(phases).to(problem.net.device)

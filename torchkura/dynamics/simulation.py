@@ -61,3 +61,5 @@ class Simulation(Result):
     """The standard error of `r_groups`."""
     _doubts: Tensor | None = field(default=None, repr=False)
     """What the warnings are drawn from: see `doubts`."""
+    _observed: dict[str, Tensor] = field(default_factory=dict, repr=False)
+    """The results of any observers, by their names."""

@@ -82,4 +82,4 @@ class Points:
         knots = np.concatenate([breaks[:1].repeat(_DEGREE), breaks, breaks[-1:].repeat(_DEGREE)])
         splines = BSpline.construct_fast(knots, np.eye(self._pieces + _DEGREE), _DEGREE)
         basis, target = splines(scaled_x) / self.error[:, None], scaled_log_r / self.error
-        return target - basis @ np.linalg.lstsq(basis, target)[0]
+        return target - basis @ np.linalg.lstsq(basis, target, rcond=None)[0]

@@ -28,6 +28,7 @@ _OF_THE_MODEL = {
     "eigenvalue": "leading eigenvalue",
     "fingerprint of A": "edges or their weights",
     "fingerprint of ω": "frequencies",
+    "fingerprint of the functions": "terms, coupling or drive",
     "r_tat": "frequencies",
 }
 
@@ -79,9 +80,9 @@ def _draw_again(job: Job, index: int, _: int) -> tuple[int, Numbers | str]:
             net, omega = job.draw(index, 1)
             numbers: dict[str, Any] = {"nodes": net.n_nodes, "edges": np.ravel(net.n_edges)[0]}
             numbers["eigenvalue"] = eigenvalue = float(leading_eigenpair(net).value)
-            numbers |= fingerprints(net, omega)[0]
+            numbers |= fingerprints(job, net, omega)[0]
             # The first folders have no fingerprints, and only TAT shows their frequencies.
-            is_plain = not job.study.terms.present() and job.g.symmetric and job.g.unimodal
+            is_plain = not job.study.parts.names and job.g.symmetric and job.g.unimodal
             if is_plain and eigenvalue > 0:
                 unit = 1 if job.study.absolute else float(job.g.k0) / eigenvalue
                 k = unit * job.study.sweep[-1]

@@ -22,8 +22,11 @@ from torchkura.ensemble.models import Model
 from torchkura.ensemble.store import Chunk
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.labels import in_node_order
+from torchkura.model.parts import Parts
+from torchkura.model.probing import random_phases
+from torchkura.model.problem import Problem
+from torchkura.model.system import Stage, Times
 from torchkura.network import Network, as_network, labels_of, matrix_of
-from torchkura.terms import Terms
 from torchkura.workflows.onset import Study, carry_out
 
 Source: TypeAlias = Model | Network | Callable[[int], Network | tuple[Network, Any]]
@@ -33,6 +36,7 @@ Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
 _OPTIONAL_SETTINGS = ("max_duration", "method")
 
 _SUMS = 4  # in a fingerprint
+_FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
 _NOT_SETTINGS = ("study", "device", "labelled")
 
 # Columns whose names a `measure` may use, as the first release left them free.
@@ -57,22 +61,29 @@ class Job:
     @property
     def is_told_by_its_settings(self) -> bool:
         """Whether two jobs with the same settings are sure to give the same realizations."""
-        return not callable(self.model) and self.measure is None and self.g._continues
+        return (
+            not callable(self.model)
+            and self.measure is None
+            and self.g._continues
+            and not self.study.parts.has_functions
+        )
 
     def settings(self) -> dict[str, Any]:
         """Describe the job in JSON, so that another can be told from it."""
         study = self.study
         own = {name: x for name, x in vars(self).items() if name not in _NOT_SETTINGS}
-        own |= {"sweep": study.sweep, **study.terms.as_given(), "fluctuations": study.fluctuations}
+        own |= {"sweep": study.sweep, **study.parts.arguments(), "fluctuations": study.fluctuations}
         own |= asdict(study.settings)
         if "delay" in own:
-            own["past"] = study.past
+            own["past"] = getattr(study.parts.given["delay"], "past", None)
         if study.absolute:
             own["absolute"] = True
         for name in _OPTIONAL_SETTINGS:
             if own[name] == getattr(Settings, name):
                 del own[name]
-        return {name: describe(value) for name, value in own.items()}
+        if "terms" in own:
+            own["terms"] = [*map(describe, own["terms"])]
+        return {name: value if name == "terms" else describe(value) for name, value in own.items()}
 
     def draw(self, start: int, count: int) -> tuple[Network, Tensor]:
         """Give the networks, or the one that they share, and the frequencies `(count, N)`."""
@@ -133,12 +144,17 @@ def _batch(job: Job, start: int, count: int) -> Chunk:
     study = job.study
     if isinstance(job.model, Network):
         subjects = [i % (job.model.realizations or 1) for i in range(start, start + count)]
-        study = replace(study, terms=study.terms.of_networks(job.model, subjects))
+        study = replace(study, parts=study.parts.of_networks(job.model, subjects))
     elif callable(job.model):
         if count > 1 and labels_of(net) is None and job.labelled.keys() - {"omega"}:
             return Chunk.join([_batch(job, i, 1) for i in range(start, start + count)])
-        own = Terms.of(net, **study.terms.as_given() | _without_omega(job.labelled))
-        study = replace(study, terms=own)
+        labelled = {x: job.labelled[x] for x in job.labelled if x != "omega"}
+        own = (
+            study.parts.given
+            | Parts.of(net, labelled).given
+            | {"coupling": study.parts.given["coupling"]}
+        )
+        study = replace(study, parts=replace(study.parts, given=own))
     result = carry_out(study, net, job.g, omega, seed, False, check=is_first, check_omega=is_first)
     columns = {name: x for name, x in result.columns().items() if x is not None}
     scalars = {
@@ -157,12 +173,10 @@ def _batch(job: Job, start: int, count: int) -> Chunk:
     if taken := set(own_columns) & set(columns) - _YIELDING:
         raise ValueError(f"measure must not use the names {sorted(taken)}")
     data = {name: as_real_array(name, x) for name, x in columns.items()} | own_columns
-    drawn = {} if job.is_told_by_its_settings else dict(enumerate(fingerprints(net, omega), start))
+    drawn = (
+        {} if job.is_told_by_its_settings else dict(enumerate(fingerprints(job, net, omega), start))
+    )
     return Chunk(start, start + count, data, {}, [], drawn)
-
-
-def _without_omega(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: x for name, x in values.items() if name != "omega"}
 
 
 def measured(job: Job, net: Network, omega: Tensor) -> dict[str, np.ndarray]:
@@ -176,8 +190,8 @@ def measured(job: Job, net: Network, omega: Tensor) -> dict[str, np.ndarray]:
     return {name: as_real_array(name, as_tensor(name, x)) for name, x in columns.items()}
 
 
-def fingerprints(net: Network, omega: Tensor) -> list[dict[str, list[float]]]:
-    """Give a few random sums over each realization's weights, and over its frequencies.
+def fingerprints(job: Job, net: Network, omega: Tensor) -> list[dict[str, list[float]]]:
+    """Give a few random sums over each realization's weights, frequencies and functions.
 
     Any change of the model moves them. Unlike a hash, they survive another machine's rounding.
     """
@@ -186,7 +200,25 @@ def fingerprints(net: Network, omega: Tensor) -> list[dict[str, list[float]]]:
     matrix = matrix_of(net)
     of_weights = (left * (matrix @ right.expand(matrix.blocks, -1, -1).contiguous())).sum(1)
     pairs = zip(of_weights.expand(len(omega), -1), omega.double() @ left[0], strict=True)
-    return [{"fingerprint of A": a.tolist(), "fingerprint of ω": w.tolist()} for a, w in pairs]
+    found = [{"fingerprint of A": a.tolist(), "fingerprint of ω": w.tolist()} for a, w in pairs]
+    if job.study.parts.has_functions:
+        for own, sums in zip(found, _sums_of_rates(job, net, omega) @ left[0], strict=True):
+            own["fingerprint of the functions"] = sums.tolist()
+    return found
+
+
+@torch.no_grad()
+def _sums_of_rates(job: Job, net: Network, omega: Tensor) -> Tensor:
+    """Add up what the caller's functions give at some times, for fixed phases: `(R, N)`."""
+    problem = Problem.of(net, omega, torch.ones(1, device=net.device), job.study.parts)
+    system = problem.system(job.study.settings.span, omega.new_zeros(1, 1).double())
+    times = torch.from_numpy(np.geomspace(*_FINGERPRINT_TIMES)).to(net.device)
+    system, theta = system.at(Times.instants(times)), random_phases(system.omega)
+    total = torch.zeros_like(theta)
+    for part in (part for part in system.parts.values() if part.functions):
+        for number in range(len(times) if part.may_pulse else 1):
+            total = part.add_rate(system, theta, Stage(number), total)
+    return problem.batch.per_node(total)[:, 0].double()
 
 
 def as_real_array(name: str, x: Tensor) -> np.ndarray:
@@ -216,6 +248,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
         return [describe(value.func), *given]
+    if isinstance(value, torch.nn.Module):
+        return f"module {type(value).__qualname__}, hash {_hash(*value.state_dict().values())}"
     if inspect.isfunction(value):
         return _describe_function(value)
     has_repr = type(value).__repr__ is not object.__repr__ and not inspect.ismethod(value)

@@ -33,8 +33,11 @@ from torchkura.ensemble.store import Folder
 from torchkura.ensemble.workers import computed
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.labels import in_node_order, is_labelled
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.drive import Input
+from torchkura.model.parts import Parts
+from torchkura.model.terms import GivenTerms
 from torchkura.network import Network, labels_of, matrix_of
-from torchkura.terms import Terms
 from torchkura.workflows.onset import Study
 
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
@@ -57,6 +60,9 @@ def run(
     delay: Array = 0.0,
     past: str = "free",
     inertia: Array = 0.0,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -79,13 +85,14 @@ def run(
     function from an integer seed to a network or to a network and its frequencies.
     `omega` fixes the frequencies. `measure(net, omega)` may add
     named numbers of your own for each realization. A `delay` or `lag` for each edge needs a fixed
-    network or subjects.
+    network or subjects. A term that needs its realization's network takes an argument `net`.
 
     With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run,
     and tries its failed realizations again. A fault of the machine stops it, with the reason.
     A chunk is `chunk_size` realizations, by default a few that fit in `memory` bytes, or one if
     `model` is a function. `executor` is a Dask client or a `concurrent.futures.Executor`.
     """
+    arguments = dict(locals())
     if not isinstance(model, Model | Network) and not callable(model):
         raise TypeError(
             f"model must be a Model, a Network or a function, got {type(model).__name__}"
@@ -98,17 +105,13 @@ def run(
             UserWarning,
         )
     as_choice("dtype", dtype, (torch.float32, torch.float64))
-    how = Settings(transient, duration, dt, tolerance, max_duration, continuation, method, backend)
     as_choice("past", past if isinstance(past, str) else type(past).__name__, PASTS)
-    per_node = {"omega": omega, "noise": noise, "inertia": inertia}
+    per_node = {name: arguments[name] for name in ("omega", "noise", "inertia", "drive")}
     labelled = {name: x for name, x in per_node.items() if is_labelled(x) and callable(model)}
-    labels = labels_of(model) if isinstance(model, Network) else None
-    omega, noise, inertia = (
-        _in_own_order(x) if name in labelled else in_node_order(name, x, labels)
-        for name, x in per_node.items()
-    )
-    terms = Terms.of(model if isinstance(model, Network) else None, noise, lag, delay, inertia)
-    study = Study.of(sweep, k, terms, how, fluctuations, past)
+    net = model if isinstance(model, Network) else None
+    arguments |= {name: _in_own_order(x) for name, x in labelled.items()}
+    omega = in_node_order("omega", arguments["omega"], None if net is None else labels_of(net))
+    study = Study.of(sweep, k, Parts.of(net, arguments), Settings.of(arguments), fluctuations)
     if study.follow or study.sweep.ndim > 1:
         raise ValueError(
             "realizations share one list of couplings, so it must be (K,) and not 'auto'"

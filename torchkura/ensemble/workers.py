@@ -86,8 +86,8 @@ def _packed(job: Job) -> bytes:
         return pickle.dumps(job)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
-            "a process pool needs model and measure as functions at the top level of a module, "
-            f"and not lambdas or inner functions ({error})"
+            "a process pool needs your functions, such as model, measure and terms, at the top "
+            f"level of a module, and not as lambdas or inner functions ({error})"
         ) from None
 
 

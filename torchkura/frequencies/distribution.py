@@ -52,8 +52,6 @@ class FrequencyDistribution(ABC):
         >>> round(FrequencyDistribution.from_scipy(stats.logistic()).k0 * math.pi, 9)
         8.0
         """
-        from torchkura.frequencies.from_scipy import SciPyDistribution
-
         return SciPyDistribution(frozen)
 
     @classmethod
@@ -138,6 +136,35 @@ class FrequencyDistribution(ABC):
     def __repr__(self) -> str:
         width, mean = plain(self.width), plain(self.mean)
         return f"{type(self).__name__}({self._width_name}={width:.12g}, mean={mean:.12g})"
+
+
+class SciPyDistribution(FrequencyDistribution):
+    """A distribution whose shape SciPy works out."""
+
+    _continues = False
+
+    def __init__(self, frozen: Any) -> None:
+        from torchkura.frequencies.from_scipy import SciPyShape  # SciPy's integrators load slowly
+
+        self._shape = shape = SciPyShape(frozen)
+        super().__init__(shape.width, shape.mean)
+        self._peak, self._curvature = shape.peak, shape.curvature
+        self.symmetric, self.unimodal = shape.symmetric, shape.unimodal
+
+    def _density(self, x: Tensor) -> Tensor:
+        return self._shape.density(x)
+
+    def _quantile(self, p: np.ndarray) -> np.ndarray:
+        return self._shape.quantile(p)
+
+    def _locked(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._shape.locked(x)
+
+    def _transform(self, z: Tensor) -> Tensor:
+        return self._shape.transform(z)
+
+    def __repr__(self) -> str:
+        return repr(self._shape)
 
 
 def as_distribution(g: Any) -> FrequencyDistribution:

@@ -11,16 +11,13 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchkura.base.memory import chunks
-from torchkura.frequencies.distribution import FrequencyDistribution
 from torchkura.linalg.implicit import first_order
 
 _KNOTS, _LAST_KNOT = 8192, 12.0  # φ is tabulated against asinh(x), up to x = 8e4 widths
 
 
-class SciPyDistribution(FrequencyDistribution):
+class SciPyShape:
     """Centred on the median, with half the interquartile range as its width."""
-
-    _continues = False
 
     def __init__(self, frozen: Any) -> None:
         try:
@@ -28,25 +25,25 @@ class SciPyDistribution(FrequencyDistribution):
                 frozen.icdf if hasattr(frozen, "icdf") else frozen.ppf
             )  # SciPy has two kinds
             low, median, high = (float(self._ppf(p)) for p in (0.25, 0.5, 0.75))
-            self._peak = float(frozen.pdf(median)) * (high - low) / 2
+            self.peak = float(frozen.pdf(median)) * (high - low) / 2
         except (AttributeError, TypeError):
             raise TypeError(
                 "frozen must be one frozen continuous SciPy distribution, such as "
                 f"scipy.stats.t(3), got {type(frozen).__name__}"
             ) from None
-        if not 0 < self._peak < math.inf:
+        if not 0 < self.peak < math.inf:
             raise ValueError("frozen must have a positive, finite density at its median")
-        super().__init__((high - low) / 2, median)
+        self.width, self.mean = (high - low) / 2, median
         self._frozen = frozen
         self._support = [(edge - median) / self.width for edge in frozen.support()]
-        x = self._quantile(np.linspace(0.001, 0.999, 999))
+        x = self.quantile(np.linspace(0.001, 0.999, 999))
         density = self._pdf(x)
         self.symmetric = bool(np.allclose(x, -x[::-1], rtol=1e-5, atol=1e-5))
         slack = 1e-9 * density.max()
         top = density.argmax()
         steps = np.diff(density)
         self.unimodal = bool((steps[:top] >= -slack).all() and (steps[top:] <= slack).all())
-        self._curvature = self._second_derivative()
+        self.curvature = self._second_derivative()
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -57,18 +54,18 @@ class SciPyDistribution(FrequencyDistribution):
     def _second_derivative(self) -> float:
         """Give g″(0) by extrapolated differences: infinite at a cusp, 0 on a flat top."""
         h = np.array([4e-3, 2e-3])
-        coarse, fine = (self._pdf(h) + self._pdf(-h) - 2 * self._peak) / h**2
+        coarse, fine = (self._pdf(h) + self._pdf(-h) - 2 * self.peak) / h**2
         if abs(fine) > 1.1 * abs(coarse) + 1e-6:
             return math.copysign(math.inf, fine)
         value = float(4 * fine - coarse) / 3
         return value if abs(value) > 1e-7 and abs(fine) > 0.9 * abs(coarse) else 0.0
 
-    def _density(self, x: Tensor) -> Tensor:
+    def density(self, x: Tensor) -> Tensor:
         at, h = x.detach().cpu().numpy(), 1e-5
         value, slope = self._pdf(at), (self._pdf(at + h) - self._pdf(at - h)) / (2 * h)
         return first_order(_like(value, x), _like(slope, x) * x)
 
-    def _quantile(self, p: np.ndarray) -> np.ndarray:
+    def quantile(self, p: np.ndarray) -> np.ndarray:
         return np.asarray((self._ppf(p) - self.mean) / self.width)
 
     @cached_property
@@ -87,10 +84,10 @@ class SciPyDistribution(FrequencyDistribution):
                 maxlevel=8,
                 atol=1e-16,
             ).integral
-        values = np.concatenate([[math.pi * self._peak / 2], total * np.cosh(u[1:])])
+        values = np.concatenate([[math.pi * self.peak / 2], total * np.cosh(u[1:])])
         return CubicSpline(u, values).c
 
-    def _locked(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def locked(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = x.asinh().clamp(max=_LAST_KNOT)
         knot = (u * (_KNOTS / _LAST_KNOT)).long().clamp(max=_KNOTS - 1)
         t = u - knot.double() * (_LAST_KNOT / _KNOTS)
@@ -100,7 +97,7 @@ class SciPyDistribution(FrequencyDistribution):
         slope = (slope * tanh + value * (1 - tanh**2)) / (1 + x * x).sqrt()
         return (value * tanh).clamp(max=1), slope.clamp(min=0)
 
-    def _transform(self, z: Tensor) -> Tensor:
+    def transform(self, z: Tensor) -> Tensor:
         at, h = z.detach().cpu().resolve_conj().numpy(), 1e-4
         value = _like(self._integrate(at), z)
         if not z.requires_grad:

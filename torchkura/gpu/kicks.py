@@ -1,4 +1,4 @@
-"""The noise of `dynamics.noise`, from the same counters."""
+"""The noise of `model.noise`, from the same counters."""
 
 import triton
 import triton.language as tl

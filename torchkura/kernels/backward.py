@@ -14,7 +14,7 @@ from torchkura.kernels.stepping import multiply
 from torchkura.kernels.vector import lane_sum, load, load_pairs, store, store_pairs
 
 # The rows of `Gradients.work`: those of the results, and then those of a step's offsets.
-OF_THETA, OF_OMEGA, OF_K_COS, OF_K_SIN, _OF_OFFSET, _OF_EARLIER, _OF_FIRST_MOVE = range(7)
+GRAD_THETA, GRAD_OMEGA, GRAD_K_COS, GRAD_K_SIN, _OF_OFFSET, _OF_EARLIER, _OF_FIRST_MOVE = range(7)
 ROWS = 7
 
 
@@ -29,7 +29,7 @@ class Gradients(NamedTuple):
 
 
 @lean_kernel
-def retreat(
+def backward(
     transposed: Slices,
     lanes: Lanes,
     slots: np.ndarray,
@@ -41,14 +41,14 @@ def retreat(
 
     Each round's `sums` are replaced by their gradients.
     """
-    of_theta, stages = grads.work[OF_THETA], len(lanes.stages)
+    grad_theta, stages = grads.work[GRAD_THETA], len(lanes.stages)
     vectors = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1])
     for step in range(len(lanes.steps) - 1, -1, -1):
         for i in vectors:
-            total = load(of_theta, i)
+            total = load(grad_theta, i)
             if slots[step] >= 0:
                 total = total + load(grads.outputs[slots[step]], i)
-            store(of_theta, i, total)
+            store(grad_theta, i, total)
             store(grads.work[_OF_OFFSET], i, total)
             store(grads.work[_OF_EARLIER], i, 0.0 * total)
             store(grads.work[_OF_FIRST_MOVE], i, 0.0 * total)
@@ -73,29 +73,31 @@ def _undo_stage(
     work, row, dt = grads.work, lanes.stages[stage], load(lanes.steps[step], 0)
     k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
     for i in vectors:
-        of_offset, of_first_move = load(work[_OF_OFFSET], i), load(work[_OF_FIRST_MOVE], i)
-        of_move = load(row[2], 0) * of_offset
+        grad_offset, grad_first_move = load(work[_OF_OFFSET], i), load(work[_OF_FIRST_MOVE], i)
+        grad_move = load(row[2], 0) * grad_offset
         if stage == 0:
-            of_move = of_move + of_first_move
-        store(work[_OF_FIRST_MOVE], i, of_first_move + load(row[3], 0) * of_offset)
-        of_rate = dt * of_move
+            grad_move = grad_move + grad_first_move
+        store(work[_OF_FIRST_MOVE], i, grad_first_move + load(row[3], 0) * grad_offset)
+        grad_rate = dt * grad_move
 
         sin, cos = load_pairs(table, 2 * i)
         sum_sin, sum_cos = load_pairs(sums, 2 * i)
         along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
-        of_across, of_along = k_cos * of_rate, 0.0 - k_sin * of_rate
-        store_pairs(sums, 2 * i, of_across * cos + of_along * sin, of_along * cos - of_across * sin)
+        grad_across, grad_along = k_cos * grad_rate, 0.0 - k_sin * grad_rate
+        store_pairs(
+            sums, 2 * i, grad_across * cos + grad_along * sin, grad_along * cos - grad_across * sin
+        )
 
-        own = of_along * across - of_across * along
-        _add(work[OF_THETA], i, own)
-        store(work[_OF_OFFSET], i, load(row[0], 0) * of_offset + load(work[_OF_EARLIER], i) + own)
-        store(work[_OF_EARLIER], i, load(row[1], 0) * of_offset)
+        own = grad_along * across - grad_across * along
+        _add(work[GRAD_THETA], i, own)
+        store(work[_OF_OFFSET], i, load(row[0], 0) * grad_offset + load(work[_OF_EARLIER], i) + own)
+        store(work[_OF_EARLIER], i, load(row[1], 0) * grad_offset)
 
-        _add(work[OF_OMEGA], i, of_rate)
-        _add(work[OF_K_COS], i, of_rate * across)
-        _add(work[OF_K_SIN], i, 0.0 - of_rate * along)
+        _add(work[GRAD_OMEGA], i, grad_rate)
+        _add(work[GRAD_K_COS], i, grad_rate * across)
+        _add(work[GRAD_K_SIN], i, 0.0 - grad_rate * along)
         if len(grads.drive):
-            _add(grads.drive[lanes.drive_rows[step, stage]], i, of_rate)
+            _add(grads.drive[lanes.drive_rows[step, stage]], i, grad_rate)
 
 
 @helper
@@ -103,10 +105,10 @@ def _undo_product(lanes: Lanes, grads: Gradients, vectors: range, table: np.ndar
     """Add what each phase did to its neighbours, and clear the sums."""
     for i in vectors:
         sin, cos = load_pairs(table, 2 * i)
-        of_sin, of_cos = load_pairs(lanes.sums, 2 * i)
+        grad_sin, grad_cos = load_pairs(lanes.sums, 2 * i)
         store_pairs(lanes.sums, 2 * i, 0.0 * sin, 0.0 * sin)
-        through_neighbours = of_sin * cos - of_cos * sin
-        _add(grads.work[OF_THETA], i, through_neighbours)
+        through_neighbours = grad_sin * cos - grad_cos * sin
+        _add(grads.work[GRAD_THETA], i, through_neighbours)
         _add(grads.work[_OF_OFFSET], i, through_neighbours)
 
 
@@ -119,21 +121,21 @@ def _add(row: np.ndarray, i: int, value: object) -> None:
 def add_weight_gradients(
     pointers: np.ndarray,
     columns: np.ndarray,
-    of_sums: np.ndarray,
+    grad_sums: np.ndarray,
     tables: np.ndarray,
     row: int,
     scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add Σ of_sums[n]·tables[m], over the rounds and a node's `row` floats, to each entry (n, m).
+    """Add Σ grad_sums[n]·tables[m], over the rounds and a node's floats, to entry (n, m).
 
     `scratch` is `(2, N, vectors, lanes)`. Several rounds go side by side in it, so that one sum
     across the lanes serves them all.
     """
     vectors, count = scratch.shape[2:]
     together = vectors * count // row
-    for first in range(0, len(of_sums), together):
-        length = _side_by_side(of_sums[first : first + together], row, scratch[0])
+    for first in range(0, len(grad_sums), together):
+        length = _side_by_side(grad_sums[first : first + together], row, scratch[0])
         _side_by_side(tables[first : first + together], row, scratch[1])
         for node in range(len(pointers) - 1):
             left, last = scratch[0, node], int(pointers[node + 1]) - 1

@@ -1,6 +1,6 @@
 """Take one tile of runs through many steps, where edges have delays or lags of their own.
 
-`dynamics.links` describes the method. Each node's history is one stretch of memory in the order of
+`model.delay` describes the method. Each node's history is one stretch of memory in the order of
 time, so a distant edge, which reads nothing recent, is summed for several steps in one vector.
 """
 
@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkura.kernels import kicks, readings, runge_kutta
+from torchkura.kernels import kicks, measurements, runge_kutta
 from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.delayed_sums import Edges, add_past, add_present
 from torchkura.kernels.lanes import Lanes
-from torchkura.kernels.readings import Readings
+from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.stepping import end_step
-from torchkura.kernels.taps import Edges, add_past, add_present
 from torchkura.kernels.vector import load, store
 
 DISTANT = 16
@@ -49,7 +49,9 @@ class Line(NamedTuple):
 
 
 @lean_kernel
-def advance(line: Line, lanes: Lanes, kept: Readings, table: np.ndarray, stop: np.ndarray) -> None:
+def advance(
+    line: Line, lanes: Lanes, kept: Measurements, table: np.ndarray, stop: np.ndarray
+) -> None:
     """Take all the steps. Another thread may set `stop[0]`."""
     count, is_noisy = lanes.steps.shape[1], len(lanes.counters) > 0
     nodes, vectors = range(lanes.nodes), range(0, lanes.nodes * lanes.width, count)
@@ -75,7 +77,7 @@ def advance(line: Line, lanes: Lanes, kept: Readings, table: np.ndarray, stop: n
         if is_noisy:
             kicks.after_drift(lanes, step, vectors, False)
         if len(kept.z):
-            readings.turn_frame(lanes, kept, step, 0)
+            measurements.turn_frame(lanes, kept, step, 0)
         end_step(lanes, kept, step, 0, nodes, vectors)
 
 

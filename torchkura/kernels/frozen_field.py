@@ -6,7 +6,15 @@ import numpy as np
 
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import TINY, argument, sincos, wrapped
-from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, post, take_field, unless_far
+from torchkura.kernels.lanes import (
+    OMEGA,
+    SCHEME,
+    THETA,
+    Lanes,
+    store_sin_cos,
+    take_field,
+    unless_far,
+)
 from torchkura.kernels.vector import if_above, load, power_series, store
 
 _SPIN, _ALONG, _ACROSS, _NEXT_ALONG, _NEXT_ACROSS = range(SCHEME, SCHEME + 5)
@@ -18,7 +26,7 @@ _even = power_series([1, 4725 / 10395, 210 / 10395, 1 / 10395], single=4)
 
 @helper
 def begin(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
-    """Post the phases that the extrapolated field predicts for the middle of this one."""
+    """Store the sines and cosines that the extrapolated field predicts for the step's middle."""
     work, half = lanes.work, 0.5 * load(lanes.steps[step], 0)
     for i in vectors:
         omega, spin = load(work[OMEGA], i), load(work[_SPIN], i)
@@ -26,7 +34,7 @@ def begin(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
         real, imaginary = _half_move(along, across, omega - spin, half)
         move_cos, move_sin = _doubled(real, imaginary)
         sin, cos = sincos(load(work[THETA], i) + spin * half)
-        post(
+        store_sin_cos(
             lanes, table, i, omega, sin * move_cos + cos * move_sin, cos * move_cos - sin * move_sin
         )
 

@@ -11,7 +11,7 @@ _WHOLE_STEP = 4  # the row of a table
 
 
 @helper
-def shown_offset(
+def phase_offset(
     lanes: Lanes, step: int, stage: int, i: int, force: Any, offset: Any, first_move: Any
 ) -> Any:
     """Give the phase's offset for the plain scheme's. The last stage also moves the velocity on."""

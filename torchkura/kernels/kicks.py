@@ -1,4 +1,4 @@
-"""The noise of `dynamics.noise`: half of it before each step's drift, and half after."""
+"""The noise of `model.noise`: half of it before each step's drift, and half after."""
 
 import math
 from typing import Any

@@ -95,17 +95,25 @@ def unless_far(lanes: Lanes, omega: Any, value: Any) -> Any:
 
 
 @helper
-def post(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any, cos: Any) -> None:
-    """Show phases to their neighbours in the next product."""
+def store_sin_cos(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any, cos: Any) -> None:
+    """Put the sines and cosines into the table for the next product."""
     store_pairs(table, 2 * i, unless_far(lanes, omega, sin), unless_far(lanes, omega, cos))
 
 
 @helper
-def take_field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
+def field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
     """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
     k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
     sum_sin, sum_cos = load_pairs(lanes.sums, 2 * i)
-    zero = if_above(k_cos, k_cos, 0.0, 0.0)
-    store_pairs(lanes.sums, 2 * i, zero, zero)
     along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
     return k_cos * along + k_sin * across, k_cos * across - k_sin * along
+
+
+@helper
+def take_field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
+    """Give that field, and clear the sums for the next product."""
+    real, imaginary = field(lanes, i, sin, cos)
+    k_cos = load(lanes.constants[K_COS], 0)
+    zero = if_above(k_cos, k_cos, 0.0, 0.0)
+    store_pairs(lanes.sums, 2 * i, zero, zero)
+    return real, imaginary

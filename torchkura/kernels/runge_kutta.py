@@ -7,7 +7,7 @@ import numpy as np
 from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos
-from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, post, take_field
+from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, store_sin_cos, take_field
 from torchkura.kernels.vector import load, load_pairs, store
 
 _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest offset
@@ -15,18 +15,18 @@ _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest
 
 @helper
 def begin(lanes: Lanes, vectors: range, table: np.ndarray) -> None:
-    """Post the phases at the start of a step."""
+    """Store the sines and cosines of the phases at the start of a step."""
     theta, omega = lanes.work[THETA], lanes.work[OMEGA]
     for i in vectors:
         sin, cos = sincos(load(theta, i))
-        post(lanes, table, i, load(omega, i), sin, cos)
+        store_sin_cos(lanes, table, i, load(omega, i), sin, cos)
 
 
 @helper
 def take_stage(
     lanes: Lanes, step: int, stage: int, vectors: range, old: np.ndarray, new: np.ndarray
 ) -> None:
-    """Use the product of `old` to post the next stage's phases in `new`, or to end the step."""
+    """Use the product of `old` to fill the next stage's table `new`, or to end the step."""
     omega, is_driven = lanes.work[OMEGA], len(lanes.drive) > 0
     drive = lanes.drive[lanes.drive_rows[step, stage]] if is_driven else omega
     for i in vectors:
@@ -37,7 +37,7 @@ def take_stage(
         theta = next_state(lanes, step, stage, i, load(omega, i) + pull)
         if stage < len(lanes.stages) - 1:
             sin, cos = sincos(theta)
-            post(lanes, new, i, load(omega, i), sin, cos)
+            store_sin_cos(lanes, new, i, load(omega, i), sin, cos)
 
 
 @helper
@@ -58,7 +58,7 @@ def next_state(lanes: Lanes, step: int, stage: int, i: int, rate: Any) -> Any:
     if not is_last:
         store(earlier, i, offset)
     if len(lanes.inertia):
-        offset = inertia.shown_offset(lanes, step, stage, i, rate, offset, first_move)
+        offset = inertia.phase_offset(lanes, step, stage, i, rate, offset, first_move)
     state = load(work[THETA], i) + offset
     if is_last:
         store(work[THETA], i, state)

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from torchkura.kernels import dense, frozen_field, kicks, readings, runge_kutta, team
+from torchkura.kernels import dense, frozen_field, kicks, measurements, runge_kutta, team
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import whole_turns
 from torchkura.kernels.lanes import THETA, TURNS, Lanes
-from torchkura.kernels.readings import Readings
+from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.row_sums import row_sums
 from torchkura.kernels.slices import HEIGHT, Slices
 from torchkura.kernels.vector import load, store
@@ -24,7 +24,7 @@ _STRIP = 32  # vectors that go through all the passes of a stage while they are 
 def advance(
     matrix: Slices,
     lanes: Lanes,
-    kept: Readings,
+    kept: Measurements,
     frozen: bool,
     tables: np.ndarray,
     tape: np.ndarray,
@@ -68,7 +68,7 @@ def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: i
 @lean_kernel
 def _update(
     lanes: Lanes,
-    kept: Readings,
+    kept: Measurements,
     frozen: bool,
     now: int,
     part: int,
@@ -81,7 +81,7 @@ def _update(
     step, stage = divmod(now - 1, len(lanes.stages))
     step_ends, count = stage == len(lanes.stages) - 1, lanes.steps.shape[1]
     if now > 0 and step_ends and len(kept.z):
-        readings.turn_frame(lanes, kept, step, part)
+        measurements.turn_frame(lanes, kept, step, part)
     strip = _STRIP * count // lanes.width
     for start in range(first, end, strip):
         stop = min(start + strip, end)
@@ -106,17 +106,17 @@ def _update(
 
 @helper
 def end_step(
-    lanes: Lanes, kept: Readings, step: int, part: int, nodes: range, vectors: range
+    lanes: Lanes, kept: Measurements, step: int, part: int, nodes: range, vectors: range
 ) -> None:
-    """Wrap the phases, and take the readings."""
+    """Wrap the phases, and take the measurements."""
     theta, turns = lanes.work[THETA], lanes.work[TURNS]
     for i in vectors:
         extra = whole_turns(load(theta, i))
         store(theta, i, load(theta, i) - (2 * math.pi) * extra)
         store(turns, i, load(turns, i) + extra)
     if len(kept.z):
-        readings.add_coherence(lanes, kept, step, part, vectors)
+        measurements.add_coherence(lanes, kept, step, part, vectors)
     if len(kept.z_groups):
-        readings.add_groups(lanes, kept, step, part, nodes)
+        measurements.add_groups(lanes, kept, step, part, nodes)
     if len(kept.slots) and kept.slots[step] >= 0:
-        readings.keep_phases(lanes, kept, step, nodes)
+        measurements.keep_phases(lanes, kept, step, nodes)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-TAPS = 4
+STENCIL_SIZE = 4
 """The samples that one value is taken from."""
 
 
@@ -17,7 +17,7 @@ def stencil(x: Tensor, count: Tensor | int | None = None) -> tuple[Tensor, Tenso
     """Give the first of the samples around x, and their shares. There are `count` in all."""
     first = x.detach().floor() - 1
     if count is not None:
-        first = first.clamp(max=count - TAPS)
+        first = first.clamp(max=count - STENCIL_SIZE)
     first = first.clamp(min=0)
     return first.long(), lagrange(x - first)
 

@@ -17,3 +17,9 @@ def weighted_quantiles(x: Tensor, weight: Tensor, levels: list[float]) -> Tensor
     total = weight.gather(-1, order).cumsum(-1)
     shares = torch.cat([total[..., -1:] * (level - 1e-12) for level in levels], -1)
     return x.gather(-1, torch.searchsorted(total.contiguous(), shares)).movedim(-1, 0)
+
+
+def weighted_median(x: Tensor, weight: Tensor) -> Tensor:
+    """Give the middle of the values that divide the weight in half, along a last axis of 1."""
+    from_below, from_above = (weighted_quantiles(sign * x, weight, [0.5])[0] for sign in (1, -1))
+    return ((from_below - from_above) / 2)[..., None]

@@ -8,12 +8,14 @@ from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.dynamics.order_parameter import as_labels
-from torchkura.dynamics.paths import Input, Solver
-from torchkura.nn.call import Call, times_of
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.drive import Input
+from torchkura.model.past import GivenPast
+from torchkura.model.terms import GivenTerms
+from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import OUTPUTS, Graphs, order_parameters
 from torchkura.nn.samples import common_shape
 from torchkura.nn.wiring import as_edges, merged, require_nodes
-from torchkura.terms import is_present
 
 
 def kuramoto(
@@ -32,6 +34,12 @@ def kuramoto(
     drive: Input = None,
     noise: Array = 0.0,
     lag: Array = 0.0,
+    delay: Array = 0.0,
+    past: GivenPast = "free",
+    inertia: Array = 0.0,
+    velocity0: Array = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
     method: str | None = None,
     adjoint: bool = False,
     seed: Seed = None,
@@ -41,7 +49,8 @@ def kuramoto(
     Row 0 of `edge_index`, `(2, E)`, drives row 1, and `weight` is in its order. As in
     `Network.from_edge_index`, loops are dropped, and repeats add their weights or collapse without
     any. ω `(N,)`, k `()` and `weight` `(E,)` may each have the leading axes of `theta0` too.
-    `lag` is a number, one for each sample, or `(E,)` with one for each edge.
+    `lag` is a number, one for each sample, or `(E,)` with one for each edge, and `delay` is a
+    number or `(E,)`.
 
     `output="order_parameter"` gives the complex Z instead. With a PyTorch Geometric `batch` vector
     it has an axis of G graphs, and k may end in one. `n_graphs` spares looking for G, which
@@ -57,45 +66,60 @@ def kuramoto(
     given = [x for x in (theta0, omega, edge_index, weight) if isinstance(x, Tensor)]
     device = given[0].device if given else None
     dtype = _precision(theta0, omega)
-    theta0 = as_real("theta0", theta0, device)
+    theta0 = as_real("theta0", theta0, device, finite=False)
     if not theta0.ndim:
         raise ValueError("theta0 must end in N nodes, got one number")
     n, device = theta0.shape[-1], theta0.device
     edges = as_edges(edge_index, device)
-    call = Call(
+    inputs = Inputs.of(
         edges,
-        theta0,
-        as_real("omega", omega, device).to(dtype),
-        as_real("k", k, device),
-        merged(edges, None, n, dtype) if weight is None else as_real("weight", weight, device),
-        as_real("noise", noise, device),
-        as_real("lag", lag, device),
-        drive,
         times_of(t, duration),
+        theta0=theta0,
+        omega=as_real("omega", omega, device, finite=False).to(dtype),
+        k=k,
+        weight=merged(edges, None, n, dtype)
+        if weight is None
+        else as_real("weight", weight, device),
+        drive=drive,
+        noise=noise,
+        lag=lag,
+        delay=delay,
+        past=past,
+        inertia=inertia,
+        velocity0=velocity0,
+        terms=terms,
+        coupling=coupling,
     )
-    _warn_of_loops(call)
+    _warn_of_loops(inputs)
     graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)
-    scaled = call if graphs is None else _with_couplings_of(graphs, call)
-    path = scaled.solve(Solver(method, dt, adjoint), seed)
-    if output == "phases":
-        result = path.samples.gather(path.phases)
-    else:
-        own = call.weight if weight is None else merged(edges, call.weight, n, dtype)
-        result = order_parameters(path, edges, own, graphs)
+    scaled = inputs if graphs is None else _with_couplings_of(graphs, inputs)
+    result = scaled.solve(method, dt, adjoint, seed)
+    if output == "order_parameter":
+        own = inputs.given["weight"]
+        own = own if weight is None else merged(edges, own, n, dtype)
+        result = order_parameters(result, edges, own, graphs)
     return result[-1] if t is None else result
 
 
-def _warn_of_loops(call: Call) -> None:
-    """Loops are dropped, which is harmless only without a lag."""
-    if torch.compiler.is_compiling() or transforming() or not is_present(call.lag):
+def _warn_of_loops(inputs: Inputs) -> None:
+    """Loops are dropped, which is harmless only for the plain sine."""
+    acting = [name for name in ("lag", "delay", "coupling") if inputs.given.get(name) is not None]
+    if torch.compiler.is_compiling() or transforming() or not acting:
         return
-    is_loop = call.edges[0] == call.edges[1]
-    lag = call.lag[is_loop] if call.lag.shape == is_loop.shape else call.lag
-    if (count := int(is_loop.sum())) and bool(lag.any()):
-        warn(
-            f"the {count:,} self-loop(s) of edge_index are dropped, and with a lag they would have "
-            "acted; remove them, and subtract k·weight·sin(lag) from omega if you mean them"
-        )
+    is_loop = inputs.edges[0] == inputs.edges[1]
+    if not (count := int(is_loop.sum())):
+        return
+    for name in acting:
+        value = inputs.given[name]
+        value = value(inputs.given["omega"].new_zeros(1, 1)) if callable(value) else value
+        if bool((value[is_loop] if value.shape == is_loop.shape else value).any()):
+            advice = ", and subtract k·weight·sin(lag) from omega if you mean them" * (
+                name == "lag"
+            )
+            warn(
+                f"the {count:,} self-loop(s) of edge_index are dropped, and with a {name} they "
+                f"would have acted; remove them{advice}"
+            )
 
 
 def _precision(theta0: Array, omega: Array) -> torch.dtype:
@@ -115,20 +139,25 @@ def _as_graphs(batch: Array, n_graphs: int | None, edges: Tensor, n: int) -> Gra
     return Graphs(labels, least if n_graphs is None else as_integer("n_graphs", n_graphs, least))
 
 
-def _with_couplings_of(graphs: Graphs, call: Call) -> Call:
+def _with_couplings_of(graphs: Graphs, inputs: Inputs) -> Inputs:
     """Move a k that has a value for each graph into the weights."""
-    shape, samples = tuple(call.k.shape), common_shape(call.axes())
+    k, weight = inputs.given["k"], inputs.given["weight"]
+    shape, samples = tuple(k.shape), common_shape(inputs.axes())
     fits_graphs = shape[-1:] == (graphs.number,)
     if len(shape) == 1 and fits_graphs and samples in (shape, (1,)) and graphs.number > 1:
         raise ValueError(
             f"k of shape {shape} could mean graphs or samples; pass (1, G) for graphs, or (B, 1)"
         )
     if len(shape) <= len(samples) and not (len(shape) == 1 and fits_graphs):
-        return call
+        return inputs
     if shape[-1] == 1:
-        return call.coupled_by(call.k[..., 0], call.weight)
+        return inputs.with_values(k=k[..., 0])
     if not fits_graphs:
         raise ValueError(f"k must end in G = {graphs.number} graphs, got shape {shape}")
-    common_shape({"k": shape[:-1], "weight": tuple(call.weight.shape[:-1])})
-    of_each_edge = call.k.index_select(-1, graphs.labels[call.edges[1]])
-    return call.coupled_by(call.k.new_ones(()), call.weight * of_each_edge)
+    common_shape({"k": shape[:-1], "weight": tuple(weight.shape[:-1])})
+    if "terms" in inputs.given:  # which are to see k and the weights as they were given
+        inputs = inputs.with_values(
+            node_k=k.index_select(-1, graphs.labels), unscaled_weight=weight
+        )
+    of_each_edge = k.index_select(-1, graphs.labels[inputs.edges[1]])
+    return inputs.with_values(k=k.new_ones(()), weight=weight * of_each_edge)

@@ -8,21 +8,27 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_choice, as_float, as_real
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
-from torchkura.dynamics.paths import Input, Solver
 from torchkura.labels import Labels, in_node_order
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.drive import Input
+from torchkura.model.parts import Parts
+from torchkura.model.past import GivenPast
+from torchkura.model.system import is_zero
+from torchkura.model.terms import GivenTerms, as_functions
 from torchkura.network import Network, as_network, labels_of, matrix_of, wrap
-from torchkura.nn.call import Call, times_of
+from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import OUTPUTS, order_parameters
 from torchkura.nn.wiring import Wiring, mirrors
-from torchkura.terms import warn_if_loops_would_act
 
 # How to let a gradient reach a tensor that the layer would only copy.
 _PER_CALL = {
     "omega": "pass it with each call, as layer(theta0, omega=...)",
     "k": "pass it with each call, as layer(theta0, k=...)",
     "the weight of net": "pass it with each call, as layer(theta0, weight=...)",
-    "noise": "pass a Parameter, or call nn.kuramoto(..., noise=...)",
-    "lag": "pass a Parameter, or call nn.kuramoto(..., lag=...)",
+    **{
+        name: f"pass a Parameter, or call nn.kuramoto(..., {name}=...)"
+        for name in ("noise", "lag", "delay", "inertia")
+    },
     "duration": "scale the values for each call instead, as layer(theta0, omega=..., k=...)",
 }
 
@@ -33,8 +39,9 @@ class Kuramoto(torch.nn.Module):
     ω `(N,)`, the scalar k and the edge weights of one network are each a parameter or a buffer,
     in the dtype of `omega` if it is a floating tensor and in torch's default otherwise. With
     `symmetric_positive`, each undirected edge has one parameter: the logarithm of its weight.
-    The other keywords are those of `trajectory`. A `Parameter` that is passed for ω, k, `noise` or
-    `lag` stays that parameter; any other tensor is copied.
+    The other keywords are those of `trajectory`. A `Parameter` that is passed for ω, k, `noise`,
+    `lag`, `delay` or `inertia` stays that parameter, and any other tensor is copied. Modules among
+    `terms`, or as the `coupling`, become part of the layer.
 
     >>> import torchkura as tk
     >>> layer = Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.5, learn_weights=True)
@@ -47,7 +54,9 @@ class Kuramoto(torch.nn.Module):
     edge_index: Tensor
     noise: Tensor
     lag: Tensor
+    # The defaults also serve a layer that was pickled before it had these.
     _labels: Labels = None
+    _functions: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -63,6 +72,10 @@ class Kuramoto(torch.nn.Module):
         output: str = "phases",
         noise: Array = 0.0,
         lag: Array = 0.0,
+        delay: Array = 0.0,
+        inertia: Array = 0.0,
+        terms: GivenTerms = (),
+        coupling: CouplingFunction = torch.sin,
         method: str | None = None,
         dt: float | None = None,
         adjoint: bool = False,
@@ -78,11 +91,19 @@ class Kuramoto(torch.nn.Module):
         self.method, self.dt, self.adjoint = method, dt, adjoint
         self._labels = labels_of(net)
         omega, noise = self._by_label("omega", omega), self._by_label("noise", noise)
+        inertia = self._by_label("inertia", inertia)
         floating = isinstance(omega, Tensor) and omega.is_floating_point()
         dtype = as_real("omega", omega).dtype if floating else torch.get_default_dtype()
 
         weight = matrix_of(net).sparse().values
-        given = {"omega": omega, "k": k, "noise": noise, "lag": lag}
+        given = {
+            "omega": omega,
+            "k": k,
+            "noise": noise,
+            "lag": lag,
+            "delay": delay,
+            "inertia": inertia,
+        }
         for name, value in (given | {"duration": duration, "the weight of net": weight}).items():
             _warn_if_cut_off(name, value, is_held=name in given)
 
@@ -100,8 +121,21 @@ class Kuramoto(torch.nn.Module):
         hold("omega", omega, learn_omega, (net.n_nodes,))
         hold("k", k, learn_k, ())
         hold("noise", noise, isinstance(noise, torch.nn.Parameter), (), (net.n_nodes,))
-        hold("lag", lag, isinstance(lag, torch.nn.Parameter), ())
-        warn_if_loops_would_act(net, self.lag)
+        # A layer without delays or inertia has no such entries in its state dict.
+        if not is_zero(inertia):
+            hold("inertia", inertia, isinstance(inertia, torch.nn.Parameter), (), (net.n_nodes,))
+        parts = Parts.of(net, {"lag": lag, "delay": delay, "coupling": coupling})
+        for name in ["lag"] if is_zero(delay) else ["lag", "delay"]:
+            is_parameter = isinstance(given[name], torch.nn.Parameter)
+            hold(name, given[name] if is_parameter else parts[name], is_parameter, (), weight.shape)
+        if coupling is not torch.sin:
+            self.coupling = coupling
+        self._functions = as_functions(terms)
+        modules = {
+            str(i): x for i, x in enumerate(self._functions) if isinstance(x, torch.nn.Module)
+        }
+        if modules:
+            self.terms = torch.nn.ModuleDict(modules)
         edge_index = net.adjacency.indices().flip(0)
         self.register_buffer("edge_index", edge_index)
         if symmetric_positive:
@@ -126,43 +160,57 @@ class Kuramoto(torch.nn.Module):
         k: Array = None,
         weight: Array = None,
         drive: Input = None,
+        past: GivenPast = "free",
+        velocity0: Array = None,
         seed: Seed = None,
     ) -> Tensor:
         """Give the output at `duration` or, along a new first axis, at each of the times `t`.
 
         `omega`, `k` and `weight` replace the layer's own for this call. Each is shared, or has the
         leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`.
+        `drive`, `past` and `velocity0` are as in `trajectory`, and may have those axes too.
         """
         edges, device = self.edge_index, self.edge_index.device
-        theta0 = as_real("theta0", self._by_label("theta0", theta0), device)
-        omega, drive = self._by_label("omega", omega), self._by_label("drive", drive)
+        theta0 = as_real("theta0", self._by_label("theta0", theta0), device, finite=False)
+        omega = self._by_label("omega", omega)
         if theta0.shape[-1:] != (self.n_nodes,):
             raise ValueError(
                 f"theta0 must end in N = {self.n_nodes} nodes, got {tuple(theta0.shape)}"
             )
         is_double = any(getattr(x, "dtype", None) is torch.float64 for x in (self.omega, omega))
-        omega = as_real("omega", self.omega if omega is None else omega, device)
-        call = Call(
+        omega = as_real("omega", self.omega if omega is None else omega, device, finite=False)
+        inputs = Inputs.of(
             edges,
-            theta0,
-            omega.to(torch.float64 if is_double else torch.float32),
-            as_real("k", self.k if k is None else k, device),
-            as_real("weight", self._weight() if weight is None else weight, device),
-            as_real("noise", self.noise, device),
-            as_real("lag", self.lag, device),
-            drive,
             times_of(t, self.duration),
+            theta0=theta0,
+            omega=omega.to(torch.float64 if is_double else torch.float32),
+            k=self.k if k is None else k,
+            weight=self._weight() if weight is None else weight,
+            drive=self._by_label("drive", drive),
+            noise=self.noise,
+            delay=getattr(self, "delay", None),
+            past=self._by_label("past", past),
+            inertia=getattr(self, "inertia", None),
+            velocity0=self._by_label("velocity0", velocity0),
+            terms=self._terms(),
+            coupling=getattr(self, "coupling", torch.sin),
+            **{"edge_lag" if self.lag.ndim else "lag": self.lag},
         )
-        path = call.solve(Solver(self.method, self.dt, self.adjoint), seed)
-        if self.output == "phases":
-            result = path.samples.gather(path.phases)
-        else:
-            result = order_parameters(path, edges, call.weight, None)
+        result = inputs.solve(self.method, self.dt, self.adjoint, seed)
+        if self.output == "order_parameter":
+            result = order_parameters(result, edges, inputs.given["weight"], None)
         return result[-1] if t is None else result
 
     def _by_label(self, name: str, given: Any) -> Any:
         """Put values in the order of the nodes. What the compiler traces carries no labels."""
         return given if torch.compiler.is_compiling() else in_node_order(name, given, self._labels)
+
+    def _terms(self) -> tuple[Any, ...]:
+        """Give the terms in order. Modules are looked up, as torch may have replaced them."""
+        is_module = [isinstance(x, torch.nn.Module) for x in self._functions]
+        return tuple(
+            self.terms[str(i)] if is_module[i] else x for i, x in enumerate(self._functions)
+        )
 
     def _weight(self) -> Any:
         """Give the layer's own weights, in the order of `edge_index`."""

@@ -1,50 +1,13 @@
 """The leading axes of a call, which number its samples."""
 
 import math
-from dataclasses import dataclass
 
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class Samples:
-    """Their shape, and the way to the engine's `(B, N, C)` and back.
-
-    Samples that share their weights are the C columns of one network, and others are B networks.
-    """
-
-    shape: tuple[int, ...]
-    own_weights: bool
-
-    @property
-    def count(self) -> int:
-        """The number of samples."""
-        return math.prod(self.shape)
-
-    def flat(self, value: Tensor) -> Tensor:
-        """Turn `(..., X)` into `(count, X)`."""
-        return value.expand(*self.shape, -1).reshape(self.count, value.shape[-1])
-
-    def per_network(self, value: Tensor) -> Tensor:
-        """Turn `(..., X)` into `(B, X)`."""
-        return self.flat(value) if self.own_weights else value.reshape(1, value.shape[-1])
-
-    def spread(self, value: Tensor) -> Tensor:
-        """Turn `(..., X)` into `(B, X, C)`."""
-        flat = self.flat(value)
-        return (flat[:, :, None] if self.own_weights else flat.T[None]).contiguous()
-
-    def spread_drive(self, rows: Tensor) -> Tensor:
-        """Turn `(S, ..., N)` into `(S, B, N, C)`."""
-        given = tuple(rows.shape[1:-1])
-        if common_shape({"the samples": self.shape, "drive": given}) != self.shape:
-            raise ValueError(f"drive has the axes {given}, and at the start it had {self.shape}")
-        flat = rows.expand(-1, *self.shape, -1).reshape(len(rows), self.count, -1)
-        return flat[..., None] if self.own_weights else flat.mT[:, None]
-
-    def gather(self, value: Tensor) -> Tensor:
-        """Turn `(T, B, X, C)` into `(T, ..., X)`."""
-        return value.mT.reshape(len(value), *self.shape, value.shape[-2])
+def flat(value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Turn `(..., X)` into a row for each of the samples, whose axes are `shape`."""
+    return value.expand(*shape, -1).reshape(math.prod(shape), value.shape[-1])
 
 
 def common_shape(axes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -62,12 +62,11 @@ class Wiring:
             self._batch[count] = self.pattern.repeated(count)
         return SparseMatrix(self._batch[count], values.flatten())
 
-    def for_each_edge(self, values: Tensor, count: int) -> Tensor:
-        """Give each edge the value of its entry in each of `count` matrices, and a loop 0."""
-        values = values.view(count, -1)
-        if self.slots is None:
-            return values
-        return torch.nn.functional.pad(values, (0, 1)).index_select(1, self.slots)
+    @property
+    def has_repeats(self) -> bool:
+        """Whether some edge between two nodes is listed more than once."""
+        entries = len(self.pattern.columns)
+        return self.slots is not None and int((self.slots < entries).sum()) > entries
 
 
 def as_edges(edge_index: Array, device: torch.device) -> Tensor:

@@ -14,23 +14,33 @@ from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
-from torchkura.dynamics import backends
-from torchkura.dynamics.flow import Flow, wrapped
-from torchkura.dynamics.grid import Grid
-from torchkura.dynamics.measures.blocks import BLOCKS, Blocks
-from torchkura.dynamics.measures.coherence import Extras
-from torchkura.dynamics.model import Model
-from torchkura.dynamics.rates import Rates, fastest, rates_of
+from torchkura.dynamics.backends.interface import State
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.observe.blocks import BLOCKS, Blocks
+from torchkura.dynamics.plan.outliers import set_free
+from torchkura.dynamics.plan.rates import rates_of
+from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.schemes import RK4
-from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import initial_phases, run_model
-from torchkura.network import Network
+from torchkura.dynamics.settings import Request, Settings
+from torchkura.dynamics.simulate import initial_phases, run_problem
+from torchkura.dynamics.solve.grid import Grid
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.delay import DELAYS
+from torchkura.model.drive import Input
+from torchkura.model.inertia import inertia_of
+from torchkura.model.noise import first_counters, started_at
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.model.rates import Rates, fastest
+from torchkura.model.system import System, wrapped
+from torchkura.model.terms import GivenTerms
+from torchkura.network import Network, as_network
 from torchkura.stability.stretching import Stretching
-from torchkura.terms import Terms
 
 # The step, in units of one over the fastest rate. RK4 then has every rate right to 0.1 %. At the
 # steps that suffice for r, it would let the most contracting directions pass for slow ones.
 _STEP, _UNSAFE_STEP = 0.5, 1.25
+_WORTH_FOLLOWING = 2  # times as many steps, which are taken to follow even the farthest node
 _DURATION = 400  # at least, in a run's unit of time
 _BEAT_STEPS = 2**15  # within which a run that is not locked lasts as long as r took to settle
 _ALIGNING = 0.25  # of the duration, in which the vectors find their directions
@@ -42,7 +52,7 @@ class Lyapunov(Result):
     """The leading exponents of each run, in the dtype of `omega`."""
 
     exponents: Tensor
-    """Falling, `(R, K, count)`. One of all the exponents is 0: that of turning as a whole."""
+    """Falling, `(R, K, count)`. Where the phases may all turn together, one is 0."""
     error: Tensor
     """The standard error from blocks of time, with 1/duration added in quadrature."""
     k: Tensor
@@ -69,6 +79,10 @@ def lyapunov(
     inertia: Array = 0.0,
     velocity0: Array = None,
     delay: Array = 0.0,
+    noise: Array = 0.0,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
     backend: str = "auto",
     seed: seeds.Seed = None,
     progress: bool | None = None,
@@ -77,6 +91,7 @@ def lyapunov(
 
     The arguments are those of `simulate`, but a `delay` is refused. There are N exponents, and one
     more for each node with inertia. Without a `transient`, each run first settles as in `simulate`.
+    With noise, they tell how fast two runs part that get the same kicks.
     The motion is chaotic if the first exponent lies above 0 by several times its `error`.
 
     >>> import torchkura as tk
@@ -84,56 +99,71 @@ def lyapunov(
     >>> round(float(pair.exponents[1]), 3)
     -0.8
     """
-    terms = Terms.of(net, 0.0, lag, delay, inertia)
-    if "delay" in terms.present():
+    arguments = dict(locals())
+    parts = Parts.of(as_network(net), arguments)
+    if DELAYS in parts.names:
         raise ValueError("lyapunov does not cover delays, whose state is the whole past")
-    model = Model.of(net, omega, k, terms, theta0, velocity0=velocity0)
-    settings, seed = Settings(transient, duration, dt, backend=backend), seeds.resolve(seed)
-    flow, batch = Flow.of(model), model.batch
-    count = _checked_count(count, model, flow)
-    name, advance = backends.choose_for_tangents(backend, flow)
+    problem, settings = Problem.of(net, omega, k, parts, theta0), Settings.of(arguments)
+    system, batch, seed = problem.system(settings.span), problem.batch, seeds.resolve(seed)
+    count = _checked_count(count, problem, system)
+    route = plan(system, Request("tangents", dt=settings.dt, backend=backend))
 
     with torch.no_grad():
-        rates = rates_of(model)
-        step = _step(flow, rates, count, settings.dt)
-        model, settling, length = _settled(model, rates, step, settings, seed, progress)
+        rates = rates_of(system)
+        step = _step(system, rates, count, settings.dt)
+        system = system.select(slice(None))
+        if settings.dt is None:
+            system = set_free(system, _STEP / step, pairs=False)
+        counters = first_counters(batch, seed)
+        length, spent = _DURATION * rates.unit, torch.zeros_like(rates.k)
+        if settings.transient is None:
+            problem, spent, window = _settled(problem, settings, seed, progress)
+            length = torch.maximum(length, torch.minimum(window, _BEAT_STEPS * step))
+            system, counters = replace(system, start=spent), started_at(counters, 1.0)
+        length = length if settings.duration is None else torch.full_like(length, settings.duration)
         aligning = _ALIGNING * length if transient is None else torch.full_like(length, transient)
-        stretching = Stretching(advance, flow, _bundle(model, flow, count, seed))
+
+        stretching = Stretching(route, system, _state(problem, system, counters, count, seed))
         grid = Grid.even(length / BLOCKS, step)
         exponents, error = _measure(stretching, Grid.even(aligning, step), grid, progress)
-        elapsed = aligning + length
-        theta = wrapped(stretching.bundle[0, ..., 0] + flow.centre * elapsed)
+        theta = wrapped(stretching.state.theta + system.rotation * (aligning + length))
 
-    per_run = {"dt": grid.mean_step, "transient": settling + aligning, "duration": length}
+    per_run = {"dt": grid.mean_step, "transient": spent + aligning, "duration": length}
     per_node = {"exponents": exponents, "error": error, "theta": theta}
-    fields = {key: batch.per_run(x).to(model.dtype) for key, x in per_run.items()}
-    fields |= {key: batch.per_node(x).to(model.dtype) for key, x in per_node.items()}
-    used = terms.as_given() | {"count": count, "backend": name, "seed": seed}
+    fields = {key: batch.per_run(x).to(system.omega.dtype) for key, x in per_run.items()}
+    fields |= {key: batch.per_node(x).to(system.omega.dtype) for key, x in per_node.items()}
+    used = parts.settings() | {"count": count, "backend": route.backend, "seed": seed}
     return Lyapunov(**fields, k=batch.given_k.detach().clone(), settings=used)
 
 
-def _checked_count(count: int, model: Model, flow: Flow) -> int:
-    if needs_gradient(model.theta0, model.velocity0, *flow.inputs.values()):
+def _checked_count(count: int, problem: Problem, system: System) -> int:
+    if needs_gradient(problem.theta0, *problem.parts.tensors, *system.inputs.values()):
         raise ValueError(
             "lyapunov gives no gradients, and an input requires them: call it under torch.no_grad()"
         )
-    count, n = as_integer("count", count, 1), model.net.n_nodes
-    heavy = 0 if flow.inertia is None else int((flow.inertia > 0).expand(-1, n, -1).sum(1).min())
+    count, n, inertia = as_integer("count", count, 1), system.matrix.n, inertia_of(system)
+    heavy = 0 if inertia is None else int((inertia > 0).expand(-1, n, -1).sum(1).min())
     if count > n + heavy:
         raise ValueError(f"count must be at most {n + heavy}, the size of the state; got {count}")
-    size = _COPIES * (count + 1) * flow.omega.numel() * flow.omega.itemsize
-    require_memory(f"{count:,} tangent vectors for each run", size, model.net.device)
+    size = _COPIES * (count + 1) * system.omega.numel() * system.omega.itemsize
+    require_memory(f"{count:,} tangent vectors for each run", size, system.omega.device)
     return count
 
 
-def _step(flow: Flow, rates: Rates, count: int, dt: float | None) -> Tensor:
-    """Follow every node, since each has exponents of its own."""
-    turning = flow.omega.abs().amax(1, keepdim=True).double() - rates.detuning
-    rate = fastest(rates.softened(rates.stiffness), turning.clamp(min=0) + rates.beating)
-    if flow.inertia is not None and count > flow.matrix.n:  # then the damping itself is wanted
-        rate = torch.maximum(
-            rate, 1 / flow.inertia.where(flow.inertia > 0, torch.inf).amin(1, True)
-        )
+def _step(system: System, rates: Rates, count: int, dt: float | None) -> Tensor:
+    """Choose the step, or check the caller's.
+
+    A far node only drifts, and so has an exponent of 0 whether it is followed or turns freely.
+    """
+    stiffness = rates.softened(rates.stiffness + 2 * rates.slope)
+    farther = (system.omega.abs().amax(1, keepdim=True).double() - rates.detuning).clamp(min=0)
+    of_bulk = fastest(stiffness, rates.sharp_beating)
+    rate = fastest(stiffness, rates.sharp_beating + rates.harmonic * farther)
+    if dt is None:
+        rate = rate.where(rate <= _WORTH_FOLLOWING * of_bulk, of_bulk)
+    inertia = inertia_of(system)
+    if inertia is not None and count > system.matrix.n:  # then the damping itself is wanted
+        rate = torch.maximum(rate, 1 / inertia.where(inertia > 0, torch.inf).amin(1, True))
     own = torch.minimum(_STEP / rate, RK4.longest_step(rates))
     if dt is None:
         return own
@@ -146,46 +176,43 @@ def _step(flow: Flow, rates: Rates, count: int, dt: float | None) -> Tensor:
 
 
 def _settled(
-    model: Model,
-    rates: Rates,
-    step: Tensor,
-    settings: Settings,
-    seed: seeds.Seed,
-    progress: bool | None,
-) -> tuple[Model, Tensor, Tensor]:
-    """Give the model from where its runs have settled, the time that took, and the duration."""
-    batch, length, spent = model.batch, _DURATION * rates.unit, torch.zeros_like(rates.k)
-    if settings.transient is None:
-        run = run_model(model, Settings(backend=settings.backend), Extras(), seed, progress)
-        if count := int((~run.stationary).sum()):
-            warn(f"{count} run(s) were still drifting when their exponents began; give a transient")
+    problem: Problem, settings: Settings, seed: seeds.Seed, progress: bool | None
+) -> tuple[Problem, Tensor, Tensor]:
+    """Give the problem from where its runs have settled, and the time that took.
 
-        def by_run(x: Tensor) -> Tensor:
-            return x.double().reshape(batch.realizations, batch.couplings, -1)
+    Also gives the length of each run's last window if its nodes slip, and 0 if they are locked.
+    """
+    batch = problem.batch
+    run = run_problem(problem, Settings(backend=settings.backend), Extras(), seed, progress)
+    if count := int((~run.stationary).sum()):
+        warn(f"{count} run(s) were still drifting when their exponents began; give a transient")
 
-        velocity = None if run.velocity is None else by_run(run.velocity)
-        model = replace(model, theta0=by_run(run.theta), velocity0=velocity)
-        spent = batch.spread(by_run(run.transient + run.duration))
-        window, frequency = batch.spread(by_run(run.duration)), by_run(run.node_frequency)
-        slips = window * batch.spread(frequency.amax(-1, True) - frequency.amin(-1, True)) > 1
-        length = torch.maximum(length, torch.minimum(window, _BEAT_STEPS * step) * slips)
-    return model, spent, length if settings.duration is None else 0 * length + settings.duration
+    def by_run(x: Tensor) -> Tensor:
+        return x.double().reshape(batch.realizations, batch.couplings, -1)
+
+    states = {name: by_run(getattr(run, name)) for name in problem.parts.states}
+    problem = replace(problem, theta0=by_run(run.theta), parts=problem.parts.resumed(states))
+    window, frequency = batch.spread(by_run(run.duration)), by_run(run.node_frequency)
+    slips = window * batch.spread(frequency.amax(-1, True) - frequency.amin(-1, True)) > 1
+    return problem, batch.spread(by_run(run.transient + run.duration)), window * slips
 
 
-def _bundle(model: Model, flow: Flow, count: int, seed: seeds.Seed) -> Tensor:
-    """Give the states, and random vectors that the couplings of a sweep share."""
-    batch, state = model.batch, [model.batch.spread(wrapped(initial_phases(model, seed)))]
-    if flow.inertia is not None:
-        state.append(model.velocities - flow.centre)
-    shape = (count, len(state), model.net.n_nodes)
+def _state(
+    problem: Problem, system: System, counters: Tensor, count: int, seed: seeds.Seed
+) -> State:
+    """Give the start, with random vectors that the couplings of a sweep share."""
+    batch, like = problem.batch, system.omega
+    theta = batch.spread(wrapped(initial_phases(problem, seed))).to(like.dtype)
+    states = {x.state: x.initial_state(system) for x in problem.parts.states.values() if x.state}
+    state = State.of(system, RK4, theta, counters, states)
+    shape = (count, 1 + len(states), system.matrix.n)
     generators = seeds.streams(seed, "tangents", batch.realizations)
     drawn = torch.from_numpy(np.stack([rng.normal(size=shape) for rng in generators], 2))
-    rows = batch.spread_rows("tangents", drawn.to(model.net.device).flatten(0, 1))
-    vectors = rows.unflatten(0, shape[:2]).movedim(0, -1)
-    bundle = torch.cat([torch.stack(state)[..., None], vectors], -1)
-    if flow.inertia is not None:
-        bundle[1, ..., 1:] /= flow.inertia.where(flow.inertia > 0, 1)[..., None]
-    return bundle.to(model.dtype)
+    rows = batch.spread_rows("tangents", drawn.to(like.device).flatten(0, 1))
+    vectors = rows.unflatten(0, shape[:2]).transpose(0, 1).clone()
+    if (inertia := inertia_of(system)) is not None:
+        vectors[1] /= inertia.where(inertia > 0, 1)
+    return state._replace(memory=state.memory | {"tangents": vectors.to(like.dtype)})
 
 
 def _measure(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import plain
 from torchkura.frequencies import FrequencyDistribution
-from torchkura.terms import is_present
+from torchkura.model.system import is_present
 
 _SERIES_UP_TO = 3  # inertia times noise, beyond which the series cancels too many digits
 _SERIES_TERMS = 32

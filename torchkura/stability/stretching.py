@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from torchkura.base.errors import ConvergenceError
-from torchkura.dynamics.backends import Steps
-from torchkura.dynamics.backends.tangents import TangentBackend
-from torchkura.dynamics.flow import Flow
-from torchkura.dynamics.grid import Grid
+from torchkura.dynamics.backends.interface import State, Steps
+from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.schemes import RK4
+from torchkura.dynamics.solve.driver import advance
+from torchkura.dynamics.solve.grid import Grid
+from torchkura.model import noise
+from torchkura.model.inertia import inertia_of
+from torchkura.model.system import System, Times
 
 # Between two QRs, the vectors' lengths should part by this many e-folds, which costs a third of
 # the digits. Twice as many are taken again, in fewer steps.
@@ -19,28 +22,32 @@ _FIRST_INTERVAL, _LONGEST_INTERVAL = 4, 1024  # steps
 
 
 class Stretching:
-    """`bundle` is as a `TangentBackend` takes it."""
+    """The state's "tangents" are `(P, V, B, N, C)`: V vectors, of phases and maybe velocities."""
 
-    def __init__(self, advance: TangentBackend, flow: Flow, bundle: Tensor) -> None:
-        self.advance, self.flow, self.interval = advance, flow, _FIRST_INTERVAL
+    def __init__(self, plan: Plan, system: System, state: State) -> None:
+        self.plan, self.system, self.interval = plan, system, _FIRST_INTERVAL
+        self.elapsed = torch.zeros_like(system.k)
         # Velocities count times their inertia, which makes them angles, and drops those of loads.
-        self.scale = torch.ones_like(bundle[..., :1])
-        if flow.inertia is not None:
-            self.scale[1] = flow.inertia[..., None]
-        self.bundle, _ = self._orthonormal(bundle)
+        self.scale = torch.ones_like(state.memory["tangents"][:, :1])
+        if (inertia := inertia_of(system)) is not None:
+            self.scale[1] = inertia
+        self.state, _ = self._orthonormal(state)
 
     def cross(self, grid: Grid) -> Tensor:
         """Take a grid's equal steps, and give the logarithms of the stretches, `(B, V, C)`."""
-        done, most, folds = 0, int(grid.count.max()), _FOLDS[self.bundle.dtype]
-        blocks, _, columns, width = self.bundle.shape[1:]
-        total = grid.length.new_zeros(blocks, width - 1, columns)
+        system, dtype = self.system, self.system.omega.dtype
+        done, most, folds = 0, int(grid.count.max()), _FOLDS[dtype]
+        total = grid.length.repeat(1, self.state.memory["tangents"].shape[1], 1).zero_()
         steps = Steps.of(RK4, torch.full_like(grid.count, len(RK4.stages(0))))
         while done < most:
             count = min(self.interval, most - done)
             index = torch.arange(done, done + count, device=total.device)[:, None, None, None]
-            sizes = (grid.mean_step * (index < grid.count)).to(self.bundle.dtype)
-            moved = self.advance(self.flow, self.bundle, steps._replace(sizes=sizes))
-            bundle, stretches = self._orthonormal(moved)
+            sizes = grid.mean_step * (index < grid.count)
+            times = Times(
+                self.elapsed + grid.begins(index.minimum(grid.count)), sizes, RK4.times(0)
+            )
+            chunk = steps._replace(sizes=sizes.to(dtype), times=times)
+            state, stretches = self._orthonormal(advance(self.plan, system, self.state, [chunk])[0])
             parted = float((stretches.amax(1).clamp(min=0) - stretches.amin(1).clamp(max=0)).max())
             if not parted <= 2 * folds:
                 if count == 1:
@@ -49,14 +56,17 @@ class Stretching:
                     )
                 self.interval = max(count // 4, 1)
                 continue
-            self.bundle, total, done = bundle, total + stretches, done + count
+            counters = noise.advanced(state.counters, (sizes > 0).sum(0), system.matrix.n)
+            self.state = state._replace(counters=counters)
+            total, done = total + stretches, done + count
             fitting = math.ceil(count * folds / max(parted, folds / _LONGEST_INTERVAL))
             self.interval = min(fitting, 2 * self.interval, _LONGEST_INTERVAL)
+        self.elapsed = self.elapsed + grid.length
         return total
 
-    def _orthonormal(self, bundle: Tensor) -> tuple[Tensor, Tensor]:
-        vectors = (bundle[..., 1:] * self.scale).permute(1, 3, 0, 2, 4)
+    def _orthonormal(self, state: State) -> tuple[State, Tensor]:
+        vectors = (state.memory["tangents"] * self.scale).permute(2, 4, 0, 3, 1)
         q, r = torch.linalg.qr(vectors.flatten(2, 3))
-        q = q.unflatten(2, vectors.shape[2:4]).permute(2, 0, 3, 1, 4)
-        q = torch.where(self.scale > 0, q / self.scale, 0)
-        return torch.cat([bundle[..., :1], q], -1), r.diagonal(0, 2, 3).abs().double().log().mT
+        q = q.unflatten(2, vectors.shape[2:4]).permute(2, 4, 0, 3, 1)
+        memory = state.memory | {"tangents": torch.where(self.scale > 0, q / self.scale, 0)}
+        return state._replace(memory=memory), r.diagonal(0, 2, 3).abs().double().log().mT

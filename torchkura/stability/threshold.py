@@ -1,7 +1,6 @@
 """The critical coupling, at which the incoherent state loses its stability."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,11 +15,18 @@ from torchkura.base.errors import ConvergenceError, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
+from torchkura.model.delay import DELAYS
+from torchkura.model.inertia import INERTIA
+from torchkura.model.lag import EDGE_LAGS, LAG
+from torchkura.model.noise import NOISE
+from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
 from torchkura.stability.delayed_modes import Modes
 from torchkura.stability.response import Response
-from torchkura.terms import Terms
+
+COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA)
+"""The parts of the model that the threshold allows for."""
 
 _SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
 _UNSEEN = 0.1  # the r of a mode's own pattern, below which it leaves the order parameter alone
@@ -55,17 +61,17 @@ def critical_coupling(
     """
     noise = as_scalar("noise", noise, sign="non-negative")
     inertia, device = as_scalar("inertia", inertia, sign="non-negative"), as_network(net).device
-    terms = Terms.of(net, double(noise, device), lag, delay, double(inertia, device))
-    return threshold(net, as_distribution(g), terms)
+    given = {"noise": double(noise, device), "inertia": double(inertia, device)}
+    return threshold(net, as_distribution(g), Parts.of(net, given | {"lag": lag, "delay": delay}))
 
 
-def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
-    """Do what `critical_coupling` does, for terms that are already checked."""
-    if terms.lag.ndim and not needs_gradient(terms.lag) and bool((terms.lag == terms.lag[0]).all()):
-        terms = replace(terms, lag=terms.lag[0])
-    repels = math.cos(plain(terms.common_lag)) < 1e-12
-    if terms.has_links or "inertia" in terms.present() or repels:
-        k_c, unseen = _over_all_modes(net, g, terms)
+def threshold(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor:
+    """Do what `critical_coupling` does, for parts that are already checked."""
+    if (lag := parts["lag"]).ndim and not needs_gradient(lag) and bool((lag == lag[0]).all()):
+        parts = parts.with_values(lag=lag[0])
+    repels = math.cos(plain(parts.common_lag)) < 1e-12
+    if parts.beyond([NOISE, LAG]) or repels:
+        k_c, unseen = _over_all_modes(net, g, parts)
         if bool(k_c.isinf().any()):
             warn(
                 "no mode of this network ever turns unstable, so there is no onset: the critical "
@@ -75,13 +81,13 @@ def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
         return k_c
 
     warn_if_signed(net)
-    eigenvalue, lag = per_network(net, checked_leading(net).value[:, 0, 0]), terms.common_lag
-    k0 = marginal_coupling(g, terms.noise, lag)
+    eigenvalue, lag = per_network(net, checked_leading(net).value[:, 0, 0]), parts.common_lag
+    k0 = marginal_coupling(g, parts["noise"], lag)
     k_c = over_eigenvalue(k0, eigenvalue, "this network is acyclic (λ = 0)")
     if not (plain(lag) and net.directed and plain(k0)):
         return k_c
     try:  # a lag can favour a complex eigenvalue over λ
-        first, unseen = _over_all_modes(net, g, terms)
+        first, unseen = _over_all_modes(net, g, parts)
     except ConvergenceError:
         warn_if_lagged_and_directed(net, plain(lag))
         return k_c
@@ -89,14 +95,14 @@ def threshold(net: Network, g: FrequencyDistribution, terms: Terms) -> Tensor:
     return first.where(first < (1 - _SAME) * k_c, k_c)
 
 
-def _over_all_modes(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, bool]:
+def _over_all_modes(net: Network, g: FrequencyDistribution, parts: Parts) -> tuple[Tensor, bool]:
     """Give the first crossing, and whether r does not see its mode in some network."""
     from torchkura.stability.crossing import first_crossing  # SciPy's optimizers load slowly
 
-    found, response = [], Response(g, terms.noise, terms.inertia)
+    found, response = [], Response(g, parts["noise"], parts["inertia"])
     for index in range(net.realizations or 1):
-        own = terms.of_networks(net, [index])
-        modes = Modes(matrix_of(net).block(index), own.delay, own.lag)
+        own = parts.of_networks(net, [index])
+        modes = Modes(matrix_of(net).block(index), own["delay"], own["lag"])
         found.append(first_crossing(modes, response))
     k_c = per_network(net, torch.stack([crossing.coupling for crossing in found]))
     return k_c, any(crossing.coherence < _UNSEEN for crossing in found)

@@ -13,9 +13,11 @@ from torchkura.base.transforms import solver
 from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot, peak
-from torchkura.linalg.statistics import weighted_quantiles
+from torchkura.linalg.statistics import weighted_median
+from torchkura.model.lag import LAG
+from torchkura.model.noise import NOISE
+from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, as_node_values, batch_of, matrix_of, shares
-from torchkura.terms import Terms
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.resolved import response
 from torchkura.theory.resolved.doubts import is_saddle, lost_to_fluctuations
@@ -23,6 +25,9 @@ from torchkura.theory.resolved.equations import Equations, power
 from torchkura.theory.resolved.gradients import with_gradients
 from torchkura.theory.resolved.solver import Solution
 from torchkura.theory.resolved.starts import search, wrongly_incoherent
+
+COVERS = (NOISE, LAG)
+"""The parts of the model that it allows for."""
 
 TOLERANCE = 1e-12
 MAX_ITER = 320
@@ -68,18 +73,20 @@ def phase_resolved(
     >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
     (0.8, 1.48)
     """
-    terms = Terms.of(as_network(net), noise, lag).to(net.device)
-    if terms.lag.ndim:
+    parts = Parts.of(as_network(net), {"noise": noise, "lag": lag})
+    if parts["lag"].ndim:
         raise ValueError("the theories of r cover neither delays nor a lag for each edge")
     omega = as_node_values("omega", omega, net).double()
-    batch = batch_of(net, k, omega=omega, **({"noise": terms.noise} if terms.noise.ndim else {}))
+    batch = batch_of(
+        net, k, omega=omega, **({"noise": parts["noise"]} if parts["noise"].ndim else {})
+    )
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     runs = batch.blocks * batch.columns
     require_memory(
         f"a theory for {runs:,} runs of {net.n_nodes:,} nodes", 96 * runs * net.n_nodes, net.device
     )
 
-    equations, centre, unit = _equations(net, batch, omega, terms)
+    equations, centre, unit = _equations(net, batch, omega, parts)
     inside = main_component(equations.matrix)
     with torch.no_grad():
         solution, equations = search(equations, inside, tol, max_iter)
@@ -100,7 +107,7 @@ def phase_resolved(
         k=batch.given_k.detach().clone(),
         converged=batch.per_run(converged),
         residual=batch.per_run(solution.residual),
-        settings=terms.as_given() | {"tol": tol, "max_iter": max_iter},
+        settings=parts.settings() | {"tol": tol, "max_iter": max_iter},
         phase=batch.per_node((m * z.conj()).angle()),
         locked=batch.per_node(locked),
         frequency=batch.per_run(centre + unit * frequency * alive),
@@ -133,23 +140,24 @@ def _believable(equations: Equations, solution: Solution, solved: Tensor) -> Ten
 
 
 def _equations(
-    net: Network, batch: Batch, omega: Tensor, terms: Terms
+    net: Network, batch: Batch, omega: Tensor, parts: Parts
 ) -> tuple[Equations, Tensor, Tensor]:
     """Give the equations in each run's own frame and unit of frequency, and those two."""
     matrix, omega = matrix_of(net), omega.reshape(-1, net.n_nodes)
     weight = shares(matrix)
     with torch.no_grad():
-        sides = [weighted_quantiles(sign * omega, weight[..., 0], [0.5]).T for sign in (1, -1)]
-        centre = batch.spread((sides[0] - sides[1]) / 2)
+        centre = batch.spread(weighted_median(omega, weight[..., 0]))
         unit = batch.k.abs() * peak(matrix.magnitudes().row_sums())
         unit = unit.where(unit > 0, 1)
     noise = None
-    if "noise" in terms.present():
+    if NOISE in parts.names:
         noise = (
-            batch.spread(terms.noise.expand(net.n_nodes) if terms.noise.ndim == 0 else terms.noise)
+            batch.spread(
+                parts["noise"].expand(net.n_nodes) if parts["noise"].ndim == 0 else parts["noise"]
+            )
             / unit
         )
-    coupling = batch.k / unit * torch.exp(-1j * terms.lag)
+    coupling = batch.k / unit * torch.exp(-1j * parts["lag"])
     harmonics = response.harmonics_for(noise)
     detuning = (batch.spread(omega) - centre) / unit
     return Equations(matrix, weight, detuning, coupling, noise, harmonics), centre, unit

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torchkura import stability, theory
 from torchkura.base.errors import ConvergenceError, collecting, warn
-from torchkura.dynamics.model import Model
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.model.problem import Problem
 from torchkura.theory.phase_resolved import DOUBT
 
 _BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
 
 
-def papers_theories(model: Model, g: FrequencyDistribution) -> dict[str, Tensor]:
+def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Tensor]:
     """Give r by TAT, FDA, PT and MF."""
-    net, omega, k = model.net, model.omega, model.batch.given_k
+    net, omega, k = problem.net, problem.omega, problem.batch.given_k
     solvers: dict[str, Callable[[], theory.Prediction]] = {
         "tat": lambda: theory.time_averaged(net, omega, k, strict=False),
         "fda": lambda: theory.frequency_distribution(net, g, k, strict=False),
@@ -33,12 +33,12 @@ def papers_theories(model: Model, g: FrequencyDistribution) -> dict[str, Tensor]
     return curves
 
 
-def phase_resolved(model: Model) -> theory.PhaseResolved:
+def phase_resolved(problem: Problem) -> theory.PhaseResolved:
     """Solve PRT, and warn where an estimate that matters stands in for a solution."""
-    noise, lag = model.terms.noise, model.terms.common_lag
+    noise, lag = problem.parts["noise"], problem.parts.common_lag
     with collecting() as notes:
         found = theory.phase_resolved(
-            model.net, model.omega, model.batch.given_k, noise=noise, lag=lag
+            problem.net, problem.omega, problem.batch.given_k, noise=noise, lag=lag
         )
     doubts = [note for note in notes if note.endswith(DOUBT)]
     for doubt in doubts:
@@ -49,12 +49,12 @@ def phase_resolved(model: Model) -> theory.PhaseResolved:
     return found
 
 
-def fluctuations(model: Model, g: FrequencyDistribution) -> tuple[Tensor, Tensor | None]:
+def fluctuations(problem: Problem, g: FrequencyDistribution) -> tuple[Tensor, Tensor | None]:
     """Give the growth rate and the corrected threshold."""
-    mode = stability.leading_mode(model.net, model.omega, model.batch.given_k, strict=False)
+    mode = stability.leading_mode(problem.net, problem.omega, problem.batch.given_k, strict=False)
     growth = _where_converged("the growth rate", mode.value.real, mode.converged)
     try:
-        return growth, stability.corrected_critical_coupling(model.net, model.omega, g)
+        return growth, stability.corrected_critical_coupling(problem.net, problem.omega, g)
     except (ConvergenceError, ValueError) as reason:
         warn(f"the corrected threshold is left out: {reason}")
         return growth, None

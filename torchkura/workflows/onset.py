@@ -1,7 +1,7 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,18 +14,25 @@ from torchkura.base.choices import SWEEP, TOLERANCE
 from torchkura.base.errors import collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
-from torchkura.dynamics.doubts import warn_if_unsettled
-from torchkura.dynamics.measures.coherence import Extras
-from torchkura.dynamics.model import Model
-from torchkura.dynamics.past import GivenPast
+from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import run_model
+from torchkura.dynamics.simulate import run_problem
 from torchkura.dynamics.simulation import Simulation
+from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.delay import DELAYS
+from torchkura.model.drive import Input
+from torchkura.model.lag import EDGE_LAGS
+from torchkura.model.parts import Parts
+from torchkura.model.past import GivenPast
+from torchkura.model.problem import Problem
+from torchkura.model.terms import GivenTerms
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
+from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
 from torchkura.stability.threshold import threshold
-from torchkura.terms import Terms
+from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
@@ -44,20 +51,18 @@ class Study:
     absolute: bool
     follow: bool
     """Whether larger couplings are added until r has risen."""
-    terms: Terms
+    parts: Parts
     settings: Settings
     fluctuations: bool
-    past: GivenPast = "free"
 
     @classmethod
     def of(
         cls,
         sweep: Array,
         k: Array,
-        terms: Terms,
+        parts: Parts,
         settings: Settings,
         fluctuations: bool,
-        past: GivenPast,
     ) -> "Study":
         """Convert and check what the caller passed."""
         if sweep is not None and k is not None:
@@ -71,7 +76,7 @@ class Study:
         else:
             couplings = as_real("k", k)
         couplings = torch.atleast_1d(couplings.detach().double())
-        return cls(couplings, k is not None, follow, terms.detach(), settings, fluctuations, past)
+        return cls(couplings, k is not None, follow, parts.detach(), settings, fluctuations)
 
     def couplings(self, k_c: Tensor, notes: list[str]) -> Tensor:
         """Give k itself. The last of the `notes` says why k_c is infinite, if it is."""
@@ -97,6 +102,9 @@ def onset(
     delay: Array = 0.0,
     past: GivenPast = "free",
     inertia: Array = 0.0,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -117,19 +125,12 @@ def onset(
     is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself; `sweep="auto"` adds
     larger ones to the default 32 until r passes 0.9 or levels off. `fluctuations` adds the growth
     rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds. The
-    other keywords go to `simulate`. No result carries a gradient.
+    other keywords go to `simulate`; a theory that does not cover one says so. No result carries a
+    gradient.
     """
-    settings = Settings(
-        transient, duration, dt, tolerance, max_duration, continuation, method, backend
-    )
-    study = Study.of(
-        sweep,
-        k,
-        Terms.of(as_network(net), noise, lag, delay, inertia),
-        settings,
-        fluctuations,
-        past,
-    )
+    arguments = dict(locals())
+    parts = Parts.of(as_network(net), arguments)
+    study = Study.of(sweep, k, parts, Settings.of(arguments), fluctuations)
     device, seed = as_network(net).device, seeds.resolve(seed)
     with torch.no_grad():
         if omega is None:
@@ -153,7 +154,7 @@ def carry_out(
     check_omega: bool,
 ) -> Onset:
     """Do what `onset` does, for inputs that are already checked."""
-    covered = not study.terms.present()
+    covered = not study.parts.names  # by the paper's theories
     if study.fluctuations and covered and net.directed:
         raise ValueError(
             "the theory of the fluctuations assumes a symmetric A, and net is directed"
@@ -161,32 +162,34 @@ def carry_out(
     with torch.no_grad(), collecting() as notes:
         if check_omega:
             check_fit(omega, g)
-        eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.terms)
-        model = Model.of(net, omega, study.couplings(k_c, notes), study.terms, past=study.past)
+        eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.parts)
+        problem = Problem.of(net, omega, study.couplings(k_c, notes), study.parts)
         if check:
             log_stage("checking the theory's assumptions")
         diagnosis = diagnose(net, g) if check else None
         notes += diagnosis.problems.values() if diagnosis else []
 
-        run, ending = _simulate(study, model, seed, progress)
-        model = Model.of(net, omega, run.k, study.terms)
+        run, ending = _simulate(study, problem, seed, progress)
+        problem = Problem.of(net, omega, run.k, study.parts.covered_by(PRT_COVERS))
         log_stage("solving the theories")
-        uncovered = study.terms.beyond_theories()
-        resolved = None if uncovered else curves.phase_resolved(model)
+        uncovered = study.parts.beyond(PRT_COVERS)
+        resolved = None if uncovered else curves.phase_resolved(problem)
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
         }
         growth = corrected = None
         if covered:
-            r |= {name: x.expand_as(run.r) for name, x in curves.papers_theories(model, g).items()}
+            r |= {
+                name: x.expand_as(run.r) for name, x in curves.papers_theories(problem, g).items()
+            }
         elif uncovered:
             warn(f"the theories of r do not cover {' or '.join(uncovered)}, and are left out")
         else:
             warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
         if study.fluctuations and covered:
             log_stage("solving the theory of the fluctuations")
-            growth, corrected = curves.fluctuations(model, g)
+            growth, corrected = curves.fluctuations(problem, g)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
     for note in kept:
         warn(note)
@@ -212,49 +215,53 @@ def carry_out(
 
 
 def _simulate(
-    study: Study, model: Model, seed: seeds.Seed, progress: bool | None
+    study: Study, problem: Problem, seed: seeds.Seed, progress: bool | None
 ) -> tuple[Simulation, str | None]:
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
-    parts = itertools.count(1)
+    stages = itertools.count(1)
 
     def further(k: Tensor, latest: Simulation) -> Simulation:
-        theta0, velocity0, past, now = None, None, study.past, 0.0
+        parts, theta0, now = study.parts, None, 0.0
         if study.settings.continuation:
-            now = float(next(parts))  # any time but 0 and the earlier ones gives fresh noise
+            now = float(next(stages))  # any time but 0 and the earlier ones gives fresh noise
             theta0 = latest.theta[..., -1, :]
-            velocity0 = None if latest.velocity is None else latest.velocity[..., -1, :]
-            past = past if latest.past is None else latest.past[..., -1, :]
-        more = Model.of(model.net, model.omega, k, study.terms, theta0, past, now, velocity0)
-        return run_model(more, study.settings, Extras(), seed, progress)
+            parts = parts.resumed({x: getattr(latest, x)[..., -1, :] for x in parts.states})
+        more = Problem.of(problem.net, problem.omega, k, parts, theta0, now)
+        return run_problem(more, study.settings, Extras(), seed, progress)
 
-    log_stage(f"simulating {model.batch.couplings} couplings")
-    run, ending = run_model(model, study.settings, Extras(), seed, progress), None
+    log_stage(f"simulating {problem.batch.couplings} couplings")
+    run, ending = run_problem(problem, study.settings, Extras(), seed, progress), None
     if study.follow:
-        run, ending = follow_rise(model, run, further)
+        run, ending = follow_rise(problem, run, further)
     warn_if_unsettled(run, study.settings)
     return run, ending
 
 
-def thresholds(net: Network, g: FrequencyDistribution, terms: Terms) -> tuple[Tensor, Tensor]:
+def thresholds(net: Network, g: FrequencyDistribution, parts: Parts) -> tuple[Tensor, Tensor]:
     """Give k_c and k_mf. Noise, lag and inertia change k0, and so both in the same way.
 
     The mean field has no threshold, so NaN, with delays or a lag for each edge. Its one mode never
     grows if a lag makes the coupling repel.
     """
-    means = {}
+    if left_out := parts.beyond(THRESHOLD_COVERS):
+        warn(
+            f"k_c does not allow for {' or '.join(left_out)}: it is the threshold of the model "
+            "without, and the simulated onset may lie anywhere else"
+        )
+    parts, means = parts.covered_by(THRESHOLD_COVERS), {}
     for name in ("noise", "inertia"):
-        if bool((term := getattr(terms, name)).min() != term.max()):
+        if bool(parts[name].min() != parts[name].max()):
             warn(
                 f"the {name} differs between nodes, so k_c is approximate: it takes the mean {name}"
             )
-        means[name] = term.mean()
-    k_c = threshold(net, g, replace(terms, **means).to(net.device))
-    if terms.has_links:
+        means[name] = parts[name].mean()
+    k_c = threshold(net, g, parts.with_values(**means).to(net.device))
+    if {DELAYS, EDGE_LAGS} & {*parts.names}:
         return k_c, torch.full_like(k_c, torch.nan)
     unit = Gaussian()
     k_mf = theory.mean_field_critical_coupling(net, unit)
     return k_c, torch.where(
-        k_c.isfinite() & (terms.common_lag.cos().to(net.device) > 0),
+        k_c.isfinite() & (parts.common_lag.cos().to(net.device) > 0),
         k_mf / unit.k0 * k_c * leading_eigenpair(net).value,
         torch.inf,
     )

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchkura.base.progress import log_stage
 from torchkura.dynamics import Simulation
-from torchkura.dynamics.model import Model
 from torchkura.dynamics.schemes import SCHEMES
 from torchkura.linalg.statistics import median
 from torchkura.locking.scale import settling_coupling
+from torchkura.model.problem import Problem
 from torchkura.network import matrix_of
 
 GOAL = 0.9
@@ -36,14 +36,17 @@ Simulator = Callable[[Tensor, Simulation], Simulation]
 """Runs further couplings, given the latest runs."""
 
 
-def follow_rise(model: Model, run: Simulation, simulate: Simulator) -> tuple[Simulation, str]:
-    """Add larger couplings to a model's `run`. Give all the runs, and why the sweep ended."""
-    latest, first_count, first_work = run, run.k.shape[-1], _work(model, run)
-    allowed = max(_WORK * model.batch.realizations, _WORK_RATIO * first_work)
+def follow_rise(problem: Problem, run: Simulation, simulate: Simulator) -> tuple[Simulation, str]:
+    """Add larger couplings to a problem's `run`. Give all the runs, and why the sweep ended."""
+    latest, first_count, first_work = run, run.k.shape[-1], _work(problem, run)
+    allowed = max(_WORK * problem.batch.realizations, _WORK_RATIO * first_work)
     while not bool((run.r[..., -1] >= GOAL).all()):
-        if _has_levelled(model, run):
+        if _has_levelled(problem, run):
             return run, LEVELLED
-        if _work(model, run) - first_work > allowed or run.k.shape[-1] >= first_count + _MOST_ADDED:
+        if (
+            _work(problem, run) - first_work > allowed
+            or run.k.shape[-1] >= first_count + _MOST_ADDED
+        ):
             return run, CAPPED
         lowest = float(run.r[..., -1].min())
         count = _FEW if lowest >= _HALFWAY else _MANY
@@ -57,14 +60,14 @@ def follow_rise(model: Model, run: Simulation, simulate: Simulator) -> tuple[Sim
     return run, REACHED
 
 
-def _has_levelled(model: Model, run: Simulation) -> bool:
+def _has_levelled(problem: Problem, run: Simulation) -> bool:
     r, error, k = (x[..., -_LEVEL_POINTS:] for x in (run.r, run.r_error, run.k.expand_as(run.r)))
     is_done = (r[..., -1] >= GOAL).flatten()
     is_flat = (r.amax(-1) - r.amin(-1) <= _LEVEL + _ERRORS * median(error)).flatten()
     if not bool((is_done | is_flat).all()):
         return False
-    matrix, noise = matrix_of(model.net), float(model.noise.max())
-    omega = model.omega.expand(len(is_done), -1)
+    matrix, noise = matrix_of(problem.net), float(problem.parts["noise"].max())
+    omega = problem.omega.expand(len(is_done), -1)
     for index in (~is_done).nonzero()[:, 0].tolist():
         settled = settling_coupling(matrix.block(index), omega[index], noise)
         if k[..., -1].flatten()[index] < _WELL_PAST * settled:
@@ -72,10 +75,10 @@ def _has_levelled(model: Model, run: Simulation) -> bool:
     return True
 
 
-def _work(model: Model, run: Simulation) -> float:
+def _work(problem: Problem, run: Simulation) -> float:
     """Give the edge updates that the runs took."""
     stage = {
-        name: float(scheme.stage_work(matrix_of(model.net)).mean())
+        name: float(scheme.stage_work(matrix_of(problem.net)).mean())
         for name, scheme in SCHEMES.items()
     }
     products = run.products.flatten().tolist()

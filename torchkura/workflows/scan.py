@@ -9,11 +9,11 @@ from torch import Tensor
 from torchkura.base import seeds
 from torchkura.base.errors import ConvergenceError, warn
 from torchkura.base.progress import log_stage
-from torchkura.dynamics.doubts import warn_if_unsettled
-from torchkura.dynamics.measures.coherence import Extras
-from torchkura.dynamics.model import Model
-from torchkura.dynamics.simulate import run_model
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.simulate import run_problem
+from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.model.problem import Problem
 from torchkura.network import Network
 from torchkura.workflows.onset import Study, thresholds
 
@@ -78,14 +78,14 @@ def scan(
     onsets, runs, correlations = [], [], []
     for index, speed in enumerate(speeds):
         log_stage(f"speed {index + 1} of {len(speeds)}")
-        terms = replace(study.terms, delay=study.terms.delay / speed).to(net.device)
+        parts = study.parts.with_values(delay=study.parts["delay"] / speed).to(net.device)
         try:
-            onsets.append(float(thresholds(net, g, terms)[0]))
+            onsets.append(float(thresholds(net, g, parts)[0]))
         except ConvergenceError as reason:
             warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
             onsets.append(np.nan)
-        model = Model.of(net, omega, study.sweep, terms, past=study.past)
-        run = run_model(model, study.settings, Extras(pairs=target is not None), seed, None)
+        problem = Problem.of(net, omega, study.sweep, parts)
+        run = run_problem(problem, study.settings, Extras(pairs=target is not None), seed, None)
         if target is not None and run.phase_locking is not None:
             correlations.append(target.correlation(run.phase_locking))
         runs.append(replace(run, phase_locking=None, past=None))

@@ -10,25 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.backends.fused_readings import Collector
-from torchkura.dynamics.backends.seam import Measure, State, Steps
-from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.backends.fused_measurements import Collector
+from torchkura.dynamics.backends.interface import Outcome, State, Steps, kernel_constants
+from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
+from torchkura.dynamics.schemes.frozen_field import MEMORY
 from torchkura.kernels import lanes, stepping, team, tiles
-from torchkura.kernels.readings import Readings
+from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
 from torchkura.linalg.layout import layout
+from torchkura.model.drive import Drive
+from torchkura.model.inertia import inertia_of
+from torchkura.model.noise import noise_of
+from torchkura.model.system import System
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _POLL = 0.1  # seconds between the caller's looks for Ctrl-C
 _BRIEF_WORK = 1e7  # entries times products times runs: a millisecond or so
 
 
-def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
+def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
     """Take the steps, on `torch.get_num_threads()` threads."""
-    call = Call(flow, state, steps, measure)
+    call = Stepper(system, state, steps, coherence)
     planned, members = call.plan(teams=True)
     with ThreadPoolExecutor(torch.get_num_threads()) as helpers:
         for _ in call.each(partial(call.lead, members, helpers.submit), planned, members):
@@ -37,28 +42,31 @@ def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[S
 
 
 class Tiling:
-    """A flow and its steps as arrays, from which tiles are loaded."""
+    """A system and its steps as arrays, from which tiles are loaded."""
 
-    def __init__(self, flow: Flow, counters: Tensor, steps: Steps) -> None:
-        self.matrix, self.scheme, self.stop = flow.matrix.sparse(), steps.scheme, np.zeros(1, bool)
+    def __init__(self, system: System, counters: Tensor, steps: Steps) -> None:
+        self.matrix, self.scheme, self.stop = (
+            system.matrix.sparse(),
+            steps.scheme,
+            np.zeros(1, bool),
+        )
         self.sizes = steps.sizes.numpy()[:, :, 0]
         self.stage_counts = steps.stage_counts.numpy()[:, 0]
         self.step_counts, self.dtype = np.count_nonzero(self.sizes, axis=0), self.sizes.dtype
         self.stages = steps.stages(torch.float64).numpy()[:, :, :, 0]
-        self.counters = None if flow.noise is None else counters.numpy()[:, 0]
-        self.drive = np.empty((0, 1, 1, 1)) if flow.drive is None else flow.drive.detach().numpy()
-        self.drive_rows = (
-            np.empty((0, 0), np.int64) if steps.drive_rows is None else steps.drive_rows
-        )
+        self.counters = None if noise_of(system) is None else counters.numpy()[:, 0]
+        self.drive, self.drive_rows = np.empty((0, 1, 1, 1)), np.empty((0, 0), np.int64)
+        if (drive := system.find(Drive)) is not None and drive.table is not None:
+            self.drive, self.drive_rows = drive.table.detach().numpy(), drive.rows
 
         self.inertia, self.inertia_tables = np.empty((0, 5, 4, 1, 1, 1)), np.empty(0, np.int64)
-        if flow.inertia is not None:
-            tables, self.inertia_tables = steps.inertial_tables(flow.inertia.detach())
+        if (inertia := inertia_of(system)) is not None:
+            tables, self.inertia_tables = steps.inertial_tables(inertia.detach())
             self.inertia = tables.numpy()
-        self.constants = flow.constants()[:, :, 0].transpose(0, 1).numpy()
+        self.constants = kernel_constants(system)[:, :, 0].transpose(0, 1).numpy()
 
         # Rows of a tile, and the arrays `(B, N, C)` that they are loaded from.
-        given = {lanes.OMEGA: flow.omega, lanes.NOISE: flow.noise}
+        given = {lanes.OMEGA: system.omega, lanes.NOISE: noise_of(system)}
         self.inputs = {row: x.detach().numpy() for row, x in given.items() if x is not None}
 
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
@@ -76,8 +84,8 @@ class Tiling:
         return bool(work < _BRIEF_WORK)
 
     def each(
-        self, job: Callable[[Tile], Outcome], planned: list[Tile], members: int
-    ) -> Iterator[Outcome]:
+        self, job: Callable[[Tile], Result], planned: list[Tile], members: int
+    ) -> Iterator[Result]:
         """Do a job for each tile, and give the outcomes in order. Ctrl-C stops them all."""
         if self.is_brief:
             yield from map(job, planned)
@@ -132,18 +140,20 @@ class Tiling:
         return rows.reshape(*axes, -1)
 
 
-class Call(Tiling):
+class Stepper(Tiling):
     """The state of one call, which its tiles read and write in place."""
 
-    def __init__(self, flow: Flow, state: State, steps: Steps, measure: Measure) -> None:
-        super().__init__(flow, state.counters, steps)
+    def __init__(
+        self, system: System, state: State, steps: Steps, coherence: Coherence | None
+    ) -> None:
+        super().__init__(system, state.counters, steps)
         self.state, self.turns, self.steps = state, torch.zeros_like(state.theta), steps
-        self.collector = Collector(measure, state.theta, len(steps.sizes))
+        self.collector = Collector(coherence, state.theta, steps)
         carried = {lanes.THETA: state.theta}
         if steps.scheme is FROZEN_FIELD:
-            carried |= enumerate(state.memory, lanes.SCHEME)
-        if flow.inertia is not None:
-            carried[lanes.VELOCITY] = state.memory[0]
+            carried |= enumerate((state.memory[name] for name in MEMORY), lanes.SCHEME)
+        if "velocity" in state.memory:
+            carried[lanes.VELOCITY] = state.memory["velocity"]
         self.inputs |= {row: x.numpy() for row, x in carried.items()}
         self.outputs = {row: x.numpy() for row, x in (carried | {lanes.TURNS: self.turns}).items()}
 
@@ -161,13 +171,12 @@ class Call(Tiling):
         take_part(0)
         self.unload(tile, own, kept)
 
-    def unload(self, tile: Tile, own: lanes.Lanes, kept: Readings) -> None:
-        """Copy a tile's state and readings back."""
+    def unload(self, tile: Tile, own: lanes.Lanes, kept: Measurements) -> None:
+        """Copy a tile's state and measurements back."""
         for row, target in self.outputs.items():
             lanes.scatter(own.work[row], tile.width, tile.runs, target[tile.block])
         self.collector.collect(tile, own, kept)
 
-    def finish(self) -> tuple[State, Tensor]:
-        """Hand the readings to the measure, and give what a backend gives."""
-        self.collector.deliver(self.steps.sizes)
-        return self.state, self.turns
+    def finish(self) -> Outcome:
+        """Give what a backend gives."""
+        return Outcome(self.state, self.turns, self.collector.deliver(self.steps.sizes))

@@ -1,25 +1,30 @@
-"""The steps of `tangents` in the CPU kernel. Each vector has a lane, with a copy of its run."""
+"""Steps with tangent vectors in the CPU kernel. Each vector has a lane, with a copy of its run."""
 
 import torch
-from torch import Tensor
 
 from torchkura.dynamics.backends.fused import Tiling
-from torchkura.dynamics.backends.seam import Steps
-from torchkura.dynamics.flow import Flow
+from torchkura.dynamics.backends.interface import Outcome, State, Steps
+from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.kernels import lanes, tangents
 from torchkura.kernels.tiles import Tile
 from torchkura.linalg.layout import layout
+from torchkura.model.system import System
 
 _ROWS = lanes.THETA, lanes.VELOCITY
 
 
-def advance(flow: Flow, bundle: Tensor, steps: Steps) -> Tensor:
-    """Take the steps. The copies of a run agree to the last bit, whatever their tiles."""
-    columns, count = bundle.shape[-2], bundle.shape[-1] - 1
-    runs = torch.arange(columns, device=bundle.device).repeat_interleave(count)
+def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
+    """Do as `plain.advance_with_tangents` does, but count no turns.
+
+    The copies of a run agree to the last bit, whatever their tiles.
+    """
+    names, given = [*system.stateful], state.memory["tangents"]
+    count, columns = given.shape[1], given.shape[-1]
+    runs = torch.arange(columns, device=given.device).repeat_interleave(count)
     own_steps = Steps.of(steps.scheme, steps.stage_counts[..., runs], steps.sizes[..., runs])
-    call = Tiling(flow.select(runs), runs, own_steps)
-    states, vectors = bundle[..., runs, 0].contiguous(), bundle[..., 1:].flatten(-2).contiguous()
+    call = Tiling(system.select(runs), state.counters[..., runs], own_steps)
+    states = torch.stack([state.theta, *(state.memory[name] for name in names)])[..., runs]
+    states, vectors = states.contiguous(), given.movedim(1, -1).flatten(-2).clone().contiguous()
 
     def take(tile: Tile) -> None:
         own, n = call.load(tile), call.matrix.n
@@ -42,4 +47,7 @@ def advance(flow: Flow, bundle: Tensor, steps: Steps) -> Tensor:
 
     for _ in call.each(take, call.plan(teams=False)[0], 1):
         pass
-    return torch.cat([states[..., ::count, None], vectors.unflatten(-1, (columns, count))], -1)
+    theta, *others = states[..., ::count]
+    memory = dict(zip(names, others, strict=True))
+    memory["tangents"] = vectors.unflatten(-1, (columns, count)).movedim(-1, 1)
+    return Outcome(State(theta, state.counters, memory), torch.zeros_like(theta), theta[None][:0])

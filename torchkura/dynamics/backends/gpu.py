@@ -5,50 +5,60 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.backends.seam import Measure, State, Steps, stretch_for
-from torchkura.dynamics.flow import Flow
-from torchkura.dynamics.measures.coherence import Coherence
-from torchkura.dynamics.measures.snapshots import Snapshots
+from torchkura.dynamics.backends.interface import (
+    Outcome,
+    State,
+    Steps,
+    kernel_constants,
+    steps_measured_together,
+)
+from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
+from torchkura.dynamics.schemes.frozen_field import MEMORY
 from torchkura.gpu import pieces, rounds
 from torchkura.linalg.matrix import SparseMatrix
+from torchkura.model.noise import noise_of
+from torchkura.model.system import System
 
 _OFFSETS = 3  # that a recurrence carries from stage to stage
 
 
 def advance(
-    flow: Flow, state: State, steps: Steps, measure: Measure, hub_rounds: int = pieces.HUB_ROUNDS
-) -> tuple[State, Tensor]:
+    system: System,
+    state: State,
+    steps: Steps,
+    coherence: Coherence | None,
+    hub_rounds: int = pieces.HUB_ROUNDS,
+) -> Outcome:
     """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
     device, count = state.theta.device, len(steps.sizes)
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        call = _Call(flow, state, steps, hub_rounds)
-        if isinstance(measure, Coherence):
-            stretch = stretch_for(state.theta)
-            for first in range(0, count, stretch):
-                own = range(first, min(first + stretch, count))
-                phases = call.take(own, [*own], rounds.KEEP_WRAPPED.value)
-                measure.observe(phases, steps.sizes[own.start : own.stop])
+        call = _Launcher(system, state, steps, hub_rounds)
+        if coherence is None or steps.kept:
+            phases = call.take(range(count), [*steps.kept], rounds.KEEP_UNWRAPPED.value)
+            if coherence is not None:  # whose observers keep every step
+                coherence.measure(phases, steps.sizes)
         else:
-            wanted = [] if measure is None else measure.after
-            phases = call.take(range(count), wanted, rounds.KEEP_UNWRAPPED.value)
-            if isinstance(measure, Snapshots):
-                measure.phases.append(phases)
-    memory = call.memory.unbind() if call.is_frozen else ()
-    return State(call.theta, state.counters, memory), call.turns
+            together, phases = steps_measured_together(state.theta), state.theta[None][:0]
+            for first in range(0, count, together):
+                own = range(first, min(first + together, count))
+                measured = call.take(own, [*own], rounds.KEEP_WRAPPED.value)
+                coherence.measure(measured, steps.sizes[own.start : own.stop])
+    memory = dict(zip(MEMORY, call.memory, strict=True)) if call.is_frozen else {}
+    return Outcome(State(call.theta, state.counters, memory), call.turns, phases)
 
 
-class _Call:
+class _Launcher:
     """The arrays of one call, which its launches read and write in place."""
 
-    def __init__(self, flow: Flow, state: State, steps: Steps, hub_rounds: int) -> None:
-        matrix, (blocks, nodes, columns) = flow.matrix.sparse(), state.theta.shape
+    def __init__(self, system: System, state: State, steps: Steps, hub_rounds: int) -> None:
+        matrix, (blocks, nodes, columns) = system.matrix.sparse(), state.theta.shape
         self.theta = state.theta.contiguous()
         self.turns, self.is_frozen = torch.zeros_like(self.theta), steps.scheme is FROZEN_FIELD
         self.old, self.new = self.theta.new_empty(2, blocks * nodes, 2, columns)
         self.memory = self.theta.new_empty(_OFFSETS, *self.theta.shape)
         if self.is_frozen:
-            self.memory = torch.stack(state.memory).contiguous()
+            self.memory = torch.stack([state.memory[name] for name in MEMORY]).contiguous()
 
         self.shape = pieces.shape_for(columns)
         cut = _pieces_of(matrix, self.shape, hub_rounds)
@@ -57,10 +67,11 @@ class _Call:
         shares_steps = steps.shared_sizes is not None
         sizes = steps.sizes[:, 0, 0, 0] if shares_steps else steps.sizes
         stages = steps.stages(self.theta.dtype)
-        self.stage_count, noise = len(stages), flow.omega if flow.noise is None else flow.noise
-        arrays = [*cut, matrix.pattern.columns, weights, flow.omega, noise, state.counters]
-        arrays += [flow.constants(), sizes, stages, self.theta, self.turns, self.memory]
-        flags = shares_steps, matrix.weighted, flow.noise is not None
+        self.stage_count, given = len(stages), noise_of(system)
+        noise = system.omega if given is None else given
+        arrays = [*cut, matrix.pattern.columns, weights, system.omega, noise, state.counters]
+        arrays += [kernel_constants(system), sizes, stages, self.theta, self.turns, self.memory]
+        flags = shares_steps, matrix.weighted, given is not None
         counts = nodes, blocks, columns, *map(int, flags), self.stage_count, len(steps.sizes)
         self.arguments = *(x.detach().contiguous() for x in arrays), *counts
         self._launch(self.theta, 0, -1, self.stage_count - 1)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -12,15 +13,18 @@ from torch import Tensor
 
 from torchkura.base.devices import upload
 from torchkura.base.errors import warn
-from torchkura.dynamics.backends import reference
-from torchkura.dynamics.backends.seam import Backend, Measure, State, Steps
-from torchkura.dynamics.flow import Flow
-from torchkura.dynamics.measures.coherence import Coherence, Extras
-from torchkura.dynamics.measures.snapshots import Snapshots
+from torchkura.dynamics.backends import plain
+from torchkura.dynamics.backends.interface import Backend, Outcome, State, Steps
+from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 from torchkura.gpu.pieces import shape_for
 from torchkura.linalg.entries import list_entries
-from torchkura.network import shares
+from torchkura.model.coupling import Sine
+from torchkura.model.noise import Noise, noise_of
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.model.system import System
+from torchkura.network import shares, wrap
 
 _VERSIONS = (3, 2), (4, 0)  # from that of torch 2.6, and below
 _NODES, _STEPS = 19, 2  # the first node is a hub where a slot is allowed one round
@@ -45,11 +49,11 @@ class Kind(NamedTuple):
     """Whether the runs share their steps, and keep their phases. Others are averaged."""
 
     @classmethod
-    def of(cls, flow: Flow, steps: Steps) -> "Kind":
+    def of(cls, system: System, steps: Steps) -> "Kind":
         """Describe a call."""
-        like, matrix = flow.omega, flow.matrix.sparse()
+        like, matrix = system.omega, system.matrix.sparse()
         shape = like.device, like.dtype, shape_for(like.shape[-1]).width
-        terms = steps.scheme is FROZEN_FIELD, flow.noise is not None, matrix.weighted
+        terms = steps.scheme is FROZEN_FIELD, noise_of(system) is not None, matrix.weighted
         return cls(*shape, *terms, matrix.blocks > 1, steps.shared_sizes is not None)
 
 
@@ -57,27 +61,27 @@ class KernelError(ValueError):
     """The Triton backend was asked for, and cannot be used."""
 
 
-def advance(flow: Flow, state: State, steps: Steps, measure: Measure) -> tuple[State, Tensor]:
+def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
     """Take the steps in the kernel, or raise."""
-    if (failure := _failure(Kind.of(flow, steps))) is not None:
-        raise KernelError(f"backend 'triton' cannot be used on {flow.omega.device}: {failure}")
-    return _kernel().advance(flow, state, steps, measure)
+    if (failure := _failure(Kind.of(system, steps))) is not None:
+        raise KernelError(f"backend 'triton' cannot be used on {system.omega.device}: {failure}")
+    return _kernel().advance(system, state, steps, coherence)
 
 
 def advance_or_fall_back(
-    flow: Flow, state: State, steps: Steps, measure: Measure
-) -> tuple[State, Tensor]:
+    system: System, state: State, steps: Steps, coherence: Coherence | None
+) -> Outcome:
     """Take the steps in the kernel, or else through torchdiffeq, with one warning for a device."""
-    was_known = flow.omega.device in failures
-    if (failure := _failure(Kind.of(flow, steps))) is None:
-        return _kernel().advance(flow, state, steps, measure)
+    was_known = system.omega.device in failures
+    if (failure := _failure(Kind.of(system, steps))) is None:
+        return _kernel().advance(system, state, steps, coherence)
     if not was_known:
         warn(
-            f"the Triton kernel is not used on {flow.omega.device}, as {failure}. The torchdiffeq "
-            "route gives the results, more slowly; backend='torchdiffeq' asks for it",
+            f"the Triton kernel is not used on {system.omega.device}, as {failure}. The "
+            "torchdiffeq route gives the results, more slowly; backend='torchdiffeq' asks for it",
             RuntimeWarning,
         )
-    return reference.advance(flow, state, steps, measure)
+    return plain.advance(system, state, steps, coherence)
 
 
 def is_installed() -> bool:
@@ -125,23 +129,21 @@ def _failure(kind: Kind) -> str | None:
 
 
 @torch.no_grad()
-def _gap(flow: Flow, state: State, steps: Steps) -> float:
+def _gap(system: System, state: State, steps: Steps) -> float:
     """Give the largest difference in anything that the two backends hand back; NaN stays NaN."""
 
     def outcome(take: Backend) -> Tensor:
-        theta, path = state.theta.clone(), Snapshots([*range(_STEPS)])
-        no_prior = torch.zeros(2, *flow.k_cos.shape, dtype=torch.float64, device=theta.device)
-        sums = Coherence(shares(flow.matrix), Extras(), theta, no_prior)
-        measure = sums if steps.shared_sizes is None else path
-        end, turns = take(flow, state._replace(theta=theta), steps, measure)
-        parts = [*path.phases, sums.phasor, end.theta + math.tau * turns, *end.memory]
+        start, no_prior = state.changed(Tensor.clone), system.k.new_zeros(2, *system.k.shape)
+        sums = Coherence(shares(system.matrix), None, start.theta, no_prior)
+        end, turns, phases = take(system, start, steps, None if steps.kept else sums)
+        parts = [phases, sums.phasor, end.theta + math.tau * turns, *end.memory.values()]
         return torch.cat([part.flatten() for part in parts])
 
     in_kernel = outcome(partial(_kernel().advance, hub_rounds=1))
-    return float((in_kernel - outcome(reference.advance)).abs().max())
+    return float((in_kernel - outcome(plain.advance)).abs().max())
 
 
-def _problem(kind: Kind) -> tuple[Flow, State, Steps]:
+def _problem(kind: Kind) -> tuple[System, State, Steps]:
     """Give runs with a hub, an empty row, a free node, a lag, and their own stages."""
     rng, blocks, columns = np.random.default_rng(0), 1 + kind.is_batch, max(kind.width - 1, 1)
 
@@ -153,18 +155,20 @@ def _problem(kind: Kind) -> tuple[Flow, State, Steps]:
     a = is_edge * (rng.uniform(0.5, 1.5, is_edge.shape) if kind.is_weighted else 1.0)
     omega, k_cos = drawn(-1, 1, _NODES), drawn(0.2, 0.4, 1)
     omega[:, 2] = 3
-    noise = drawn(0, 0.3, _NODES) if kind.is_noisy else None
-    matrix = list_entries(upload(a, kind.device)).matrix()
-    flow = Flow(matrix, omega, 0 * k_cos, k_cos, drawn(0, 0.2, 1), noise, far=2 + 0 * k_cos)
+    noise = {"noise": Noise(omega, drawn(0, 0.3, _NODES))} if kind.is_noisy else {}
+    net = wrap(list_entries(upload(a, kind.device)).matrix(), batched=True)
+    system = Problem.of(net, omega[..., 0], k_cos[:, 0], Parts.of(net, {})).system()
+    parts = {"coupling": Sine(k_cos, drawn(0, 0.2, 1)), **noise}
+    system = replace(system, omega=omega, parts=parts, far=2 + 0 * k_cos)
 
     counters = upload(rng.integers(2**63, size=k_cos.shape), kind.device)
     scheme = FROZEN_FIELD if kind.is_frozen else CHEBYSHEV
-    state = State(drawn(-math.pi, math.pi, _NODES), counters).ready_for(scheme, flow)
+    state = State.of(system, scheme, drawn(-math.pi, math.pi, _NODES), counters, {})
     counts = torch.ones_like(counters) if kind.is_frozen else 3 + counters % 2
     sizes = torch.stack([drawn(0.1, 0.2, 1) for _ in range(_STEPS)])
     if not kind.is_trajectory:
         sizes[-1, ..., 1:2] = 0  # a run that idles
-        return flow, state, Steps.of(scheme, counts, sizes)
+        return system, state, Steps.of(scheme, counts, sizes)
     shared = sizes[:, :1, :, :1]
     steps = Steps.of(scheme, counts, shared.expand_as(sizes))
-    return flow, state, steps._replace(shared_sizes=shared.flatten().tolist())
+    return system, state, steps._replace(shared_sizes=shared.flatten().tolist(), kept=range(_STEPS))

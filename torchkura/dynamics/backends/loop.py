@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchkura.base import devices
 
-Step: TypeAlias = Callable[[Tensor, Tensor | float], Tensor]
+StepFunction: TypeAlias = Callable[[Tensor, Tensor | float], Tensor]
 """Gives the state one step of the given size later."""
 
 Driver: TypeAlias = Callable[["Loop", Tensor], Tensor]
@@ -58,7 +58,7 @@ class Loop:
         self.now = t[0]
         return self.driver(self, t)
 
-    def step_of(self, method: str) -> Step:
+    def step_of(self, method: str) -> StepFunction:
         """Give the step of one of torchdiffeq's fixed-grid methods."""
         solver = _solvers()[method](self.func, self.y0, **self.tolerances)
 

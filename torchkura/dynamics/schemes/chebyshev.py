@@ -10,14 +10,14 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from torchkura.dynamics.rates import Rates, fastest
 from torchkura.dynamics.schemes.scheme import Scheme
+from torchkura.model.rates import Rates, fastest
 
 _DAMPING = 1.0  # stiff modes lose a quarter in each step; at the usual 2/13 they linger
 _REACH = 0.59  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1)
 _FEWEST, _MOST = 3, 48  # stages; beyond these, float32's rounding starts to show
 _NOISE_STEP = 0.0005  # noise·dt. Stiff modes are damped slowly, so they gather many kicks
-_SWIRL_STEP = 1.0
+_IMAGINARY_STEP = 1.0
 _UNSAFE = 2  # times the longest step
 
 
@@ -36,7 +36,7 @@ class Chebyshev(Scheme):
     def longest_step(self, rates: Rates) -> Tensor:
         return 1 / fastest(
             rates.beating / self.turn,
-            rates.swirl / _SWIRL_STEP,
+            rates.imaginary_bound / _IMAGINARY_STEP,
             rates.stiffness / (_REACH * (_MOST**2 - 1)),
             rates.splitting,
             rates.noise / _NOISE_STEP,

@@ -16,8 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.rates import Rates, fastest
 from torchkura.dynamics.schemes.scheme import Scheme
+from torchkura.model.rates import Rates, fastest
+from torchkura.model.system import System
+
+MEMORY = ("spin", "field_real", "field_imaginary", "next_real", "next_imaginary")
+"""Each node's spin, its last field, and the one that it expects next, as it sees them itself."""
 
 LEAD = 0.9
 """The multiple of a field's last change that predicts its next; it cancels the drag on groups."""
@@ -43,6 +47,13 @@ class FrozenField(Scheme):
 
     def stage_count(self, rates: Rates, dt: Tensor) -> Tensor:
         return torch.ones_like(dt, dtype=torch.long)
+
+    def initial_memory(self, system: System) -> dict[str, Tensor]:
+        """No field is known yet. A node that turns freely does so by its spin, which is exact."""
+        memory = {name: system.omega.new_zeros(system.omega.shape) for name in MEMORY}
+        if system.coupled is not None:
+            memory["spin"] = system.omega * (1 - system.coupled)
+        return memory
 
     def longest_step(self, rates: Rates) -> Tensor:
         # One cluster's field is steady. The rest of a field beats, and must be followed too.

@@ -4,22 +4,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.rates import Rates, fastest
 from torchkura.dynamics.schemes.scheme import Scheme
+from torchkura.model.rates import ALIASING, Rates, fastest
 
 _STABLE = 2.78  # RK4 is stable on the negative axis up to this dt·|eigenvalue|
 _HUB_STEP = 1.25  # in units of 1/(k·d_max). No eigenvalue exceeds 2·k·d_max, so this is stable
 
-ALIASING = 2.0
-"""The radians in a step from which the bulk's beats are lost."""
-
-_RECALL_TURN = 1.0
+_DELAYED_TURN = 1.0
 """The radians in a step through which a node that is read from the past could turn at most."""
 
-_UNSAFE_RECALL = 2.0
+_UNSAFE_DELAYED_TURN = 2.0
 
 # The incoherent pull on a node widens its beats, and is itself a signal that must be followed.
 _JITTER_WIDENS, _JITTER_ALONE = 3, 7
+
+_STEPS_PER_CHANGE = 4  # of any other part, with the phases or with time
 
 
 class RungeKutta(Scheme):
@@ -36,10 +35,11 @@ class RungeKutta(Scheme):
 
     def longest_step(self, rates: Rates) -> Tensor:
         return 1 / fastest(
-            rates.softened(rates.hub_pull) / _HUB_STEP,
-            rates.beating + _JITTER_WIDENS * rates.softened(rates.jitter),
+            rates.softened(rates.hub_pull + rates.slope) / _HUB_STEP,
+            _STEPS_PER_CHANGE * (rates.softened(rates.slope) + rates.pace),
+            rates.sharp_beating + _JITTER_WIDENS * rates.softened(rates.jitter),
             _JITTER_ALONE * rates.softened(rates.jitter),
-            rates.recall / _RECALL_TURN,
+            rates.delayed_beating / _DELAYED_TURN,
             rates.splitting,
             1 / rates.unit,
         )
@@ -48,9 +48,9 @@ class RungeKutta(Scheme):
         # A locked hub has an eigenvalue of at least its pull plus one neighbour's.
         least_eigenvalue = rates.hub_pull + (rates.jitter**2 / rates.hub_pull).nan_to_num()
         return 1 / fastest(
-            rates.softened(least_eigenvalue) / _STABLE,
-            rates.beating / ALIASING,
-            rates.recall / _UNSAFE_RECALL,
+            rates.softened(least_eigenvalue.maximum(rates.slope)) / _STABLE,
+            (rates.beating + rates.pace) / ALIASING,
+            rates.delayed_beating / _UNSAFE_DELAYED_TURN,
         )
 
     def is_surely_safe(self, dt: float, stiffness: float, beating: float) -> bool:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchkura.base.errors import warn
-from torchkura.dynamics.rates import Rates
 from torchkura.linalg.matrix import Matrix
+from torchkura.model.rates import Rates
+from torchkura.model.system import System
 
 # A row of a recurrence. With M_j = dt·θ'(θ + d_j) and d_0 = 0, stage j gives the offset
 #     d_(j+1) = row[0]·d_j + row[1]·d_(j−1) + row[2]·M_j + row[3]·M_0,
@@ -57,10 +58,9 @@ class Scheme(ABC):
         """Give the time for one product and what goes with it, `(B, 1, 1)`."""
         return matrix.entry_counts() + self.node_work * matrix.n
 
-    def require_covers(self, term: str | None) -> None:
-        """Refuse a term that only RK4 covers."""
-        if term is not None and self.name != "rk4":
-            raise ValueError(f"method {self.name!r} does not cover {term}; use 'rk4'")
+    def initial_memory(self, system: System) -> dict[str, Tensor]:
+        """Give what it carries from step to step, at the start."""
+        return {}
 
     def check_step(self, rates: Rates, dt: float) -> None:
         """Warn of a step that the caller chose too large."""

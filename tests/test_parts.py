@@ -1,0 +1,148 @@
+"""Every two parts of the model run in every call, and agree with the plain route."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+
+import torchkura as tk
+from tests.reference import array, close, normal, outside_the_theory, random_matrix, same_phases
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.observe.observer import Observer
+from torchkura.dynamics.plan.routes import COVERS
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.simulate import run_problem
+from torchkura.model import parts
+from torchkura.model.problem import Problem
+from torchkura.model.system import Part
+
+NET = tk.Network(random_matrix(5, 0.7, directed=True))
+OMEGA, THETA, EDGES = 2 + normal(5), normal(5, seed=1), len(NET.adjacency.values())
+DT, END = 1 / 64, 1 / 2
+STEPPED = {"transient": 0, "duration": END, "dt": DT}
+
+PARTS = {
+    "lag": {"lag": 0.3},
+    "edge lags": {"lag": normal(EDGES) / 2},
+    "noise": {"noise": 0.1},
+    "drive": {"drive": lambda t: (3 * t).sin() * torch.arange(5)},
+    "delay": {"delay": 0.1 + normal(EDGES).abs() / 9},
+    "inertia": {"inertia": 0.4},
+    "terms": {"terms": [lambda t, theta, k: k * (t - theta).sin()]},
+    "coupling": {"coupling": lambda x: x.sin() - (2 * x).cos() / 2},
+}
+QUICK = [("edge lags", "inertia"), ("noise", "terms"), ("delay", "coupling"), ("lag", "drive")]
+PAIRS = [
+    pytest.param(a, b, marks=[pytest.mark.slow] * ((a, b) not in QUICK))
+    for a, b in combinations(PARTS, 2)
+    if not PARTS[a].keys() & PARTS[b].keys()
+]
+
+
+def plain(model, theta0=THETA):
+    options = {"dt": DT, "backend": "torchdiffeq", "seed": 0} | model
+    return tk.trajectory(NET, OMEGA, 0.5, theta0, [0, END], **options)[-1]
+
+
+@outside_the_theory
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_two_parts_run_in_every_call(first, second):
+    model = PARTS[first] | PARTS[second]
+    end = plain(model)
+    for alone in (first, second):  # so neither is dropped
+        assert (end - plain(PARTS[alone])).abs().max() > 1e-3
+
+    close(tk.trajectory(NET, OMEGA, 0.5, THETA, [0, END], dt=DT, seed=0, **model)[-1], end, 1e-9)
+    same_phases(
+        tk.simulate(NET, OMEGA, 0.5, theta0=THETA, seed=0, **STEPPED, **model).theta, end, 1e-9
+    )
+
+    held = {name: x for name, x in model.items() if name != "drive"}
+    layer = tk.nn.Kuramoto(NET, OMEGA, 0.5, duration=END, dt=DT, **held)
+    close(layer(THETA, drive=model.get("drive"), seed=0), end, 1e-6)
+    inputs = THETA, layer.edge_index, OMEGA, 0.5, NET.adjacency.values()
+    close(tk.nn.kuramoto(*inputs, duration=END, dt=DT, seed=0, **model), end, 1e-6)
+
+    options = {"omega": OMEGA, "k": [0.5], "seed": 0} | STEPPED | model
+    r = tk.simulate(NET, backend="torchdiffeq", **options).r
+    close(tk.onset(NET, tk.Gaussian(), check=False, **options).r["simulation"], r, 1e-9)
+    found = tk.ensemble.run(NET, tk.Gaussian(), 1, dtype=torch.float64, **options)
+    close(found["r_simulation"][0], r, 1e-9)
+
+    if "delay" in model:
+        with pytest.raises(ValueError, match="whose state is the whole past"):
+            tk.stability.lyapunov(NET, OMEGA, 0.5, **model)
+        return
+    # All the exponents add up to the rate at which the flow shrinks a volume of states.
+    count = 10 if "inertia" in model else 5
+    found = tk.stability.lyapunov(
+        NET, OMEGA, 0.5, theta0=THETA, count=count, seed=0, **STEPPED, **model
+    )
+    same_phases(found.theta, end, 1e-9)
+    if "inertia" in model:
+        close(found.exponents.sum(), -5 / 0.4, 1e-4)
+    else:
+        nudges = 1e-6 * torch.eye(5, dtype=torch.float64)
+        jacobian = (plain(model, (THETA + nudges)[None])[0] - end) / 1e-6
+        close(found.exponents.sum(), jacobian.logdet() / END, 1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt(Part):
+    """The worked example of docs/architecture.md."""
+
+    keyword, adds_rate, differentiable = "tilt", True, ("given",)
+
+    given: torch.Tensor
+
+    @classmethod
+    def of(cls, net, tilt=None):
+        return None if tilt is None else cls(torch.as_tensor(tilt))
+
+    @property
+    def name(self):
+        return "a tilt"
+
+    def add_rate(self, system, theta, stage, rate):
+        return rate + self.given * (theta.roll(1, 1) - theta).sin()
+
+
+def test_a_part_that_no_list_names_runs_in_plain_torch_and_is_refused_by_the_rest(monkeypatch):
+    monkeypatch.setattr(parts, "KINDS", (*parts.KINDS, Tilt))
+    problem = Problem.of(NET, OMEGA, 0.5, parts.Parts.of(NET, {"tilt": 0.7}), THETA)
+    run = run_problem(problem, Settings(**STEPPED), Extras(), 0, False)
+    as_a_term = {"terms": [lambda t, x, k: torch.tensor(0.7) * (x.roll(1, -1) - x).sin()]}
+    same_phases(run.theta, plain(as_a_term), 1e-12)
+    assert run.settings["backend"] == "torchdiffeq"
+    assert all("a tilt" not in names for names in COVERS.values())
+    for named in ({"backend": "fused"}, {"method": "chebyshev"}):
+        with pytest.raises(ValueError, match="does not cover a tilt"):
+            run_problem(problem, Settings(**STEPPED, **named), Extras(), 0, False)
+
+
+class Integral(Observer):
+    """∫cos θ dt over a whole run, and the time that it took."""
+
+    def __init__(self, system, theta):
+        self.total = theta.new_zeros(2, *theta.shape)
+
+    def observe(self, phases):
+        self.total[0][..., phases.columns] += (phases.in_laboratory().cos() * phases.sizes).sum(0)
+        self.total[1][..., phases.columns] += phases.sizes.sum(0)
+
+    def result(self):
+        return self.total
+
+
+def test_an_observer_keeps_its_state_across_the_windows_of_each_run():
+    """Uncoupled nodes have ∫cos θ dt in closed form. The locked run ends long before the other."""
+    pair, omega = tk.Network([[0, 1], [1, 0]]), np.array([0.9, 1.1])
+    problem = Problem.of(pair, omega, [0, 1], parts.Parts.of(pair, {}), [0, 0])
+    extras = Extras(observers={"integral": Integral})
+    run = run_problem(problem, Settings(dt=0.02, max_duration=2000), extras, 0, False)
+    (integral, time), whole = array(run._observed["integral"]), array(run.transient + run.duration)
+    assert whole[0] > 2 * whole[1]
+    close(time[:, 0], whole, 1e-6)
+    close(integral[0], np.sin(omega * whole[0]) / omega, 0.025)

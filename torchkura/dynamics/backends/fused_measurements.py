@@ -1,0 +1,85 @@
+"""Tell the CPU kernel what to measure, and collect that from its tiles."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.backends.interface import Steps
+from torchkura.dynamics.observe.coherence import Coherence
+from torchkura.kernels import lanes, measurements
+from torchkura.kernels.measurements import Measurements
+from torchkura.kernels.tiles import Tile
+
+
+class Collector:
+    """The measurements of all the runs of one call. Each tile writes its own columns."""
+
+    def __init__(self, coherence: Coherence | None, theta: Tensor, steps: Steps) -> None:
+        self.coherence, (blocks, n, columns) = coherence, theta.shape
+        self.slots = steps.slots() if steps.kept else np.empty(0, np.int64)
+        self.path = theta.new_empty(blocks, len(steps.kept), n, columns)
+        if steps.shared_sizes is None:
+            self.path.zero_()  # for the steps that a run does not take
+        if coherence is not None:
+            z, *others = (part.numpy() for part in coherence.frame)
+            self.frame = np.concatenate([z.real, z.imag, *others], 1)
+            self.z = np.repeat(z[None], len(steps.sizes), 0)  # where a run takes no step, Z stays
+            count = 0 if coherence.groups is None else len(coherence.groups.sizes)
+            self.z_groups = np.zeros((len(steps.sizes), blocks, count, columns), complex)
+
+    def prepare(self, tile: Tile, own: lanes.Lanes, parts: int) -> Measurements:
+        """Give the arrays that a tile's team writes to, and load the tile's rows for them."""
+        dtype, vector, block = own.work.dtype, tile.vector(own.work.dtype), tile.block
+        frame = np.zeros((parts, measurements.FRAME_ROWS, len(vector)))
+        labels, group_weight, steps, groups = np.empty(0, np.int64), np.empty(0), 0, 0
+        if self.coherence is not None:
+            steps = len(own.steps)
+            frame[:, : self.frame.shape[1]] = self.frame[block][:, vector]
+            weight = self.coherence.weight.numpy()[block]
+            lanes.gather(weight, np.zeros(tile.width, np.int64), own.work[lanes.WEIGHT])
+            for row, source in self._phasor_rows(block):
+                lanes.gather(source, tile.filled(tile.width), own.work[row])
+            if (members := self.coherence.groups) is not None:
+                labels, groups = members.labels.numpy(), len(members.sizes)
+                group_weight = np.ascontiguousarray(members.weight.numpy()[block, :, 0])
+        return Measurements(
+            z=np.zeros((steps, parts, 2, tile.width)),
+            frame=frame,
+            scratch=np.zeros((parts, 4, len(vector)), dtype),
+            labels=labels,
+            group_weight=group_weight,
+            z_groups=np.zeros((steps if groups else 0, parts, groups, 2, tile.width)),
+            slots=self.slots,
+            path=self.path.numpy()[block],
+            columns=tile.runs,
+        )
+
+    def collect(self, tile: Tile, own: lanes.Lanes, kept: Measurements) -> None:
+        """Take what a tile has read."""
+        if self.coherence is None:
+            return
+        for row, target in self._phasor_rows(tile.block):
+            lanes.scatter(own.work[row], tile.width, tile.runs, target)
+        z, taken = _joined(kept.z, tile), len(kept.z)
+        self.z[:taken, tile.block, 0, tile.runs] = z
+        self.z[taken:, tile.block, 0, tile.runs] = z[-1]
+        if len(kept.z_groups):
+            self.z_groups[:taken, tile.block][..., tile.runs] = _joined(kept.z_groups, tile)
+
+    def deliver(self, sizes: Tensor) -> Tensor:
+        """Hand the sums to the `Coherence`, and give the phases that were kept."""
+        if self.coherence is not None:
+            z_groups = torch.from_numpy(self.z_groups) if self.z_groups.size else None
+            self.coherence.accept(torch.from_numpy(self.z), z_groups, sizes)
+        return self.path.transpose(0, 1)
+
+    def _phasor_rows(self, block: int) -> list[tuple[int, np.ndarray]]:
+        assert self.coherence is not None
+        real, imaginary = self.coherence.phasor.numpy()[:, block]
+        return [(lanes.PHASOR_COS, real), (lanes.PHASOR_SIN, imaginary)]
+
+
+def _joined(z: np.ndarray, tile: Tile) -> np.ndarray:
+    """Add up the parts of `(steps, parts, ..., 2, width)`, and give the tile's runs as complex."""
+    total = z.sum(1)[..., : len(tile.runs)]
+    return total[..., 0, :] + 1j * total[..., 1, :]

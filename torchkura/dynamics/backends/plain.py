@@ -1,0 +1,153 @@
+"""Fixed steps in plain torch, through torchdiffeq: for any system, on any device, with autograd."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchkura.base import devices
+from torchkura.dynamics.backends.interface import Outcome, State, Steps, steps_measured_together
+from torchkura.dynamics.backends.loop import Loop, steer
+from torchkura.dynamics.backends.plain_delays import DelayedSums
+from torchkura.dynamics.backends.plain_steps import (
+    FrozenFieldStep,
+    InertialStep,
+    RecurrenceStep,
+    Step,
+)
+from torchkura.dynamics.observe.coherence import Coherence
+from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
+from torchkura.model import noise
+from torchkura.model.delay import Delay
+from torchkura.model.inertia import inertia_of
+from torchkura.model.system import Stage, System, whole_turns
+
+_WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
+
+
+def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
+    """Take the steps. All the runs step together, and one that has finished waits with dt = 0."""
+    return _Stepper(system, state, steps, coherence).run()
+
+
+def advance_with_tangents(
+    system: System, state: State, steps: Steps, coherence: Coherence | None
+) -> Outcome:
+    """Take the steps, and carry the state's "tangents" along.
+
+    They are `(P, V, B, N, C)`: V vectors of the phases and, if P is 2, of the velocities.
+    """
+    names = [*system.stateful]
+    own = torch.stack([state.theta, *(state.memory[name] for name in names)])
+    theta, *others = torch.cat([own[:, None], state.memory["tangents"]], 1)
+    start = State(theta, state.counters, dict(zip(names, others, strict=True)))
+    end, turns, phases = _TangentStepper(system, start, steps, None).run()
+    both = torch.stack([end.theta, *end.memory.values()])
+    memory = dict(zip(names, both[1:, 0], strict=True)) | {"tangents": both[:, 1:]}
+    return Outcome(State(both[0, 0], state.counters, memory), turns[0], phases[:, 0])
+
+
+class _Stepper:
+    """One call's way through its steps."""
+
+    def __init__(
+        self, system: System, state: State, steps: Steps, coherence: Coherence | None
+    ) -> None:
+        self.system, self.state, self.steps, self.coherence = system, state, steps, coherence
+        self.turns, self.stage_numbers = torch.zeros_like(state.theta), itertools.count()
+        self.noise, self.wanted = noise.noise_of(system), set(steps.kept)
+        self.kept: list[Tensor] = []
+        self.unmeasured: list[Tensor] = []
+        self.delayed = None if system.find(Delay) is None else DelayedSums(system, state, steps)
+        self.step = self._step()
+
+    def _step(self) -> Step:
+        scheme, memory = self.steps.scheme, self.state.memory
+        if scheme is FROZEN_FIELD:
+            return FrozenFieldStep(self.system, memory)
+        if scheme is CHEBYSHEV:
+            return RecurrenceStep(self.rate, self.steps.stages(self.state.theta.dtype))
+        if (inertia := inertia_of(self.system)) is not None:
+            return InertialStep(self.rate, memory["velocity"], self.steps.inertial_tables(inertia))
+        return Step(self.rate)
+
+    def run(self) -> Outcome:
+        """Take all the steps."""
+        theta = steer(self.step.rate, self.state.theta, self._steer)
+        memory = self.state.memory | self.step.memory
+        if self.delayed is not None:
+            memory["past"] = self.delayed.history
+        phases = torch.stack(self.kept) if self.kept else theta[None][:0]
+        return Outcome(State(theta, self.state.counters, memory), self.turns, phases)
+
+    def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
+        """Give dθ/dt for the next stage."""
+        received = None if self.delayed is None else self.delayed(theta)
+        return self.system.rate(theta, Stage(next(self.stage_numbers), received))
+
+    def _steer(self, loop: Loop, _: Tensor) -> Tensor:
+        """Give the phases before and after all the steps."""
+        step, theta, last = self.step, loop.y0, len(self.steps.sizes) - 1
+        step.connect(loop, self.steps.scheme.name)
+        for index, dt in enumerate(self._sizes()):
+            if self.delayed is not None:
+                self.delayed.begin_step(theta)
+            step.begin()
+            if self.noise is None:
+                theta = step(theta, dt)
+            else:  # half the noise, the drift, then the other half: Strang splitting
+                before, after = self._kicks(index, dt)
+                theta = step(theta + step.kick(before), dt)
+                theta = theta + step.kick(after)
+            if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
+                extra = self._whole_turns(theta)
+                theta, self.turns = theta - math.tau * extra, self.turns + extra
+            self._keep(theta, index, last)
+        return torch.stack([loop.y0, theta])
+
+    def _sizes(self) -> Sequence[Tensor | float]:
+        """Give the steps; as numbers, which multiply faster, if all the runs share them."""
+        if self.steps.shared_sizes is not None:
+            return self.steps.shared_sizes
+        sizes = self.steps.sizes
+        first = sizes[:, :1, :, :1]
+        are_shared = devices.is_host(sizes.device) and bool((sizes == first).all())
+        return first.flatten().tolist() if are_shared else list(sizes)
+
+    def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
+        assert self.noise is not None
+        counters = noise.advanced(self.state.counters, index, self.system.matrix.n)
+        return noise.kicks(counters, self.noise, dt)
+
+    def _whole_turns(self, theta: Tensor) -> Tensor:
+        return whole_turns(theta)
+
+    def _keep(self, theta: Tensor, index: int, last: int) -> None:
+        if index in self.wanted:
+            self.kept.append(theta.add(self.turns, alpha=math.tau))
+        if self.coherence is not None:
+            self.unmeasured.append(theta)
+            if len(self.unmeasured) == steps_measured_together(theta) or index == last:
+                sizes = self.steps.sizes[index + 1 - len(self.unmeasured) : index + 1]
+                self.coherence.measure(torch.stack(self.unmeasured), sizes)
+                self.unmeasured = []
+
+
+class _TangentStepper(_Stepper):
+    """Its tensors have a first axis: the state, and then the vectors, which feel no noise."""
+
+    def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
+        stage = Stage(next(self.stage_numbers))
+        changes = self.system.derivative(theta[0], stage, theta[1:])
+        return torch.cat([self.system.rate(theta[0], stage)[None], changes])
+
+    def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
+        return [self._for_the_state(kick) for kick in super()._kicks(index, dt)]
+
+    def _whole_turns(self, theta: Tensor) -> Tensor:
+        return self._for_the_state(whole_turns(theta[0]))
+
+    def _for_the_state(self, x: Tensor) -> Tensor:
+        return torch.cat([x[None], torch.zeros_like(self.state.theta[1:])])

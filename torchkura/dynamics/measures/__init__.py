@@ -1,1 +1,0 @@
-"""What is kept of a run as it goes. A measure does not know who took the steps."""

@@ -1,0 +1,1 @@
+"""What is kept of the phases as the steps go by."""

@@ -1,0 +1,60 @@
+"""How firmly each two nodes hold their difference in phase."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchkura.base.transforms import own_precision
+from torchkura.dynamics.observe.observer import Observer, Phases
+from torchkura.linalg.matrix import keeps_all_digits
+from torchkura.model.system import System
+
+_FASTEST_BEAT = 3.0  # radians in a step, beyond which samples cannot follow a pair
+
+
+class Pairs(Observer):
+    """∫e^(i(θ_n − θ_m)) dt for each run, `(B, C, N, N)`. Many steps go into one dense product."""
+
+    def __init__(self, system: System, dt: Tensor) -> None:
+        """`dt` is the mean step of each run."""
+        like, (blocks, n, columns) = system.omega, system.omega.shape
+        self.dtype = like.dtype if keeps_all_digits(like.dtype) else torch.float64
+        self.integral = like.new_zeros(2, blocks * columns, n, n, dtype=torch.float64)
+        """Of cos θ_n·cos θ_m + sin θ_n·sin θ_m, and of sin θ_n·cos θ_m."""
+        self.shape, self.system, self.dt = (blocks, columns, n, n), system, dt
+        self.time = torch.zeros_like(dt)
+
+    def observe(self, phases: Phases) -> None:
+        theta, steps = phases.in_frame, phases.sizes.to(phases.in_frame.dtype)
+        self.time = self.time + steps.double().sum(0)
+        if self.system.lead is not None:
+            theta = theta + (self.system.lead * phases.elapsed) % math.tau
+        theta, root = (x.permute(1, 3, 0, 2).flatten(0, 1) for x in (theta, steps.sqrt()))
+        theta = theta.to(self.dtype, memory_format=torch.contiguous_format)
+        cos, sin = (x.mul_(root) for x in (theta.cos(), theta.sin()))
+        with own_precision():
+            self.integral[0] += (cos.mT @ cos).baddbmm_(sin.mT, sin)
+            self.integral[1] += sin.mT @ cos
+
+    def mark_halfway(self) -> None:
+        """Keep the mean so far, against which the whole window's will be set."""
+        self.early = self._mean().to(torch.complex64)
+
+    def result(self) -> Tensor:
+        return self._mean().permute(2, 0, 3, 1)
+
+    def error(self) -> Tensor:
+        """Give the root-mean-square error in the worst node's row, `(B, 1, C)`."""
+        return (self._mean() - self.early).abs().square().mean(-1).amax(-1).sqrt()[:, None]
+
+    def _mean(self) -> Tensor:
+        real, mixed = self.integral
+        total = torch.complex((real + real.mT) / 2, mixed - mixed.mT).view(self.shape)
+        if (
+            lead := self.system.lead
+        ) is not None:  # a beat that is too fast to sample averages to nothing
+            turn, is_free = ((self.system.omega + lead) * self.dt).mT, (lead != 0).mT
+            is_aliased = (turn[..., None] - turn[..., None, :]).abs() > _FASTEST_BEAT
+            total.masked_fill_(is_aliased & (is_free[..., None] | is_free[..., None, :]), 0)
+        return total.div_(self.time.mT[..., None])

@@ -1,0 +1,185 @@
+"""The one function that picks a method, a backend and a way to differentiate.
+
+Each method and each kernel lists the parts that it covers. A part that is on no list, such as a new
+one, runs by RK4 in plain torch, on any device and with autograd.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal
+
+from torchkura.base.arguments import as_choice, needs_gradient
+from torchkura.base.choices import BACKENDS
+from torchkura.base.transforms import transforming
+from torchkura.dynamics.backends import gpu_trial, plain
+from torchkura.dynamics.backends.interface import Backend, Backward
+from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD, RK4, SCHEMES, SELF_STEPPING
+from torchkura.dynamics.settings import Request
+from torchkura.linalg.matrix import SparseMatrix
+from torchkura.model.coupling import FUNCTION, NO_COUPLING
+from torchkura.model.delay import DELAYS
+from torchkura.model.drive import DRIVE
+from torchkura.model.inertia import INERTIA
+from torchkura.model.lag import EDGE_LAGS, LAG
+from torchkura.model.noise import NOISE, noise_of
+from torchkura.model.system import System
+from torchkura.model.terms import TERMS
+
+ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+
+_WITHOUT_A_STATE = {LAG, EDGE_LAGS, DRIVE, TERMS, FUNCTION, NO_COUPLING}
+
+COVERS: dict[str, set[str]] = {
+    # The methods, but for RK4, which covers everything.
+    "chebyshev": {LAG, NOISE, DRIVE},
+    "frozen_field": {LAG, NOISE},
+    "lower orders": _WITHOUT_A_STATE | {NOISE},
+    "adaptive": _WITHOUT_A_STATE,
+    "adjoint": _WITHOUT_A_STATE,
+    # The kernels. All of them take fixed steps, outside torch.func.
+    "fused": {LAG, EDGE_LAGS, NOISE, DRIVE, DELAYS, INERTIA},
+    "fused gradients": {LAG, NOISE, DRIVE},
+    "fused tangents": {LAG, NOISE, INERTIA},
+    "triton": {LAG, NOISE},
+}
+
+_TRITON_DEVICES = ("cuda",)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a system is solved."""
+
+    methods: tuple[str, ...]
+    """One, or several of which each run takes the cheapest."""
+    backend: str
+    advance: Backend
+    gradients: Literal["none", "adjoint", "kernel", "replay", "autograd"]
+    """By "replay" the steps keep no graph, and are taken again in plain torch on the way back."""
+    backward: Backward | None = None
+    """That of the kernel."""
+
+
+def plan(system: System, request: Request, is_differentiated: bool = False) -> Plan:
+    """Choose the fastest route that covers a system, or refuse one that the caller named."""
+    methods = _methods(system, request)
+    # The adjoint could not reach what a function depends on. Checkpoints need little memory too.
+    has_functions = system.has("functions")
+    is_adjoint = request.adjoint and is_differentiated and not has_functions
+
+    beyond_kernels = []
+    if methods[0] in ADAPTIVE_METHODS:
+        beyond_kernels.append(f"the adaptive method {methods[0]!r}")
+    if is_adjoint:
+        beyond_kernels.append("the adjoint method")
+    if transforming():
+        beyond_kernels.append("torch.func or forward mode")
+    has_tangents = request.purpose == "tangents"
+    lacking = {
+        "fused": beyond_kernels + _uncovered(system, "fused tangents" if has_tangents else "fused"),
+        "triton": beyond_kernels
+        + ["tangent vectors"] * has_tangents
+        + _uncovered(system, "triton"),
+    }
+    if methods != (RK4.name,) and EDGE_LAGS in system.names:
+        lacking["fused"].append(f"{EDGE_LAGS} with this method")
+    if is_differentiated:
+        lacking["triton"].append("gradients")
+    backend = _backend(system, request.backend, lacking)
+    advance = _stepping_function(system, backend, request)
+
+    if request.purpose != "path":
+        return Plan(methods, backend, advance, "none")
+    if is_adjoint:
+        return Plan(methods, backend, advance, "adjoint")
+    if backend == "fused" and _kernel_has_gradients(system, methods[0]):
+        from torchkura.dynamics.backends import fused_backward
+
+        return Plan(methods, backend, advance, "kernel", fused_backward.backward)
+    return Plan(methods, backend, advance, "autograd" if has_functions else "replay")
+
+
+def _uncovered(system: System, route: str) -> list[str]:
+    return [name for name in system.names if name not in COVERS[route]]
+
+
+def _methods(system: System, request: Request) -> tuple[str, ...]:
+    method, dt = request.method, request.dt
+    if method in (None, "auto"):
+        # The cheaper schemes give each run stages of its own, which a time would have to follow.
+        if request.purpose == "averages" and dt is None and not system.has("reads_time"):
+            names = (scheme.name for scheme in SELF_STEPPING)
+            return tuple(x for x in names if x == RK4.name or not _uncovered(system, x))
+        is_adaptive = request.purpose == "path" and not _uncovered(system, "adaptive")
+        method = "dopri5" if is_adaptive and dt is None else RK4.name
+    assert method is not None
+    as_choice("method", method, (*ADAPTIVE_METHODS, *SCHEMES))
+    is_adaptive = method in ADAPTIVE_METHODS
+
+    if request.adjoint and NOISE in system.names:
+        raise ValueError("the adjoint method cannot run noise backwards; use adjoint=False")
+    if request.adjoint and method in (CHEBYSHEV.name, FROZEN_FIELD.name):
+        raise ValueError(f"the adjoint method cannot run {method!r} backwards; use adjoint=False")
+    if request.adjoint:
+        _refuse("the adjoint method", _uncovered(system, "adjoint"), "'rk4', with adjoint=False")
+    if is_adaptive and (dt is not None or NOISE in system.names):
+        raise ValueError(f"dt and noise need a fixed-step method such as 'rk4', got {method!r}")
+    if is_adaptive:
+        _refuse(f"the adaptive method {method!r}", _uncovered(system, "adaptive"), "'rk4'")
+    elif method != RK4.name:
+        route = method if method in COVERS else "lower orders"
+        _refuse(f"method {method!r}", _uncovered(system, route), "'rk4'")
+    if not is_adaptive and request.atol is not None:
+        raise ValueError(f"atol needs an adaptive method such as 'dopri5', got {method!r}")
+    if transforming() and (is_adaptive or request.adjoint):
+        raise NotImplementedError(
+            "torch.func and forward mode need fixed steps: pass dt, and leave adjoint=False"
+        )
+    return (method,)
+
+
+def _refuse(route: str, uncovered: Collection[str], instead: str) -> None:
+    if uncovered:
+        raise ValueError(f"{route} does not cover {' or '.join(uncovered)}; use {instead}")
+
+
+def _backend(system: System, name: str, lacking: dict[str, list[str]]) -> str:
+    """Check the caller's backend, or choose one. `lacking` is what each kernel does not cover."""
+    as_choice("backend", name, BACKENDS)
+    device = system.matrix.device
+    if name == "fused" and device.type != "cpu":
+        raise ValueError(f"backend 'fused' runs on the CPU only, and the network is on {device}")
+    _refuse(f"backend {name!r}", lacking.get(name, ()), "'torchdiffeq'")
+    if name == "triton" and device.type not in _TRITON_DEVICES and not gpu_trial.is_interpreted():
+        raise ValueError(
+            f"backend 'triton' needs Triton and a CUDA device, and the network is on {device}; "
+            "with TRITON_INTERPRET=1 it runs on the CPU, slowly"
+        )
+    if name != "auto":
+        return name
+    if isinstance(system.matrix, SparseMatrix):  # any other has a faster product of its own
+        if device.type in _TRITON_DEVICES:
+            if not lacking["triton"] and device not in gpu_trial.failures:
+                return "triton"
+        elif device.type == "cpu" and not lacking["fused"]:
+            return "fused"
+    return "torchdiffeq"
+
+
+def _stepping_function(system: System, backend: str, request: Request) -> Backend:
+    has_tangents = request.purpose == "tangents"
+    if backend == "torchdiffeq":
+        return plain.advance_with_tangents if has_tangents else plain.advance
+    if backend == "triton":
+        return gpu_trial.advance_or_fall_back if request.backend == "auto" else gpu_trial.advance
+    from torchkura.dynamics.backends import fused, fused_delays, fused_tangents  # slow to load
+
+    if has_tangents:
+        return fused_tangents.advance
+    return fused_delays.advance if {DELAYS, EDGE_LAGS} & {*system.names} else fused.advance
+
+
+def _kernel_has_gradients(system: System, method: str) -> bool:
+    is_runge_kutta = method not in (CHEBYSHEV.name, FROZEN_FIELD.name)
+    is_covered = not _uncovered(system, "fused gradients") and not needs_gradient(noise_of(system))
+    return is_runge_kutta and is_covered and isinstance(system.matrix, SparseMatrix)

@@ -1,0 +1,233 @@
+"""Runs that share a scheme, and what they carry from one window to the next."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.backends.interface import State, Steps
+from torchkura.dynamics.observe.averages import Extras, Series
+from torchkura.dynamics.observe.blocks import BLOCKS
+from torchkura.dynamics.plan import outliers
+from torchkura.dynamics.plan.steps import FEWEST_STEPS, stage_counts
+from torchkura.dynamics.schemes import Scheme
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.solve.doubts import doubts_of
+from torchkura.dynamics.solve.grid import Grid
+from torchkura.dynamics.solve.window import Engine, Window
+from torchkura.model.rates import Rates, fastest
+from torchkura.model.system import System, wrapped
+
+_FIRST_STEP = 0.25  # in units of 1/pull: random phases fall into order that fast
+
+# For `outliers`, which follows no node beyond 3 times this many radians in a step, and frees those
+# beyond 4 times. Equal steps could lock on to a beat that is any faster.
+_EQUAL_STEPS_TURN = 0.75
+
+
+class Start(NamedTuple):
+    """Where runs begin, in the laboratory's frame."""
+
+    theta: Tensor
+    counters: Tensor
+    states: dict[str, Any]
+    """Those of the parts. Each is a tensor, or has `select` and `replaced` as a `Past` does."""
+    time: Tensor | None = None
+    """The caller's time, if it is not that of the system's own start."""
+
+    def select(self, columns: Tensor) -> "Start":
+        """Give the start of some of the runs."""
+
+        def chosen(x: Any) -> Any:
+            return x[..., columns].contiguous() if isinstance(x, Tensor) else x.select(columns)
+
+        states = {name: chosen(x) for name, x in self.states.items()}
+        time = None if self.time is None else chosen(self.time)
+        return Start(chosen(self.theta), chosen(self.counters), states, time)
+
+    def replaced(self, columns: Tensor, other: "Start", where: Tensor) -> "Start":
+        """Give these runs, with those of `other` in some columns, where that is true."""
+
+        def merged(mine: Any, theirs: Any) -> Any:
+            if not isinstance(mine, Tensor):
+                return mine.replaced(columns, theirs, where)
+            return mine.index_copy(-1, columns, theirs.to(mine).where(where, mine[..., columns]))
+
+        states = {name: merged(x, other.states[name]) for name, x in self.states.items()}
+        time = None if self.time is None else merged(self.time, other.time)
+        theta, counters = merged(self.theta, other.theta), merged(self.counters, other.counters)
+        return Start(theta, counters, states, time)
+
+
+class Runs:
+    """Runs under way. Tensors are `(B, N, C)` or `(B, 1, C)`, and phases in the turning frame."""
+
+    series: Series
+    """Of each run's last window, like the `results`."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        scheme: Scheme,
+        settings: Settings,
+        system: System,
+        rates: Rates,
+        start: Start,
+        finer: Tensor,
+    ) -> None:
+        """Each run's step is `finer` times shorter than its scheme would choose."""
+        self.engine, self.scheme, self.settings, self.rates = engine, scheme, settings, rates
+        self.given_system, self.start, self.finer = system, start, finer
+        self.elapsed = torch.zeros_like(rates.k)
+        self.products = torch.zeros_like(rates.k, dtype=torch.long)
+        system = system if start.time is None else replace(system, start=start.time)
+        if settings.dt is None:
+            self.step = scheme.longest_step(rates) if system.step is None else system.step
+            turn = _EQUAL_STEPS_TURN if system.has("needs_equal_steps") else scheme.turn
+            system = outliers.set_free(system, turn * finer / self.step, engine.extras.pairs)
+            system = system if system.step is None else replace(system, step=system.step / finer)
+        else:
+            self.step = torch.full_like(rates.k, settings.dt)
+        self.system = system
+        theta, counters = start.theta.clone(), start.counters.clone()
+        self.state = State.of(system, scheme, theta, counters, start.states)
+        self.observers = {
+            name: new(system, start.theta) for name, new in engine.extras.observers.items()
+        }
+        self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
+        self.results: dict[str, Tensor] = {}
+        """The averages of each run's last window."""
+        self._opening: State | None = None  # of that window
+
+    def discard(self, length: Tensor) -> None:
+        """Integrate each run for its own `length`, which may be 0, and keep no averages."""
+        window, live = self._open(length)
+        window.discard()
+        self._close(window, live)
+
+    def average(self, length: Tensor) -> None:
+        """Integrate each run for its own `length`, and replace the results of those that ran."""
+        window, live = self._open(length)
+        has_run, rates = window.grid.length > 0, self.rates.select(live)
+
+        def keep(wholes: Iterable[Tensor], parts: Iterable[Tensor]) -> None:
+            for whole, part in zip(wholes, parts, strict=True):
+                whole[..., live] = part.where(has_run, whole[..., live])
+
+        if self._opening is None and self.settings.dt is None:
+            self._opening = self.state.changed(Tensor.clone)
+        elif self._opening is not None:
+            keep(self._opening.tensors, window.state.tensors)
+        averages = window.average()
+        series = averages.series()
+        results = averages.results(rates, series)
+        results["transient"] = self.elapsed[..., live].clone()
+        results["duration"] = window.grid.length.clone()
+        results["dt"] = window.grid.mean_step
+        results["doubts"] = doubts_of(results, rates, self.settings.tolerance)
+        if not self.results:
+            columns = self.elapsed.shape[-1]
+            self.results = {name: _widened(x, live, columns) for name, x in results.items()}
+            self.series = Series(*(_widened(x.clone(), live, columns) for x in series))
+        else:
+            keep([*self.results.values(), *self.series], [*results.values(), *series])
+        self._close(window, live)
+
+    def last_window_in_half_steps(self, wanted: Tensor) -> Callable[[int, int, Tensor], Tensor]:
+        """Give a function that takes runs from one block to another, and gives all the means."""
+        assert self._opening is not None
+        live = _columns_with(wanted)
+        length, is_start = self.results["duration"], self.results["transient"] == 0
+        whole = self._grid(length[..., live], live, is_start[..., live])
+        system, state = self.system.select(live), self._opening.select(live)
+        if system.step is not None:  # on which the parts' states then depend
+            states, system = state.of_parts(system), replace(system, step=system.step / 2)
+            state = State.of(system, self.scheme, state.theta, state.counters, states)
+        window = self._window(system, whole.halved(), state, live, self.results["transient"])
+        averages = window.new_averages(Extras(self.engine.extras.groups))
+
+        def advance(first_block: int, end_block: int, going: Tensor) -> Tensor:
+            first, end = (2 * -(-x * whole.count // BLOCKS) for x in (first_block, end_block))
+            end = end.where(going[..., live], first)
+            self.engine.bar.total += int((end - first).max())
+            window.cross(first, end, averages)
+            self.products[..., live] += (end - first) * window.steps.stage_counts
+            return _widened(averages.blocks.means, live, length.shape[-1])
+
+        return advance
+
+    def from_start_in_half_steps(self) -> "Runs":
+        """Give the same runs before their first step. They have no pairs and no observers."""
+        engine = replace(self.engine, extras=Extras(self.engine.extras.groups))
+        parts = self.scheme, self.settings, self.given_system, self.rates, self.start
+        return Runs(engine, *parts, 2 * self.finer)
+
+    def end(self) -> Start:
+        """Give where the runs have ended, from which others may start."""
+        system = self.system
+        theta = wrapped(self.state.theta + system.rotation * self.elapsed).to(system.omega.dtype)
+        states = self.state.of_parts(system)
+        return Start(theta, self.state.counters, states, system.start + self.elapsed)
+
+    def in_laboratory(self) -> dict[str, Tensor]:
+        """Give the results, with the frame's rotation added back."""
+        results, system = self.results, self.system
+        node_frequency = results["node_frequency"] + system.rotation
+        if system.lead is not None:
+            field = self.rates.k.abs() * results["local"]
+            detuning = node_frequency - system.centre - results["frequency"]
+            node_frequency -= outliers.slowing(system, detuning, field)
+        return results | {
+            "products": self.products,
+            "frequency": results["frequency"] + system.centre,
+            "node_frequency": node_frequency,
+        }
+
+    def _open(self, length: Tensor) -> tuple[Window, Tensor | slice]:
+        """Give a window for the columns in which any run goes on, and those columns."""
+        live = _columns_with(length > 0)
+        grid = self._grid(length[..., live], live, self.elapsed[..., live] == 0)
+        system, state = self.system.select(live), self.state.select(live)
+        window = self._window(system, grid, state, live, self.elapsed)
+        return replace(window, observers=[*self.observers.values()], columns=live), live
+
+    def _window(
+        self, system: System, grid: Grid, state: State, live: Tensor | slice, opens: Tensor
+    ) -> Window:
+        counts = stage_counts(system, self.scheme, self.rates.select(live), grid.longest_step)
+        steps, prior = Steps.of(self.scheme, counts), self.prior[..., live]
+        return Window(self.engine, system, steps, grid, state, prior, opens[..., live].clone())
+
+    def _grid(self, length: Tensor, live: Tensor | slice, is_start: Tensor) -> Grid:
+        if self.system.step is not None:
+            return Grid.whole(length, self.system.step[..., live])
+        if self.settings.dt is not None:
+            return Grid.even(length, self.settings.dt)
+        step, finer = self.step[..., live], self.finer[..., live]
+        dt = torch.minimum(step, length.where(length > 0, 1) / FEWEST_STEPS) / finer
+        if self.system.has("needs_equal_steps"):
+            return Grid.even(length, dt)
+        first_dt = _FIRST_STEP / fastest((self.rates.pull + self.rates.slope)[..., live]) / finer
+        return Grid.graded(length, dt, first_dt.where(is_start, dt))
+
+    def _close(self, window: Window, live: Tensor | slice) -> None:
+        for whole, part in zip(self.state.tensors, window.state.tensors, strict=True):
+            whole[..., live] = part
+        self.prior[..., live] = window.prior
+        self.elapsed[..., live] += window.grid.length
+        self.products[..., live] += window.grid.count * window.steps.stage_counts
+
+
+def _columns_with(chosen: Tensor) -> Tensor | slice:
+    """Give the columns in which any run is chosen."""
+    going = chosen.any(0)[0]
+    return slice(None) if bool(going.all()) else going.nonzero()[:, 0]
+
+
+def _widened(x: Tensor, live: Tensor | slice, columns: int) -> Tensor:
+    """Give the values of some columns among all, with zeros in the others."""
+    if isinstance(live, slice):
+        return x
+    return x.new_zeros(*x.shape[:-1], columns).index_copy(-1, live, x)

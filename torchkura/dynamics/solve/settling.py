@@ -1,0 +1,78 @@
+"""How long each run is integrated: a transient, then windows that double until all has settled."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.solve.doubts import FAR_ABOVE
+from torchkura.dynamics.solve.runs import Runs
+
+FIRST_WINDOW, LAST_WINDOW = 100, 800  # in a run's unit of time
+
+# Strong coupling shortens the unit, but not the beats between groups, which the spread of ω sets.
+# So the first and the last window also last this many times 1/spread, within so many products.
+_FIRST_SPREADS, _FIRST_PRODUCTS = 10, 2**12
+_LAST_SPREADS, _LAST_PRODUCTS = 800, 2**16
+
+_CHEAP_WORK = 2**30  # edge updates that take about a second
+_PRODUCT_WORK = 8192  # the edge updates that even the smallest product takes as long as
+_MOST_DOUBLINGS = 16
+
+
+class _Windows(NamedTuple):
+    """Lengths for each run."""
+
+    first: Tensor
+    last: Tensor
+    last_resort: Tensor
+    """The limit for a run that would otherwise end with a warning."""
+
+
+def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
+    """Take the `active` runs, `(B, 1, C)`, through their transients and their averaging."""
+    windows = _windows(runs, settings)
+    length = windows.first * active
+    if settings.transient is None:
+        runs.discard(length)
+    elif settings.transient > 0:
+        runs.discard(settings.transient * active.double())
+
+    both_given = settings.transient is not None and settings.duration is not None
+    while not both_given and bool(length.any()):
+        runs.average(length)
+        stationary = runs.results["stationary"]
+        if settings.duration is None:
+            of_r = runs.results["r_error"] / settings.tolerance
+            doubt = torch.maximum(of_r, runs.results["doubts"].amax(1, keepdim=True))
+            settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
+        else:  # these windows only wait for the transient to end
+            settled = acceptable = stationary
+        limit = torch.where(acceptable, windows.last, windows.last_resort)
+        length = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
+
+    if settings.duration is not None:
+        runs.average(settings.duration * active.double())
+
+
+def _windows(runs: Runs, settings: Settings) -> _Windows:
+    rates = runs.rates
+    time_per_product = 1 / runs.scheme.products_per_time(rates, runs.step)
+
+    def at_least(units: float, spreads: float, products: float) -> Tensor:
+        for_beats = torch.minimum(spreads / rates.spread, products * time_per_product)
+        return _doubled_within(units * rates.unit, for_beats)
+
+    first = at_least(FIRST_WINDOW, _FIRST_SPREADS, _FIRST_PRODUCTS)
+    if settings.max_duration is not None:
+        limit = torch.full_like(first, settings.max_duration)
+        return _Windows(torch.minimum(first, limit), limit, limit)
+    last = at_least(LAST_WINDOW, _LAST_SPREADS, _LAST_PRODUCTS)
+    cheap_products = _CHEAP_WORK / (runs.scheme.stage_work(rates.matrix) + _PRODUCT_WORK)
+    return _Windows(first, last, _doubled_within(last, cheap_products * time_per_product))
+
+
+def _doubled_within(length: Tensor, limit: Tensor) -> Tensor:
+    """Double a length for as long as it stays within a limit."""
+    return length * (limit / length).log2().floor().clamp(0, _MOST_DOUBLINGS).exp2()

@@ -1,0 +1,120 @@
+"""Each run measures the error of its own step, by taking part of its way again in half steps.
+
+The limits on a step are set before a run, from rates that cannot foresee how sensitive its motion
+is. So there are two checks afterwards, and neither changes the run that it checks.
+
+- The last window is repeated from its start, an eighth of it at first. That goes on, doubling,
+  until the two agree or the window ends. It shows a bias in the state that was averaged.
+- A run from the caller's own phases is repeated from those, where a wrong step could have sent it
+  to another state. That ends early once it has come to rest at the same r.
+
+Two runs of a large, disordered network differ by their scatter at any step, and a difference counts
+only as far as that cannot explain it.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.dynamics.observe.averages import METASTABILITY, Series
+from torchkura.dynamics.observe.blocks import BLOCKS
+from torchkura.dynamics.solve.runs import Runs
+from torchkura.linalg.krylov import TINY
+from torchkura.model.rates import Rates
+
+_FIRST_BLOCKS = BLOCKS // 8
+_TRANSIENT_PARTS = (1 / 8, 1 / 8, 1 / 4, 1 / 2)
+_RICHARDSON = 4 / 3  # halving the step takes away three quarters of a second-order error
+_SIGMAS = 3  # a difference of this many standard errors counts by half
+_LITTLE_WORK = 2e7  # edge updates. A run that took fewer can afford to look into any difference
+_DISORDER = 0.2  # the spread of ω, over the pull, below which it no longer damps the motion of Z
+
+
+class Verdict(NamedTuple):
+    """For each run, `(B, 1, C)`."""
+
+    error: Tensor
+    """The step's effect on r."""
+    excess: Tensor
+    """The largest effect on r, the metastability or a group's r, over what is allowed for that."""
+
+
+def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> Verdict:
+    """Judge the `active` runs, once complete. `is_given` says that their start is the caller's."""
+    series, is_sensitive = runs.series, _is_weakly_damped(runs)
+    allowed = series.error.clamp(min=tolerance)
+    is_steady = runs.results["metastability"] <= tolerance
+    is_repeated = active & (is_sensitive | (is_steady & (runs.rates.noise == 0))) & is_given
+
+    error = _error_in_window(runs, allowed, active & ~(is_repeated & is_sensitive), is_sensitive)
+    if bool(is_repeated.any()):
+        error = torch.maximum(error, _error_from_start(runs, tolerance, is_repeated, is_steady))
+    return Verdict(error[:, :1], (error / allowed).amax(1, keepdim=True))
+
+
+def _is_weakly_damped(runs: Runs) -> Tensor:
+    """Tell where a small error may build up for as long as a run lasts, as it does in a chimera.
+
+    The paper's equation on an undirected network only ever lowers an energy, even with noise. And
+    where the frequencies spread widely, they damp any motion of the mean field.
+    """
+    rates: Rates = runs.rates
+    descends = (rates.imaginary_bound == 0) & (rates.heaviest == 0) & (rates.push == 0)
+    return ~descends & (rates.spread < _DISORDER * (rates.pull + rates.typical_slope))
+
+
+def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: Tensor) -> Tensor:
+    """Give the error of each average, `(B, A, C)`, from a repeat of the last window."""
+    series, error = runs.series, torch.zeros_like(allowed)
+    if not bool(going.any()):
+        return error
+    matrix = runs.rates.matrix
+    is_small = runs.products * (matrix.entry_counts() + matrix.n) < _LITTLE_WORK
+    repeat, done, count = runs.last_window_in_half_steps(going), 0, _FIRST_BLOCKS
+    while done < BLOCKS and bool(going.any()):
+        means = repeat(done, count, going)
+        gaps = series.linear(means[:count]) - series.means[:count]
+        gaps = gaps.where(going, 0).nan_to_num()
+        scatter = _apart(series, gaps) * series.error * (2 * BLOCKS / count) ** 0.5
+        own = _discounted(gaps.mean(0), scatter)
+        error = own.where(going, error)
+
+        # A weakly damped run must agree in every block, closely enough to last for the window.
+        worst = gaps.abs().amax(0) * (BLOCKS / count)
+        suspected = worst.where(is_sensitive, gaps.mean(0).abs().maximum(own).where(is_small, own))
+        going = going & (suspected > allowed).any(1, keepdim=True)
+        done, count = count, 2 * count
+    return error
+
+
+def _apart(series: Series, gaps: Tensor) -> Tensor:
+    """Give 1 if two runs scatter independently from block to block, and 0 if they move in step."""
+    return (gaps.std(0) / (2**0.5 * series.means.std(0)).clamp(min=TINY)).clamp(max=1)
+
+
+def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Tensor) -> Tensor:
+    """Give the error of each average, from a repeat of the whole run."""
+    series, repeat = runs.series, runs.from_start_in_half_steps()
+    transient, error = runs.results["transient"], torch.zeros_like(series.error)
+    for part in _TRANSIENT_PARTS:
+        if not bool((length := part * transient * going).any()):
+            break
+        repeat.average(length)
+        gap = (repeat.series.value - series.value).abs().nan_to_num()
+        is_at_rest = repeat.series.value[:, METASTABILITY, None] <= tolerance
+        has_arrived = (length > 0) & is_steady & is_at_rest & (gap <= tolerance / 2).all(1, True)
+        going = going & ~has_arrived
+    if bool(going.any()):
+        repeat.average(runs.results["duration"] * going)
+        gap, scatter = repeat.series.value - series.value, repeat.series.error.hypot(series.error)
+        scatter = scatter * _apart(series, repeat.series.means - series.means)
+        error = _discounted(gap.nan_to_num(), scatter).where(going, 0)
+    runs.products += repeat.products
+    return error
+
+
+def _discounted(gap: Tensor, scatter: Tensor) -> Tensor:
+    """Turn the difference that half steps make into the error of whole ones."""
+    share = gap**2 / (gap**2 + (_SIGMAS * scatter) ** 2).clamp(min=TINY)
+    return (_RICHARDSON * gap.abs() * share).nan_to_num()

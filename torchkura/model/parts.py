@@ -1,0 +1,143 @@
+"""The keywords of the model. Every call that takes them passes them here, and nowhere else."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import CPU, plain
+from torchkura.model.coupling import Coupling
+from torchkura.model.delay import Delay
+from torchkura.model.drive import Drive
+from torchkura.model.inertia import Inertia
+from torchkura.model.lag import Lag
+from torchkura.model.noise import Noise
+from torchkura.model.system import Part
+from torchkura.model.terms import Terms
+from torchkura.network import Network, as_network, matrix_of
+
+KINDS: tuple[type[Part], ...] = (Coupling, Noise, Lag, Delay, Inertia, Drive, Terms)
+"""A new part is added to this list."""
+
+_ALWAYS_IN_SETTINGS = {"noise": 0.0, "lag": 0.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The parts that the caller gave, in the caller's shapes. Their numbers are float64."""
+
+    given: dict[str, Part]
+    """By their keywords."""
+    device: torch.device = CPU
+
+    @classmethod
+    def of(cls, net: Network | None, arguments: Mapping[str, Any]) -> "Parts":
+        """Convert and check those of a call's arguments that belong to the model."""
+        given = {}
+        for kind in KINDS:
+            keywords = (kind.keyword, *kind.extra_keywords)
+            own = {name: arguments[name] for name in keywords if name in arguments}
+            if (part := kind.of(net, **own)) is not None:
+                given[kind.keyword] = part
+        return cls(given) if net is None else cls(given).to(as_network(net).device)
+
+    def __getitem__(self, keyword: str) -> Tensor:
+        """Give the numbers of one part, or 0 if it was left out."""
+        part: Any = self.given.get(keyword)
+        return part.given if part else torch.zeros((), dtype=torch.float64, device=self.device)
+
+    def with_values(self, **values: Tensor) -> "Parts":
+        """Give some of the parts that are there other numbers."""
+        given: dict[str, Any] = dict(self.given)
+        for keyword in values.keys() & given.keys():
+            given[keyword] = replace(given[keyword], given=values[keyword])
+        return replace(self, given=given)
+
+    def covered_by(self, names: Collection[str]) -> "Parts":
+        """Keep only the parts with these names."""
+        return replace(
+            self, given={k: x for k, x in self.given.items() if x.name in (None, *names)}
+        )
+
+    def to(self, device: torch.device) -> "Parts":
+        """Give the same parts on a device."""
+        return Parts({k: x.changed(lambda x: x.to(device)) for k, x in self.given.items()}, device)
+
+    def detach(self) -> "Parts":
+        """Give the same parts without gradients."""
+        return replace(self, given={k: x.changed(Tensor.detach) for k, x in self.given.items()})
+
+    def of_networks(self, net: Network, indices: list[int]) -> "Parts":
+        """Give the parts for some members of a batch, in turn."""
+        if net.realizations is None:
+            return self
+        offsets = matrix_of(net).sparse().pattern.offsets
+
+        def chosen(x: Tensor) -> Tensor:
+            return torch.cat([x[offsets[i] : offsets[i + 1]] for i in indices]) if x.ndim else x
+
+        return replace(self, given={k: x.of_entries(chosen) for k, x in self.given.items()})
+
+    def resumed(self, states: Mapping[str, Tensor]) -> "Parts":
+        """Start each part that has a state from the one of that name."""
+        given = {
+            keyword: part.resumed(states[part.state])
+            if part.state and part.state in states
+            else part
+            for keyword, part in self.given.items()
+        }
+        return replace(self, given=given)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parts that have an effect, or whose gradient is wanted."""
+        return [name for part in self.given.values() if (name := part.name)]
+
+    @property
+    def states(self) -> dict[str, Part]:
+        """The parts that have an effect and a state of their own, by the name of that."""
+        return {part.state: part for part in self.given.values() if part.state and part.name}
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All those that the caller gave."""
+        values = (x for part in self.given.values() for x in vars(part).values())
+        return [x for x in values if isinstance(x, Tensor)]
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any of them is code of the caller's."""
+        return any(part.functions for part in self.given.values())
+
+    def beyond(self, covered: Collection[str]) -> list[str]:
+        """Name the parts that a theory leaves out, from the list of those that it covers."""
+        return [name for name in self.names if name not in covered]
+
+    @property
+    def common_lag(self) -> Tensor:
+        """The lag, or 0 if the edges have their own."""
+        lag = self["lag"]
+        return lag.new_zeros(()) if lag.ndim == 1 else lag
+
+    def arguments(self) -> dict[str, Any]:
+        """Give the parts by their keywords, with a number for each scalar."""
+        found: dict[str, Any] = dict(_ALWAYS_IN_SETTINGS)
+        for keyword, part in self.given.items():
+            if keyword in found or part.name:
+                found |= part.arguments
+        for name, x in found.items():
+            if isinstance(x, Tensor):
+                found[name] = x.detach() if x.ndim else plain(x)
+        return found
+
+    def settings(self) -> dict[str, Any]:
+        """Give the same with each function's name in its place, so that a result can be pickled."""
+        return {keyword: _named(x) for keyword, x in self.arguments().items()}
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [*map(_named, value)]
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value

@@ -1,0 +1,188 @@
+"""Check a function of the caller's, and measure how fast it acts by trying it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import plain
+from torchkura.base.devices import upload
+from torchkura.base.transforms import stand_in
+from torchkura.linalg.krylov import TINY, dot
+from torchkura.model.rates import Rates
+from torchkura.model.system import Part, Stage, System, Times
+from torchkura.network import shares
+
+NUDGE = 0.05
+"""The radians over which a slope is taken. A jump then counts as steep, and not as infinite."""
+
+_PERIODIC = 2e-3  # of a function's size: more than float32 can lose by a few whole turns
+
+_TIMES = 256  # at which a part is tried. They find pulses that fill a hundredth of the time
+_EARLIEST, _LATEST = 0.1, 6400  # of those, in a run's unit of time, if the span is not known
+_DOUBLINGS = 26  # of a short interval, up to the whole span
+_NOTICEABLE = 0.25  # of its whole swing: the change whose time is a part's time scale
+_ROUNDING = 1e-4  # of its size: a part that swings by less is constant
+_SLOWEST = 64  # times the unit: the most that a slow part may lengthen the windows
+_STATES = 8  # of the phases, in which a part is tried
+_HIGHEST_HARMONIC = 32
+
+
+def called(name: str, function: Callable[..., Any], *arguments: Tensor, **options: Any) -> Tensor:
+    """Give a function's real tensor. If it raises, the error also tells what it was given."""
+    try:
+        value = function(*arguments, **options)
+    except Exception as error:
+        given = ", ".join(str(tuple(x.shape)) for x in arguments)
+        error.add_note(
+            f"{name} was called with tensors of the shapes {given}, in {arguments[-1].dtype} on "
+            f"{arguments[-1].device}. The dynamics take their dtype from omega."
+        )
+        raise
+    if not isinstance(value, Tensor) or value.is_complex():
+        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} must return a real tensor, got {kind}")
+    return value
+
+
+def require_periodic(name: str, of: str, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Refuse a function that is not finite, or that notices whole turns. Give its value at `x`."""
+    turns = math.tau * drawn(x, lambda rng, shape: rng.choice([-2, -1, 1, 2, 3], shape))
+
+    def compared(x: Tensor) -> tuple[Tensor, Tensor]:
+        value = function(x)
+        change = stand_in(function(x + turns) - value).abs()
+        if not math.isfinite(plain(change.sum())):
+            raise ValueError(f"{name} returned NaN or an infinite value")
+        return value, change > _PERIODIC * stand_in(value).abs().max() + 1e-20
+
+    value, differs = compared(x)
+    # Rounding may carry a phase across a jump of the function, but not twice in the same place.
+    if bool(differs.any()) and bool((differs & compared(x + 0.7)[1]).any()):
+        if not torch.allclose(stand_in(value), stand_in(function(x)), _PERIODIC, 1e-6):
+            raise ValueError(
+                f"{name} returns different values for the same arguments, which no step could "
+                "follow; use noise= for random kicks, and turn any dropout off"
+            )
+        raise ValueError(
+            f"{name} is not periodic: it changes when whole turns of 2π are added to {of}. Phases "
+            "are known only up to such turns, so use their sines and cosines"
+        )
+    return value
+
+
+def require_finite_outcome(theta: Tensor) -> None:
+    """Refuse phases that a function has spoiled."""
+    if not math.isfinite(plain(stand_in(theta).sum())):
+        raise ValueError(
+            "the phases became NaN during the run: a function in terms= or coupling= returned NaN "
+            "or an infinite value, at some time or for some phases"
+        )
+
+
+def drawn(like: Tensor, draw: Callable[..., np.ndarray], seed: int = 0) -> Tensor:
+    """Give the same random numbers on every device. The runs of `(B, N, C)` share theirs."""
+    shape = (like.shape[1], 1) if like.ndim == 3 else like.shape
+    values = draw(np.random.default_rng(seed), shape)
+    return upload(values, like.device, like.dtype).expand(like.shape)
+
+
+def random_phases(like: Tensor, seed: int = 0) -> Tensor:
+    """Give phases without any order."""
+    return drawn(like, lambda rng, shape: rng.uniform(-math.pi, math.pi, shape), seed).contiguous()
+
+
+def with_time_scales(rates: Rates, part: Part, system: System) -> tuple[Rates, Tensor]:
+    """Add how fast a part changes with time. Also give when it is largest, `(B, 1, C)`.
+
+    Steps must follow it as the turning frame sees it. Windows must outlast it as it is in itself.
+    """
+    latest = _LATEST * rates.unit if system.span is None else 0 * rates.unit + system.span
+    spaced = (np.arange(_TIMES) + np.random.default_rng(0).random(_TIMES)) / _TIMES
+    shares = upload(spaced, latest.device)[:, None, None, None]
+    earliest = torch.minimum(_EARLIEST * rates.unit, latest / _TIMES)
+    times = torch.cat([latest * shares[::2], earliest * (latest / earliest) ** shares[1::2]])
+
+    size, peak, time_scale = _in_time(part, system, times, latest)
+    rates = replace(rates, push=rates.push + size, pace=rates.pace.maximum(1 / time_scale))
+    if system.span is None:
+        still = replace(system, centre=torch.zeros_like(system.centre))
+        time_scale = _in_time(part, still, times[::2], latest)[2].nan_to_num(posinf=0)
+        slow = torch.minimum(time_scale, _SLOWEST * rates.unit)
+        rates = replace(rates, slowest=torch.maximum(rates.slowest, slow))
+    return rates, peak
+
+
+def _in_time(part: Part, system: System, times: Tensor, latest: Tensor) -> tuple[Tensor, ...]:
+    """Give a part's largest size, when it has that, and the time in which it changes noticeably."""
+    theta, zero = random_phases(system.omega), torch.zeros_like(system.omega)
+
+    def value_at(elapsed: Tensor) -> Tensor:
+        ready = part.at(system, Times.instants(elapsed[None]))
+        return ready.add_rate(system, theta, Stage(), zero)
+
+    first = value_at(times[0])
+    sizes, swings = [], []
+    for now in times:
+        value = value_at(now)
+        sizes.append(_largest(value))
+        swings.append(_largest(value - first))
+    size, largest = torch.stack(sizes).max(0)
+    swing, farthest = torch.stack(swings).max(0)
+    if not bool(size.isfinite().all()):
+        raise ValueError(f"{part.keyword} must be finite, and gave NaN or an infinite value")
+    peak, time_scale = times.gather(0, largest[None])[0], torch.full_like(size, math.inf)
+    if not bool((varies := swing > _ROUNDING * size).any()):
+        return size, peak, time_scale
+
+    # From an extreme, look both ways for the interval in which it has changed. The longer one
+    # counts, since the extreme may lie at the very edge of a pulse.
+    extreme = times.gather(0, farthest[None])[0].where(_largest(first) < size, peak)
+    there, reaches = value_at(extreme), []
+    for sign in (1, -1):
+        reach = torch.zeros_like(size)
+        for doubling in range(_DOUBLINGS + 1):
+            interval = latest * 2.0 ** (doubling - _DOUBLINGS)
+            value = value_at((extreme + sign * interval).clamp(0 * latest, latest))
+            has_changed = _largest(value - there) > _NOTICEABLE * swing
+            reach = interval.where(has_changed & (reach == 0), reach)
+            if bool(((reach > 0) | ~varies).all()):
+                break
+        reaches.append(reach)
+    longer = torch.maximum(*reaches)
+    return size, peak, longer.where(varies & (longer > 0), time_scale)
+
+
+def with_slopes(rates: Rates, part: Part, system: System, elapsed: Tensor) -> Rates:
+    """Add how large a part gets at one time, and how fast it changes with the phases.
+
+    A pull between neighbours is strongest when they are in step, so half of the states are ordered.
+    """
+    ready, zero = part.at(system, Times.instants(elapsed[None])), torch.zeros_like(system.omega)
+    size, slopes = torch.zeros_like(rates.k), zero
+    for state in range(_STATES):
+        theta = random_phases(zero, state)
+        if state >= _STATES // 2:
+            theta = state * math.pi / 2 + theta / 6
+        direction = 1.0 if state % 3 == 0 else random_phases(zero, _STATES + state).sign()
+        value = ready.add_rate(system, theta, Stage(), zero)
+        change = ready.add_rate(system, theta + NUDGE * direction, Stage(), zero) - value
+        size, slopes = size.maximum(_largest(value)), slopes.maximum(change.abs() / NUDGE)
+    if not bool(slopes.isfinite().all()):
+        raise ValueError(f"{part.keyword} must be finite, and gave NaN or an infinite value")
+    slope = _largest(slopes)
+    return replace(
+        rates,
+        push=rates.push.maximum(size),
+        slope=rates.slope + slope,
+        typical_slope=rates.typical_slope + dot(shares(system.matrix), slopes.double()),
+        harmonic=rates.harmonic.maximum((slope / (size + TINY)).clamp(max=_HIGHEST_HARMONIC)),
+    )
+
+
+def _largest(x: Tensor) -> Tensor:
+    return x.abs().amax(1, keepdim=True).double()

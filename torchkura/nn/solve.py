@@ -1,0 +1,86 @@
+"""Build the problem of one call of the layer, and solve it as `trajectory` does.
+
+Here the samples are one axis of R realizations, each with one coupling.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchkura.base.arguments import Array, require_finite
+from torchkura.base.seeds import Seed
+from torchkura.base.transforms import transforming
+from torchkura.dynamics.settings import Request
+from torchkura.dynamics.solve.paths import integrate
+from torchkura.dynamics.solve.schedule import as_times
+from torchkura.linalg.statistics import median
+from torchkura.model.drive import Drive
+from torchkura.model.lag import Lag
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.model.terms import Terms
+from torchkura.network import Network, wrap
+from torchkura.nn.wiring import Wiring, matrix_for
+
+
+def phases_of(
+    edges: Tensor,
+    given: Mapping[str, Any],
+    t: Array,
+    request: Request,
+    seed: Seed,
+    shape: tuple[int, ...] | None = None,
+) -> Tensor:
+    """Give the phases `(T, R, N)`, or with the samples in a `shape`, which terms then see too.
+
+    `given` has the model's keywords, with `theta0` `(R, N)`, and `weight` `(1, E)` or `(R, E)`.
+    A `lag` is `(R, 1)`, whereas an `edge_lag` is `(E,)`. A `drive_by_stage` has a sample for each
+    stage of each step. A `node_k`, `(R, N)`, is a coupling that has gone into the weights already.
+    """
+    theta0, omega, weight, times = given["theta0"], given["omega"], given["weight"], as_times(t)
+    require_finite("weight", weight)
+    net = _network(edges, weight, theta0.shape[-1])
+    arguments = {name: x for name, x in given.items() if name != "lag"}
+    for name, keyword in (("edge_lag", "lag"), ("delay", "delay")):
+        if name in given:
+            arguments[keyword] = _for_each_entry(keyword, given[name], edges, net)
+    parts = Parts.of(net, arguments)
+    problem = Problem.of(net, omega, given["k"], parts, theta0, float(times[0]))
+
+    batch, own = problem.batch, dict(problem.parts.given)
+    batch.shape = (len(theta0),) if shape is None else shape
+    if "lag" in given:
+        require_finite("lag", given["lag"])
+        own = {
+            "coupling": own.pop("coupling"),
+            "lag": Lag(batch.spread(given["lag"].double())),
+        } | own
+    if "drive_by_stage" in given:
+        own["drive"] = Drive(given["drive_by_stage"], is_by_stage=True)
+    if "node_k" in given and isinstance(terms := own.get("terms"), Terms):
+        unscaled = _network(edges, given["unscaled_weight"], net.n_nodes)
+        own["terms"] = replace(terms, net=unscaled, k=batch.spread(given["node_k"]))
+    problem = replace(problem, parts=replace(problem.parts, given=own))
+    # Any frame will do, and this one is found quickly. Only delays' steps depend on the frame.
+    centre = None if "delay" in given else median(omega.detach()).double()[:, None]
+    return batch.per_node(integrate(problem, times, request, seed, centre))
+
+
+def _network(edges: Tensor, weight: Tensor, n: int) -> Network:
+    return wrap(matrix_for(edges, weight, n), batched=len(weight) > 1)
+
+
+def _for_each_entry(name: str, values: Tensor, edges: Tensor, net: Network) -> Tensor:
+    """Put values for the caller's edges in the order of the network's entries."""
+    if values.ndim == 0:
+        return values
+    if transforming():
+        raise NotImplementedError(
+            f"torch.func and forward mode do not cover a {name} for each edge"
+        )
+    wiring = Wiring.of(edges, net.n_nodes)
+    if wiring.has_repeats:
+        raise ValueError(f"with a {name} for each edge, edge_index must list each edge only once")
+    return wiring.matrix(values[None]).values.repeat(net.realizations or 1)
