@@ -158,3 +158,22 @@ def delayed_phases(a, omega, k, past, t, delay, lag=0.0, drive=None):
         coefficients = np.concatenate([coefficients, np.array(values) @ to_coefficients.T])
         ends, theta = np.r_[ends, piece.t[1:]], piece.y[:, -1]
     return np.array([at(np.full(len(a), float(now))) for now in t])
+
+
+def solved(rate, start, t):
+    """Integrate any equation with SciPy, and give a row for each time."""
+    return solve_ivp(rate, (t[0], t[-1]), array(start), "DOP853", t, rtol=1e-11, atol=1e-11).y.T
+
+
+def triad_sums(theta, triangles, form, weight=None):
+    """Add up the triangles at each node, one sine at a time."""
+    total = np.zeros(len(theta))
+    for index, triangle in enumerate(triangles):
+        for turn in range(3):
+            node, one, other = np.roll(triangle, turn)
+            a, b, c = theta[node], theta[one], theta[other]
+            pull = np.sin(b + c - 2 * a)
+            if form == "asymmetric":
+                pull = np.sin(2 * b - c - a) + np.sin(2 * c - b - a)
+            total[node] += pull * (1 if weight is None else weight[index])
+    return total

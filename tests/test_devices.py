@@ -117,6 +117,30 @@ CALLS = {
             own, OMEGA, K, OMEGA, [0, 0.2], dt=0.1, coupling=torch.cos, terms=[own_term], delay=0.3
         ),
     ),
+    "built-in terms": lambda net: (
+        tk.simulate(
+            net,
+            OMEGA,
+            K,
+            coupling=tk.Harmonics([1, 0.5], constant=0.1),
+            terms=[tk.Forcing(torch.cos, 1, OMEGA), tk.Triads("network", 0.1)],
+            ramp=[1, 0.5],
+            harmonics=[2],
+            **BRIEF,
+        ).r_harmonics
+    ),
+    "plasticity": lambda net: (
+        stability.lyapunov(
+            net,
+            OMEGA,
+            K,
+            coupling=tk.Harmonics([1, 0.5]),
+            terms=[tk.Triads([[0, 1, 2]], 0.1, [2])],
+            plasticity=tk.Plasticity(1, 0.3),
+            **STEPPED,
+        ).exponents
+    ),
+    "harmonic roots": lambda net: stability.dispersion(net, G, K, coupling=tk.Harmonics([1, -0.2])),
     "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
     "inertia": lambda net: tk.onset(net[0], G, sweep=[2], inertia=1, **STEPPED).r["simulation"],
     "heavy and noisy": lambda net: stability.dispersion(net, G, 9, inertia=9, noise=1),

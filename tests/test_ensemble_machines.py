@@ -55,7 +55,7 @@ def die(seed):
 def test_a_spawned_pool_gives_the_same_numbers_and_names_what_it_cannot_do():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         same(run(2, executor=pool), run(2), 1e-4)
-        with pytest.raises(TypeError, match="not lambdas"):
+        with pytest.raises(TypeError, match="not as lambdas"):
             run(2, model=lambda seed: None, executor=pool)
         with pytest.raises(RuntimeError, match="a worker died"):
             run(2, model=die, executor=pool)

@@ -8,7 +8,6 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 import torch
-from scipy.integrate import solve_ivp
 
 import torchkura as tk
 from tests.reference import (
@@ -20,6 +19,7 @@ from tests.reference import (
     outside_the_theory,
     random_matrix,
     same_phases,
+    solved,
 )
 from torchkura.base.errors import collecting
 
@@ -51,10 +51,6 @@ class Pinning(torch.nn.Module):
         return -self.strength * theta.sin()
 
 
-def by_scipy(rate, t, theta=THETA):
-    return solve_ivp(rate, (t[0], t[-1]), theta, "DOP853", t, rtol=1e-10, atol=1e-10).y.T
-
-
 def test_the_sum_over_neighbours_is_a_product_with_a():
     x = torch.complex(normal(3, 2, 6), normal(3, 2, 6, seed=1))
     close(NET.neighbour_sum(x), x.numpy() @ A.T)
@@ -76,14 +72,14 @@ def test_a_forced_model_with_two_harmonics_follows_scipy_from_any_time(options, 
 
     t, model = [5, 5.3, 6], {"terms": [forcing], "coupling": two_harmonics, "lag": 0.3}
     path = tk.trajectory(NET.to(device), OMEGA, 0.4, THETA, t, **model, **options)
-    close(path, by_scipy(rate, t), within)
+    close(path, solved(rate, THETA, t), within)
 
 
 def test_a_winfree_model_takes_the_place_of_the_coupling():
     def winfree(t, theta, k):
         return -k * theta.sin() * NET.neighbour_sum(1 + theta.cos())
 
-    exact = by_scipy(lambda _, x: OMEGA - 0.3 * np.sin(x) * (A @ (1 + np.cos(x))), [0, 1])[-1]
+    exact = solved(lambda _, x: OMEGA - 0.3 * np.sin(x) * (A @ (1 + np.cos(x))), THETA, [0, 1])[-1]
     model = {"terms": [winfree], "coupling": None, "transient": 0, "duration": 1}
     same_phases(tk.simulate(NET, OMEGA, [0.1, 0.3], theta0=THETA, **model).theta[1], exact, 1e-4)
     with pytest.warns(tk.ValidityWarning, match="no sum over the edges for a lag"):

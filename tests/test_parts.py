@@ -32,12 +32,25 @@ PARTS = {
     "inertia": {"inertia": 0.4},
     "terms": {"terms": [lambda t, theta, k: k * (t - theta).sin()]},
     "coupling": {"coupling": lambda x: x.sin() - (2 * x).cos() / 2},
+    "harmonics": {"coupling": tk.Harmonics([1, 0, 0.3], [0.2, -0.5], 0.1)},
+    "ramp": {"ramp": lambda t: 1.5 - 2 * t},
+    "forcing": {"terms": [tk.Forcing(normal(5, seed=2), 3, normal(5, seed=3), harmonic=2)]},
+    "triads": {"terms": [tk.Triads([[0, 1, 2], [4, 1, 3]], 0.8, [1, 2], "asymmetric", True)]},
+    "plasticity": {"plasticity": tk.Plasticity(0.7, 0.4, normal(EDGES, seed=4))},
 }
-QUICK = [("edge lags", "inertia"), ("noise", "terms"), ("delay", "coupling"), ("lag", "drive")]
+QUICK = [
+    ("edge lags", "inertia"),
+    ("noise", "terms"),
+    ("delay", "coupling"),
+    ("lag", "drive"),
+    ("ramp", "triads"),
+    ("harmonics", "forcing"),
+    ("inertia", "plasticity"),
+]
 PAIRS = [
     pytest.param(a, b, marks=[pytest.mark.slow] * ((a, b) not in QUICK))
     for a, b in combinations(PARTS, 2)
-    if not PARTS[a].keys() & PARTS[b].keys()
+    if not PARTS[a].keys() & PARTS[b].keys() - {"terms"}
 ]
 
 
@@ -50,6 +63,7 @@ def plain(model, theta0=THETA):
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_two_parts_run_in_every_call(first, second):
     model = PARTS[first] | PARTS[second]
+    model["terms"] = [term for name in (first, second) for term in PARTS[name].get("terms", ())]
     end = plain(model)
     for alone in (first, second):  # so neither is dropped
         assert (end - plain(PARTS[alone])).abs().max() > 1e-3
@@ -76,17 +90,35 @@ def test_two_parts_run_in_every_call(first, second):
             tk.stability.lyapunov(NET, OMEGA, 0.5, **model)
         return
     # All the exponents add up to the rate at which the flow shrinks a volume of states.
-    count = 10 if "inertia" in model else 5
+    plastic = EDGES * ("plasticity" in model)
+    count = 5 + 5 * ("inertia" in model) + plastic
     found = tk.stability.lyapunov(
         NET, OMEGA, 0.5, theta0=THETA, count=count, seed=0, **STEPPED, **model
     )
     same_phases(found.theta, end, 1e-9)
     if "inertia" in model:
-        close(found.exponents.sum(), -5 / 0.4, 1e-4)
+        close(found.exponents.sum(), -5 / 0.4 - 0.7 * plastic, 1e-4)
     else:
-        nudges = 1e-6 * torch.eye(5, dtype=torch.float64)
-        jacobian = (plain(model, (THETA + nudges)[None])[0] - end) / 1e-6
-        close(found.exponents.sum(), jacobian.logdet() / END, 1e-4)
+        close(found.exponents.sum(), jacobian_of(model, plastic).logdet() / END, 1e-4)
+
+
+def jacobian_of(model, plastic):
+    """Nudge each phase and each plastic weight of the start, in a run of its own."""
+    nudges = 1e-6 * torch.eye(6 + plastic, 5 + plastic, dtype=torch.float64)
+    options = model | {"dt": DT, "backend": "torchdiffeq", "seed": 0}
+    if rule := model.get("plasticity"):
+        options["plasticity"] = tk.Plasticity(0.7, 0.4, (rule.start + nudges[:, 5:])[None])
+    ends = tk.trajectory(
+        NET,
+        OMEGA,
+        0.5,
+        (THETA + nudges[:, :5])[None],
+        [0, END],
+        return_weight=bool(rule),
+        **options,
+    )
+    ends = torch.cat([ends[0][-1, 0], ends[1][0]], 1) if rule else ends[-1, 0]
+    return (ends[:-1] - ends[-1]) / 1e-6
 
 
 @dataclass(frozen=True, eq=False)

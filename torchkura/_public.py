@@ -17,8 +17,19 @@ from torchkura.frequencies import (
     Parabolic,
     Uniform,
 )
-from torchkura.io import read_frequencies, read_lengths, read_network, write_network
+from torchkura.io import (
+    Hypergraph,
+    read_frequencies,
+    read_hypergraph,
+    read_lengths,
+    read_network,
+    write_network,
+)
 from torchkura.locking import locking_coupling
+from torchkura.model.forcing import Forcing
+from torchkura.model.harmonics import Harmonics
+from torchkura.model.plasticity import Plasticity
+from torchkura.model.triads import Triads
 from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
@@ -30,16 +41,21 @@ __all__ = [
     "ConvergenceError",
     "Diagnosis",
     "Eigenpair",
+    "Forcing",
     "FrequencyDistribution",
     "Gaussian",
+    "Harmonics",
+    "Hypergraph",
     "Identical",
     "Importance",
     "Lorentzian",
     "Network",
     "Onset",
     "Parabolic",
+    "Plasticity",
     "ReadWarning",
     "Simulation",
+    "Triads",
     "Uniform",
     "ValidityWarning",
     "__version__",
@@ -55,6 +71,7 @@ __all__ = [
     "order_parameter",
     "plot",
     "read_frequencies",
+    "read_hypergraph",
     "read_lengths",
     "read_network",
     "simulate",

@@ -24,6 +24,7 @@ from torchkura.labels import Labels, in_node_order, is_kind
 from torchkura.linalg.entries import NO_LOOPS, assemble, evened_out, list_entries, looped_nodes
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
+from torchkura.linalg.triangles import triangles_of
 
 
 class Network:
@@ -191,6 +192,22 @@ class Network:
         if not x.numel():
             return x.clone()
         return (matrix @ x.reshape(matrix.blocks, -1, matrix.n).mT).mT.reshape(x.shape)
+
+    @uncompiled
+    def triangles(self) -> Tensor:
+        """Give each three nodes that are all joined, in either direction, as rising rows `(T, 3)`.
+
+        >>> Network([[0, 1, 1, 0], [1, 0, 1, 1], [1, 1, 0, 0], [0, 1, 0, 0]]).triangles()
+        tensor([[0, 1, 2]])
+        """
+        if self._batched:
+            raise ValueError(
+                "each network of a batch has its own triangles: use net[i].triangles()"
+            )
+        pattern = self._matrix.sparse().pattern
+        if "triangles" not in pattern.cache:
+            pattern.cache["triangles"] = triangles_of(pattern)
+        return pattern.cache["triangles"].clone()
 
     @uncompiled
     def reweighted(self, weight: Array) -> "Network":

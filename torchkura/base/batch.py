@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
 
+_FOR_EACH_RUN = ("theta0", "velocity0", "drive", "ramp", "the plasticity's start")
+
 
 class Batch:
     """The axes of one call, and the way between the caller's shapes and the internal ones."""
@@ -26,7 +28,7 @@ class Batch:
         if k.ndim == 2:
             rows["k"] = len(k)
         for name, value in per_node.items():
-            per_run = name in ("theta0", "velocity0", "drive")
+            per_run = name in _FOR_EACH_RUN
             if not 1 <= value.ndim <= 2 + per_run or value.shape[-1] != n or not value.numel():
                 shapes = "(N,), (R, N) or (R, K, N)" if per_run else "(N,) or (R, N)"
                 raise ValueError(

@@ -2,6 +2,7 @@
 
 BACKENDS = ("auto", "torchdiffeq", "fused", "triton")
 METHODS = ("auto", "rk4", "chebyshev", "frozen_field")
+TRIAD_FORMS = ("symmetric", "asymmetric")
 PASTS = ("free", "constant")
 DISTRIBUTIONS = ("parabolic", "gaussian", "lorentzian", "uniform", "identical")
 MODELS = ("uniform", "power-law", "regular", "erdos-renyi", "barabasi-albert", "complete", "ring")

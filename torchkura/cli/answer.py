@@ -10,9 +10,11 @@ from torchkura.base.arguments import as_real
 from torchkura.base.errors import ConvergenceError, collecting
 from torchkura.base.progress import log_stage
 from torchkura.stability.threshold import UNSEEN_MODE
+from torchkura.workflows.onset import LEFT_OUT
 
 LEVELS = (0.5, 0.9)
 _UNLOCKING = ("noise", "lag", "delay")  # terms that `locking_coupling` does not cover
+_OTHER_PARTS = ("coupling", "terms", "plasticity")  # nor these
 _TWISTED = 0.1  # a shortfall in r that shows a locked state other than the best
 _TRUSTED = 0.05  # the largest error in r of a theory that is worth trusting
 
@@ -20,7 +22,10 @@ _TRUSTED = 0.05  # the largest error in r of a theory that is worth trusting
 def findings(result: tk.Onset) -> dict[str, Any]:
     """Give the answer's numbers, by their keys in the JSON."""
     k, note = locking(result, result.net, result.omega)
+    loop = result.hysteresis().tolist() if result._goes_up_and_down else None
     return {
+        "first_harmonic": result.first_harmonic,
+        "hysteresis": loop,
         "coupling_at": {f"{level:g}": float(result.coupling_at(level)) for level in LEVELS},
         "locking_coupling": k,
         "locking_note": note,
@@ -34,7 +39,10 @@ def locking(result: tk.Onset, net: tk.Network, omega: Tensor) -> tuple[float, st
     k, reasons = math.nan, []
     # Inertia can shake a locked state only where the edges have directions.
     uncovered = _UNLOCKING + ("inertia",) * net.directed
-    if not any(as_real(name, result.settings.get(name, 0)).any() for name in uncovered):
+    is_plain = not result.settings.keys() & _OTHER_PARTS
+    if is_plain and not any(
+        as_real(name, result.settings.get(name, 0)).any() for name in uncovered
+    ):
         log_stage("finding where every node locks")
         try:
             with collecting() as reasons:
@@ -59,7 +67,12 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         # With delays, the first mode to grow need not be one that r sees.
         may_be_unseen = "delay" in result.settings or UNSEEN_MODE in result.notes
         what = "Incoherence turns unstable" if may_be_unseen else "Synchrony sets in"
+        if found["first_harmonic"] > 1:
+            what = f"Harmonic {int(found['first_harmonic'])}, which r does not see, sets in"
         lines = [f"{what} at k_c = {k_c:.3g}, by the theory."]
+    for note in (note for note in result.notes if note.startswith(LEFT_OUT)):
+        parts = note.removeprefix(LEFT_OUT).split(":")[0].strip()
+        lines = [f"No threshold is known with {parts}; without, k_c = {k_c:.3g}."]
 
     for level, k in zip(LEVELS, found["coupling_at"].values(), strict=True):
         if not math.isnan(k):
@@ -73,6 +86,13 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
                 f"The simulated r is above {level:g} already at {at(float(result.k.min()))}."
             )
 
+    if found["hysteresis"] is not None:
+        lower, upper = found["hysteresis"]
+        if math.isnan(upper):
+            lines.append("The way down agrees with the way up: there is no hysteresis.")
+        else:
+            reach = "the sweep's lowest coupling" if math.isnan(lower) else at(lower)
+            lines.append(f"There is hysteresis: r depends on the way from {reach} to {at(upper)}.")
     if math.isfinite(found["locking_coupling"]):
         lines.append(f"Every node can lock from {at(found['locking_coupling'])}.")
     r = float(result.simulation.r[-1])

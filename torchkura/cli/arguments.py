@@ -20,6 +20,7 @@ from torchkura.base.choices import (
 )
 from torchkura.base.version import VERSION
 from torchkura.cli.file_options import file_option
+from torchkura.cli.part_options import add_parts, number_or_file
 
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
 
@@ -55,6 +56,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_file(command, optional=generates)
         _add_frequencies(command)
         _add_delays(command.add_argument_group("delays"), name)
+        add_parts(command, integrates=name != "inspect")
         if generates:
             _add_model(command.add_argument_group("a generated network, in place of FILE"), name)
             _add_sweep(command.add_argument_group("the sweep"))
@@ -85,7 +87,11 @@ def _add_check(commands: Any) -> None:
 
 def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
     command.add_argument(
-        "file", type=Path, nargs="?" if optional else None, metavar="FILE", help="a network file"
+        "file",
+        type=Path,
+        nargs="?" if optional else None,
+        metavar="FILE",
+        help="a network or a hypergraph",
     )
     group = command.add_argument_group("reading FILE; each overrides what the file suggests")
     for name, opposite in (
@@ -113,6 +119,12 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
         action="store_true",
         default=None,
         help="keep a MATPOWER case's buses that are out of service, and do not balance its powers",
+    )
+    group.add_argument(
+        "--faces",
+        action="store_true",
+        default=None,
+        help="each hyperedge of a hypergraph gives all its pairs and triples",
     )
     command.add_argument(
         "--file-option",
@@ -147,7 +159,7 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
     add("--noise", type=float, default=0.0, metavar="D", help="the phases' diffusion coefficient")
     add(
         "--inertia",
-        type=_number_or_file,
+        type=number_or_file,
         default=0.0,
         metavar="M",
         help="a time, or a file with one for each node, as for --frequencies",
@@ -228,13 +240,6 @@ def _add_model(group: Any, command: str) -> None:
         type=int,
         help="the largest degree of uniform (default: 149) and power-law (default: 2000)",
     )
-
-
-def _number_or_file(text: str) -> float | Path:
-    try:
-        return float(text)
-    except ValueError:
-        return Path(text)
 
 
 def _sizes(text: str) -> int | list[int]:

@@ -11,6 +11,7 @@ from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
     axis,
+    harmonic_labels,
     outputs,
     print_facts,
     print_json,
@@ -19,6 +20,7 @@ from torchkura.cli.output import (
     save,
 )
 from torchkura.model.parts import Parts
+from torchkura.stability.harmonics import say_which_is_first
 from torchkura.workflows.onset import CURVES, check_fit, thresholds
 
 
@@ -52,7 +54,9 @@ def onset(args: Namespace) -> None:
         print(*answer.in_words(result, found), "", sep="\n")
         print_facts(_facts(args, title, net, g, terms, numbers))
         run = result.simulation
-        others = {name.upper(): result.r[name] for name in CURVES[1:]} | {
+        others = {name.upper(): result.r[name] for name in CURVES[1:]}
+        others |= {label: columns[name] for name, label in harmonic_labels(columns).items()}
+        others |= {
             "metastability": run.metastability,
             "growth rate": result.growth_rate,
         }
@@ -67,7 +71,8 @@ def inspect(args: Namespace) -> None:
     (g, omega), net = inputs.frequencies(args, net), net.to(device)
     diagnosis, terms = tk.diagnose(net, g), inputs.terms(args, net, g)
     with collecting():  # the diagnosis says the same in more words
-        k_c, k_mf = thresholds(net, g, Parts.of(net, terms))
+        k_c, k_mf, first_harmonic = thresholds(net, g, Parts.of(net, terms))
+    say_which_is_first(first_harmonic.flatten().tolist(), "sets in first")
     if omega is not None:
         check_fit(omega, g)
     numbers = {

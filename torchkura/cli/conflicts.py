@@ -8,6 +8,7 @@ from typing import Any
 
 from torchkura.base.choices import READ_OPTIONS, SCAN_COUPLINGS, SCAN_SPEEDS, SWEEP
 from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
+from torchkura.cli.part_options import NEEDS
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -30,6 +31,9 @@ def refuse_conflicts(args: Namespace) -> None:
         return
     _check_network(args)
     _check_frequencies(args)
+    for option in given(args, *NEEDS):
+        if not given(args, NEEDS[option]):
+            raise UsageError(f"--{option.replace('_', '-')} needs --{NEEDS[option]}")
     if args.command == "scan":
         _check_scan(args)
     elif (args.lengths is None) != (args.speed is None):
@@ -42,7 +46,7 @@ def refuse_conflicts(args: Namespace) -> None:
 
 
 def _check_network(args: Namespace) -> None:
-    reading, model = given(args, *READ_OPTIONS), given(args, "model", *MODEL_OPTIONS)
+    reading, model = given(args, *READ_OPTIONS, "faces"), given(args, "model", *MODEL_OPTIONS)
     if args.file is None and reading:
         flag = next(iter(reading)).replace("_", "-")
         raise UsageError(f"--{flag} says how to read a FILE, and none was given")

@@ -93,6 +93,7 @@ def _span(interval: tuple[float, float], digits: int) -> str:
 
 def _statistics(result: Ensemble) -> dict[str, Statistics]:
     names = [*SYMBOLS, *_CURVES.values(), "susceptibility", "metastability", "growth_rate"]
+    names += output.harmonic_labels(result.data)
     return {name: result.statistics(name) for name in names if name in result.data}
 
 
@@ -121,6 +122,7 @@ def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
     }
     output.print_facts(facts | numbers)
     labels = {_CURVES[name]: name.upper() for name in CURVES[1:]} | {"growth_rate": "growth rate"}
+    labels |= output.harmonic_labels(result.data)
     others = {label: summary[name].mean for name, label in labels.items() if name in summary}
     r, couplings = summary["r_simulation"], result[axis][result.succeeded[0]]
     output.print_sweep(axis, couplings, r.mean, r.standard_error, dict(others))

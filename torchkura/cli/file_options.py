@@ -15,6 +15,7 @@ _OTHER_FILES = {
     "target": READ_OPTIONS,
     "frequencies": _FOR_NODES,
     "inertia": _FOR_NODES,
+    "forcing": _FOR_NODES,
 }
 """The flags that name a file besides FILE, and the options that each file takes."""
 
@@ -26,6 +27,8 @@ _FLAGS = {
     "header=True": "--header",
     "header=False": "--no-header",
     "as_written=True": "--as-written",
+    "faces=True": "--faces",
+    "sweep up and down with continuation": "pass --continuation both",
     "allow_zero=True": "--allow-zero-lengths",
     "pass k=": "pass --k-absolute with --k-min and --k-max",
     "max_duration": "--max-duration",

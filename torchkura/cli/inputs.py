@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,38 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.choices import READ_OPTIONS, SWEEP
+from torchkura.base.errors import ReadWarning, warn
 from torchkura.cli import delays
-from torchkura.cli.arguments import MODEL_OPTIONS
+from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
 from torchkura.cli.conflicts import given, span
 from torchkura.cli.file_options import reading
+from torchkura.cli.part_options import NEEDS
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, families
-from torchkura.io import read_frequencies, read_network
+from torchkura.io import read_frequencies, read_hypergraph, read_network
+from torchkura.io.hyperedges import HypergraphError
+from torchkura.model.forcing import Forcing
+from torchkura.model.harmonics import Harmonics
+from torchkura.model.plasticity import Plasticity
+from torchkura.model.triads import Triads
 from torchkura.network import Network
 
 
 def source(args: Namespace) -> Network | Model:
-    """Read FILE, or name a model."""
+    """Read FILE, or name a model. A hypergraph is also kept, as `args.hypergraph`."""
+    args.hypergraph, options = None, given(args, *READ_OPTIONS)
     if args.file is None:
         return Model(args.model or "uniform", **given(args, *MODEL_OPTIONS))
-    return read_network(args.file, **given(args, *READ_OPTIONS))
+    if not args.faces:
+        with suppress(HypergraphError):
+            return read_network(args.file, **options)
+    if unused := sorted(options.keys() - {"directed", "weighted", "encoding"}):
+        raise UsageError(f"--{unused[0].replace('_', '-')} does not apply to a hypergraph")
+    args.hypergraph = read_hypergraph(args.file, bool(args.faces), **options)
+    if getattr(args, "triads", 0) is None and (count := len(args.hypergraph.triangles)):
+        warn(f"the {count:,} triangles of {args.file.name} act only with --triads", ReadWarning)
+    return args.hypergraph.network
 
 
 def title(args: Namespace, origin: Network | Model) -> str:
@@ -58,10 +75,19 @@ def described(args: Namespace, g: FrequencyDistribution) -> dict[str, str]:
     facts = {
         "frequencies": text + (f", fitted to {args.frequencies.name}" if args.frequencies else "")
     }
-    used = {name: getattr(args, name) for name in ("noise", "lag", "inertia")}
-    return facts | {
-        name: x.name if isinstance(x, Path) else f"{x:g}" for name, x in used.items() if x
-    }
+    used = given(args, "noise", "lag", "inertia", "harmonics", "cos_harmonics")
+    used |= given(args, "forcing", "triads", "plasticity", *NEEDS)
+    return facts | {name.replace("_", " "): _shown(x) for name, x in used.items() if x}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    if isinstance(value, bool):
+        return "yes"
+    return (
+        value.name if isinstance(value, Path) else value if isinstance(value, str) else f"{value:g}"
+    )
 
 
 def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
@@ -69,7 +95,34 @@ def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
     inertia = args.inertia
     if isinstance(inertia, Path):
         inertia = _for_each_node(args, "inertia", origin)
-    return {"noise": args.noise, "lag": args.lag, "inertia": inertia}
+    found: dict[str, Any] = {"noise": args.noise, "lag": args.lag, "inertia": inertia, "terms": []}
+    if given(args, "harmonics", "cos_harmonics"):
+        found["coupling"] = Harmonics(args.harmonics or [1], args.cos_harmonics or ())
+    if given(args, "forcing"):
+        strength = args.forcing
+        strength = (
+            _for_each_node(args, "forcing", origin) if isinstance(strength, Path) else strength
+        )
+        frequency = (args.forcing_frequency or 0.0) * (math.tau if args.hertz else 1)
+        harmonic = 1 if args.forcing_harmonic is None else args.forcing_harmonic
+        found["terms"].append(Forcing(strength, frequency, harmonic=harmonic))
+    if given(args, "triads"):
+        found["terms"].append(_triads(args))
+    if given(args, "plasticity"):
+        shift = -math.pi / 2 if args.plasticity_shift is None else args.plasticity_shift
+        found["plasticity"] = Plasticity(args.plasticity, shift)
+    return found
+
+
+def _triads(args: Namespace) -> Triads:
+    form, relative = args.triad_form or "symmetric", bool(args.relative_triads)
+    if args.hypergraph is None:
+        return Triads("network", args.triads, None, form, relative)
+    if not len(args.hypergraph.triangles):
+        raise ValueError(
+            f"{args.file.name} has no hyperedges of three nodes for --triads to couple"
+        )
+    return Triads(args.hypergraph.triangles, args.triads, args.hypergraph.weight, form, relative)
 
 
 def _for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor:

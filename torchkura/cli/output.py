@@ -3,7 +3,7 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,12 @@ def print_sweep(
     print()
 
 
+def harmonic_labels(names: Iterable[str]) -> dict[str, str]:
+    """Give a heading for each column that holds the r of a harmonic."""
+    prefix = "r_harmonic_"
+    return {x: f"r of harmonic {x.removeprefix(prefix)}" for x in names if x.startswith(prefix)}
+
+
 def print_table(columns: dict[str, list[str]]) -> None:
     """Print cells under their names, to the right."""
     printed = [[*map(as_printed, (name, *cells))] for name, cells in columns.items()]
@@ -76,7 +82,14 @@ def print_table(columns: dict[str, list[str]]) -> None:
 def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
     """Give the paths of a figure and its table."""
     figure, table = args.out / f"{stem}.png", args.out / f"{stem}.csv"
-    read = args.file, args.frequencies, args.lengths, args.inertia, getattr(args, "target", None)
+    read = (
+        args.file,
+        args.frequencies,
+        args.lengths,
+        args.inertia,
+        args.forcing,
+        getattr(args, "target", None),
+    )
     if any(isinstance(path, Path) and path.resolve() == table.resolve() for path in read):
         raise ValueError(f"{table} is an input and would be overwritten; choose another --out")
     return figure, table

@@ -18,6 +18,8 @@ def findings(result: tk.Onset) -> dict[str, Any]:
         for i, net in enumerate(result.net)
     ]
     return {
+        "first_harmonic": result.first_harmonic,
+        "hysteresis": result.hysteresis() if result._goes_up_and_down else None,
         "coupling_at": {f"{level:g}": result.coupling_at(level) for level in answer.LEVELS},
         "locking_coupling": torch.tensor([k for k, _ in locking], dtype=torch.float64),
         "locking_note": [note for _, note in locking],

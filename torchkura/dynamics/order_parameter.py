@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_real, as_tensor, plain
+from torchkura.base.arguments import Array, as_choice, as_integer, as_real, as_tensor, plain
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in, uncompiled
@@ -15,13 +15,19 @@ from torchkura.network import Network, as_node_values, labels_of, matrix_of, sha
 
 @uncompiled
 def order_parameter(
-    net: Network, theta: Array, *, groups: Array = None, realization_axis: int | None = None
+    net: Network,
+    theta: Array,
+    *,
+    groups: Array = None,
+    realization_axis: int | None = None,
+    harmonic: int = 1,
 ) -> Tensor:
     """Give Z = Σ_m w_m e^(iθ_m) / Σ_m w_m, where w_m is the column sum of |A|.
 
     `theta` is `(..., N)`. With `groups`, `(N,)` integers from 0, the sums run over each group and
     give `(..., G)`. For a batch of networks the axis of length R is the first or the second;
-    `realization_axis` says which when both have that length.
+    `realization_axis` says which when both have that length. With a `harmonic` p, e^(ipθ_m) takes
+    the place of e^(iθ_m), which gives 1 for p clusters that are evenly spaced.
 
     >>> import torchkura as tk
     >>> order_parameter(tk.Network([[0, 3], [1, 0]]), [0, torch.pi]).real
@@ -39,6 +45,7 @@ def order_parameter(
     elif theta.ndim > 1:
         axis = _realization_axis(theta.shape, len(net), realization_axis)
         weight = weight.reshape(len(net), *(1,) * (theta.ndim - 2 - axis), -1)
+    theta = as_integer("harmonic", harmonic, 1) * theta
     real, imaginary = weight * theta.cos(), weight * theta.sin()
     if members is None:
         return torch.complex(real.sum(-1), imaginary.sum(-1))
@@ -84,6 +91,12 @@ class Groups:
     def blank_empty(self, x: Tensor) -> Tensor:
         """Put NaN for each label that no node has."""
         return x.masked_fill(self.sizes[:, None] == 0, torch.nan)
+
+
+def as_harmonics(given: Array) -> tuple[int, ...]:
+    """Convert and check a list of harmonics. One alone may stand for a list of one."""
+    numbers = as_tensor("harmonics", () if given is None else given)
+    return tuple(as_integer("each of harmonics", x, 1) for x in torch.atleast_1d(numbers).tolist())
 
 
 def as_labels(name: str, given: Array, n: int, device: torch.device) -> Tensor:

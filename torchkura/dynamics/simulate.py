@@ -14,7 +14,7 @@ from torchkura.base.choices import TOLERANCE
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.averages import Extras
-from torchkura.dynamics.order_parameter import Groups
+from torchkura.dynamics.order_parameter import Groups, as_harmonics
 from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.plan.steps import choose_schemes, constant_steps
@@ -27,13 +27,14 @@ from torchkura.dynamics.solve.runs import Start
 from torchkura.dynamics.solve.sweep import Sweep
 from torchkura.dynamics.solve.window import Engine
 from torchkura.model.coupling import CouplingFunction
-from torchkura.model.drive import Input
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.system import System, wrapped
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, shares
 
 
@@ -57,8 +58,11 @@ def simulate(
     drive: Input = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     groups: Array = None,
     pairs: bool = False,
+    harmonics: Array = (),
     tolerance: float = TOLERANCE,
     max_duration: float | None = None,
     method: str = "auto",
@@ -71,7 +75,7 @@ def simulate(
     `omega` is `(N,)` or `(R, N)`; `k` is a scalar, `(K,)` or `(R, K)`; `theta0` is `(N,)`,
     `(R, N)` or `(R, K, N)`, and random if left out. With `continuation`, each coupling starts
     from the final phases of the one before it. `groups`, `(N,)` integers from 0, adds `r_groups`,
-    and `pairs` adds `phase_locking`.
+    `pairs` adds `phase_locking`, and `harmonics`, such as `[2, 3]`, adds `r_harmonics`.
 
     `delay` and `lag` are numbers, `(N, N)` matrices or one value for each entry of the adjacency.
     The `past` is "free" rotation at ω, "constant", a function of the time up to 0, or samples
@@ -79,7 +83,9 @@ def simulate(
     `inertia`, for all nodes or for each, adds inertia·θ'' to θ'. θ' starts at `velocity0`, or ω.
     `drive` is added to ω: a function of the time, or samples `(S, ..., N)` that are each held for
     1/S of the whole run. `terms` are functions or modules f(t, theta, k), whose values are added to
-    θ'. `coupling` takes the place of the sine: any 2π-periodic function or module, or None.
+    θ'. `coupling` takes the place of the sine: `Harmonics`, any 2π-periodic function or module,
+    or None. `Forcing` and `Triads` are terms too. `ramp` is a factor on k, given as `drive` is, and
+    `plasticity` lets the weights of the edges evolve.
 
     `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
     a step that keeps r accurate, or RK4 if there is a `dt`. Without a `dt` each run measures its
@@ -98,7 +104,8 @@ def simulate(
     arguments = dict(locals())
     problem = Problem.of(net, omega, k, Parts.of(as_network(net), arguments), theta0)
     settings = Settings.of(arguments)
-    extras = Extras(None if groups is None else Groups.of(net, groups), bool(pairs))
+    members = None if groups is None else Groups.of(net, groups)
+    extras = Extras(members, bool(pairs), as_harmonics(harmonics))
     run = run_problem(problem, settings, extras, seed, progress)
     warn_if_unsettled(run, settings)
     return run
@@ -144,6 +151,7 @@ def run_problem(
     names = np.array([scheme.name for scheme in SELF_STEPPING])
     backend = plan(system, request).backend  # now that its kernel has been tried
     used = asdict(settings) | problem.parts.settings() | {"backend": backend, "seed": seed}
+    used |= {"harmonics": extras.harmonics} if extras.harmonics else {}
     return Simulation(
         **fields,
         k=batch.given_k.detach().clone(),

@@ -59,6 +59,13 @@ class Simulation(Result):
     """The standard error of `node_frequency`, from the four quarters of the window."""
     r_groups_error: Tensor | None = None
     """The standard error of `r_groups`."""
+    r_harmonics: Tensor | None = None
+    """⟨|Z_p|⟩ for each p among the `harmonics`, `(R, K, H)`. It sees p clusters that r does not."""
+    r_harmonics_error: Tensor | None = None
+    """The standard error of `r_harmonics`."""
+    weight: Tensor | None = None
+    """With plasticity: the final w of each entry of the adjacency, `(R, K, E)`. In a batch, a
+    network that has fewer entries than others ends in NaN."""
     _doubts: Tensor | None = field(default=None, repr=False)
     """What the warnings are drawn from: see `doubts`."""
     _observed: dict[str, Tensor] = field(default_factory=dict, repr=False)

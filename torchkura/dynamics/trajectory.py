@@ -1,7 +1,8 @@
 """Phases at chosen times, with gradients."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.seeds import Seed
@@ -10,11 +11,12 @@ from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.paths import integrate
 from torchkura.dynamics.solve.schedule import as_times
 from torchkura.model.coupling import CouplingFunction
-from torchkura.model.drive import Input
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
 
 
@@ -38,16 +40,20 @@ def trajectory(
     drive: Input = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     atol: float | None = None,
     backend: str = "auto",
     seed: Seed = None,
-) -> Tensor:
+    return_weight: bool = False,
+) -> Any:
     """Integrate the model of `simulate`, whose keywords it shares.
 
     Gives the unwrapped phases `(T, R, K, N)` at the increasing times `t`, starting with `theta0`
     at `t[0]`, where the `past` ends. `method` is one of torchdiffeq's or of `simulate`'s: by
     default "dopri5", with an error of `atol` radians per step on every node, or "rk4" when there is
-    a `dt`, noise, a delay or inertia.
+    a `dt`, noise, a delay, inertia or plasticity. With `return_weight`, it gives a pair: the
+    phases, and the plastic weights `(R, K, E)` at the last time.
 
     Gradients reach ω, k, `theta0`, the weights, every other part of the model, and whatever your
     own functions depend on. On a CPU, fixed steps take the kernel where it covers the model, unless
@@ -62,4 +68,8 @@ def trajectory(
         as_real("theta0", theta0)  # which says what is wrong
     problem = Problem.of(net, omega, k, parts, theta0, float(times[0]))
     request = Request("path", method, dt, backend, adjoint, atol)
-    return problem.batch.per_node(integrate(problem, times, request, seed))
+    if return_weight and plasticity is None:
+        raise ValueError("return_weight needs plasticity: without it, the weights never change")
+    phases, states = integrate(problem, times, request, seed)
+    per_node = problem.batch.per_node
+    return (per_node(phases), per_node(states["weight"])) if return_weight else per_node(phases)

@@ -28,7 +28,7 @@ _OF_THE_MODEL = {
     "eigenvalue": "leading eigenvalue",
     "fingerprint of A": "edges or their weights",
     "fingerprint of ω": "frequencies",
-    "fingerprint of the functions": "terms, coupling or drive",
+    "fingerprint of the functions": "terms, coupling, ramp or drive",
     "r_tat": "frequencies",
 }
 

@@ -22,6 +22,7 @@ from torchkura.ensemble.models import Model
 from torchkura.ensemble.store import Chunk
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.labels import in_node_order
+from torchkura.model.built_in import BuiltIn
 from torchkura.model.parts import Parts
 from torchkura.model.probing import random_phases
 from torchkura.model.problem import Problem
@@ -217,7 +218,10 @@ def _sums_of_rates(job: Job, net: Network, omega: Tensor) -> Tensor:
     total = torch.zeros_like(theta)
     for part in (part for part in system.parts.values() if part.functions):
         for number in range(len(times) if part.may_pulse else 1):
-            total = part.add_rate(system, theta, Stage(number), total)
+            stage = part.prepare(system, theta, Stage(number))
+            total = part.add_rate(
+                system, theta, stage, total if stage.ramp is None else total + stage.ramp
+            )
     return problem.batch.per_node(total)[:, 0].double()
 
 
@@ -238,6 +242,7 @@ def describe(value: Any) -> Any:
         parts = [matrix.values] + ([pattern.pointers, pattern.columns] if pattern else [])
         return f"a network of {value.n_nodes} nodes, hash {_hash(*parts)}"
     if isinstance(value, Tensor):
+        value = value.to_dense().nan_to_num()
         return (
             value.tolist()
             if value.numel() <= 256
@@ -248,6 +253,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
         return [describe(value.func), *given]
+    if isinstance(value, BuiltIn):
+        return {type(value).__name__: {name: describe(x) for name, x in value.values.items()}}
     if isinstance(value, torch.nn.Module):
         return f"module {type(value).__qualname__}, hash {_hash(*value.state_dict().values())}"
     if inspect.isfunction(value):

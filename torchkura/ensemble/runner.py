@@ -34,9 +34,10 @@ from torchkura.ensemble.workers import computed
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.labels import in_node_order, is_labelled
 from torchkura.model.coupling import CouplingFunction
-from torchkura.model.drive import Input
 from torchkura.model.parts import Parts
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
 from torchkura.network import Network, labels_of, matrix_of
 from torchkura.workflows.onset import Study
 
@@ -63,6 +64,8 @@ def run(
     drive: Input = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,

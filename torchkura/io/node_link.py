@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from torchkura.io.graph import Graph
+from torchkura.io.hyperedges import JSON_KEYS, HypergraphError
 from torchkura.io.listing import Listing
 from torchkura.io.source import Source
 
@@ -18,6 +19,8 @@ def read_json(source: Source) -> Listing:
     source.note("node-link JSON")
     with source.parsing("JSON"):
         document = json.loads(source.text)
+    if isinstance(document, dict) and document.keys() & JSON_KEYS:
+        raise HypergraphError.of(source)
     lists = [name for name in _EDGES if isinstance(document, dict) and name in document]
     if not lists:
         raise source.error(

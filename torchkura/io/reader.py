@@ -22,6 +22,7 @@ from torchkura.io import (
     text_matrix,
     xml_graphs,
 )
+from torchkura.io.hyperedges import HypergraphError, is_one_of_a_pair
 from torchkura.io.listing import Listing, Listings
 from torchkura.io.recognise import recognise, refuse_foreign
 from torchkura.io.rules import build
@@ -111,6 +112,8 @@ def read_network(
     """
     options = (directed, weighted, variable, format, header, delimiter, decimal, encoding, part)
     source = Source(Path(path), *options, as_written)
+    if format is None and is_one_of_a_pair(source.path):
+        raise HypergraphError.of(source)
     kind = format_of(source)
     if kind == "npz":
         saved, shapes = arrays.open_npz(source)

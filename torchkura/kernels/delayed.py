@@ -73,7 +73,7 @@ def advance(
             runge_kutta.begin(lanes, vectors, table)
         for stage in range(len(lanes.stages)):
             _sum_field(line, lanes, table, step + _SUMS - 1, stage)
-            runge_kutta.take_stage(lanes, step, stage, vectors, table, table)
+            runge_kutta.take_stage(lanes, None, step, stage, vectors, table, table)
         if is_noisy:
             kicks.after_drift(lanes, step, vectors, False)
         if len(kept.z):

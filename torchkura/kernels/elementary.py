@@ -54,3 +54,12 @@ def whole_turns(x: Any) -> Any:
 def wrapped(x: Any) -> Any:
     """Give the same angle in [−π, π]."""
     return x - (2 * math.pi) * whole_turns(x)
+
+
+@helper
+def multiple(sin: Any, cos: Any, count: int) -> tuple[Any, Any]:
+    """Give the sine and the cosine of `count` times an angle, from its own."""
+    new_sin, new_cos = sin, cos
+    for _ in range(count - 1):
+        new_sin, new_cos = new_sin * cos + new_cos * sin, new_cos * cos - new_sin * sin
+    return new_sin, new_cos

@@ -103,17 +103,30 @@ def store_sin_cos(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any,
 @helper
 def field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
     """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
-    k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
-    sum_sin, sum_cos = load_pairs(lanes.sums, 2 * i)
-    along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
-    return k_cos * along + k_sin * across, k_cos * across - k_sin * along
+    return field_of(lanes.constants, lanes.sums, i, sin, cos)
 
 
 @helper
 def take_field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
     """Give that field, and clear the sums for the next product."""
     real, imaginary = field(lanes, i, sin, cos)
-    k_cos = load(lanes.constants[K_COS], 0)
-    zero = if_above(k_cos, k_cos, 0.0, 0.0)
-    store_pairs(lanes.sums, 2 * i, zero, zero)
+    clear(lanes.sums, i, sin)
     return real, imaginary
+
+
+@helper
+def field_of(
+    constants: np.ndarray, sums: np.ndarray, i: int, sin: Any, cos: Any
+) -> tuple[Any, Any]:
+    """Give such a field for any coupling and its sums."""
+    k_cos, k_sin = load(constants[K_COS], 0), load(constants[K_SIN], 0)
+    sum_sin, sum_cos = load_pairs(sums, 2 * i)
+    along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
+    return k_cos * along + k_sin * across, k_cos * across - k_sin * along
+
+
+@helper
+def clear(sums: np.ndarray, i: int, like: Any) -> None:
+    """Set one vector of pairs of sums to 0."""
+    zero = if_above(like, like, 0.0, 0.0)
+    store_pairs(sums, 2 * i, zero, zero)

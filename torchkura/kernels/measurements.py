@@ -1,7 +1,7 @@
 """What the kernel keeps after each step: the sums of `dynamics.observe`, or the phases."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,8 +30,9 @@ class Measurements(NamedTuple):
     """`(parts, 4, lanes)`: dt·cos and dt·sin of the frame's angle, and two spare vectors."""
     labels: np.ndarray
     group_weight: np.ndarray
-    z_groups: np.ndarray
-    """Z of each group after each step, `(steps, parts, groups, 2, width)` in float64."""
+    harmonics: np.ndarray
+    z_others: np.ndarray
+    """Z of each group and then of each harmonic, `(steps, parts, others, 2, width)` in float64."""
     slots: np.ndarray
     """For each step, the row of `path` that takes its phases, or −1."""
     path: np.ndarray
@@ -92,6 +93,29 @@ def add_coherence(
         real, imaginary = real + weight * cos, imaginary + weight * sin
         store(work[PHASOR_COS], i, load(work[PHASOR_COS], i) + cos * frame_cos + sin * frame_sin)
         store(work[PHASOR_SIN], i, load(work[PHASOR_SIN], i) + sin * frame_cos - cos * frame_sin)
+    _add_by_run(lanes, scratch, real, imaginary, z)
+
+
+@helper
+def add_harmonics(
+    lanes: Lanes, measurements: Measurements, step: int, part: int, vectors: range
+) -> None:
+    """Add some nodes to the Z of each harmonic."""
+    scratch, z = measurements.scratch[part], measurements.z_others[step, part]
+    first = len(z) - len(measurements.harmonics)
+    for place, order in enumerate(measurements.harmonics):
+        real = imaginary = 0.0 * load(scratch[0], 0)
+        for i in vectors:
+            sin, cos = sincos(order * load(lanes.work[THETA], i))
+            weight = load(lanes.work[WEIGHT], i)
+            real, imaginary = real + weight * cos, imaginary + weight * sin
+        _add_by_run(lanes, scratch, real, imaginary, z[first + place])
+
+
+@helper
+def _add_by_run(
+    lanes: Lanes, scratch: np.ndarray, real: Any, imaginary: Any, z: np.ndarray
+) -> None:
     store(scratch[2], 0, real)
     store(scratch[3], 0, imaginary)
     for lane in range(scratch.shape[1]):
@@ -107,7 +131,7 @@ def add_groups(
     """Add some nodes to the Z of their groups."""
     scratch, z_groups, width = (
         measurements.scratch[part],
-        measurements.z_groups[step, part],
+        measurements.z_others[step, part],
         lanes.width,
     )
     for node in nodes:

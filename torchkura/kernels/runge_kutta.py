@@ -8,6 +8,7 @@ from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos
 from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, store_sin_cos, take_field
+from torchkura.kernels.terms import Terms, with_terms
 from torchkura.kernels.vector import load, load_pairs, store
 
 _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest offset
@@ -24,7 +25,13 @@ def begin(lanes: Lanes, vectors: range, table: np.ndarray) -> None:
 
 @helper
 def take_stage(
-    lanes: Lanes, step: int, stage: int, vectors: range, old: np.ndarray, new: np.ndarray
+    lanes: Lanes,
+    terms: Terms | None,
+    step: int,
+    stage: int,
+    vectors: range,
+    old: np.ndarray,
+    new: np.ndarray,
 ) -> None:
     """Use the product of `old` to fill the next stage's table `new`, or to end the step."""
     omega, is_driven = lanes.work[OMEGA], len(lanes.drive) > 0
@@ -32,6 +39,8 @@ def take_stage(
     for i in vectors:
         sin, cos = load_pairs(old, 2 * i)
         _, pull = take_field(lanes, i, sin, cos)
+        if terms is not None:
+            pull = with_terms(terms, step * len(lanes.stages) + stage, i, sin, cos, pull)
         if is_driven:
             pull = pull + load(drive, i)
         theta = next_state(lanes, step, stage, i, load(omega, i) + pull)

@@ -8,13 +8,23 @@ import math
 
 import numpy as np
 
-from torchkura.kernels import dense, frozen_field, kicks, measurements, runge_kutta, team
+from torchkura.kernels import (
+    dense,
+    frozen_field,
+    harmonics,
+    kicks,
+    measurements,
+    runge_kutta,
+    team,
+    triads,
+)
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import whole_turns
 from torchkura.kernels.lanes import THETA, TURNS, Lanes
 from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.row_sums import row_sums
 from torchkura.kernels.slices import HEIGHT, Slices
+from torchkura.kernels.terms import Terms
 from torchkura.kernels.vector import load, store
 
 _STRIP = 32  # vectors that go through all the passes of a stage while they are in the first cache
@@ -24,6 +34,7 @@ _STRIP = 32  # vectors that go through all the passes of a stage while they are 
 def advance(
     matrix: Slices,
     lanes: Lanes,
+    terms: Terms | None,
     kept: Measurements,
     frozen: bool,
     tables: np.ndarray,
@@ -34,6 +45,7 @@ def advance(
 ) -> None:
     """Take all the steps, as one member of a team. Another thread may set `stop[0]`.
 
+    Without `terms`, the kernel is compiled for the sine alone.
     A team needs two `tables`, to fill one while it reads the other. A thread that is alone may
     keep every round for `backward`: in as many tables, and with the sums on a `tape`.
     """
@@ -45,11 +57,14 @@ def advance(
             if team.claim(board, part, now):
                 first, end = matrix.parts[part, 0], matrix.parts[part + 1, 0]
                 if now > 0:
-                    multiply(matrix, part, old, lanes.sums, lanes.width)
+                    if terms is None:
+                        multiply(matrix, part, old, lanes.sums, lanes.width)
+                    else:
+                        _sum_for_terms(matrix, lanes, terms, now - 1, part, old)
                     if len(tape):
                         for j in range(0, 2 * lanes.nodes * lanes.width, lanes.steps.shape[1]):
                             store(tape[now - 1], j, load(lanes.sums, j))
-                _update(lanes, kept, frozen, now, part, first, end, old, new)
+                _update(lanes, terms, kept, frozen, now, part, first, end, old, new)
                 team.report(board)
         now = team.wait(board, parts, now)
 
@@ -65,9 +80,22 @@ def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: i
     row_sums(a.lengths[first:end], rows, columns, weights, table, sums, width)
 
 
+@helper
+def _sum_for_terms(
+    matrix: Slices, lanes: Lanes, terms: Terms, now: int, part: int, table: np.ndarray
+) -> None:
+    """Take all the sums over other nodes for one part, from the tables of the round `now`."""
+    higher = terms.harmonics
+    for place in range(-1 if higher.has_first else 0, len(higher.orders)):
+        own = table if place < 0 else higher.tables[now % len(higher.tables), place]
+        multiply(matrix, part, own, lanes.sums if place < 0 else higher.sums[place], lanes.width)
+    triads.take_sums(terms.triads, lanes, matrix.parts[part, 0], matrix.parts[part + 1, 0], table)
+
+
 @lean_kernel
 def _update(
     lanes: Lanes,
+    terms: Terms | None,
     kept: Measurements,
     frozen: bool,
     now: int,
@@ -90,7 +118,7 @@ def _update(
             if frozen:
                 frozen_field.take_stage(lanes, step, vectors)
             else:
-                runge_kutta.take_stage(lanes, step, stage, vectors, old, new)
+                runge_kutta.take_stage(lanes, terms, step, stage, vectors, old, new)
             if step_ends:
                 if len(lanes.counters):
                     kicks.after_drift(lanes, step, vectors, frozen)
@@ -102,6 +130,8 @@ def _update(
                 frozen_field.begin(lanes, step + 1, vectors, new)
             else:
                 runge_kutta.begin(lanes, vectors, new)
+        if terms is not None:
+            harmonics.fill_tables(terms.harmonics, now, vectors, new)
 
 
 @helper
@@ -116,7 +146,9 @@ def end_step(
         store(turns, i, load(turns, i) + extra)
     if len(kept.z):
         measurements.add_coherence(lanes, kept, step, part, vectors)
-    if len(kept.z_groups):
+    if len(kept.labels):
         measurements.add_groups(lanes, kept, step, part, nodes)
+    if len(kept.harmonics):
+        measurements.add_harmonics(lanes, kept, step, part, vectors)
     if len(kept.slots) and kept.slots[step] >= 0:
         measurements.keep_phases(lanes, kept, step, nodes)

@@ -36,7 +36,7 @@ def advance(
                     matrix, 0, tables[part], tangents.sums if part else lanes.sums, lanes.width
                 )
             _take_stage(lanes, tangents, step, stage, vectors, tables[0])
-            runge_kutta.take_stage(lanes, step, stage, vectors, tables[0], tables[0])
+            runge_kutta.take_stage(lanes, None, step, stage, vectors, tables[0], tables[0])
         if len(lanes.counters):
             kicks.after_drift(lanes, step, vectors, False)
         for i in vectors:

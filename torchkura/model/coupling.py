@@ -1,12 +1,13 @@
 """The sum over the neighbours, k·Σ_m A[n, m]·H(θ_m − θ_n − lag).
 
-For H = sin it splits into two products with A. Any other H is taken on each edge.
+For H = sin it splits into two products with A. A function of the caller's is taken on each edge,
+and so is any H where the edges are plastic.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
@@ -17,9 +18,10 @@ from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in
 from torchkura.linalg.listed import Listed
-from torchkura.linalg.listed_matrix import ListedMatrix
 from torchkura.linalg.matrix import Matrix
 from torchkura.model import probing
+from torchkura.model.built_in import BuiltIn
+from torchkura.model.edges import entries_of, joins_coupled_nodes, rows_of, sum_by_row
 from torchkura.model.lag import lag_of
 from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System
@@ -34,6 +36,30 @@ _POINTS = 256  # at which a function is looked at
 _EDGE_COPIES = 8  # of a value for each edge and run, that one stage holds
 
 
+class Shape(NamedTuple):
+    """What the steps must know of a function H."""
+
+    size: float
+    slope: float
+    mean: float
+    """The largest |H|, the largest |H′|, and the mean of H."""
+    harmonic: float
+    """How many times faster than a sine it varies."""
+
+    def stiffness(self, system: System) -> float:
+        """Give a bound on the Jacobian's eigenvalues. For the sine it is 2·k·d_max."""
+        degree = system.matrix.strengths().amax(1, keepdim=True)
+        return 2 * max(self.size, self.slope) * plain((system.k.detach().abs() * degree).max())
+
+    def adjust(self, rates: Rates) -> Rates:
+        """Give H the steps of a sine that is as large and as steep, under the worst lag."""
+        k, harmonic = rates.k * max(self.size, self.slope), rates.harmonic.clamp(min=self.harmonic)
+        return replace(rates, k=k, is_sine=False, harmonic=harmonic)
+
+
+SINE = Shape(1, 1, 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Coupling(Part):
     """No sum at all, as with `coupling=None`. The subclasses have one."""
@@ -41,17 +67,19 @@ class Coupling(Part):
     keyword = "coupling"
 
     @classmethod
-    def of(cls, net: Network | None, coupling: Any = torch.sin, **_: Any) -> "Coupling":
+    def of(cls, net: Network | None, coupling: Any = torch.sin, **_: Any) -> Part:
         if coupling is torch.sin:
             return Sine()
         if coupling is None:
             return Coupling()
+        if isinstance(coupling, BuiltIn):
+            return coupling.part_for("coupling", net)
         if not callable(coupling):
             raise TypeError(
                 "coupling must be a function of the difference of two phases, a module or None, "
                 f"got {coupling!r:.60}; its strength is k"
             )
-        return EdgeFunction(coupling)
+        return EdgeFunction(function=coupling)
 
     @property
     def name(self) -> str | None:
@@ -61,8 +89,9 @@ class Coupling(Part):
     def arguments(self) -> dict[str, Any]:
         return {"coupling": None}
 
-    def spread(self, system: System) -> Self:
-        if idle := [x.name for key in ("lag", "delay") if (x := system.parts.get(key)) and x.name]:
+    def spread(self, system: System) -> "Coupling":
+        on_edges = (system.parts.get(keyword) for keyword in ("lag", "delay", "plasticity"))
+        if idle := [part.name for part in on_edges if part and part.name]:
             warn(
                 f"with coupling=None there is no sum over the edges for {' or '.join(idle)} to act "
                 "on; terms of your own see the present phases as they are"
@@ -92,7 +121,9 @@ class Sine(Coupling):
     def name(self) -> None:
         return None
 
-    def spread(self, system: System) -> Self:
+    def spread(self, system: System) -> Coupling:
+        if "plasticity" in system.parts:
+            return EdgeCoupling().spread(system)
         lag, k, dtype = lag_of(system), system.k, system.omega.dtype
         if lag is None:
             return replace(self, k_cos=k.to(dtype))
@@ -105,10 +136,8 @@ class Sine(Coupling):
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         own = system.sin_and_cos(theta)
         sums = stage.received or self.sums(system, *own)
-        rate = torch.addcmul(rate, self.k_cos, _across(sums, own))
-        if self.k_sin is None:
-            return rate
-        return torch.addcmul(rate, self.k_sin, _along(sums, own), value=-1)
+        k_sin = None if self.k_sin is None else stage.ramped(self.k_sin)
+        return add_pull(rate, stage.ramped(self.k_cos), k_sin, sums, own)
 
     def field(self, sums: tuple[Tensor, ...], own: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         """Give the real and imaginary field, from the `sums` and a node's own sine and cosine."""
@@ -119,14 +148,10 @@ class Sine(Coupling):
 
     def sums(self, system: System, sin: Tensor, cos: Tensor) -> tuple[Tensor, Tensor]:
         """Give the imaginary and the real part of Σ_m A[n, m]·e^(iθ_m), with the edges' lags."""
-        runs = sin.shape[-1]
-        if self.real is not None and self.imaginary is not None:
-            both = torch.cat([sin, cos], -1)
-            return complex_product(self.real @ both, self.imaginary @ both)
-        if devices.is_host(sin.device) and runs * sin.element_size() > _NARROW_BYTES:
-            return system.matrix @ sin, system.matrix @ cos
-        sum_sin, sum_cos = (system.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)
-        return sum_sin, sum_cos
+        if self.real is None or self.imaginary is None:
+            return neighbour_sums(system, sin, cos)
+        both = torch.cat([sin, cos], -1)
+        return complex_product(self.real @ both, self.imaginary @ both)
 
     def derivative(self, system: System, theta: Tensor, stage: Stage, vectors: Tensor) -> Tensor:
         """The changes of sin θ and cos θ go through the same product as they do themselves."""
@@ -135,7 +160,7 @@ class Sine(Coupling):
         flat = self.sums(system, *(x.movedim(0, -2).flatten(-2) for x in tables))
         sums = tuple(x.unflatten(-1, (len(vectors) + 1, -1)).movedim(-2, 0) for x in flat)
         real, imaginary = self.field(sums, own)
-        return imaginary[1:] - real[0] * vectors
+        return stage.ramped(imaginary[1:] - real[0] * vectors)
 
     def weights(self, system: System) -> Tensor:
         """Give the complex weight of each entry."""
@@ -144,28 +169,78 @@ class Sine(Coupling):
         return torch.complex(real, imaginary.double())
 
     def stiffness(self, system: System) -> float:
-        return _laplacian_bound(system)
+        return SINE.stiffness(system)
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         return rates
 
 
 @dataclass(frozen=True, eq=False)
-class EdgeFunction(Coupling):
-    """A function of the caller's, which is given the differences on all the edges, `(E, C)`."""
+class EdgeCoupling(Coupling):
+    """H is taken of the differences on all the edges, `(E, C)`. Here it is the sine."""
 
     per_run = ("k", "common_lag")
-    differentiable = ("k", "common_lag", "edge_lags")
+    differentiable: ClassVar[tuple[str, ...]] = ("k", "common_lag", "edge_lags")
     adds_rate = True
 
-    function: Callable[[Tensor], Tensor]
     k: Any = None
     common_lag: Tensor | None = None
     edge_lags: Tensor | None = None
-    size: float = 0.0
-    slope: float = 0.0
-    mean: float = 0.0
-    """The largest |H|, the largest |H′|, and the mean of H."""
+    shape: Shape = SINE
+
+    def spread(self, system: System) -> Coupling:
+        like, count = system.omega, system.matrix.nnz
+        size = _EDGE_COPIES * count * like.shape[-1] * like.itemsize
+        require_memory(f"a coupling that is taken on each of {count:,} edges", size, like.device)
+        own = self
+        if (lag := lag_of(system)) is not None and lag.ndim == 1:
+            own = replace(own, edge_lags=lag.to(like.dtype))
+        elif lag is not None:
+            own = replace(own, common_lag=lag.to(like.dtype).expand_as(system.k))
+        return replace(own, k=system.k.to(like.dtype))
+
+    def _value(self, difference: Tensor) -> Tensor:
+        return difference.sin()
+
+    def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
+        edges = entries_of(system)
+        value = self._value(self._arguments(edges, theta, stage))
+        if system.coupled is not None:  # an edge to a node that turns freely gives the mean of H
+            value = value.where(joins_coupled_nodes(system), self.shape.mean)
+        value = value * edges.values.to(value.dtype)[:, None]
+        if stage.weight is not None:
+            value = value * stage.weight
+        total = sum_by_row(value, edges.rows, theta)
+        return torch.addcmul(rate, stage.ramped(self.k), total)
+
+    def _arguments(self, edges: Listed, theta: Tensor, stage: Stage) -> Tensor:
+        """Give θ_m(t − delay) − θ_n − lag for each entry."""
+        lag = self.common_lag
+        if stage.received is None and stage.differences is not None and len(theta) == 1:
+            difference = stage.differences if lag is None else stage.differences - lag[0]
+        else:
+            own = rows_of(theta if lag is None else theta + lag, edges.rows)
+            if stage.received is None:
+                difference = rows_of(theta, edges.columns) - own
+            else:
+                difference = torch.atan2(*stage.received)[0] - own
+        return difference if self.edge_lags is None else difference - self.edge_lags[:, None]
+
+    def stiffness(self, system: System) -> float:
+        return self.shape.stiffness(system)
+
+    def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
+        return self.shape.adjust(rates)
+
+    def graph_copies(self, system: System) -> float:
+        return _EDGE_COPIES * system.matrix.nnz / system.omega[..., 0].numel()
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeFunction(EdgeCoupling):
+    """H is a function of the caller's."""
+
+    function: Callable[[Tensor], Tensor] = torch.sin
 
     @property
     def name(self) -> str:
@@ -179,16 +254,8 @@ class EdgeFunction(Coupling):
     def functions(self) -> tuple[Callable[..., Any], ...]:
         return (self.function,)
 
-    def spread(self, system: System) -> Self:
-        like, count = system.omega, system.matrix.nnz
-        size = _EDGE_COPIES * count * like.shape[-1] * like.itemsize
-        require_memory(f"a coupling function on {count:,} edges", size, like.device)
-        own = self._measured(system)
-        if (lag := lag_of(system)) is not None and lag.ndim == 1:
-            own = replace(own, edge_lags=lag.to(like.dtype))
-        elif lag is not None:
-            own = replace(own, common_lag=lag.to(like.dtype).expand_as(system.k))
-        return replace(own, k=system.k.to(like.dtype))
+    def spread(self, system: System) -> Coupling:
+        return EdgeCoupling.spread(self._measured(system), system)
 
     @torch.no_grad()
     def _measured(self, system: System) -> Self:
@@ -198,13 +265,10 @@ class EdgeFunction(Coupling):
         value = probing.require_periodic("coupling", "its argument", self._value, angles + 0.01)
         value, at_zero = stand_in(value).flatten(), plain(self._value(0 * angles)[0, 0])
         size, slope = plain(value.abs().max()), plain((value - value.roll(1)).abs().max()) / spacing
-        if len(loops := dropped_loops(system.net)) and abs(at_zero) > 1e-6 * size:
-            warn(
-                f"the self-loops of {len(loops):,} node(s) were dropped from the network, and they "
-                "would have acted, as the coupling function is not 0 at 0; if you mean them, add "
-                "k·A[n, n]·H(0) to ω_n"
-            )
-        return replace(self, size=size, slope=slope, mean=plain(value.mean()))
+        warn_if_loops_would_act(system, at_zero, size)
+        return replace(
+            self, shape=Shape(size, slope, plain(value.mean()), slope / size if size else 1)
+        )
 
     def _value(self, difference: Tensor) -> Tensor:
         value = probing.called("coupling", self.function, difference)
@@ -215,42 +279,8 @@ class EdgeFunction(Coupling):
             )
         return value.to(difference.dtype)
 
-    def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
-        edges = _entries_of(system)
-        own = theta if self.common_lag is None else theta + self.common_lag
-        if stage.received is None:
-            sent = theta.flatten(0, 1).index_select(0, edges.columns)
-        else:
-            sin, cos = stage.received
-            sent = torch.atan2(sin, cos)[0]
-        difference = sent - own.flatten(0, 1).index_select(0, edges.rows)
-        if self.edge_lags is not None:
-            difference = difference - self.edge_lags[:, None]
-        value = self._value(difference)
-        if system.coupled is not None:  # an edge to a node that turns freely gives the mean of H
-            coupled = system.coupled.flatten(0, 1) > 0
-            value = value.where(coupled[edges.rows] & coupled[edges.columns], self.mean)
-        weighted = value * edges.values.to(value.dtype)[:, None]
-        total = torch.zeros_like(theta).flatten(0, 1).index_add(0, edges.rows, weighted)
-        return torch.addcmul(rate, self.k, total.view(theta.shape))
-
     def check_outcome(self, theta: Tensor) -> None:
         probing.require_finite_outcome(theta)
-
-    def stiffness(self, system: System) -> float:
-        return max(self.size, self.slope) * _laplacian_bound(system)
-
-    def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
-        """It is given the steps of a sine that is as large and as steep, under the worst lag."""
-        return replace(
-            rates,
-            k=rates.k * max(self.size, self.slope),
-            is_sine=False,
-            harmonic=rates.harmonic.clamp(min=self.slope / self.size if self.size else 1),
-        )
-
-    def graph_copies(self, system: System) -> float:
-        return _EDGE_COPIES * system.matrix.nnz / system.omega[..., 0].numel()
 
 
 def sine_of(system: System) -> Sine:
@@ -258,6 +288,27 @@ def sine_of(system: System) -> Sine:
     coupling = system.find(Sine)
     assert coupling is not None
     return coupling
+
+
+def neighbour_sums(system: System, sin: Tensor, cos: Tensor) -> tuple[Tensor, Tensor]:
+    """Give A·sin and A·cos."""
+    runs = sin.shape[-1]
+    if devices.is_host(sin.device) and runs * sin.element_size() > _NARROW_BYTES:
+        return system.matrix @ sin, system.matrix @ cos
+    sum_sin, sum_cos = (system.matrix @ torch.cat([sin, cos], -1)).split(runs, -1)
+    return sum_sin, sum_cos
+
+
+def add_pull(
+    rate: Tensor,
+    k_cos: Tensor,
+    k_sin: Tensor | None,
+    sums: tuple[Tensor, ...],
+    own: tuple[Tensor, ...],
+) -> Tensor:
+    """Add k·Σ_m A[n, m]·sin(θ_m − θ_n − lag), from such sums and a node's own sine and cosine."""
+    rate = torch.addcmul(rate, k_cos, _across(sums, own))
+    return rate if k_sin is None else torch.addcmul(rate, k_sin, _along(sums, own), value=-1)
 
 
 def complex_product(by_real: Tensor, by_imaginary: Tensor) -> tuple[Tensor, Tensor]:
@@ -276,17 +327,11 @@ def _across(sums: tuple[Tensor, ...], own: tuple[Tensor, ...]) -> Tensor:
     return torch.addcmul(sums[0] * own[1], sums[1], own[0], value=-1)
 
 
-def _laplacian_bound(system: System) -> float:
-    """Give 2·k·d_max, which no eigenvalue of the sine's Jacobian exceeds in size."""
-    degree = system.matrix.strengths().amax(1, keepdim=True)
-    return 2 * plain((system.k.detach().abs() * degree).max())
-
-
-def _entries_of(system: System) -> Listed:
-    if isinstance(system.matrix, ListedMatrix):
-        return system.matrix.entries
-    matrix = system.matrix.sparse()
-    if "ends" not in system.cache:
-        system.cache["ends"] = matrix.pattern.rows.long(), matrix.pattern.columns.long()
-    rows, columns = system.cache["ends"]
-    return Listed(rows, columns, matrix.values, matrix.blocks, matrix.n)
+def warn_if_loops_would_act(system: System, at_zero: float, size: float) -> None:
+    """A self-loop adds H(0), for a function of this size."""
+    if len(loops := dropped_loops(system.net)) and abs(at_zero) > 1e-6 * size:
+        warn(
+            f"the self-loops of {len(loops):,} node(s) were dropped from the network, and they "
+            "would have acted, as the coupling function is not 0 at 0; if you mean them, add "
+            "k·A[n, n]·H(0) to ω_n"
+        )

@@ -73,6 +73,10 @@ class Inertia(Part):
     def from_backend(self, system: System, theta: Tensor, stored: Tensor) -> Tensor:
         return stored + system.rotation
 
+    def tangent_scale(self, system: System) -> Tensor:
+        assert self.value is not None
+        return self.value.expand_as(system.omega)
+
     def resumed(self, result: Tensor) -> Self:
         return replace(self, velocity0=result.double())
 

@@ -8,18 +8,31 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import CPU, plain
+from torchkura.model.built_in import BuiltIn
 from torchkura.model.coupling import Coupling
 from torchkura.model.delay import Delay
 from torchkura.model.drive import Drive
 from torchkura.model.inertia import Inertia
 from torchkura.model.lag import Lag
 from torchkura.model.noise import Noise
+from torchkura.model.plasticity import PlasticEdges
+from torchkura.model.ramp import Ramp
 from torchkura.model.system import Part
-from torchkura.model.terms import Terms
+from torchkura.model.terms import Terms, as_functions
 from torchkura.network import Network, as_network, matrix_of
 
-KINDS: tuple[type[Part], ...] = (Coupling, Noise, Lag, Delay, Inertia, Drive, Terms)
-"""A new part is added to this list."""
+KINDS: tuple[type[Part], ...] = (
+    Ramp,
+    Coupling,
+    Noise,
+    Lag,
+    Delay,
+    Inertia,
+    PlasticEdges,
+    Drive,
+    Terms,
+)
+"""A new part is added to this list, unless it is a `BuiltIn` that is passed among the terms."""
 
 _ALWAYS_IN_SETTINGS = {"noise": 0.0, "lag": 0.0}
 
@@ -41,6 +54,9 @@ class Parts:
             own = {name: arguments[name] for name in keywords if name in arguments}
             if (part := kind.of(net, **own)) is not None:
                 given[kind.keyword] = part
+        for index, term in enumerate(as_functions(arguments.get("terms"))):
+            if isinstance(term, BuiltIn):
+                given[f"terms[{index}]"] = term.part_for("terms", net)
         return cls(given) if net is None else cls(given).to(as_network(net).device)
 
     def __getitem__(self, keyword: str) -> Tensor:
@@ -54,6 +70,12 @@ class Parts:
         for keyword in values.keys() & given.keys():
             given[keyword] = replace(given[keyword], given=values[keyword])
         return replace(self, given=given)
+
+    def with_parts(self, **parts: Part) -> "Parts":
+        """Add parts by their keywords, or put them in the place of others."""
+        given = self.given | parts
+        in_order = {kind.keyword: given[kind.keyword] for kind in KINDS if kind.keyword in given}
+        return replace(self, given=in_order | given)
 
     def covered_by(self, names: Collection[str]) -> "Parts":
         """Keep only the parts with these names."""
@@ -93,7 +115,7 @@ class Parts:
     @property
     def names(self) -> list[str]:
         """The names of the parts that have an effect, or whose gradient is wanted."""
-        return [name for part in self.given.values() if (name := part.name)]
+        return [*dict.fromkeys(name for part in self.given.values() if (name := part.name))]
 
     @property
     def states(self) -> dict[str, Part]:
@@ -126,7 +148,10 @@ class Parts:
         found: dict[str, Any] = dict(_ALWAYS_IN_SETTINGS)
         for keyword, part in self.given.items():
             if keyword in found or part.name:
-                found |= part.arguments
+                own = part.arguments
+                if "terms" in own:  # of which several parts may each hold some
+                    own = {"terms": (*found.get("terms", ()), *own["terms"])}
+                found |= own
         for name, x in found.items():
             if isinstance(x, Tensor):
                 found[name] = x.detach() if x.ndim else plain(x)
@@ -140,4 +165,6 @@ class Parts:
 def _named(value: Any) -> Any:
     if isinstance(value, tuple):
         return [*map(_named, value)]
+    if isinstance(value, BuiltIn):
+        return repr(value)
     return getattr(value, "__name__", type(value).__name__) if callable(value) else value

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -17,13 +18,16 @@ from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System, Times
 from torchkura.network import shares
 
+Reader: TypeAlias = Callable[[System, Tensor], Tensor]
+"""Gives a value for each run of a system, at each run's own time since the start."""
+
 NUDGE = 0.05
 """The radians over which a slope is taken. A jump then counts as steep, and not as infinite."""
 
 _PERIODIC = 2e-3  # of a function's size: more than float32 can lose by a few whole turns
 
 _TIMES = 256  # at which a part is tried. They find pulses that fill a hundredth of the time
-_EARLIEST, _LATEST = 0.1, 6400  # of those, in a run's unit of time, if the span is not known
+_EARLIEST, LATEST = 0.1, 6400  # of those, in a run's unit of time, if the span is not known
 _DOUBLINGS = 26  # of a short interval, up to the whole span
 _NOTICEABLE = 0.25  # of its whole swing: the change whose time is a part's time scale
 _ROUNDING = 1e-4  # of its size: a part that swings by less is constant
@@ -96,35 +100,33 @@ def random_phases(like: Tensor, seed: int = 0) -> Tensor:
     return drawn(like, lambda rng, shape: rng.uniform(-math.pi, math.pi, shape), seed).contiguous()
 
 
-def with_time_scales(rates: Rates, part: Part, system: System) -> tuple[Rates, Tensor]:
-    """Add how fast a part changes with time. Also give when it is largest, `(B, 1, C)`.
+def with_time_scales(
+    rates: Rates, name: str, system: System, read: Reader
+) -> tuple[Rates, Tensor, Tensor]:
+    """Add how fast something changes with time. Also give its largest size, and when it has that.
 
     Steps must follow it as the turning frame sees it. Windows must outlast it as it is in itself.
     """
-    latest = _LATEST * rates.unit if system.span is None else 0 * rates.unit + system.span
+    latest = LATEST * rates.unit if system.span is None else 0 * rates.unit + system.span
     spaced = (np.arange(_TIMES) + np.random.default_rng(0).random(_TIMES)) / _TIMES
     shares = upload(spaced, latest.device)[:, None, None, None]
     earliest = torch.minimum(_EARLIEST * rates.unit, latest / _TIMES)
     times = torch.cat([latest * shares[::2], earliest * (latest / earliest) ** shares[1::2]])
 
-    size, peak, time_scale = _in_time(part, system, times, latest)
-    rates = replace(rates, push=rates.push + size, pace=rates.pace.maximum(1 / time_scale))
+    size, peak, time_scale = _in_time(name, partial(read, system), times, latest)
+    rates = replace(rates, pace=rates.pace.maximum(1 / time_scale))
     if system.span is None:
         still = replace(system, centre=torch.zeros_like(system.centre))
-        time_scale = _in_time(part, still, times[::2], latest)[2].nan_to_num(posinf=0)
-        slow = torch.minimum(time_scale, _SLOWEST * rates.unit)
+        time_scale = _in_time(name, partial(read, still), times[::2], latest)[2]
+        slow = torch.minimum(time_scale.nan_to_num(posinf=0), _SLOWEST * rates.unit)
         rates = replace(rates, slowest=torch.maximum(rates.slowest, slow))
-    return rates, peak
+    return rates, size, peak
 
 
-def _in_time(part: Part, system: System, times: Tensor, latest: Tensor) -> tuple[Tensor, ...]:
-    """Give a part's largest size, when it has that, and the time in which it changes noticeably."""
-    theta, zero = random_phases(system.omega), torch.zeros_like(system.omega)
-
-    def value_at(elapsed: Tensor) -> Tensor:
-        ready = part.at(system, Times.instants(elapsed[None]))
-        return ready.add_rate(system, theta, Stage(), zero)
-
+def _in_time(
+    name: str, value_at: Callable[[Tensor], Tensor], times: Tensor, latest: Tensor
+) -> tuple[Tensor, ...]:
+    """Give the largest size, when that comes, and the time in which there is a clear change."""
     first = value_at(times[0])
     sizes, swings = [], []
     for now in times:
@@ -134,7 +136,7 @@ def _in_time(part: Part, system: System, times: Tensor, latest: Tensor) -> tuple
     size, largest = torch.stack(sizes).max(0)
     swing, farthest = torch.stack(swings).max(0)
     if not bool(size.isfinite().all()):
-        raise ValueError(f"{part.keyword} must be finite, and gave NaN or an infinite value")
+        raise ValueError(f"{name} must be finite, and gave NaN or an infinite value")
     peak, time_scale = times.gather(0, largest[None])[0], torch.full_like(size, math.inf)
     if not bool((varies := swing > _ROUNDING * size).any()):
         return size, peak, time_scale
@@ -163,14 +165,14 @@ def with_slopes(rates: Rates, part: Part, system: System, elapsed: Tensor) -> Ra
     A pull between neighbours is strongest when they are in step, so half of the states are ordered.
     """
     ready, zero = part.at(system, Times.instants(elapsed[None])), torch.zeros_like(system.omega)
-    size, slopes = torch.zeros_like(rates.k), zero
+    size, slopes, stage = torch.zeros_like(rates.k), zero, Stage(ramp=rates.ramp.to(zero.dtype))
     for state in range(_STATES):
         theta = random_phases(zero, state)
         if state >= _STATES // 2:
             theta = state * math.pi / 2 + theta / 6
         direction = 1.0 if state % 3 == 0 else random_phases(zero, _STATES + state).sign()
-        value = ready.add_rate(system, theta, Stage(), zero)
-        change = ready.add_rate(system, theta + NUDGE * direction, Stage(), zero) - value
+        value = ready.add_rate(system, theta, stage, zero)
+        change = ready.add_rate(system, theta + NUDGE * direction, stage, zero) - value
         size, slopes = size.maximum(_largest(value)), slopes.maximum(change.abs() / NUDGE)
     if not bool(slopes.isfinite().all()):
         raise ValueError(f"{part.keyword} must be finite, and gave NaN or an infinite value")

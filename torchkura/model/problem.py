@@ -30,6 +30,8 @@ class Problem:
     """In float64."""
     start: float
     """The time of `theta0`."""
+    unfolded: tuple[Network, Tensor] | None = None
+    """As a `System` has it."""
 
     @classmethod
     def of(
@@ -79,9 +81,10 @@ class Problem:
             omega,
             batch.spread(centre),
             self.parts.given,
-            tuple(filter(None, names.values())),
+            tuple(dict.fromkeys(filter(None, names.values()))),
             self.start,
             span,
+            unfolded=self.unfolded,
         )
         present = [keyword for keyword, name in names.items() if name or keyword == "coupling"]
         return replace(

@@ -49,12 +49,16 @@ class Rates:
     slope: Tensor
     typical_slope: Tensor
     """How fast that rate changes with the phases: for the worst node, and on average."""
+    smooth_slope: Tensor
+    """The share of `slope` that is a sum over many nodes. A step need only be stable for it."""
     pace: Tensor
     """One over the shortest time in which it changes by itself."""
     slowest: Tensor
     """The time in which it changes by itself, as far as the windows must wait for that."""
     harmonic: Tensor
     """How many times faster than a sine the sharpest part varies with the phases."""
+    ramp: Tensor
+    """The largest factor on k, which `k` already includes."""
     is_sine: bool = True
     """Whether the coupling is the sine. Any other counts as one under the worst lag."""
 
@@ -62,7 +66,8 @@ class Rates:
     def of(cls, matrix: Matrix, k: Tensor, **given: Tensor) -> "Rates":
         """Give the rates of the paper's equation. Those of all other parts are 0."""
         zeros = {x.name: torch.zeros_like(k) for x in fields(cls) if x.type is Tensor}
-        return cls(matrix, **zeros | given | {"k": k, "harmonic": torch.ones_like(k)})  # type: ignore[arg-type]
+        ones = dict.fromkeys(("harmonic", "ramp"), torch.ones_like(k))
+        return cls(matrix, **zeros | given | ones | {"k": k})  # type: ignore[arg-type]
 
     def starting_at(self, speeds: Tensor, centre: Tensor, omega: Tensor) -> "Rates":
         """Allow for nodes that begin at these speeds, and not at `centre` + `omega`."""

@@ -5,16 +5,17 @@ Phases are in a frame that turns at the central frequency, so a fast rotation co
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import needs_gradient
+from torchkura.base.arguments import needs_gradient, plain
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import stand_in
 from torchkura.linalg.matrix import Matrix
@@ -62,6 +63,17 @@ class Stage(NamedTuple):
     """Its place among the stages of the `Times` that the system was last given."""
     received: tuple[Tensor, Tensor] | None = None
     """The sines and cosines that reach the nodes from the past; None if nothing is delayed."""
+    states: Mapping[str, Tensor] = MappingProxyType({})
+    """Those of the parts that evolve beside the phases, by their names."""
+    ramp: Tensor | None = None
+    """The factor on k, if there is one. `Part.prepare` fills in this field and those below."""
+    weight: Tensor | None = None
+    differences: Tensor | None = None
+    """With plasticity: the factor on each entry of A, and its θ_m − θ_n. Both are `(E, C)`."""
+
+    def ramped(self, k: Tensor) -> Tensor:
+        """Give a coupling as it is at this stage."""
+        return k if self.ramp is None else k * self.ramp
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +93,9 @@ class Part:
     """The name of its own state, if it has one, as a field of `Simulation`."""
 
     adds_rate: ClassVar[bool] = False
+    evolves: ClassVar[bool] = False
+    """Whether its state has a `state_rate`, and goes through the scheme's stages."""
     is_random: ClassVar[bool] = False
-    is_tabulated: ClassVar[bool] = False
-    """Whether `at` gives it a row like the phases for each stage."""
     needs_equal_steps: ClassVar[bool] = False
     """Whether all the steps of a window must have one size."""
     needs_one_step: ClassVar[bool] = False
@@ -115,6 +127,16 @@ class Part:
         return False
 
     @property
+    def is_tabulated(self) -> bool:
+        """Whether `at` gives it a row like the phases for each stage."""
+        return False
+
+    @property
+    def needs_clock(self) -> bool:
+        """Whether an adaptive solver must call `at` for every evaluation, under autograd."""
+        return bool(self.functions)
+
+    @property
     def may_pulse(self) -> bool:
         """Whether it is a function of time that might do anything between two looks."""
         return False
@@ -136,7 +158,7 @@ class Part:
         """Give the part on some of the edges, whose values a function picks out."""
         return self
 
-    def spread(self, system: "System") -> Self:
+    def spread(self, system: "System") -> "Part":
         """Lay it out over the runs of a system, whose own parts are not spread yet."""
         return self
 
@@ -144,20 +166,22 @@ class Part:
         """Get ready for the stages of some steps."""
         return self
 
+    def prepare(self, system: "System", theta: Tensor, stage: Stage) -> Stage:
+        """Add to a stage what the other parts need from this one."""
+        return stage
+
     def add_rate(self, system: "System", theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         """Give `rate` plus its own share of dθ/dt, in plain torch."""
         return rate
 
+    def state_rate(self, system: "System", theta: Tensor, stage: Stage) -> Tensor:
+        """Give the rate of change of its own state, if that `evolves`."""
+        raise NotImplementedError
+
     def derivative(self, system: "System", theta: Tensor, stage: Stage, vectors: Tensor) -> Tensor:
-        """Give the change of that share along each of `(V, B, N, C)`, by central differences."""
-        length, zero = torch.finfo(theta.dtype).eps ** (1 / 3), torch.zeros_like(theta)
-        changes = []
-        for vector in vectors:
-            scale = length / vector.abs().amax(1, keepdim=True).clamp(min=1e-30)
-            ahead = self.add_rate(system, theta + scale * vector, stage, zero)
-            behind = self.add_rate(system, theta - scale * vector, stage, zero)
-            changes.append((ahead - behind) / (2 * scale))
-        return torch.stack(changes)
+        """Give the change of its share of dθ/dt along each of `(V, B, N, C)`."""
+        zero = torch.zeros_like(theta)
+        return central_differences(lambda x: self.add_rate(system, x, stage, zero), theta, vectors)
 
     def check_outcome(self, theta: Tensor) -> None:
         """Raise or warn after some steps. Looking at every stage would stall a GPU."""
@@ -166,8 +190,16 @@ class Part:
         """Give a quick bound on how fast its rate changes with the phases."""
         return 0.0
 
+    def gain(self, system: "System") -> float:
+        """Give a quick bound, of at least 1, on any factor that it puts on the other parts."""
+        return 1.0
+
     def push(self, system: "System") -> float:
         """Give a quick bound on its rate, as far as `stiffness` is none."""
+        return 0.0
+
+    def pace(self, system: "System") -> float:
+        """Give a quick bound on how fast it changes by itself, as far as that is known."""
         return 0.0
 
     def adjust(self, rates: Rates, system: "System", probe: bool) -> Rates:
@@ -205,6 +237,10 @@ class Part:
         """Give the final state of some runs of `system` as the caller gets it, `(..., B, N, C)`."""
         return state
 
+    def tangent_scale(self, system: "System") -> Tensor:
+        """Give what turns a change of that state into an angle; 0 where it has no freedom."""
+        raise NotImplementedError
+
     def resumed(self, result: Tensor) -> Self:
         """Give the part that starts from such a result, in the caller's shape."""
         return self
@@ -233,7 +269,7 @@ class System:
     centre: Tensor
     """The rate at which the frame turns, in float64."""
     parts: dict[str, Part]
-    """Those that are present, by their keywords. The coupling comes first."""
+    """Those that are present, by their keywords, in the order of `parts.KINDS`."""
     names: tuple[str, ...]
     """The names of those that go beyond the paper's equation."""
     start: Tensor | float = 0.0
@@ -248,20 +284,45 @@ class System:
     """How much faster each node really turns than at that."""
     step: Tensor | None = None
     """The size of all a run's steps, in float64, if a part needs one."""
+    unfolded: tuple[Network, Tensor] | None = None
+    """The caller's network and k `(B, N, C)`, where each graph's k has gone into the weights."""
     cache: dict[Any, Any] = field(default_factory=dict)
     """Whatever follows from the values alone. Nothing in it carries a gradient."""
 
-    def rate(self, theta: Tensor, stage: Stage) -> Tensor:
-        """Give dθ/dt. With inertia, this is the force F in inertia·θ'' + θ' = F."""
-        rate = self.omega
+    def rates(self, theta: Tensor, stage: Stage) -> list[Tensor]:
+        """Give dθ/dt, and then the rate of each of the stage's states.
+
+        With inertia, the first is the force F in inertia·θ'' + θ' = F.
+        """
+        stage, rate = self._prepared(theta, stage), self.omega
         for part in self._adding:
             rate = part.add_rate(self, theta, stage, rate)
-        return rate
+        return [rate, *(self.stateful[x].state_rate(self, theta, stage) for x in stage.states)]
 
-    def derivative(self, theta: Tensor, stage: Stage, vectors: Tensor) -> Tensor:
-        """Give the change of that rate along each of `(V, B, N, C)`."""
-        changes = (part.derivative(self, theta, stage, vectors) for part in self._adding)
-        return sum(changes, torch.zeros_like(vectors))
+    def rate(self, theta: Tensor, stage: Stage) -> Tensor:
+        """Give dθ/dt alone."""
+        return self.rates(theta, stage)[0]
+
+    def derivatives(self, theta: Tensor, stage: Stage, vectors: list[Tensor]) -> list[Tensor]:
+        """Give the changes of the `rates`, for V changes of the phases and of those states."""
+        if not stage.states:
+            stage = self._prepared(theta, stage)
+            changes = (part.derivative(self, theta, stage, vectors[0]) for part in self._adding)
+            return [sum(changes, torch.zeros_like(vectors[0]))]
+        sizes, unturned = [x.shape[-2] for x in vectors], replace(self, omega=0 * self.omega)
+
+        def joint_rate(joint: Tensor) -> Tensor:
+            phases, *states = joint.split(sizes, -2)
+            moved = stage._replace(states=dict(zip(stage.states, states, strict=True)))
+            return torch.cat(unturned.rates(phases, moved), -2)
+
+        joint = torch.cat([theta, *stage.states.values()], -2)
+        return [*central_differences(joint_rate, joint, torch.cat(vectors, -2)).split(sizes, -2)]
+
+    def _prepared(self, theta: Tensor, stage: Stage) -> Stage:
+        for part in self.parts.values():
+            stage = part.prepare(self, theta, stage)
+        return stage
 
     @cached_property
     def _adding(self) -> list[Part]:
@@ -281,6 +342,10 @@ class System:
         part = self.parts.get(kind.keyword)
         return part if isinstance(part, kind) else None
 
+    def find_all(self, kind: type[Kind]) -> list[Kind]:
+        """Give the parts of a kind of which there may be several."""
+        return [part for part in self.parts.values() if isinstance(part, kind)]
+
     def has(self, quality: str) -> bool:
         """Tell whether any part has one of the qualities that `Part` lists."""
         return any(getattr(part, quality) for part in self.parts.values())
@@ -293,7 +358,18 @@ class System:
     @property
     def intervals(self) -> int:
         """The number of equal intervals of the time span, between which some part jumps."""
-        return max(part.intervals for part in self.parts.values())
+        counts = [part.intervals for part in self.parts.values() if part.intervals]
+        return math.lcm(*counts) if counts else 0
+
+    @property
+    def given_net(self) -> Network:
+        """The network as a term is to see it."""
+        return self.net if self.unfolded is None else self.unfolded[0]
+
+    @property
+    def given_k(self) -> Tensor:
+        """k as a term is to see it."""
+        return self.k if self.unfolded is None else self.unfolded[1]
 
     @property
     def rotation(self) -> Tensor:
@@ -373,6 +449,15 @@ class System:
         return replace(self, parts=parts, **{x: unwrapped(getattr(self, x)) for x in names})
 
 
+def central_differences(function: Callable[[Tensor], Tensor], x: Tensor, vectors: Tensor) -> Tensor:
+    """Give the change of a function of `(B, N, C)` along each of `(V, B, N, C)`."""
+    length, changes = torch.finfo(x.dtype).eps ** (1 / 3), []
+    for vector in vectors:
+        scale = length / vector.abs().amax(1, keepdim=True).clamp(min=1e-30)
+        changes.append((function(x + scale * vector) - function(x - scale * vector)) / (2 * scale))
+    return torch.stack(changes)
+
+
 def is_zero(given: object) -> bool:
     """Tell whether an argument is the plain number 0, which is the default of most."""
     return isinstance(given, int | float) and given == 0
@@ -381,6 +466,11 @@ def is_zero(given: object) -> bool:
 def is_present(value: Tensor) -> bool:
     """Tell whether a value is not 0, or its gradient is wanted."""
     return needs_gradient(value) or bool(stand_in(value).any())
+
+
+def largest(values: Tensor) -> float:
+    """Give the largest size of any entry."""
+    return plain(stand_in(values).abs().max())
 
 
 def whole_turns(theta: Tensor) -> Tensor:

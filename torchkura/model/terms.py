@@ -18,6 +18,7 @@ from torchkura.base.arguments import plain
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.model import probing
+from torchkura.model.built_in import BuiltIn
 from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System, Times
 from torchkura.network import Network
@@ -36,10 +37,8 @@ class Terms(Part):
     keyword, adds_rate = "terms", True
 
     given: tuple[Callable[..., Tensor], ...]
-    net: Network | None = None
-    """What a term with an argument `net` is given, if not the system's own network."""
-    k: Tensor | None = None
-    """What the terms are given as k, `(B, N, C)`, if it is not the system's own."""
+    places: tuple[int, ...]
+    """Of each in the caller's list."""
     terms: tuple["_Term", ...] = ()
     size: float = 0.0
     """A rough bound on their values and slopes."""
@@ -50,8 +49,8 @@ class Terms(Part):
 
     @classmethod
     def of(cls, net: Network | None, terms: Any = (), **_: Any) -> "Terms | None":
-        functions = as_functions(terms)
-        return cls(functions) if functions else None
+        own = {i: x for i, x in enumerate(as_functions(terms)) if not isinstance(x, BuiltIn)}
+        return cls(tuple(own.values()), tuple(own)) if own else None
 
     @property
     def name(self) -> str:
@@ -76,8 +75,10 @@ class Terms(Part):
     @torch.no_grad()
     def spread(self, system: System) -> Self:
         """Check each term, and find roughly how large and how steep it is."""
-        net, axes = system.net if self.net is None else self.net, _Axes.of(system, self.k)
-        terms = tuple(_Term.of(f"terms[{i}]", f, net) for i, f in enumerate(self.given))
+        net, axes = system.given_net, _Axes.of(system)
+        terms = tuple(
+            _Term.of(f"terms[{i}]", f, net) for i, f in zip(self.places, self.given, strict=True)
+        )
         phases, size = probing.random_phases(system.omega), 0.0
         for term in terms:
             size += term.checked(float(system.start), phases, axes)
@@ -86,7 +87,7 @@ class Terms(Part):
         return replace(self, terms=terms, size=size)
 
     def at(self, system: System, times: Times) -> Self:
-        axes, dtype = _Axes.of(system, self.k), system.omega.dtype
+        axes, dtype = _Axes.of(system), system.omega.dtype
         elapsed = times.of_stages(0.0, dtype, inside=False)
         angles = system.centre * (elapsed if elapsed.ndim > 1 else elapsed[:, None, None, None])
         now = times.of_stages(system.start, dtype).to(dtype)
@@ -102,8 +103,11 @@ class Terms(Part):
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         axes, now = self.axes_seen, self.times[stage.number]
         seen = axes.to_caller(theta + self.angles[stage.number])
+        k = axes.k
+        if stage.ramp is not None:
+            k = k * axes.to_caller(stage.ramp.expand_as(system.k))
         for term in self.terms:
-            rate = rate + axes.from_caller(term(now, seen, axes.k))
+            rate = rate + axes.from_caller(term(now, seen, k))
         return rate
 
     def check_outcome(self, theta: Tensor) -> None:
@@ -114,21 +118,27 @@ class Terms(Part):
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         if not probe:
-            return replace(rates, push=rates.push + self.size, slope=rates.slope + self.size)
+            size = self.size * rates.ramp.clamp(min=1)
+            return replace(rates, push=rates.push + size, slope=rates.slope + size)
         peak = torch.zeros_like(rates.k)
         if self.may_pulse or self._sees_the_frame_turn(system):
-            rates, peak = probing.with_time_scales(rates, self, system)
+            read = partial(self._at_one_time, probing.random_phases(system.omega))
+            rates, size, peak = probing.with_time_scales(rates, "terms", system, read)
+            rates = replace(rates, push=rates.push + size)
         if self.may_pulse:  # a term may be switched on only then
-            axes, phases = _Axes.of(system, self.k), probing.random_phases(system.omega)
+            axes, phases = _Axes.of(system), probing.random_phases(system.omega)
             for term in self.terms:
                 term.checked(plain((system.start + peak).flatten()[0]), phases, axes)
         return probing.with_slopes(rates, self, system, peak)
 
+    def _at_one_time(self, theta: Tensor, system: System, elapsed: Tensor) -> Tensor:
+        ready = self.at(system, Times.instants(elapsed[None]))
+        return ready.add_rate(system, theta, Stage(), torch.zeros_like(theta))
+
     def _sees_the_frame_turn(self, system: System) -> bool:
         """Tell whether the terms change when all the phases turn together."""
-        ready = self.at(system, Times.instants(torch.zeros_like(system.k)[None]))
-        theta, zero = probing.random_phases(system.omega), torch.zeros_like(system.omega)
-        before, after = (ready.add_rate(system, theta + x, Stage(), zero) for x in (0, 1))
+        theta, start = probing.random_phases(system.omega), torch.zeros_like(system.k)
+        before, after = (self._at_one_time(theta + x, system, start) for x in (0, 1))
         return bool((after - before).abs().max() > 1e-4 * before.abs().max())
 
 
@@ -250,9 +260,12 @@ class _Axes:
     k: Tensor = field(default_factory=Tensor)
 
     @classmethod
-    def of(cls, system: System, k: Tensor | None) -> "_Axes":
+    def of(cls, system: System) -> "_Axes":
         batch: Batch = system.batch
-        axes, k = cls(batch.shape, batch.blocks), batch.k if k is None else k
+        axes, k = (
+            cls(batch.shape, batch.blocks),
+            batch.k if system.unfolded is None else system.given_k,
+        )
         if system.columns is not None:
             couplings, which = (system.columns % batch.couplings).unique(return_inverse=True)
             k = k.unflatten(-1, (-1, batch.couplings))[..., couplings].flatten(-2)

@@ -18,8 +18,8 @@ from torchkura.dynamics.schemes import SCHEMES
 from torchkura.dynamics.schemes.runge_kutta import RungeKutta
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.schedule import TIMES_ROUNDING
-from torchkura.model.drive import values_at
 from torchkura.model.system import Times
+from torchkura.model.time_series import values_at
 from torchkura.nn import solve
 
 _STAGE_TIMES = {
@@ -57,7 +57,7 @@ def phases_of(
         steps = _listed_steps([float(time) for time in t], dt)
         begins, sizes = (torch.tensor(x, dtype=torch.float64, device=like.device) for x in steps)
         at = Times(begins, sizes, _STAGE_TIMES[_named(method)]).of_stages(0.0, like.dtype)
-        given["drive_by_stage"] = values_at(given.pop("drive"), at, like)
+        given["drive_by_stage"] = values_at("drive", given.pop("drive"), at, like)
     inputs, names = list(given.values()), " ".join(list(given))
     return _steps(inputs, names, edges, times, _as_seed(seed), dt, _named(method))
 

@@ -9,9 +9,10 @@ from torchkura.base.seeds import Seed
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.dynamics.order_parameter import as_labels
 from torchkura.model.coupling import CouplingFunction
-from torchkura.model.drive import Input
 from torchkura.model.past import GivenPast
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
 from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import OUTPUTS, Graphs, order_parameters
 from torchkura.nn.samples import common_shape
@@ -40,6 +41,8 @@ def kuramoto(
     velocity0: Array = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     method: str | None = None,
     adjoint: bool = False,
     seed: Seed = None,
@@ -89,6 +92,8 @@ def kuramoto(
         velocity0=velocity0,
         terms=terms,
         coupling=coupling,
+        ramp=ramp,
+        plasticity=plasticity,
     )
     _warn_of_loops(inputs)
     graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)

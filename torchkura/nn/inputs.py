@@ -13,13 +13,10 @@ from torchkura.base.seeds import Seed
 from torchkura.base.transforms import break_graph, transforming, uncompiled
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.schedule import as_times
-from torchkura.model.drive import (
-    as_samples,
-    first_value,
-    for_each_node,
-    warn_if_first_axis_is_ambiguous,
-)
+from torchkura.model.drive import as_samples, warn_if_first_axis_is_ambiguous
+from torchkura.model.ramp import as_factors
 from torchkura.model.system import is_zero
+from torchkura.model.time_series import axes_of, for_each_node
 from torchkura.nn import compiled
 from torchkura.nn.samples import common_shape, flat, sample_axes
 from torchkura.nn.solve import phases_of
@@ -65,7 +62,7 @@ class Inputs:
             elif name == "past":
                 is_default = isinstance(x, str) and x == "free"
             else:
-                is_default = x is None or (name != "k" and is_zero(x))
+                is_default = x is None or (name not in ("k", "ramp") and is_zero(x))
                 is_default = is_default or (name == "terms" and isinstance(x, tuple) and not x)
             if not is_default:
                 is_numbers = name in _NUMBERS or name == "velocity0"
@@ -83,7 +80,9 @@ class Inputs:
         per_node = {name: given[name] for name in _FOR_EACH_NODE if name in given}
         per_node = {name: x for name, x in per_node.items() if x.ndim or name == "omega"}
         if "drive" in given:
-            per_node["drive"] = first_value(given["drive"], self.t[0], given["omega"].new_empty(n))
+            drive = given["drive"]
+            drive = drive if callable(drive) else as_samples(drive, self.edges.device)
+            per_node["drive"] = axes_of("drive", drive, self.t[0], given["omega"].new_empty(n))
         axes = {name: sample_axes(name, x, n, f"N = {n} nodes") for name, x in per_node.items()}
         axes["weight"] = sample_axes("weight", given["weight"], edges, f"E = {edges} edges")
         return axes
@@ -102,7 +101,7 @@ class Inputs:
                 phases = compiled.phases_of(self.edges, given, self.t, method, dt, seed)
                 return phases.reshape(len(phases), *shape, -1)
             break_graph(
-                "one graph needs fixed steps, and no terms or coupling of your own: pass dt"
+                "one graph needs fixed steps, and no functions or modules in the model: pass dt"
             )
         return _outside_the_graph(self.edges, given, self.t, (method, dt, adjoint), seed, shape)
 
@@ -148,7 +147,8 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
     own, n = dict(given), given["theta0"].shape[-1]
 
     def rows(name: str, values: Tensor) -> Tensor:
-        values = for_each_node(values, n) if name == "drive" else values
+        values = for_each_node(name, values, n) if name == "drive" else values
+        values = values[:, None] if values.ndim == 1 and name == "ramp" else values
         if (axes := tuple(values.shape[1:-1])) == ():
             return values[:, None]
         if common_shape({"the samples": shape, name: axes}) != shape:
@@ -166,10 +166,12 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
         elif name in ("weight", "unscaled_weight"):
             is_shared = all(size == 1 for size in x.shape[:-1])
             own[name] = x.reshape(1, edges) if is_shared else flat(x, shape)
-        elif name in ("drive", "past") and callable(x):
+        elif name in ("drive", "past", "ramp") and callable(x):
             own[name] = function_for(name, x)
         elif name == "drive":
             own[name] = rows(name, as_samples(x, given["theta0"].device))
+        elif name == "ramp":
+            own[name] = rows(name, as_factors(x).to(given["theta0"].device))
         elif name == "past" and not isinstance(x, str):
             samples = as_real(name, x, given["theta0"].device)
             own[name] = rows(name, samples) if samples.ndim > 1 else samples

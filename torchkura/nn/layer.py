@@ -9,12 +9,14 @@ from torchkura.base.arguments import Array, as_choice, as_float, as_real
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
 from torchkura.labels import Labels, in_node_order
+from torchkura.model.built_in import BuiltIn
 from torchkura.model.coupling import CouplingFunction
-from torchkura.model.drive import Input
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.system import is_zero
 from torchkura.model.terms import GivenTerms, as_functions
+from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, labels_of, matrix_of, wrap
 from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import OUTPUTS, order_parameters
@@ -29,6 +31,7 @@ _PER_CALL = {
         name: f"pass a Parameter, or call nn.kuramoto(..., {name}=...)"
         for name in ("noise", "lag", "delay", "inertia")
     },
+    "ramp": "pass it with each call, as layer(theta0, ramp=...)",
     "duration": "scale the values for each call instead, as layer(theta0, omega=..., k=...)",
 }
 
@@ -41,7 +44,7 @@ class Kuramoto(torch.nn.Module):
     `symmetric_positive`, each undirected edge has one parameter: the logarithm of its weight.
     The other keywords are those of `trajectory`. A `Parameter` that is passed for ω, k, `noise`,
     `lag`, `delay` or `inertia` stays that parameter, and any other tensor is copied. Modules among
-    `terms`, or as the `coupling`, become part of the layer.
+    `terms`, or as the `coupling` or the `plasticity`, become part of the layer.
 
     >>> import torchkura as tk
     >>> layer = Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.5, learn_weights=True)
@@ -76,6 +79,8 @@ class Kuramoto(torch.nn.Module):
         inertia: Array = 0.0,
         terms: GivenTerms = (),
         coupling: CouplingFunction = torch.sin,
+        ramp: Input = None,
+        plasticity: Plasticity | None = None,
         method: str | None = None,
         dt: float | None = None,
         adjoint: bool = False,
@@ -124,18 +129,27 @@ class Kuramoto(torch.nn.Module):
         # A layer without delays or inertia has no such entries in its state dict.
         if not is_zero(inertia):
             hold("inertia", inertia, isinstance(inertia, torch.nn.Parameter), (), (net.n_nodes,))
-        parts = Parts.of(net, {"lag": lag, "delay": delay, "coupling": coupling})
+        parts = Parts.of(net, {"lag": lag, "delay": delay, "coupling": coupling, "ramp": ramp})
         for name in ["lag"] if is_zero(delay) else ["lag", "delay"]:
             is_parameter = isinstance(given[name], torch.nn.Parameter)
             hold(name, given[name] if is_parameter else parts[name], is_parameter, (), weight.shape)
         if coupling is not torch.sin:
             self.coupling = coupling
+        if plasticity is not None:
+            self.plasticity = plasticity
+        if callable(ramp):
+            self.ramp: Any = ramp
+        elif ramp is not None:
+            _warn_if_cut_off("ramp", ramp, is_held=True)
+            hold("ramp", ramp, isinstance(ramp, torch.nn.Parameter))
         self._functions = as_functions(terms)
         modules = {
             str(i): x for i, x in enumerate(self._functions) if isinstance(x, torch.nn.Module)
         }
         if modules:
             self.terms = torch.nn.ModuleDict(modules)
+        for module in (coupling, plasticity, *self._functions):
+            _warn_if_stale(module)
         edge_index = net.adjacency.indices().flip(0)
         self.register_buffer("edge_index", edge_index)
         if symmetric_positive:
@@ -160,6 +174,7 @@ class Kuramoto(torch.nn.Module):
         k: Array = None,
         weight: Array = None,
         drive: Input = None,
+        ramp: Input = None,
         past: GivenPast = "free",
         velocity0: Array = None,
         seed: Seed = None,
@@ -168,7 +183,7 @@ class Kuramoto(torch.nn.Module):
 
         `omega`, `k` and `weight` replace the layer's own for this call. Each is shared, or has the
         leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`.
-        `drive`, `past` and `velocity0` are as in `trajectory`, and may have those axes too.
+        `drive`, `ramp`, `past` and `velocity0` are as in `trajectory`, and may have those axes too.
         """
         edges, device = self.edge_index, self.edge_index.device
         theta0 = as_real("theta0", self._by_label("theta0", theta0), device, finite=False)
@@ -194,6 +209,8 @@ class Kuramoto(torch.nn.Module):
             velocity0=self._by_label("velocity0", velocity0),
             terms=self._terms(),
             coupling=getattr(self, "coupling", torch.sin),
+            ramp=getattr(self, "ramp", None) if ramp is None else ramp,
+            plasticity=getattr(self, "plasticity", None),
             **{"edge_lag" if self.lag.ndim else "lag": self.lag},
         )
         result = inputs.solve(self.method, self.dt, self.adjoint, seed)
@@ -233,5 +250,16 @@ def _warn_if_cut_off(name: str, value: Array, is_held: bool) -> None:
         warn(
             f"{name} requires a gradient, but the layer keeps only a copy of its values, so "
             f"nothing that it came from will learn; {_PER_CALL[name]}, or detach it",
+            UserWarning,
+        )
+
+
+def _warn_if_stale(module: object) -> None:
+    values = module.values if isinstance(module, BuiltIn) else {}
+    for name in (name for name, x in values.items() if isinstance(x, Tensor) and not x.is_leaf):
+        warn(
+            f"the {name} of {type(module).__name__} was computed from other tensors, and will not "
+            "follow them as they learn; pass a Parameter, or build it anew for each call of "
+            "nn.kuramoto",
             UserWarning,
         )

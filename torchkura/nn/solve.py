@@ -19,8 +19,9 @@ from torchkura.linalg.statistics import median
 from torchkura.model.drive import Drive
 from torchkura.model.lag import Lag
 from torchkura.model.parts import Parts
+from torchkura.model.plasticity import PlasticEdges, Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.terms import Terms
+from torchkura.model.system import Part
 from torchkura.network import Network, wrap
 from torchkura.nn.wiring import Wiring, matrix_for
 
@@ -46,30 +47,49 @@ def phases_of(
     for name, keyword in (("edge_lag", "lag"), ("delay", "delay")):
         if name in given:
             arguments[keyword] = _for_each_entry(keyword, given[name], edges, net)
-    parts = Parts.of(net, arguments)
+    parts = Parts.of(net, arguments | {"plasticity": None})
+    if "plasticity" in given:
+        parts = parts.with_parts(plasticity=_plastic_edges(given["plasticity"], edges, net))
     problem = Problem.of(net, omega, given["k"], parts, theta0, float(times[0]))
 
-    batch, own = problem.batch, dict(problem.parts.given)
+    batch, parts = problem.batch, problem.parts
+    if batch.realizations * batch.couplings != len(theta0):
+        raise ValueError(
+            f"a term or the ramp has values for {batch.realizations * batch.couplings} samples, "
+            f"and theta0 has {len(theta0)}; give theta0 that axis too"
+        )
     batch.shape = (len(theta0),) if shape is None else shape
     if "lag" in given:
         require_finite("lag", given["lag"])
-        own = {
-            "coupling": own.pop("coupling"),
-            "lag": Lag(batch.spread(given["lag"].double())),
-        } | own
+        parts = parts.with_parts(lag=Lag(batch.spread(given["lag"].double())))
     if "drive_by_stage" in given:
-        own["drive"] = Drive(given["drive_by_stage"], is_by_stage=True)
-    if "node_k" in given and isinstance(terms := own.get("terms"), Terms):
+        parts = parts.with_parts(drive=Drive(given["drive_by_stage"], is_by_stage=True))
+    problem = replace(problem, parts=parts)
+    if "node_k" in given:
         unscaled = _network(edges, given["unscaled_weight"], net.n_nodes)
-        own["terms"] = replace(terms, net=unscaled, k=batch.spread(given["node_k"]))
-    problem = replace(problem, parts=replace(problem.parts, given=own))
+        problem = replace(problem, unfolded=(unscaled, batch.spread(given["node_k"])))
     # Any frame will do, and this one is found quickly. Only delays' steps depend on the frame.
     centre = None if "delay" in given else median(omega.detach()).double()[:, None]
-    return batch.per_node(integrate(problem, times, request, seed, centre))
+    return batch.per_node(integrate(problem, times, request, seed, centre).phases)
 
 
 def _network(edges: Tensor, weight: Tensor, n: int) -> Network:
     return wrap(matrix_for(edges, weight, n), batched=len(weight) > 1)
+
+
+def _plastic_edges(rule: Plasticity, edges: Tensor, net: Network) -> Part:
+    """Read a start for each edge in the order of the caller's edges."""
+    if not isinstance(rule, Plasticity) or getattr(rule.start, "ndim", None) == 0:
+        part = PlasticEdges.of(net, rule)
+        assert part is not None
+        return part
+    if not isinstance(rule.start, Tensor) or rule.start.shape != edges.shape[1:]:
+        raise ValueError(
+            f"in a layer, the plasticity's start must be one number, or one for each of the "
+            f"E = {edges.shape[1]} edges in the order of edge_index"
+        )
+    start = _for_each_entry("start", rule.start.to(edges.device), edges, net)
+    return Plasticity(rule.rate, rule.shift, start).part(net)
 
 
 def _for_each_entry(name: str, values: Tensor, edges: Tensor, net: Network) -> Tensor:

@@ -13,6 +13,13 @@ if TYPE_CHECKING:
 
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
 _TERMS = {"noise": "node", "lag": "edge", "delay": "edge", "inertia": "node"}
+_OTHER_PARTS = {
+    "coupling": "not the plain sine",
+    "ramp": "with a ramp",
+    "drive": "with a drive",
+    "terms": "with added terms",
+    "plasticity": "with plastic edges",
+}
 _WIDE_RANGE = 8  # the ratio of couplings from which their axis is logarithmic
 _MANY_DECADES = 1000  # and from which only powers of ten are labelled
 
@@ -69,4 +76,4 @@ def conditions(settings: Mapping[str, Any]) -> list[str]:
             found.append(f"{name} by {holder}")
         elif value:
             found.append(f"{name} {value:g}")
-    return found
+    return found + [label for name, label in _OTHER_PARTS.items() if name in settings]

@@ -1,5 +1,6 @@
 """r² along a sweep: the simulation beside the theories."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,10 @@ def sweep_figure(
     if "r_prt" in columns:
         _draw_phase_resolved(main, x, columns["r_prt"] ** 2, columns["prt_converged"])
     _draw_simulation(main, x, columns, settings["continuation"])
+    harmonics = [name for name in columns if name.startswith("r_harmonic_")]
+    for name, style in zip(harmonics, itertools.cycle(_THEORIES.values())):
+        label = f"harmonic {name.removeprefix('r_harmonic_')}"
+        _draw_band(main, x, columns[name] ** 2, label=label, marker=".", **style)
     main.set_ylabel("$r^2$")
     for panel, name in zip(others, extras, strict=True):
         _draw_band(panel, x, columns[name], _RANGES[name], color="black")

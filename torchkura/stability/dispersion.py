@@ -7,15 +7,20 @@ from torch import Tensor
 
 from torchkura.assumptions import is_regular, warn_if_lagged_and_directed, warn_if_signed
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
-from torchkura.base.errors import warn
+from torchkura.base.errors import collecting, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.implicit import first_order
-from torchkura.network import Network, batch_of
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.parts import Parts
+from torchkura.network import Network, as_network, batch_of
 from torchkura.spectral import checked_leading
+from torchkura.stability.harmonics import as_series, harmonics_of, say_which_is_first
 from torchkura.stability.response import Response
+from torchkura.stability.threshold import threshold
 
 _PATH_STEPS, _NEWTON_STEPS = 12, 60
+_NO_ROOT = "the dispersion relation has no root"
 
 
 @solver
@@ -27,6 +32,8 @@ def dispersion(
     noise: Scalar = 0.0,
     lag: Scalar = 0.0,
     inertia: Scalar = 0.0,
+    coupling: CouplingFunction = torch.sin,
+    harmonic: int | None = None,
 ) -> Tensor:
     """Give the root s of 1 = (kλ/2)·e^(−i·lag)·⟨1/(s + noise − iω)⟩, `(R, K)`.
 
@@ -35,20 +42,72 @@ def dispersion(
     NaN, with a warning. With `inertia` m and no noise, the average is of 1/(x·(1 + m·x)) for
     x = s − iω.
 
+    With `Harmonics` as the `coupling`, each harmonic has its own root. This gives the one with the
+    largest real part, with a warning that names its harmonic if it grows and is not the first.
+    `harmonic=p` gives the root of that one.
+
     >>> import torchkura as tk
     >>> dispersion(tk.generators.complete(5), tk.Lorentzian(), [0.25, 1.0])
     tensor([-0.5000,  1.0000], dtype=torch.float64)
     """
-    batch, device = batch_of(net, k), net.device
     noise, lag = as_scalar("noise", noise, sign="non-negative"), as_scalar("lag", lag)
-    inertia = as_scalar("inertia", inertia, sign="non-negative")
-    warn_if_signed(net)
-    warn_if_lagged_and_directed(net, plain(lag) or plain(inertia))
+    given = {
+        "noise": noise,
+        "lag": lag,
+        "inertia": as_scalar("inertia", inertia, sign="non-negative"),
+    }
+    if (series := as_series(coupling, harmonic)) is not None:
+        values = {name: double(x, as_network(net).device) for name, x in given.items()}
+        return _of_harmonics(net, g, k, Parts.of(net, values | {"coupling": series}), harmonic)
     if math.cos(plain(lag)) < 0:
         warn(
             "s is the root of the leading eigenvalue's mode, but with a lag beyond π/2 others grow "
             "first; critical_coupling covers them all"
         )
+    return _of_the_sine(net, g, k, **given)
+
+
+def _of_harmonics(
+    net: Network, g: FrequencyDistribution, k: Array, parts: Parts, wanted: int | None
+) -> Tensor:
+    """Give the fastest of the harmonics' roots."""
+    batch, harmonics = batch_of(net, k), harmonics_of(net, parts, wanted)
+    constant = getattr(parts.given["coupling"], "constant", 0.0)
+    k, roots = batch.given_k.double(), []
+    with collecting() as warned:
+        for order, size, own in harmonics:
+            root = _of_the_sine(net, g, k * size, own["noise"], own["lag"], own["inertia"])
+            if plain(constant):  # which only turns the pattern
+                root = root + 1j * constant * batch.per_run(batch.k * checked_leading(net).value)
+            roots.append(order * root)
+    for order, _, own in harmonics:
+        if math.cos(plain(own["lag"])) < 0:
+            with collecting():
+                k_c = threshold(net, g, parts, order)[0]
+            if bool((k.max() > k_c).any()):
+                warn(
+                    f"harmonic {order} repels, and makes a mode other than that of λ grow at some "
+                    "of these couplings; s is not that mode's root"
+                )
+
+    stacked = torch.stack(roots)
+    rate, first = stacked.real.nan_to_num(-math.inf).max(0)
+    s = stacked.gather(0, first[None])[0]
+    s = s.where((rate > 0) | ~stacked.isnan().any(0), math.nan)  # a missing root may be the slowest
+    for note in dict.fromkeys(warned):
+        if not note.startswith(_NO_ROOT) or bool(s.isnan().any()):
+            warn(note)
+    if wanted is None:
+        say_which_is_first((harmonics[i].order for i in first[rate > 0].tolist()), "grows fastest")
+    return s
+
+
+def _of_the_sine(
+    net: Network, g: FrequencyDistribution, k: Array, noise: Scalar, lag: Scalar, inertia: Scalar
+) -> Tensor:
+    batch, device = batch_of(net, k), net.device
+    warn_if_signed(net)
+    warn_if_lagged_and_directed(net, plain(lag) or plain(inertia))
     regular = is_regular(g)
     response = Response(g, double(noise, device), double(inertia, device))
     gain = batch.k * checked_leading(net).value / 2 * torch.exp(-1j * double(lag, device))
@@ -61,7 +120,7 @@ def dispersion(
             else "it has no known continuation"
         )
         warn(
-            f"the dispersion relation has no root for {int((~found).sum())} of the couplings, "
+            f"{_NO_ROOT} for {int((~found).sum())} of the couplings, "
             f"below onset: for {g} {cause}. s is NaN at those"
         )
     if needs_gradient(gain, g.width, response.rates, response.shares):

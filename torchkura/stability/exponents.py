@@ -26,16 +26,17 @@ from torchkura.dynamics.simulate import initial_phases, run_problem
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.delay import DELAYS
-from torchkura.model.drive import Input
 from torchkura.model.inertia import inertia_of
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.parts import Parts
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.rates import Rates, fastest
 from torchkura.model.system import System, wrapped
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
-from torchkura.stability.stretching import Stretching
+from torchkura.stability.stretching import Stretching, scale_of
 
 # The step, in units of one over the fastest rate. RK4 then has every rate right to 0.1 %. At the
 # steps that suffice for r, it would let the most contracting directions pass for slow ones.
@@ -83,6 +84,8 @@ def lyapunov(
     drive: Input = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     backend: str = "auto",
     seed: seeds.Seed = None,
     progress: bool | None = None,
@@ -90,7 +93,8 @@ def lyapunov(
     """Give the `count` largest Lyapunov exponents, by tangent vectors and repeated QR.
 
     The arguments are those of `simulate`, but a `delay` is refused. There are N exponents, and one
-    more for each node with inertia. Without a `transient`, each run first settles as in `simulate`.
+    more for each node with inertia and each plastic edge.
+    Without a `transient`, each run first settles as in `simulate`.
     With noise, they tell how fast two runs part that get the same kicks.
     The motion is chaotic if the first exponent lies above 0 by several times its `error`.
 
@@ -141,11 +145,10 @@ def _checked_count(count: int, problem: Problem, system: System) -> int:
         raise ValueError(
             "lyapunov gives no gradients, and an input requires them: call it under torch.no_grad()"
         )
-    count, n, inertia = as_integer("count", count, 1), system.matrix.n, inertia_of(system)
-    heavy = 0 if inertia is None else int((inertia > 0).expand(-1, n, -1).sum(1).min())
-    if count > n + heavy:
-        raise ValueError(f"count must be at most {n + heavy}, the size of the state; got {count}")
-    size = _COPIES * (count + 1) * system.omega.numel() * system.omega.itemsize
+    count, scale = as_integer("count", count, 1), scale_of(system)
+    if count > (most := int((scale > 0).sum(1).min())):
+        raise ValueError(f"count must be at most {most}, the size of the state; got {count}")
+    size = _COPIES * (count + 1) * scale.numel() * system.omega.itemsize
     require_memory(f"{count:,} tangent vectors for each run", size, system.omega.device)
     return count
 
@@ -205,13 +208,10 @@ def _state(
     theta = batch.spread(wrapped(initial_phases(problem, seed))).to(like.dtype)
     states = {x.state: x.initial_state(system) for x in problem.parts.states.values() if x.state}
     state = State.of(system, RK4, theta, counters, states)
-    shape = (count, 1 + len(states), system.matrix.n)
-    generators = seeds.streams(seed, "tangents", batch.realizations)
-    drawn = torch.from_numpy(np.stack([rng.normal(size=shape) for rng in generators], 2))
-    rows = batch.spread_rows("tangents", drawn.to(like.device).flatten(0, 1))
-    vectors = rows.unflatten(0, shape[:2]).transpose(0, 1).clone()
-    if (inertia := inertia_of(system)) is not None:
-        vectors[1] /= inertia.where(inertia > 0, 1)
+    scale, generators = scale_of(system), seeds.streams(seed, "tangents", batch.realizations)
+    drawn = np.stack([rng.normal(size=(count, scale.shape[1])) for rng in generators], 1)
+    vectors = batch.spread_rows("tangents", torch.from_numpy(drawn).to(like.device))
+    vectors = (vectors / scale).where(scale > 0, 0)
     return state._replace(memory=state.memory | {"tangents": vectors.to(like.dtype)})
 
 

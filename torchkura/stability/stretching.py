@@ -12,7 +12,6 @@ from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.model import noise
-from torchkura.model.inertia import inertia_of
 from torchkura.model.system import System, Times
 
 # Between two QRs, the vectors' lengths should part by this many e-folds, which costs a third of
@@ -21,23 +20,27 @@ _FOLDS = {torch.float32: 4.0, torch.float64: 10.0}
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 4, 1024  # steps
 
 
+def scale_of(system: System) -> Tensor:
+    """Give what makes an angle of each entry of the state, `(B, D, C)`; 0 where it is not free."""
+    like = system.omega
+    scales = [torch.ones_like(like), *(x.tangent_scale(system) for x in system.stateful.values())]
+    return torch.cat([x.double().expand(-1, -1, like.shape[-1]) for x in scales], 1)
+
+
 class Stretching:
-    """The state's "tangents" are `(P, V, B, N, C)`: V vectors, of phases and maybe velocities."""
+    """The state's "tangents" are `(V, B, D, C)`: V vectors, of the phases and any other states."""
 
     def __init__(self, plan: Plan, system: System, state: State) -> None:
         self.plan, self.system, self.interval = plan, system, _FIRST_INTERVAL
         self.elapsed = torch.zeros_like(system.k)
-        # Velocities count times their inertia, which makes them angles, and drops those of loads.
-        self.scale = torch.ones_like(state.memory["tangents"][:, :1])
-        if (inertia := inertia_of(system)) is not None:
-            self.scale[1] = inertia
+        self.scale = scale_of(system).to(system.omega.dtype)
         self.state, _ = self._orthonormal(state)
 
     def cross(self, grid: Grid) -> Tensor:
         """Take a grid's equal steps, and give the logarithms of the stretches, `(B, V, C)`."""
         system, dtype = self.system, self.system.omega.dtype
         done, most, folds = 0, int(grid.count.max()), _FOLDS[dtype]
-        total = grid.length.repeat(1, self.state.memory["tangents"].shape[1], 1).zero_()
+        total = grid.length.repeat(1, len(self.state.memory["tangents"]), 1).zero_()
         steps = Steps.of(RK4, torch.full_like(grid.count, len(RK4.stages(0))))
         while done < most:
             count = min(self.interval, most - done)
@@ -65,8 +68,7 @@ class Stretching:
         return total
 
     def _orthonormal(self, state: State) -> tuple[State, Tensor]:
-        vectors = (state.memory["tangents"] * self.scale).permute(2, 4, 0, 3, 1)
-        q, r = torch.linalg.qr(vectors.flatten(2, 3))
-        q = q.unflatten(2, vectors.shape[2:4]).permute(2, 4, 0, 3, 1)
+        q, r = torch.linalg.qr((state.memory["tangents"] * self.scale).permute(1, 3, 2, 0))
+        q = q.permute(3, 0, 2, 1)
         memory = state.memory | {"tangents": torch.where(self.scale > 0, q / self.scale, 0)}
         return state._replace(memory=memory), r.diagonal(0, 2, 3).abs().double().log().mT

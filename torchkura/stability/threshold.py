@@ -1,6 +1,7 @@
 """The critical coupling, at which the incoherent state loses its stability."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +12,13 @@ from torchkura.assumptions import (
     warn_if_signed,
 )
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
-from torchkura.base.errors import ConvergenceError, warn
+from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
+from torchkura.model.coupling import CouplingFunction
 from torchkura.model.delay import DELAYS
+from torchkura.model.harmonics import HARMONICS
 from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.noise import NOISE
@@ -23,9 +26,10 @@ from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
 from torchkura.stability.delayed_modes import Modes
+from torchkura.stability.harmonics import as_series, harmonics_of, say_which_is_first
 from torchkura.stability.response import Response
 
-COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA)
+COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA, HARMONICS)
 """The parts of the model that the threshold allows for."""
 
 _SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
@@ -46,6 +50,8 @@ def critical_coupling(
     lag: Array = 0.0,
     delay: Array = 0.0,
     inertia: Scalar = 0.0,
+    coupling: CouplingFunction = torch.sin,
+    harmonic: int | None = None,
 ) -> Tensor:
     """Give k_c = k0/λ, `()` or `(R,)`.
 
@@ -55,18 +61,48 @@ def critical_coupling(
     network has no onset: its k_c is infinite, with a warning. There is also a warning if the phases
     of the first mode cancel in r, as they do for a lag beyond π/2.
 
+    With `Harmonics` as the `coupling`, each harmonic p has its own threshold, which is k0/(λ·a_p)
+    for a_p·sin pφ without noise. This gives the least, with a warning that names its harmonic
+    unless that is the first. `harmonic=p` gives the threshold of that one.
+
     >>> import torchkura as tk
     >>> round(float(critical_coupling(tk.generators.complete(5), tk.Lorentzian(), noise=1)), 9)
     1.0
     """
     noise = as_scalar("noise", noise, sign="non-negative")
     inertia, device = as_scalar("inertia", inertia, sign="non-negative"), as_network(net).device
-    given = {"noise": double(noise, device), "inertia": double(inertia, device)}
-    return threshold(net, as_distribution(g), Parts.of(net, given | {"lag": lag, "delay": delay}))
+    given: dict[str, Any] = {"noise": double(noise, device), "inertia": double(inertia, device)}
+    given |= {"lag": lag, "delay": delay, "coupling": as_series(coupling, harmonic) or torch.sin}
+    return threshold(net, as_distribution(g), Parts.of(net, given), harmonic)[0]
 
 
-def threshold(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor:
-    """Do what `critical_coupling` does, for parts that are already checked."""
+def threshold(
+    net: Network, g: FrequencyDistribution, parts: Parts, wanted: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Give k_c, and the harmonic that sets in there, for parts that are already checked."""
+    if HARMONICS not in parts.names:
+        k_c = _of_the_sine(net, g, parts)
+        return k_c, torch.ones_like(k_c, dtype=torch.long)
+    harmonics, thresholds, notes = harmonics_of(net, parts, wanted), [], []
+    for harmonic in harmonics:
+        with collecting():  # the caller has been warned of any self-loops already
+            own = Parts.of(net, harmonic.arguments)
+        with collecting() as warned:
+            k_c = _of_the_sine(net, g, own)
+        thresholds.append(
+            (k_c.nan_to_num(posinf=0) / harmonic.size).where(k_c.isfinite(), math.inf)
+        )
+        notes.append(warned)
+    k_c, first = torch.stack(thresholds).min(0)
+    for note in dict.fromkeys(x for place in first.unique().tolist() for x in notes[place]):
+        warn(note)
+    order = torch.tensor([x.order for x in harmonics], device=first.device)[first]
+    if wanted is None:
+        say_which_is_first(order[k_c.isfinite()].tolist(), "sets in first")
+    return k_c, order
+
+
+def _of_the_sine(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor:
     if (lag := parts["lag"]).ndim and not needs_gradient(lag) and bool((lag == lag[0]).all()):
         parts = parts.with_values(lag=lag[0])
     repels = math.cos(plain(parts.common_lag)) < 1e-12

@@ -22,12 +22,15 @@ from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.delay import DELAYS
-from torchkura.model.drive import Input
+from torchkura.model.harmonics import HARMONICS
 from torchkura.model.lag import EDGE_LAGS
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast
+from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
+from torchkura.model.triads import TRIADS
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
@@ -40,6 +43,9 @@ from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.rise import follow_rise
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
+
+LEFT_OUT = "k_c does not allow for"
+"""Begins the warning of parts that the threshold leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +111,8 @@ def onset(
     drive: Input = None,
     terms: GivenTerms = (),
     coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
     fluctuations: bool = False,
     continuation: bool = False,
     transient: float | None = None,
@@ -125,8 +133,8 @@ def onset(
     is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself; `sweep="auto"` adds
     larger ones to the default 32 until r passes 0.9 or levels off. `fluctuations` adds the growth
     rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds. The
-    other keywords go to `simulate`; a theory that does not cover one says so. No result carries a
-    gradient.
+    other keywords go to `simulate`; a theory that does not cover one says so. With `Harmonics`, the
+    simulation also measures each higher one's `r_harmonics`. No result carries a gradient.
     """
     arguments = dict(locals())
     parts = Parts.of(as_network(net), arguments)
@@ -162,8 +170,10 @@ def carry_out(
     with torch.no_grad(), collecting() as notes:
         if check_omega:
             check_fit(omega, g)
-        eigenvalue, (k_c, k_mf) = leading_eigenpair(net).value, thresholds(net, g, study.parts)
+        eigenvalue = leading_eigenpair(net).value
+        k_c, k_mf, first_harmonic = thresholds(net, g, study.parts)
         problem = Problem.of(net, omega, study.couplings(k_c, notes), study.parts)
+        _warn_of_hysteresis(study)
         if check:
             log_stage("checking the theory's assumptions")
         diagnosis = diagnose(net, g) if check else None
@@ -211,6 +221,7 @@ def carry_out(
         net=net,
         phase_resolved=resolved,
         ending=ending,
+        first_harmonic=first_harmonic,
     )
 
 
@@ -218,7 +229,8 @@ def _simulate(
     study: Study, problem: Problem, seed: seeds.Seed, progress: bool | None
 ) -> tuple[Simulation, str | None]:
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
-    stages = itertools.count(1)
+    orders = getattr(study.parts.given["coupling"], "orders", ())
+    stages, extras = itertools.count(1), Extras(harmonics=tuple(p for p in orders if p > 1))
 
     def further(k: Tensor, latest: Simulation) -> Simulation:
         parts, theta0, now = study.parts, None, 0.0
@@ -227,25 +239,28 @@ def _simulate(
             theta0 = latest.theta[..., -1, :]
             parts = parts.resumed({x: getattr(latest, x)[..., -1, :] for x in parts.states})
         more = Problem.of(problem.net, problem.omega, k, parts, theta0, now)
-        return run_problem(more, study.settings, Extras(), seed, progress)
+        return run_problem(more, study.settings, extras, seed, progress)
 
     log_stage(f"simulating {problem.batch.couplings} couplings")
-    run, ending = run_problem(problem, study.settings, Extras(), seed, progress), None
+    run, ending = run_problem(problem, study.settings, extras, seed, progress), None
     if study.follow:
         run, ending = follow_rise(problem, run, further)
     warn_if_unsettled(run, study.settings)
     return run, ending
 
 
-def thresholds(net: Network, g: FrequencyDistribution, parts: Parts) -> tuple[Tensor, Tensor]:
-    """Give k_c and k_mf. Noise, lag and inertia change k0, and so both in the same way.
+def thresholds(
+    net: Network, g: FrequencyDistribution, parts: Parts
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Give k_c, k_mf, and the harmonic that sets in first.
 
-    The mean field has no threshold, so NaN, with delays or a lag for each edge. Its one mode never
-    grows if a lag makes the coupling repel.
+    Noise, lag and inertia change k0, and so both thresholds in the same way. The mean field has no
+    threshold, so NaN, with delays, harmonics or a lag for each edge. Its one mode never grows if a
+    lag makes the coupling repel. Triads do not act on small disturbances of incoherence.
     """
-    if left_out := parts.beyond(THRESHOLD_COVERS):
+    if left_out := parts.beyond((*THRESHOLD_COVERS, TRIADS)):
         warn(
-            f"k_c does not allow for {' or '.join(left_out)}: it is the threshold of the model "
+            f"{LEFT_OUT} {' or '.join(left_out)}: it is the threshold of the model "
             "without, and the simulated onset may lie anywhere else"
         )
     parts, means = parts.covered_by(THRESHOLD_COVERS), {}
@@ -255,16 +270,23 @@ def thresholds(net: Network, g: FrequencyDistribution, parts: Parts) -> tuple[Te
                 f"the {name} differs between nodes, so k_c is approximate: it takes the mean {name}"
             )
         means[name] = parts[name].mean()
-    k_c = threshold(net, g, parts.with_values(**means).to(net.device))
-    if {DELAYS, EDGE_LAGS} & {*parts.names}:
-        return k_c, torch.full_like(k_c, torch.nan)
+    k_c, first_harmonic = threshold(net, g, parts.with_values(**means).to(net.device))
+    if {DELAYS, EDGE_LAGS, HARMONICS} & {*parts.names}:
+        return k_c, torch.full_like(k_c, torch.nan), first_harmonic
     unit = Gaussian()
     k_mf = theory.mean_field_critical_coupling(net, unit)
-    return k_c, torch.where(
-        k_c.isfinite() & (parts.common_lag.cos().to(net.device) > 0),
-        k_mf / unit.k0 * k_c * leading_eigenpair(net).value,
-        torch.inf,
-    )
+    k_mf = k_mf / unit.k0 * k_c * leading_eigenpair(net).value
+    attracts = parts.common_lag.cos().to(net.device) > 0
+    return k_c, k_mf.where(k_c.isfinite() & attracts, torch.inf), first_harmonic
+
+
+def _warn_of_hysteresis(study: Study) -> None:
+    goes_down = study.settings.continuation and bool((study.sweep.diff() < 0).any())
+    if TRIADS in study.parts.names and not goes_down:
+        warn(
+            "with triads, synchrony may set in abruptly and then persist below k_c, which this "
+            "sweep cannot show; to find that, sweep up and down with continuation"
+        )
 
 
 def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:

@@ -48,6 +48,8 @@ class Onset(Result):
     """None with terms that it does not cover."""
     ending: str | None = None
     """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
+    first_harmonic: Tensor | None = None
+    """The harmonic of the coupling that sets in at k_c. It is 1 for the sine."""
 
     def coupling_at(self, r: float) -> Tensor:
         """Give the k at which the simulated r first rises through a level; NaN if it never does."""
@@ -70,10 +72,34 @@ class Onset(Result):
         duration = run.duration.gather(-1, order).double()
         return passages.joining(k, frequency, error, weight, spread, duration)
 
+    def hysteresis(self) -> Tensor:
+        """Give the lower and the upper end of the couplings at which r depends on the way, `(2,)`.
+
+        The sweep must rise and then fall, with `continuation`. Both are NaN if there is no loop,
+        and one is if the loop reaches beyond that end of the sweep. A batch gives `(R, 2)`.
+        """
+        if not self._goes_up_and_down:
+            raise ValueError(
+                "hysteresis needs continuation=True, and couplings that first rise and then fall"
+            )
+        run, top = self.simulation, self._top
+        return passages.loop(self.k.expand_as(run.r), run.r.double(), run.r_error.double(), top)
+
+    @property
+    def _goes_up_and_down(self) -> bool:
+        """Whether the phases were carried up the couplings, and then down again."""
+        steps, top = self.k.reshape(-1, self.k.shape[-1])[0].diff(), self._top
+        turns = bool((steps[top:] < 0).any() & (steps[top:] <= 0).all() & (steps[:top] > 0).all())
+        return bool(self.settings["continuation"]) and top > 0 and turns
+
+    @property
+    def _top(self) -> int:
+        """The place of the largest coupling."""
+        return int(self.k.reshape(-1, self.k.shape[-1])[0].argmax())
+
     def _rising(self) -> tuple[Tensor, Tensor]:
         """Give the couplings in rising order, and their places. Of a loop, take the way up."""
-        k = self.k.expand_as(self.simulation.r)
-        top = int(k.reshape(-1, k.shape[-1])[0].argmax())
+        k, top = self.k.expand_as(self.simulation.r), self._top
         return (k[..., : top + 1] if self.settings["continuation"] and top else k).sort(stable=True)
 
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
@@ -114,6 +140,9 @@ class Onset(Result):
         solved = None if self.phase_resolved is None else self.phase_resolved.converged
         table |= {"r_prt": self.r["prt"], "prt_converged": solved}
         table["metastability"] = run.metastability
+        if run.r_harmonics is not None:
+            harmonics = zip(run.settings["harmonics"], run.r_harmonics.unbind(-1), strict=True)
+            table |= {f"r_harmonic_{order}": r for order, r in harmonics}
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
     def to_csv(self, path: PathLike) -> None:

@@ -7,6 +7,7 @@ from torchkura.base.errors import warn
 
 _SAME_FREQUENCY = 0.02  # of the spread of ω: nodes this close turn together
 _SIGMAS = 2
+_APART = 0.1  # in r, besides the errors: the two ways of a sweep are then on different branches
 _OPEN_FACTOR, _MOST_OPEN = 1.25, 0.1  # a joining coupling this uncertain, for this share of nodes
 
 
@@ -16,6 +17,27 @@ def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
     between = k[..., :-1] + k.diff() * (level - r[..., :-1]) / r.diff()
     candidates = torch.nn.functional.pad(between.where(crosses, torch.inf), (0, 1), value=torch.inf)
     return candidates.amin(-1).nan_to_num(posinf=torch.nan)
+
+
+def loop(k: Tensor, r: Tensor, error: Tensor, top: int) -> Tensor:
+    """Give the ends `(..., 2)` of the loop of a sweep that rises to the place `top`, and falls.
+
+    Each end lies halfway between the last coupling at which the ways differ and the next.
+    """
+    up, down = k[..., : top + 1].contiguous(), k[..., top:].flip(-1)
+    upper = torch.searchsorted(down, up).clamp(1, down.shape[-1] - 1)
+    below, above = down.gather(-1, upper - 1), down.gather(-1, upper)
+    nearest = (upper - (up - below < above - up).long()).expand_as(up)
+    r_down, error_down = (x[..., top:].flip(-1).gather(-1, nearest) for x in (r, error))
+    scatter = _SIGMAS * error[..., : top + 1].hypot(error_down)
+    is_passed_twice = up >= down[..., :1]
+    differs = ((r_down - r[..., : top + 1]).abs() > _APART + scatter) & is_passed_twice
+
+    middles = ((up[..., :-1] + up[..., 1:]) / 2).where(is_passed_twice[..., :-1], torch.nan)
+    middles = torch.nn.functional.pad(middles, (1, 1), value=torch.nan)
+    first, end = differs.long().argmax(-1), up.shape[-1] - differs.flip(-1).long().argmax(-1)
+    ends = middles.gather(-1, torch.stack([first, end], -1))
+    return ends.where(differs.any(-1, keepdim=True), torch.nan)
 
 
 def joining(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.fused_measurements import Collector
+from torchkura.dynamics.backends.fused_terms import TermLoader
 from torchkura.dynamics.backends.interface import Outcome, State, Steps, kernel_constants
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
@@ -64,6 +65,8 @@ class Tiling:
             tables, self.inertia_tables = steps.inertial_tables(inertia.detach())
             self.inertia = tables.numpy()
         self.constants = kernel_constants(system)[:, :, 0].transpose(0, 1).numpy()
+        self.terms = TermLoader(system, self.dtype)
+        self.work = self.terms.work(np.diff(self.matrix.pattern.offsets))
 
         # Rows of a tile, and the arrays `(B, N, C)` that they are loaded from.
         given = {lanes.OMEGA: system.omega, lanes.NOISE: noise_of(system)}
@@ -71,16 +74,15 @@ class Tiling:
 
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
         """Give the tiles, and how many threads share each."""
-        entries = np.diff(self.matrix.pattern.offsets)
         products = self.step_counts * self.stage_counts
         threads = 1 if self.is_brief else torch.get_num_threads()
-        return tiles.plan(products, entries, self.matrix.n, self.dtype.itemsize, threads, teams)
+        return tiles.plan(products, self.work, self.matrix.n, self.dtype.itemsize, threads, teams)
 
     @cached_property
     def is_brief(self) -> bool:
         """Whether each network takes less time than handing it to another thread would."""
         matrix, products = self.matrix, self.step_counts * self.stage_counts
-        work = (matrix.nnz / matrix.blocks + NODE_WORK * matrix.n) * products.sum(1).max()
+        work = (self.work.mean() + NODE_WORK * matrix.n) * products.sum(1).max()
         return bool(work < _BRIEF_WORK)
 
     def each(
@@ -164,7 +166,8 @@ class Stepper(Tiling):
         matrix = layout(self.matrix, tile.block, tile.width, self.dtype, members)
         tables = lanes.workspace(1 if members == 1 else 2, n, 2 * tile.width, self.dtype)
         is_frozen, no_tape = self.scheme is FROZEN_FIELD, tables[:0]
-        shared = matrix, own, kept, is_frozen, tables, no_tape, team.scoreboard(members)
+        terms = self.terms.load(tile, len(tables))
+        shared = matrix, own, terms, kept, is_frozen, tables, no_tape, team.scoreboard(members)
         take_part = partial(stepping.advance, *shared, self.stop)
         for member in range(1, members):
             recruit(take_part, member)

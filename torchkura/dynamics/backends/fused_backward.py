@@ -78,7 +78,7 @@ class _Backward(Tiling):
             start = self.checkpoints[first // interval, tile.block]
             lanes.gather(start, tile.filled(tile.width), own.work[lanes.THETA])
             board = team.scoreboard(1)
-            stepping.advance(matrix, part, kept, False, tables, sums, board, self.stop, 0)
+            stepping.advance(matrix, part, None, kept, False, tables, sums, board, self.stop, 0)
             if self.stop[0]:
                 break
             kernel.backward(transposed, part, self.slots[segment], tables, sums, grads)

@@ -24,23 +24,24 @@ class Collector:
             z, *others = (part.numpy() for part in coherence.frame)
             self.frame = np.concatenate([z.real, z.imag, *others], 1)
             self.z = np.repeat(z[None], len(steps.sizes), 0)  # where a run takes no step, Z stays
-            count = 0 if coherence.groups is None else len(coherence.groups.sizes)
-            self.z_groups = np.zeros((len(steps.sizes), blocks, count, columns), complex)
+            count = coherence.group_count + len(coherence.harmonics)
+            self.z_others = np.zeros((len(steps.sizes), blocks, count, columns), complex)
 
     def prepare(self, tile: Tile, own: lanes.Lanes, parts: int) -> Measurements:
         """Give the arrays that a tile's team writes to, and load the tile's rows for them."""
         dtype, vector, block = own.work.dtype, tile.vector(own.work.dtype), tile.block
         frame = np.zeros((parts, measurements.FRAME_ROWS, len(vector)))
-        labels, group_weight, steps, groups = np.empty(0, np.int64), np.empty(0), 0, 0
+        labels, group_weight, steps, others = np.empty(0, np.int64), np.empty(0), 0, 0
+        harmonics = () if self.coherence is None else self.coherence.harmonics
         if self.coherence is not None:
-            steps = len(own.steps)
+            steps, others = len(own.steps), self.z_others.shape[2]
             frame[:, : self.frame.shape[1]] = self.frame[block][:, vector]
             weight = self.coherence.weight.numpy()[block]
             lanes.gather(weight, np.zeros(tile.width, np.int64), own.work[lanes.WEIGHT])
             for row, source in self._phasor_rows(block):
                 lanes.gather(source, tile.filled(tile.width), own.work[row])
             if (members := self.coherence.groups) is not None:
-                labels, groups = members.labels.numpy(), len(members.sizes)
+                labels = members.labels.numpy()
                 group_weight = np.ascontiguousarray(members.weight.numpy()[block, :, 0])
         return Measurements(
             z=np.zeros((steps, parts, 2, tile.width)),
@@ -48,7 +49,8 @@ class Collector:
             scratch=np.zeros((parts, 4, len(vector)), dtype),
             labels=labels,
             group_weight=group_weight,
-            z_groups=np.zeros((steps if groups else 0, parts, groups, 2, tile.width)),
+            harmonics=np.array(harmonics, np.int64),
+            z_others=np.zeros((steps if others else 0, parts, others, 2, tile.width)),
             slots=self.slots,
             path=self.path.numpy()[block],
             columns=tile.runs,
@@ -63,14 +65,14 @@ class Collector:
         z, taken = _joined(kept.z, tile), len(kept.z)
         self.z[:taken, tile.block, 0, tile.runs] = z
         self.z[taken:, tile.block, 0, tile.runs] = z[-1]
-        if len(kept.z_groups):
-            self.z_groups[:taken, tile.block][..., tile.runs] = _joined(kept.z_groups, tile)
+        if len(kept.z_others):
+            self.z_others[:taken, tile.block][..., tile.runs] = _joined(kept.z_others, tile)
 
     def deliver(self, sizes: Tensor) -> Tensor:
         """Hand the sums to the `Coherence`, and give the phases that were kept."""
         if self.coherence is not None:
-            z_groups = torch.from_numpy(self.z_groups) if self.z_groups.size else None
-            self.coherence.accept(torch.from_numpy(self.z), z_groups, sizes)
+            z_others = torch.from_numpy(self.z_others) if self.z_others.size else None
+            self.coherence.accept(torch.from_numpy(self.z), z_others, sizes)
         return self.path.transpose(0, 1)
 
     def _phasor_rows(self, block: int) -> list[tuple[int, np.ndarray]]:

@@ -18,7 +18,8 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
 
     The copies of a run agree to the last bit, whatever their tiles.
     """
-    names, given = [*system.stateful], state.memory["tangents"]
+    names = [*system.stateful]
+    given = state.memory["tangents"].unflatten(2, (-1, system.matrix.n)).movedim(2, 0)
     count, columns = given.shape[1], given.shape[-1]
     runs = torch.arange(columns, device=given.device).repeat_interleave(count)
     own_steps = Steps.of(steps.scheme, steps.stage_counts[..., runs], steps.sizes[..., runs])
@@ -49,5 +50,5 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
         pass
     theta, *others = states[..., ::count]
     memory = dict(zip(names, others, strict=True))
-    memory["tangents"] = vectors.unflatten(-1, (columns, count)).movedim(-1, 1)
+    memory["tangents"] = torch.cat([*vectors.unflatten(-1, (columns, count)).movedim(-1, 1)], 2)
     return Outcome(State(theta, state.counters, memory), torch.zeros_like(theta), theta[None][:0])

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchkura.base import devices
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import Scheme, inertial
-from torchkura.model.coupling import sine_of
+from torchkura.model.coupling import Sine
+from torchkura.model.harmonics import FourierSeries
 from torchkura.model.system import System, Times
 
 _MOST_MEASURED = 64  # steps at a time
@@ -146,8 +147,11 @@ def steps_measured_together(theta: Tensor) -> int:
 
 
 def kernel_constants(system: System) -> Tensor:
-    """Give k·cos(lag), k·sin(lag) and `far` as the kernels read them, `(3, B, 1, C)`."""
-    sine = sine_of(system)
-    k_sin = torch.zeros_like(sine.k_cos) if sine.k_sin is None else sine.k_sin
-    far = torch.full_like(sine.k_cos, torch.inf) if system.far is None else system.far
-    return torch.stack([sine.k_cos, k_sin, far]).detach()
+    """Give the first harmonic's k·cos(lag) and k·sin(lag), and then `far`, `(3, B, 1, C)`."""
+    k_cos = k_sin = torch.zeros_like(system.k, dtype=system.omega.dtype)
+    if (sine := system.find(Sine)) is not None:
+        k_cos, k_sin = sine.k_cos, k_sin if sine.k_sin is None else sine.k_sin
+    elif (series := system.find(FourierSeries)) is not None and series.orders[0] == 1:
+        k_cos, k_sin = series.k_cos[0], series.k_sin[0]
+    far = torch.full_like(k_cos, torch.inf) if system.far is None else system.far
+    return torch.stack([k_cos, k_sin, far]).detach()

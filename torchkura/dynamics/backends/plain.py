@@ -12,6 +12,7 @@ from torchkura.dynamics.backends.interface import Outcome, State, Steps, steps_m
 from torchkura.dynamics.backends.loop import Loop, steer
 from torchkura.dynamics.backends.plain_delays import DelayedSums
 from torchkura.dynamics.backends.plain_steps import (
+    EvolvingStates,
     FrozenFieldStep,
     InertialStep,
     RecurrenceStep,
@@ -37,16 +38,17 @@ def advance_with_tangents(
 ) -> Outcome:
     """Take the steps, and carry the state's "tangents" along.
 
-    They are `(P, V, B, N, C)`: V vectors of the phases and, if P is 2, of the velocities.
+    They are `(V, B, D, C)`: V vectors, each of the phases and then of the parts' states.
     """
     names = [*system.stateful]
-    own = torch.stack([state.theta, *(state.memory[name] for name in names)])
-    theta, *others = torch.cat([own[:, None], state.memory["tangents"]], 1)
+    own = [state.theta, *(state.memory[name] for name in names)]
+    vectors = state.memory["tangents"].split([x.shape[1] for x in own], 2)
+    theta, *others = (torch.cat([x[None], v]) for x, v in zip(own, vectors, strict=True))
     start = State(theta, state.counters, dict(zip(names, others, strict=True)))
     end, turns, phases = _TangentStepper(system, start, steps, None).run()
-    both = torch.stack([end.theta, *end.memory.values()])
-    memory = dict(zip(names, both[1:, 0], strict=True)) | {"tangents": both[:, 1:]}
-    return Outcome(State(both[0, 0], state.counters, memory), turns[0], phases[:, 0])
+    memory = {name: end.memory[name][0] for name in names}
+    memory["tangents"] = torch.cat([end.theta, *end.memory.values()], 2)[1:]
+    return Outcome(State(end.theta[0], state.counters, memory), turns[0], phases[:, 0])
 
 
 class _Stepper:
@@ -61,7 +63,8 @@ class _Stepper:
         self.kept: list[Tensor] = []
         self.unmeasured: list[Tensor] = []
         self.delayed = None if system.find(Delay) is None else DelayedSums(system, state, steps)
-        self.step = self._step()
+        evolving = {name: state.memory[name] for name, x in system.stateful.items() if x.evolves}
+        self.states, self.step = EvolvingStates(evolving, steps.scheme), self._step()
 
     def _step(self) -> Step:
         scheme, memory = self.steps.scheme, self.state.memory
@@ -76,7 +79,7 @@ class _Stepper:
     def run(self) -> Outcome:
         """Take all the steps."""
         theta = steer(self.step.rate, self.state.theta, self._steer)
-        memory = self.state.memory | self.step.memory
+        memory = self.state.memory | self.step.memory | self.states.now
         if self.delayed is not None:
             memory["past"] = self.delayed.history
         phases = torch.stack(self.kept) if self.kept else theta[None][:0]
@@ -85,7 +88,15 @@ class _Stepper:
     def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
         """Give dθ/dt for the next stage."""
         received = None if self.delayed is None else self.delayed(theta)
-        return self.system.rate(theta, Stage(next(self.stage_numbers), received))
+        rate, *others = self._rates(
+            theta, Stage(next(self.stage_numbers), received, self.states.now)
+        )
+        if others:
+            self.states.take(others)
+        return rate
+
+    def _rates(self, theta: Tensor, stage: Stage) -> list[Tensor]:
+        return self.system.rates(theta, stage)
 
     def _steer(self, loop: Loop, _: Tensor) -> Tensor:
         """Give the phases before and after all the steps."""
@@ -95,6 +106,7 @@ class _Stepper:
             if self.delayed is not None:
                 self.delayed.begin_step(theta)
             step.begin()
+            self.states.begin(dt)
             if self.noise is None:
                 theta = step(theta, dt)
             else:  # half the noise, the drift, then the other half: Strang splitting
@@ -138,10 +150,12 @@ class _Stepper:
 class _TangentStepper(_Stepper):
     """Its tensors have a first axis: the state, and then the vectors, which feel no noise."""
 
-    def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
-        stage = Stage(next(self.stage_numbers))
-        changes = self.system.derivative(theta[0], stage, theta[1:])
-        return torch.cat([self.system.rate(theta[0], stage)[None], changes])
+    def _rates(self, theta: Tensor, stage: Stage) -> list[Tensor]:
+        vectors = [x[1:] for x in (theta, *stage.states.values())]
+        stage = stage._replace(states={name: x[0] for name, x in stage.states.items()})
+        rates = self.system.rates(theta[0], stage)
+        changes = self.system.derivatives(theta[0], stage, vectors)
+        return [torch.cat([x[None], v]) for x, v in zip(rates, changes, strict=True)]
 
     def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
         return [self._for_the_state(kick) for kick in super()._kicks(index, dt)]

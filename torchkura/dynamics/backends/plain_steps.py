@@ -1,6 +1,6 @@
 """One step of each scheme, in plain torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.loop import Loop, StepFunction
+from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD, MEMORY
 from torchkura.model.coupling import sine_of
 from torchkura.model.system import System, wrapped
@@ -172,3 +173,27 @@ class InertialStep(Step):
         self.change = self.change.addcmul(self.rows[self.stage][3], force - self.velocity)
         self.stage += 1
         return force
+
+
+class EvolvingStates:
+    """States that go through the stages of a Runge–Kutta step together with the phases."""
+
+    def __init__(self, states: dict[str, Tensor], scheme: Scheme) -> None:
+        self.now, self.tableau = states, scheme.tableau(0) if states else []
+
+    def begin(self, dt: Tensor | float) -> None:
+        """Go on to the next step."""
+        self.first, self.dt = self.now, dt
+        self.rates: list[Sequence[Tensor]] = []
+
+    def take(self, rates: Sequence[Tensor]) -> None:
+        """Take their rates at one stage, and move `now` to the next stage or to the step's end."""
+        self.rates.append(rates)
+        shares, self.now = self.tableau[len(self.rates) - 1], {}
+        for place, (name, state) in enumerate(self.first.items()):
+            for share, earlier in zip(shares, self.rates, strict=False):
+                if isinstance(self.dt, Tensor):
+                    state = state.addcmul(self.dt, earlier[place], value=share)
+                else:
+                    state = state.add(earlier[place], alpha=share * self.dt)
+            self.now[name] = state

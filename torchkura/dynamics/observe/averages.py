@@ -17,8 +17,8 @@ from torchkura.linalg.krylov import TINY, dot
 from torchkura.model.rates import Rates
 from torchkura.model.system import System
 
-R, METASTABILITY, GROUPS = 0, 1, slice(2, None)
-"""The places of the averages that are taken over blocks."""
+R, METASTABILITY, _FIRST_GROUP = range(3)
+"""The places of the averages that are taken over blocks. The harmonics follow the groups."""
 
 _LEAST_SWING = 1e-3  # a smaller metastability is linearized as if it were this
 _CREEP_TO_ERROR = 0.1  # of their weight: what nodes short of one turn may shift a mean by
@@ -29,12 +29,18 @@ class Extras(NamedTuple):
 
     groups: Groups | None = None
     pairs: bool = False
+    harmonics: tuple[int, ...] = ()
     observers: Mapping[str, NewObserver] = MappingProxyType({})
     """They see every step of a run, in its transient too, and their results go by these names."""
 
+    @property
+    def of_series(self) -> "Extras":
+        """Only those that are part of a `Series`."""
+        return Extras(self.groups, harmonics=self.harmonics)
+
 
 class Series(NamedTuple):
-    """r, the metastability and each group's r over the blocks of a window, `(B, A, C)`."""
+    """r, the metastability, and the r of each group and harmonic in a window, `(B, A, C)`."""
 
     value: Tensor
     error: Tensor
@@ -65,11 +71,15 @@ class Averages:
         dt: Tensor,
     ) -> None:
         """The runs are now at `theta`, and `prior` is as `Coherence` takes it."""
-        self.coherence = coherence = Coherence(weight, extras.groups, theta, prior)
+        self.coherence = coherence = Coherence(
+            weight, extras.groups, theta, prior, extras.harmonics
+        )
         self.pairs = Pairs(system, dt) if extras.pairs else None
         self.start, groups = coherence.frame, extras.groups
         self.origin = self.start.z.abs()  # sums of squares are taken about it, to keep their digits
-        self.blocks = Blocks(self.origin, 2 + (0 if groups is None else len(groups.sizes)))
+        self.blocks = Blocks(
+            self.origin, _FIRST_GROUP + coherence.group_count + len(extras.harmonics)
+        )
         self.drift = Drift(coherence.weight)
         self.group_drift = (
             None if groups is None else Drift(groups.weight.to(coherence.weight.dtype), groups)
@@ -77,10 +87,10 @@ class Averages:
 
     def add(self, steps: Tensor, progress: Tensor) -> None:
         """Take the steps that `coherence` has just seen, and where in the window each lies."""
-        z, z_groups = self.coherence.hand_over()
+        z, others = self.coherence.hand_over()
         modulus = z.abs()
         moments = [modulus, (modulus - self.origin) ** 2]
-        moments += [] if z_groups is None else [z_groups.abs()]
+        moments += [] if others is None else [others.abs()]
         self.blocks.add(torch.cat(moments, -2), steps, progress)
 
     def series(self) -> Series:
@@ -113,12 +123,20 @@ class Averages:
             "node_frequency": self.drift.travel / total,
             "node_frequency_error": self.drift.frequency_error(),
         }
+        first_harmonic = _FIRST_GROUP + self.coherence.group_count
         if (groups := self.coherence.groups) is not None and self.group_drift is not None:
-            of_groups = self.blocks.with_integral(self.blocks.integral[..., GROUPS, :])
-            creeping = self.group_drift.creeping(series.value[:, GROUPS])
-            results["r_groups"] = groups.blank_empty(series.value[:, GROUPS])
-            results["r_groups_error"] = groups.blank_empty(series.error[:, GROUPS])
+            own = slice(_FIRST_GROUP, first_harmonic)
+            of_groups = self.blocks.with_integral(self.blocks.integral[..., own, :])
+            creeping = self.group_drift.creeping(series.value[:, own])
+            results["r_groups"] = groups.blank_empty(series.value[:, own])
+            results["r_groups_error"] = groups.blank_empty(series.error[:, own])
             results["r_groups_drift"] = torch.maximum(of_groups.trend(), _CREEP_TO_ERROR * creeping)
+        if self.coherence.harmonics:
+            of_harmonics = self.blocks.with_integral(self.blocks.integral[..., first_harmonic:, :])
+            results["r_harmonics"] = series.value[:, first_harmonic:].clone()
+            results["r_harmonics_error"] = series.error[:, first_harmonic:].clone()
+            creeping = self.drift.creeping(results["r_harmonics"])
+            results["r_harmonics_drift"] = of_harmonics.trend().maximum(_CREEP_TO_ERROR * creeping)
         if self.pairs is not None:
             results["phase_locking"] = self.pairs.result()
             results["phase_locking_error"] = self.pairs.error()

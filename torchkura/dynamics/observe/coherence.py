@@ -30,11 +30,21 @@ class Frame(NamedTuple):
 
 
 class Coherence:
-    """Z and each group's Z after every step, and each node's ∫e^(iθ) dt in the turning frame."""
+    """Z after every step, and each node's ∫e^(iθ) dt in the turning frame.
 
-    def __init__(self, weight: Tensor, groups: Groups | None, theta: Tensor, prior: Tensor) -> None:
+    The other Z that it takes are those of the groups, followed by those of the harmonics.
+    """
+
+    def __init__(
+        self,
+        weight: Tensor,
+        groups: Groups | None,
+        theta: Tensor,
+        prior: Tensor,
+        harmonics: tuple[int, ...] = (),
+    ) -> None:
         """`prior` holds the angle through which Z turned just before, and in what time."""
-        self.weight, self.groups = weight.to(theta.dtype), groups
+        self.weight, self.groups, self.harmonics = weight.to(theta.dtype), groups, harmonics
         z = self._order(theta.cos(), theta.sin())
         self.frame = Frame(z, prior[0], prior[1], torch.zeros_like(z.real))
         self.phasor = theta.new_zeros(2, *theta.shape)
@@ -45,7 +55,12 @@ class Coherence:
         self.group_turn = torch.zeros_like(self._last_groups.real)
         """The angle through which each group's Z has turned."""
         self._z: list[Tensor] = []
-        self._z_groups: list[Tensor] = []
+        self._others: list[Tensor] = []
+
+    @property
+    def group_count(self) -> int:
+        """The number of groups."""
+        return 0 if self.groups is None else len(self.groups.sizes)
 
     def _order(self, cos: Tensor, sin: Tensor) -> Tensor:
         real, imaginary = ((self.weight * x).sum(-2, keepdim=True).double() for x in (cos, sin))
@@ -54,18 +69,22 @@ class Coherence:
     def measure(self, theta: Tensor, steps: Tensor) -> None:
         """Take the phases `(S, B, N, C)` after each of some steps `(S, B, 1, C)`."""
         cos, sin = theta.cos(), theta.sin()
-        z_groups = None if self.groups is None else self.groups.order(cos.double(), sin.double())
-        angles = self.accept(self._order(cos, sin), z_groups, steps)
+        others = [] if self.groups is None else [self.groups.order(cos.double(), sin.double())]
+        others += [self._order((p * theta).cos(), (p * theta).sin()) for p in self.harmonics]
+        angles = self.accept(
+            self._order(cos, sin), torch.cat(others, -2) if others else None, steps
+        )
         frame_cos, frame_sin = ((steps * x).to(theta.dtype) for x in (angles.cos(), angles.sin()))
         self.phasor[0] += (cos * frame_cos).addcmul_(sin, frame_sin).sum(0)
         self.phasor[1] += sin.mul_(frame_cos).addcmul_(cos, frame_sin, value=-1).sum(0)
 
-    def accept(self, z: Tensor, z_groups: Tensor | None, steps: Tensor) -> Tensor:
+    def accept(self, z: Tensor, others: Tensor | None, steps: Tensor) -> Tensor:
         """Take sums that are already made, and give the frame's angle after each step."""
         self._z.append(z)
-        if z_groups is not None:
-            self._z_groups.append(z_groups)
-            self._follow_groups(z_groups, steps > 0)
+        if others is not None:
+            self._others.append(others)
+            if self.groups is not None:
+                self._follow_groups(others[..., : self.group_count, :], steps > 0)
         self.frame, angles = self.frame.follow(z, steps.double())
         return angles
 
@@ -76,7 +95,7 @@ class Coherence:
         self._last_groups = path.gather(0, is_taken.sum(0, keepdim=True).expand_as(z[:1]))[0]
 
     def hand_over(self) -> tuple[Tensor, Tensor | None]:
-        """Give Z `(S, B, 1, C)` and the groups' `(S, B, G, C)` since the last call."""
-        z, z_groups = self._z, self._z_groups
-        self._z, self._z_groups = [], []
-        return torch.cat(z), torch.cat(z_groups) if z_groups else None
+        """Give Z `(S, B, 1, C)` and the others `(S, B, G + H, C)` since the last call."""
+        z, others = self._z, self._others
+        self._z, self._others = [], []
+        return torch.cat(z), torch.cat(others) if others else None

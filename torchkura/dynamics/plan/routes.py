@@ -19,25 +19,32 @@ from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.coupling import FUNCTION, NO_COUPLING
 from torchkura.model.delay import DELAYS
 from torchkura.model.drive import DRIVE
+from torchkura.model.forcing import FORCING
+from torchkura.model.harmonics import HARMONICS
 from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.noise import NOISE, noise_of
+from torchkura.model.plasticity import PLASTICITY
+from torchkura.model.ramp import RAMP
 from torchkura.model.system import System
 from torchkura.model.terms import TERMS
+from torchkura.model.triads import TRIADS
 
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 
-_WITHOUT_A_STATE = {LAG, EDGE_LAGS, DRIVE, TERMS, FUNCTION, NO_COUPLING}
+_BEYOND_THE_SINE = {HARMONICS, RAMP, FORCING, TRIADS, NO_COUPLING}
+_WITHOUT_A_STATE = {LAG, EDGE_LAGS, DRIVE, TERMS, FUNCTION} | _BEYOND_THE_SINE
 
 COVERS: dict[str, set[str]] = {
     # The methods, but for RK4, which covers everything.
     "chebyshev": {LAG, NOISE, DRIVE},
     "frozen_field": {LAG, NOISE},
-    "lower orders": _WITHOUT_A_STATE | {NOISE},
+    "lower orders": _WITHOUT_A_STATE | {NOISE, PLASTICITY},
     "adaptive": _WITHOUT_A_STATE,
     "adjoint": _WITHOUT_A_STATE,
     # The kernels. All of them take fixed steps, outside torch.func.
-    "fused": {LAG, EDGE_LAGS, NOISE, DRIVE, DELAYS, INERTIA},
+    "fused": {LAG, NOISE, DRIVE, INERTIA} | _BEYOND_THE_SINE,
+    "fused delays": {LAG, EDGE_LAGS, NOISE, DRIVE, DELAYS, INERTIA},
     "fused gradients": {LAG, NOISE, DRIVE},
     "fused tangents": {LAG, NOISE, INERTIA},
     "triton": {LAG, NOISE},
@@ -65,7 +72,7 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
     methods = _methods(system, request)
     # The adjoint could not reach what a function depends on. Checkpoints need little memory too.
     has_functions = system.has("functions")
-    is_adjoint = request.adjoint and is_differentiated and not has_functions
+    is_adjoint = request.adjoint and is_differentiated and not system.has("needs_clock")
 
     beyond_kernels = []
     if methods[0] in ADAPTIVE_METHODS:
@@ -76,7 +83,7 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
         beyond_kernels.append("torch.func or forward mode")
     has_tangents = request.purpose == "tangents"
     lacking = {
-        "fused": beyond_kernels + _uncovered(system, "fused tangents" if has_tangents else "fused"),
+        "fused": beyond_kernels + _uncovered(system, _cpu_kernel(system, request)),
         "triton": beyond_kernels
         + ["tangent vectors"] * has_tangents
         + _uncovered(system, "triton"),
@@ -101,6 +108,13 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
 
 def _uncovered(system: System, route: str) -> list[str]:
     return [name for name in system.names if name not in COVERS[route]]
+
+
+def _cpu_kernel(system: System, request: Request) -> str:
+    """Name the one of the CPU kernels that would have to cover a system."""
+    if request.purpose == "tangents":
+        return "fused tangents"
+    return "fused delays" if {DELAYS, EDGE_LAGS} & {*system.names} else "fused"
 
 
 def _methods(system: System, request: Request) -> tuple[str, ...]:
@@ -174,9 +188,8 @@ def _stepping_function(system: System, backend: str, request: Request) -> Backen
         return gpu_trial.advance_or_fall_back if request.backend == "auto" else gpu_trial.advance
     from torchkura.dynamics.backends import fused, fused_delays, fused_tangents  # slow to load
 
-    if has_tangents:
-        return fused_tangents.advance
-    return fused_delays.advance if {DELAYS, EDGE_LAGS} & {*system.names} else fused.advance
+    kernels = {"fused": fused, "fused delays": fused_delays, "fused tangents": fused_tangents}
+    return kernels[_cpu_kernel(system, request)].advance
 
 
 def _kernel_has_gradients(system: System, method: str) -> bool:

@@ -1,9 +1,10 @@
 """The size of the steps, and which of a plan's schemes each run takes."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import plain
 from torchkura.base.transforms import outside, transforming
 from torchkura.dynamics.observe.blocks import BLOCKS
 from torchkura.dynamics.plan.rates import detuning_of, rates_of
@@ -15,7 +16,7 @@ from torchkura.linalg.krylov import TINY
 from torchkura.model.delay import ladder_step
 from torchkura.model.drive import Drive
 from torchkura.model.rates import Rates
-from torchkura.model.system import System
+from torchkura.model.system import System, largest
 
 FEWEST_STEPS = 2 * BLOCKS
 """In a window whose step is ours to choose."""
@@ -100,7 +101,7 @@ def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[floa
     if dt is not None and isinstance(scheme, RungeKutta) and not system.has("needs_equal_steps"):
         stiff = stiffness(system)
         # The full estimate of the rates would cost more than a short run.
-        if scheme.is_surely_safe(dt, stiff, 2 * largest(system.omega) + stiff / 2):
+        if scheme.is_surely_safe(dt, stiff, 2 * largest(system.omega) + stiff / 2 + pace(system)):
             return dt, torch.full(system.k.shape, len(scheme.stages(0)), device=system.k.device)
     if dt is None:
         _require_a_default_step(system, scheme)
@@ -129,14 +130,15 @@ def _require_a_default_step(system: System, scheme: Scheme) -> None:
 
 def stiffness(system: System) -> float:
     """Give a quick bound on the eigenvalues of every run's Jacobian. It is never 0."""
-    return sum(part.stiffness(system) for part in system.parts.values()) + TINY
+    gain = math.prod(part.gain(system) for part in system.parts.values())
+    return gain * sum(part.stiffness(system) for part in system.parts.values()) + TINY
+
+
+def pace(system: System) -> float:
+    """Give a quick bound on how fast the parts change by themselves."""
+    return sum(part.pace(system) for part in system.parts.values())
 
 
 def push(system: System) -> float:
     """Give a quick bound on the rates that do not depend on the phases, besides ω."""
     return sum(part.push(system) for part in system.parts.values())
-
-
-def largest(x: Tensor) -> float:
-    """Give the largest size of any entry."""
-    return plain(x.detach().abs().max())

@@ -36,7 +36,7 @@ class RungeKutta(Scheme):
     def longest_step(self, rates: Rates) -> Tensor:
         return 1 / fastest(
             rates.softened(rates.hub_pull + rates.slope) / _HUB_STEP,
-            _STEPS_PER_CHANGE * (rates.softened(rates.slope) + rates.pace),
+            _STEPS_PER_CHANGE * (rates.softened(rates.slope - rates.smooth_slope) + rates.pace),
             rates.sharp_beating + _JITTER_WIDENS * rates.softened(rates.jitter),
             _JITTER_ALONE * rates.softened(rates.jitter),
             rates.delayed_beating / _DELAYED_TURN,

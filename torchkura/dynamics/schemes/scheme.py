@@ -50,6 +50,17 @@ class Scheme(ABC):
             earlier, latest = latest, row[0] * latest + row[1] * earlier + row[2] + row[3]
         return times
 
+    def tableau(self, count: int) -> list[list[float]]:
+        """Give the offset after each stage in shares of the M_j so far, as Butcher's rows do."""
+        rows = self.stages(count)
+        moves = np.eye(len(rows))
+        earlier, latest, table = 0 * moves[0], 0 * moves[0], []
+        for row, move in zip(rows, moves, strict=True):
+            offset = row[0] * latest + row[1] * earlier + row[2] * move + row[3] * moves[0]
+            earlier, latest = latest, offset
+            table.append(offset.tolist())
+        return table
+
     def products_per_time(self, rates: Rates, dt: Tensor) -> Tensor:
         """Give the number of products in a unit of time."""
         return self.stage_count(rates, dt) / dt

@@ -21,11 +21,12 @@ from torchkura.base.devices import upload
 from torchkura.base.transforms import own_precision
 from torchkura.dynamics.backends.loop import Loop, driven_by
 from torchkura.dynamics.plan.routes import Plan
-from torchkura.dynamics.plan.steps import largest, push, stiffness
+from torchkura.dynamics.plan.steps import pace, push, stiffness
 from torchkura.dynamics.solve import memory
 from torchkura.dynamics.solve.gradients import only_once, replayed
 from torchkura.dynamics.solve.schedule import Stops, steps_between
-from torchkura.model.system import Stage, System, Times, split_turns
+from torchkura.linalg.krylov import TINY
+from torchkura.model.system import Stage, System, Times, largest, split_turns
 
 _ATOL = {torch.float32: 1e-6, torch.float64: 1e-10}
 _SPAN_TURN = {torch.float32: 8, torch.float64: 1000}  # radians that a phase may gain in a span
@@ -34,6 +35,7 @@ _FIRST_TURN, _LONGEST_FIRST_STEP = 0.1, 1e9  # radians in the first trial step; 
 
 # A function of time is read in at least this many steps, since a long one could miss a pulse.
 _LEAST_STEPS = 128
+_LONGEST_TURN = 2  # radians of a known clock in a step, so that the stages cannot miss its beat
 
 # For the memory of a backward pass: about this many stages in a step, and atol^(−1/5) times this
 # many steps while the fastest rate turns through a radian.
@@ -95,7 +97,7 @@ class SpanSolver:
                 path, turned, theta = only_once(run, inputs, "adjoint=True")
             elif len(chunks) == 1:
                 path, turned, theta = run(*inputs)
-            elif system.has("functions"):  # which may depend on anything
+            elif system.has("needs_clock"):  # which may depend on anything
                 path, turned, theta = checkpoint(run, *inputs, use_reentrant=False)
             else:
                 path, turned, theta = replayed(run, inputs)
@@ -109,7 +111,12 @@ class SpanSolver:
     @cached_property
     def _top_speed(self) -> float:
         """A rate that no phase of any run exceeds, and no disturbance."""
-        return largest(self.system.omega) + stiffness(self.system) + push(self.system)
+        return (
+            largest(self.system.omega)
+            + stiffness(self.system)
+            + push(self.system)
+            + pace(self.system)
+        )
 
     def _chunks(self) -> list[list[_Span]]:
         """Cut the time into spans, and gather those that a backward pass takes together."""
@@ -118,7 +125,7 @@ class SpanSolver:
         if self.adjoint:
             span = min(span, _SPAN_GROWTH / stiffness(system))
         elif needs_gradient(self.start, *system.inputs.values()) or (
-            system.has("functions") and torch.is_grad_enabled()
+            system.has("needs_clock") and torch.is_grad_enabled()
         ):
             longest = self._chunk_time()
             span = min(span, longest)
@@ -161,13 +168,13 @@ class SpanSolver:
             now = span[0].time + t.detach().double()[None]
             return system.at(Times(now, torch.full_like(now, step), intervals=intervals))
 
-        def rate_of_functions(t: Tensor, theta: Tensor) -> Tensor:
+        def rate_in_time(t: Tensor, theta: Tensor) -> Tensor:
             rate = at(t).rate(theta, Stage())
             system.check_outcome(rate)  # or the solver would only find that its step is 0
             return rate
 
-        if system.has("functions"):
-            return torchdiffeq.odeint(rate_of_functions, theta, grid, **arguments)
+        if system.has("needs_clock"):
+            return torchdiffeq.odeint(rate_in_time, theta, grid, **arguments)
         steady = at(grid[0], min(self.dt or 0, span[-1].time - span[0].time))
 
         def rate(t: Tensor, theta: Tensor) -> Tensor:
@@ -183,6 +190,7 @@ class SpanSolver:
 
     def _step_control(self) -> dict[str, Any]:
         longest = self.elapsed[-1] / _LEAST_STEPS if self.system.has("may_pulse") else math.inf
+        longest = min(longest, _LONGEST_TURN / (pace(self.system) + TINY))
         first = min(_FIRST_TURN / self._top_speed, _LONGEST_FIRST_STEP, longest)
         return {"norm": _largest, "first_step": first, "max_step": longest}
 

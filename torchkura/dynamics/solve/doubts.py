@@ -14,7 +14,7 @@ from torchkura.model.rates import Rates
 
 FAR_ABOVE = 3
 
-RESULTS = ("metastability", "r_groups", "node_frequency", "phase_locking")
+RESULTS = ("metastability", "r_groups", "r_harmonics", "node_frequency", "phase_locking")
 """Those besides r whose doubts are kept, in this order. That of the step follows them."""
 
 # The goals, in units of the tolerance. A mean frequency is known only to about one slip in a
@@ -25,15 +25,15 @@ _BY_LAG = 0.2  # of the pull: about how far a lag sets even equal oscillators ap
 
 
 def doubts_of(results: dict[str, Tensor], rates: Rates, tolerance: float) -> Tensor:
-    """Give the doubts about the `RESULTS` of one window, `(B, 4, C)`.
+    """Give the doubts about the `RESULTS` of one window, `(B, 5, C)`.
 
     What only serves as evidence for them is taken out of `results`.
     """
     doubts = dict.fromkeys(RESULTS, torch.zeros_like(results["r"]))
     doubts["metastability"] = results.pop("metastability_error") / tolerance
-    if "r_groups" in results:
-        worst = torch.maximum(results["r_groups_error"], results.pop("r_groups_drift"))
-        doubts["r_groups"] = worst.nan_to_num().amax(1, keepdim=True) / tolerance
+    for name in results.keys() & {"r_groups", "r_harmonics"}:
+        worst = torch.maximum(results[f"{name}_error"], results.pop(f"{name}_drift"))
+        doubts[name] = worst.nan_to_num().amax(1, keepdim=True) / tolerance
     if "phase_locking" in results:
         doubts["phase_locking"] = results.pop("phase_locking_error") / (_PAIR_GOAL * tolerance)
 
@@ -72,7 +72,7 @@ def warn_if_unsettled(run: Simulation, settings: Settings) -> None:
     has_sound_r = ~drifting & ~scattered
     for name, doubt in zip(RESULTS, of_results, strict=True):
         if count := int(((doubt > FAR_ABOVE) & has_sound_r).sum()):
-            see = f" (see {name}_error)" if name in ("r_groups", "node_frequency") else ""
+            see = f" (see {name}_error)" if hasattr(run, f"{name}_error") else ""
             warn(
                 f"in {count} of {total} runs r has settled, but {name} has not{see} {when}; "
                 f"{advice}"

@@ -1,8 +1,10 @@
 """Phases at chosen times, with gradients: what `trajectory` and the layer have in common."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,18 +29,26 @@ from torchkura.dynamics.solve.schedule import TIMES_ROUNDING, Schedule, Stops, s
 from torchkura.linalg.interpolation import STENCIL_SIZE, stencil
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.problem import Problem
-from torchkura.model.system import System, split_turns
+from torchkura.model.system import Part, System, split_turns
 
 _COPIES = 3  # of the path, on its way to the caller's frame and shape
 _CHUNK_VALUES = 2**20  # step sizes, over all the runs, that the CPU kernel is given at a time
+_TIMED_STEPS = 2**14  # in a chunk, where each stage has a time and a few numbers of its own
 _FEW_SIZES = 4  # of steps, each of which has a table where a part needs equal ones
 _MOST_EXTRA = 4  # times as many steps as are needed, that are worth taking to land on every time
 
 
+class Path(NamedTuple):
+    """The unwrapped phases `(T, B, N, C)`, and at the end the states that evolve beside them."""
+
+    phases: Tensor
+    states: Mapping[str, Tensor] = MappingProxyType({})
+
+
 def integrate(
     problem: Problem, times: np.ndarray, request: Request, seed: Seed, centre: Tensor | None = None
-) -> Tensor:
-    """Give the unwrapped phases `(T, B, N, C)`, in a frame that turns at `centre` if given."""
+) -> Path:
+    """Solve a problem up to the last of the times, in a frame that turns at `centre` if given."""
     assert problem.theta0 is not None
     elapsed, start = times - times[0], problem.batch.spread(problem.theta0)
     system = problem.system(float(elapsed[-1]), centre).select(slice(None))
@@ -49,24 +59,26 @@ def integrate(
 
     (method,) = route.methods
     if method in ADAPTIVE_METHODS:
-        return SpanSolver.adaptive(route, system, start, elapsed, request.atol).solve()
+        return Path(SpanSolver.adaptive(route, system, start, elapsed, request.atol).solve())
     dt, stage_counts = step_of_path(system, SCHEMES[method], request.dt)
     if route.gradients == "adjoint":
-        return SpanSolver.fixed_adjoint(route, system, start, elapsed, dt).solve()
+        return Path(SpanSolver.fixed_adjoint(route, system, start, elapsed, dt).solve())
 
     counters = torch.zeros(system.k.shape, dtype=torch.long, device=start.device)
     if system.has("is_random"):
         counters = started_at(first_counters(problem.batch, seed), problem.start)
     steps = Steps.of(SCHEMES[method], stage_counts)
 
-    def phases_at(system: System, elapsed: np.ndarray, dt: float) -> Tensor:
+    def phases_at(system: System, elapsed: np.ndarray, dt: float) -> Path:
         schedule = Schedule.of(Stops.of(elapsed, system.intervals), dt)
         return _in_fixed_steps(route, system, start, counters, steps, schedule, is_differentiated)
 
     if not system.has("needs_one_step"):
+        system.require_memory(together=system.k.shape[-1], kept=0)
         return phases_at(system, elapsed, dt)
     if not (span := elapsed[-1]):
-        return start[None].to(system.omega.dtype)
+        first_states = {name: x.initial_state(system) for name, x in _evolving(system).items()}
+        return Path(start[None].to(system.omega.dtype), first_states)
 
     # All the steps must be equal, so times that lie between two are interpolated.
     count, lands = _step_count(elapsed, max(system.intervals, 1), dt)
@@ -77,9 +89,14 @@ def integrate(
         return phases_at(system, places.round() * dt, dt)
     first, shares = stencil(torch.from_numpy(places), count + 1)
     needed, which = np.unique(first.numpy()[:, None] + np.arange(STENCIL_SIZE), return_inverse=True)
-    phases = phases_at(system, needed * dt, dt)
+    phases, states = phases_at(system, needed * dt, dt)
     around = phases[torch.from_numpy(which).view(-1, STENCIL_SIZE).to(phases.device)]
-    return (shares.to(phases.device)[..., None, None, None] * around).sum(1).to(phases.dtype)
+    between = (shares.to(phases.device)[..., None, None, None] * around).sum(1)
+    return Path(between.to(phases.dtype), states)
+
+
+def _evolving(system: System) -> dict[str, Part]:
+    return {name: part for name, part in system.stateful.items() if part.evolves}
 
 
 def _in_fixed_steps(
@@ -90,7 +107,7 @@ def _in_fixed_steps(
     steps: Steps,
     schedule: Schedule,
     is_differentiated: bool,
-) -> Tensor:
+) -> Path:
     theta, winding = split_turns(start, system.omega.dtype)
     state = State.of(system, steps.scheme, theta, counters, system.initial_states())
     stages, total = int(steps.stage_counts.max()), len(schedule)
@@ -104,8 +121,12 @@ def _in_fixed_steps(
             yield steps._replace(sizes=own_sizes, shared_sizes=sizes, times=times, kept=kept)
 
     path = Snapshots(system, start)
-    advance(route, system, state, chunks(), [path], winding=winding, is_long=length < total)
-    return path.result()
+    end, _ = advance(
+        route, system, state, chunks(), [path], winding=winding, is_long=length < total
+    )
+    parts = _evolving(system).items()
+    states = {name: part.result(system, end.theta, end.memory[name]) for name, part in parts}
+    return Path(path.result(), states)
 
 
 def _chunk_length(
@@ -121,6 +142,8 @@ def _chunk_length(
     length = max(_CHUNK_VALUES // (system.k.numel() if devices.is_host(like.device) else 1), 1)
     if system.has("is_tabulated"):
         length = min(length, memory.chunk_length(total, stages * like.nbytes))
+    elif system.has("reads_time"):
+        length = min(length, _TIMED_STEPS)
     if system.has("needs_equal_steps") and len(np.unique(schedule.sizes)) > _FEW_SIZES:
         length = min(length, memory.chunk_length(total, TABLE_ROWS * like.numel() * 8))
     if transforming():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.interface import State, Steps
-from torchkura.dynamics.observe.averages import Extras, Series
+from torchkura.dynamics.observe.averages import Series
 from torchkura.dynamics.observe.blocks import BLOCKS
 from torchkura.dynamics.plan import outliers
 from torchkura.dynamics.plan.steps import FEWEST_STEPS, stage_counts
@@ -146,7 +146,7 @@ class Runs:
             states, system = state.of_parts(system), replace(system, step=system.step / 2)
             state = State.of(system, self.scheme, state.theta, state.counters, states)
         window = self._window(system, whole.halved(), state, live, self.results["transient"])
-        averages = window.new_averages(Extras(self.engine.extras.groups))
+        averages = window.new_averages(self.engine.extras.of_series)
 
         def advance(first_block: int, end_block: int, going: Tensor) -> Tensor:
             first, end = (2 * -(-x * whole.count // BLOCKS) for x in (first_block, end_block))
@@ -160,7 +160,7 @@ class Runs:
 
     def from_start_in_half_steps(self) -> "Runs":
         """Give the same runs before their first step. They have no pairs and no observers."""
-        engine = replace(self.engine, extras=Extras(self.engine.extras.groups))
+        engine = replace(self.engine, extras=self.engine.extras.of_series)
         parts = self.scheme, self.settings, self.given_system, self.rates, self.start
         return Runs(engine, *parts, 2 * self.finer)
 

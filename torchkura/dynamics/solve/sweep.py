@@ -25,6 +25,8 @@ _PER_NODE = (
     "node_frequency_error",
     "r_groups",
     "r_groups_error",
+    "r_harmonics",
+    "r_harmonics_error",
     "_doubts",
 )
 _ATTEMPTS = 4  # at a run, each with a finer step

@@ -134,7 +134,8 @@ class Window:
     def _chunk_length(self, keeps: bool) -> int:
         groups, theta = self.engine.extras.groups, self.state.theta
         room = 1 if devices.is_host(theta.device) else _DEVICE_ROOM
-        sums = self.grid.count.numel() * (1 + (0 if groups is None else len(groups.sizes)))
+        others = len(self.engine.extras.harmonics) + (0 if groups is None else len(groups.sizes))
+        sums = self.grid.count.numel() * (1 + others)
         if keeps or self.system.has("is_tabulated"):
             least = _LEAST_CHUNK if self.engine.extras.pairs else 1  # to outweigh their N² sums
             sums = max(sums, _CHUNK_SUMS // max(_CHUNK_PHASES // theta.numel(), least))

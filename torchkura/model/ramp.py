@@ -1,0 +1,85 @@
+"""A factor on k that changes with time. It acts wherever k does, in the terms too."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_real, plain
+from torchkura.base.batch import Batch
+from torchkura.base.errors import warn
+from torchkura.base.transforms import stand_in
+from torchkura.model import probing
+from torchkura.model.rates import Rates
+from torchkura.model.system import Stage, System, largest
+from torchkura.model.time_series import Input, TimeSeries, axes_of, first_value, values_at
+from torchkura.network import Network
+
+RAMP = "a ramp"
+
+_LATE_LOOKS, _STILL = 17, 1e-4  # at a function; a change of this share of it counts as none
+
+
+@dataclass(frozen=True, eq=False)
+class Ramp(TimeSeries):
+    """ramp(t)·k takes the place of k. It has one value for all the nodes of a run."""
+
+    keyword = "ramp"
+
+    @classmethod
+    def of(cls, net: Network | None, ramp: Input = None, **_: Any) -> "Ramp | None":
+        if ramp is None:
+            return None
+        return cls(ramp if callable(ramp) else as_factors(ramp))
+
+    @property
+    def name(self) -> str:
+        return RAMP
+
+    def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
+        if first_value("ramp", self.given, start, like).shape[-1] > 1:
+            raise ValueError("ramp must give one factor for all the nodes, and gave one for each")
+        return {"ramp": axes_of("ramp", self.given, start, like)}
+
+    def prepare(self, system: System, theta: Tensor, stage: Stage) -> Stage:
+        return stage._replace(ramp=self.value(stage))
+
+    def check_outcome(self, theta: Tensor) -> None:
+        if self.functions and not math.isfinite(plain(stand_in(theta).sum())):
+            raise ValueError("the phases became NaN during the run; is the ramp finite throughout?")
+
+    def gain(self, system: System) -> float:
+        return max(largest(self.overview(system)), 1.0)
+
+    def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
+        """The steps are those of the strongest coupling."""
+        size = torch.full_like(rates.k, largest(self.overview(system)))
+        if probe:
+            if self.functions and system.span is None:
+                self._warn_if_it_never_ends(system, probing.LATEST * plain(rates.unit.max()))
+            rates, size = self.with_time_scales(rates, system)
+        return replace(rates, k=rates.k * size, ramp=size)
+
+    def _warn_if_it_never_ends(self, system: System, latest: float) -> None:
+        shares = torch.linspace(0.5, 1, _LATE_LOOKS, device=system.omega.device) ** 2
+        values = values_at("ramp", self.given, system.start + latest * shares, system.omega)
+        changes, least = values.diff(dim=0), _STILL * values.abs().amax(0)
+        if bool(((changes > least).all(0) | (changes < -least).all(0)).any()):
+            warn(
+                f"the ramp is still changing steadily at the time {latest:.3g}, so the run has no "
+                "stationary state to wait for; give both transient and duration"
+            )
+
+
+def as_factors(given: Array) -> Tensor:
+    """Convert and check samples in time, and give them a last axis of 1."""
+    samples = as_real("ramp", given)
+    samples = samples[:, None] if samples.ndim == 1 else samples
+    if samples.ndim < 2 or samples.shape[-1] != 1 or not len(samples):
+        raise ValueError(
+            "ramp must be a function of time, samples (S,), or samples (S, R, 1) for each "
+            f"realization; got shape {tuple(samples.shape)}. A constant factor belongs in k"
+        )
+    return samples
