@@ -33,6 +33,11 @@ VARIANTS: dict[str, tuple[tk.FrequencyDistribution, dict[str, Any]]] = {
     "equal, lag 1.45": (tk.Identical(), {"lag": 1.45}),
     "noise 0.2": (tk.Parabolic(), {"noise": 0.2}),
     "inertia 2": (tk.Parabolic(), {"inertia": 2}),
+    "harmonics": (tk.Parabolic(), {"coupling": tk.Harmonics([1, 0.6], [0, 0, 0.2])}),
+    "forcing": (tk.Lorentzian(0.5), {"terms": [tk.Forcing(0.8, 1.5)]}),
+    "ramp": (tk.Parabolic(), {"ramp": lambda t: 1 + 0.8 * (2 * t).sin()}),
+    "triads": (tk.Parabolic(), {"triads": 2.0}),  # the mean node's triangles weigh this much in all
+    "plasticity": (tk.Parabolic(), {"plasticity": tk.Plasticity(0.1, -1.0)}),
     "delays": (tk.Parabolic(mean=4), {"delay": 0.5}),  # the longest; they are uniform from 0
 }
 
@@ -65,6 +70,14 @@ def generated() -> Iterator[tuple[str, tk.Network]]:
     yield "signed", networks.signed(300, 16, negative=0.2)
 
 
+def _triangles_of(net: tk.Network) -> Tensor:
+    """Give some of the closed triangles, or of consecutive nodes if there are hardly any."""
+    closed, n = net.triangles(), net.n_nodes
+    if len(closed) < n / 10:
+        return (torch.arange(n)[:, None] + torch.arange(3)) % n
+    return closed[:: max(len(closed) // (5 * n), 1)]
+
+
 class Case:
     """One model on one network, from several random starts."""
 
@@ -75,6 +88,10 @@ class Case:
         if "delay" in terms:
             shares = tk.Uniform(0.5, 0.5).sample(len(net.adjacency.values()), seed=0)
             self.options["delay"] = terms["delay"] * shares
+        if "triads" in terms:
+            triangles = _triangles_of(net)
+            strength = self.options.pop("triads") * net.n_nodes / triangles.numel()
+            self.options["terms"] = [tk.Triads(triangles, strength)]
         # Equal frequencies have no threshold, so they borrow that of the plain variant.
         self.g = tk.Parabolic() if isinstance(g, tk.Identical) else g
         self.k_c = tk.critical_coupling(net, self.g)
@@ -86,7 +103,7 @@ class Case:
         """Give the step of the reference."""
         short: dict[str, Any] = {"method": "rk4", "transient": 0, "duration": 20}
         own = float(tk.simulate(self.net, self.omega[0], k, **self.options, **short).dt)
-        finer = _FINER if {"delay", "inertia"} & set(self.options) else 1
+        finer = 1 if self.options.keys() <= {"seed", "lag", "noise"} else _FINER
         return min(own / finer, _FINEST, _FASTEST_TURN / max(float(self.omega.abs().max()), 1))
 
 

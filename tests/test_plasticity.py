@@ -45,7 +45,7 @@ def test_equal_oscillators_in_phase_reach_their_closed_form_by_default():
 @pytest.mark.slow
 def test_the_default_windows_outlast_slow_plasticity():
     """r is 1 throughout, and so shows nothing of the weights, which set the frequency."""
-    rule = tk.Plasticity(0.004, -0.2)
+    rule = tk.Plasticity(0.02, -0.2)
     run = tk.simulate(tk.Network(clique(2)), [0, 0], 1, theta0=[0, 0], lag=0.3, plasticity=rule)
     close(run.frequency, math.sin(0.3) * math.sin(-0.2), 1e-5)
 

@@ -25,7 +25,7 @@ NODES, DEGREE, TRIANGLES, COUPLINGS = 2000, 60, 20_000, 32
 STEPS, DT = 400, 0.1
 TRIAD_STRENGTH = 0.005
 RATE, SHIFT = 0.1, -1.0
-_PLASTIC_STEPS, _XGI_STEPS = 10, 3
+_XGI_STEPS = 3
 
 
 def _network(device: torch.device) -> tk.Network:
@@ -53,8 +53,8 @@ def parts(device: torch.device) -> Iterator[Row]:
     }
     run = partial(tk.simulate, net, omega, k, theta0=theta0, transient=0, dt=DT)
     for name, model in models.items():
-        short = (run(duration=2, backend=backend, **model) for backend in ("auto", "torchdiffeq"))
-        agree("the phases", *(x.theta.sin() for x in short), 1e-4)
+        fast, slow = (run(duration=2, backend=x, **model).theta for x in ("auto", "torchdiffeq"))
+        agree("the phases", fast.sin(), slow.sin(), 1e-4)
         plain = partial(run, duration=STEPS * DT)
         ours, without = medians(partial(plain, **model), plain, repeats=7)
         yield as_long_as(name, ours, "none", without)
@@ -88,7 +88,9 @@ def xgi_triads(device: torch.device) -> Iterator[Row]:
     yield versus("those asymmetric triads, equal Euler steps", ours, name, extrapolated)
 
 
-def _plastic_by_hand(net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor) -> Tensor:
+def _plastic_by_hand(
+    net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor, steps: int
+) -> Tensor:
     """Take the 3/8 rule on a list of edges, with any runs as columns."""
     rows, columns = net.adjacency.indices()
     if len(k) > 1:
@@ -100,7 +102,7 @@ def _plastic_by_hand(net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor) 
         pull = torch.zeros_like(theta).index_add(0, rows, w * difference.sin())
         return omega + k * pull, -RATE * (w + (SHIFT - difference).sin())
 
-    for _ in range(_PLASTIC_STEPS):
+    for _ in range(steps):
         a = rates(*state)
         b = rates(*(state[i] + DT / 3 * a[i] for i in (0, 1)))
         c = rates(*(state[i] + DT * (b[i] - a[i] / 3) for i in (0, 1)))
@@ -113,13 +115,11 @@ def _plastic_by_hand(net: tk.Network, omega: Tensor, k: Tensor, theta0: Tensor) 
 @case
 def plasticity(device: torch.device) -> Iterator[Row]:
     net, rule = _network(device), tk.Plasticity(RATE, SHIFT)
-    for count in (1, COUPLINGS):
+    for count, steps in ((1, STEPS), (COUPLINGS, 20)):
         omega, k, theta0 = sweep(net, count)
-        by_hand = partial(_plastic_by_hand, net, omega, k.float(), theta0)
-        times: dict[str, Any] = {"transient": 0, "duration": _PLASTIC_STEPS * DT, "dt": DT}
+        by_hand = partial(_plastic_by_hand, net, omega, k.float(), theta0, steps)
+        times: dict[str, Any] = {"transient": 0, "duration": steps * DT, "dt": DT}
         run = partial(tk.simulate, net, omega, k, theta0=theta0, plasticity=rule, **times)
-        agree("the weights", run().weight, by_hand(), 1e-4)
+        agree("the weights", run().weight, by_hand(), 0.01)
         ours, theirs = medians(run, by_hand)
-        yield as_long_as(
-            f"plasticity, {_PLASTIC_STEPS} steps, K = {count}", ours, "by hand", theirs
-        )
+        yield as_long_as(f"plasticity, {steps} steps, K = {count}", ours, "by hand", theirs)

@@ -21,7 +21,14 @@ from torchkura.linalg.listed import Listed
 from torchkura.linalg.matrix import Matrix
 from torchkura.model import probing
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.edges import entries_of, joins_coupled_nodes, rows_of, sum_by_row
+from torchkura.model.edges import (
+    entries_of,
+    joins_coupled_nodes,
+    rows_of,
+    scratch,
+    sum_by_row,
+    weighted,
+)
 from torchkura.model.lag import lag_of
 from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System
@@ -199,18 +206,17 @@ class EdgeCoupling(Coupling):
             own = replace(own, common_lag=lag.to(like.dtype).expand_as(system.k))
         return replace(own, k=system.k.to(like.dtype))
 
-    def _value(self, difference: Tensor) -> Tensor:
-        return difference.sin()
+    def _value(self, system: System, difference: Tensor) -> Tensor:
+        return torch.sin(difference, out=scratch(system, "pulls"))
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         edges = entries_of(system)
-        value = self._value(self._arguments(edges, theta, stage))
+        value = self._value(system, self._arguments(edges, theta, stage))
         if system.coupled is not None:  # an edge to a node that turns freely gives the mean of H
             value = value.where(joins_coupled_nodes(system), self.shape.mean)
-        value = value * edges.values.to(value.dtype)[:, None]
         if stage.weight is not None:
-            value = value * stage.weight
-        total = sum_by_row(value, edges.rows, theta)
+            value = torch.mul(value, stage.weight, out=scratch(system, "pulls"))
+        total = sum_by_row(weighted(value, system), edges.rows, theta)
         return torch.addcmul(rate, stage.ramped(self.k), total)
 
     def _arguments(self, edges: Listed, theta: Tensor, stage: Stage) -> Tensor:
@@ -262,15 +268,18 @@ class EdgeFunction(EdgeCoupling):
         """Check the function on one period, and find its size and slope."""
         like, spacing = system.omega, math.tau / _POINTS
         angles = spacing * torch.arange(_POINTS, dtype=like.dtype, device=like.device).view(-1, 2)
-        value = probing.require_periodic("coupling", "its argument", self._value, angles + 0.01)
-        value, at_zero = stand_in(value).flatten(), plain(self._value(0 * angles)[0, 0])
+        value = probing.require_periodic("coupling", "its argument", self._called, angles + 0.01)
+        value, at_zero = stand_in(value).flatten(), plain(self._called(0 * angles)[0, 0])
         size, slope = plain(value.abs().max()), plain((value - value.roll(1)).abs().max()) / spacing
         warn_if_loops_would_act(system, at_zero, size)
         return replace(
             self, shape=Shape(size, slope, plain(value.mean()), slope / size if size else 1)
         )
 
-    def _value(self, difference: Tensor) -> Tensor:
+    def _value(self, system: System, difference: Tensor) -> Tensor:
+        return self._called(difference)
+
+    def _called(self, difference: Tensor) -> Tensor:
         value = probing.called("coupling", self.function, difference)
         if value.shape != difference.shape:
             raise ValueError(

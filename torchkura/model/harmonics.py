@@ -169,7 +169,7 @@ class _EdgeSeries(EdgeCoupling):
     coefficients: Any = None
     constant: Any = None
 
-    def _value(self, difference: Tensor) -> Tensor:
+    def _value(self, system: System, difference: Tensor) -> Tensor:
         return _series(difference, self.orders, self.coefficients, self.constant)
 
 

@@ -17,7 +17,7 @@ from torchkura.base.memory import require_memory
 from torchkura.base.transforms import outside
 from torchkura.edge_values import as_edge_values
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.edges import entries_of, joins_coupled_nodes, rows_of
+from torchkura.model.edges import entries_of, joins_coupled_nodes, rows_of, scratch
 from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System, largest
 from torchkura.network import Network, matrix_of
@@ -26,6 +26,7 @@ PLASTICITY = "plasticity"
 
 _RATE, _SHIFT, START = (f"the plasticity's {name}" for name in ("rate", "shift", "start"))
 _MEMORIES_IN_A_UNIT = 4  # of the time 1/rate: a window of 100 units forgets the start by e^25
+_STAGES = 4  # at most, in the schemes that cover it
 _WORKING_COPIES, _RESULT_COPIES = 16, 3  # of the weights, for a run under way and a finished one
 
 
@@ -113,15 +114,18 @@ class PlasticEdges(Part):
 
     def prepare(self, system: System, theta: Tensor, stage: Stage) -> Stage:
         edges, weight = entries_of(system), _Layout.of(system).listed(stage.states["weight"])
-        differences = rows_of(theta, edges.columns) - rows_of(theta, edges.rows)
+        sent = rows_of(theta, edges.columns, scratch(system, "differences"))
+        differences = sent.sub_(rows_of(theta, edges.rows, scratch(system, "pulls")))
         return stage._replace(weight=weight, differences=differences)
 
     def state_rate(self, system: System, theta: Tensor, stage: Stage) -> Tensor:
         assert stage.differences is not None and stage.weight is not None
-        goal = (stage.differences - self.shift).sin()
+        out = scratch(system, stage.number % _STAGES)  # a step keeps those of its stages
+        goal = torch.sin(torch.sub(stage.differences, self.shift, out=out), out=out)
         if system.coupled is not None:  # against a node that turns freely, it averages to 0
-            goal = goal * joins_coupled_nodes(system)
-        return _Layout.of(system).by_network(self.rate * (goal - stage.weight))
+            goal = torch.mul(goal, joins_coupled_nodes(system), out=out)
+        rate = torch.mul(torch.sub(goal, stage.weight, out=out), self.rate, out=out)
+        return _Layout.of(system).by_network(rate)
 
     def gain(self, system: System) -> float:
         return max(largest(self.start), 1.0)

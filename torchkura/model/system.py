@@ -175,7 +175,7 @@ class Part:
         return rate
 
     def state_rate(self, system: "System", theta: Tensor, stage: Stage) -> Tensor:
-        """Give the rate of change of its own state, if that `evolves`."""
+        """Give the rate of its own state, if that `evolves`. The next step may overwrite it."""
         raise NotImplementedError
 
     def derivative(self, system: "System", theta: Tensor, stage: Stage, vectors: Tensor) -> Tensor:

@@ -153,8 +153,8 @@ class _TangentStepper(_Stepper):
     def _rates(self, theta: Tensor, stage: Stage) -> list[Tensor]:
         vectors = [x[1:] for x in (theta, *stage.states.values())]
         stage = stage._replace(states={name: x[0] for name, x in stage.states.items()})
-        rates = self.system.rates(theta[0], stage)
         changes = self.system.derivatives(theta[0], stage, vectors)
+        rates = self.system.rates(theta[0], stage)  # last, as each evaluation overwrites a state's
         return [torch.cat([x[None], v]) for x, v in zip(rates, changes, strict=True)]
 
     def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:

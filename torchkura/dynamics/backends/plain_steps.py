@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.loop import Loop, StepFunction
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD, MEMORY
@@ -189,11 +190,15 @@ class EvolvingStates:
     def take(self, rates: Sequence[Tensor]) -> None:
         """Take their rates at one stage, and move `now` to the next stage or to the step's end."""
         self.rates.append(rates)
-        shares, self.now = self.tableau[len(self.rates) - 1], {}
+        shares, before, self.now = self.tableau[len(self.rates) - 1], self.now, {}
         for place, (name, state) in enumerate(self.first.items()):
-            for share, earlier in zip(shares, self.rates, strict=False):
+            # These tensors are large, so each step makes only one, unless a derivative needs all.
+            own, out = [rates[place] for rates in self.rates], None
+            if not transforming() and not torch.is_grad_enabled():
+                out = torch.empty_like(state) if before is self.first else before[name]
+            for share, rate in zip(shares, own, strict=False):
                 if isinstance(self.dt, Tensor):
-                    state = state.addcmul(self.dt, earlier[place], value=share)
+                    state = torch.addcmul(state, self.dt, rate, value=share, out=out)
                 else:
-                    state = state.add(earlier[place], alpha=share * self.dt)
+                    state = torch.add(state, rate, alpha=share * self.dt, out=out)
             self.now[name] = state

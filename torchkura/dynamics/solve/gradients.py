@@ -29,7 +29,8 @@ def with_gradients(plan: Plan, system: System, state: State, steps: Steps) -> Ou
     if transforming() or (plan.gradients == "autograd" and needs_gradient(*inputs)):
         return plain.advance(system, state, steps, None)
     if not needs_gradient(*inputs):
-        return _keeping(plan.advance, system, state, steps)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and plan.gradients == "autograd"):
+            return _keeping(plan.advance, system, state, steps)
     if plan.gradients == "kernel":
         phases, turns, *end = _ByKernel.apply((plan, system, state, steps), *inputs)
     else:
