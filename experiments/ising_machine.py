@@ -5,6 +5,7 @@ the cut. The coupling is ramped up against the noise, as in annealing.
 """
 
 import argparse
+import warnings
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ def cut_sizes(net: tk.Network, sides: Tensor) -> Tensor:
 
 
 def main(seed: int = 0) -> dict[str, int]:
+    """Give the exact cut, the best that was found, and how often it was."""
     net = tk.generators.regular(NODES, DEGREE, seed=seed)
     run = tk.simulate(
         net,
@@ -49,5 +51,6 @@ if __name__ == "__main__":
         prog="python -m experiments.ising_machine", description=__doc__
     )
     parser.add_argument("--seed", type=int, default=0, help="of the graph and the noise")
+    warnings.simplefilter("ignore", tk.ValidityWarning)  # about r, which is not wanted here
     for name, count in main(parser.parse_args().seed).items():
         print(f"{name}: {count}")

@@ -10,7 +10,14 @@ from pathlib import Path
 import pytest
 
 import torchkura as tk
-from experiments import design_network, power_grid, recover_parameters
+from experiments import (
+    design_network,
+    explosive,
+    ising_machine,
+    plastic_clusters,
+    power_grid,
+    recover_parameters,
+)
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
 from torchkura.cli import main
@@ -107,3 +114,15 @@ def test_the_layer_learns_from_a_geometric_data_loader():
 
     errors = learn_on_graphs.main(count=64, epochs=10)
     assert errors["oscillators"] < errors["the mean label"] / 2
+
+
+@pytest.mark.slow
+@outside_the_theory
+def test_the_examples_of_the_built_in_parts_find_what_they_should(tmp_path):
+    up, down, fold = explosive.main(tmp_path).values()
+    close([up, down], [1, fold], 0.05)
+    exact, best, _ = ising_machine.main().values()
+    assert best == exact
+    clusters = plastic_clusters.main(tmp_path)
+    assert len(clusters) > 1
+    close([x[1] for x in clusters], [x[2] for x in clusters], 0.02)

@@ -137,3 +137,9 @@ def test_the_commands_options_build_the_model_that_python_does(hyper, tmp_path, 
 
     assert main(["onset", "--forcing-frequency", "2"]) == 2
     assert "--forcing-frequency needs --forcing" in capsys.readouterr().err
+
+
+def test_names_that_look_alike_are_pointed_out_and_whole_floats_are_ids(hyper):
+    assert hyper(hif([[1.0, 2], [2.0, 3]])).network.labels == [1, 2, 3]
+    hyper(hif([["ann", "bob"], ["Bob ", "ann"]]))
+    assert "Bob" in hyper.warned[0]

@@ -61,13 +61,18 @@ def hyperedges_in(source: Source) -> Hyperedges:
             "triangles of a plain network, use read_network and net.triangles()"
         )
     with source.parsing("JSON"):
-        document = json.loads(source.text)
+        document = json.loads(source.text, parse_float=_whole_if_it_is)
     if not isinstance(document, dict) or not document.keys() & JSON_KEYS:
         raise source.error('it has neither the "incidences" of HIF nor the "edge-dict" of XGI')
     is_hif = "incidences" in document
     source.note("a hypergraph in HIF" if is_hif else "a hypergraph in XGI's JSON")
     with source.parsing("HIF" if is_hif else "XGI"):
         return (_read_hif if is_hif else _read_xgi)(source, document)
+
+
+def _whole_if_it_is(text: str) -> int | float:
+    """Some programs write the id 3 as 3.0."""
+    return int(number) if (number := float(text)).is_integer() and abs(number) < 2**53 else number
 
 
 def _read_hif(source: Source, document: dict[str, Any]) -> Hyperedges:
@@ -104,7 +109,7 @@ def _read_xgi(source: Source, document: dict[str, Any]) -> Hyperedges:
 
 
 def _is_id(value: Any) -> bool:
-    return isinstance(value, str | int) and not isinstance(value, bool)
+    return bool(value.strip()) if isinstance(value, str) else type(value) is int
 
 
 def _id(source: Source, item: Any, key: str, what: str) -> Hashable:
@@ -127,7 +132,8 @@ def _weights(
     """Give each hyperedge's weight, or None if all have 1."""
     if source.weighted is False:
         return None
-    weights = {edge: attributes.get(edge, {}).get("weight", 1) for edge in members}
+    weights = {edge: attributes.get(edge, {}).get("weight") for edge in members}
+    weights = {edge: 1 if weight is None else weight for edge, weight in weights.items()}
     for edge, weight in weights.items():
         if not isinstance(weight, int | float) or not math.isfinite(weight):
             raise source.error(

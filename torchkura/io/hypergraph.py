@@ -16,7 +16,7 @@ from torchkura.base.memory import require_memory
 from torchkura.io.attributes import labels_of
 from torchkura.io.hyperedges import Hyperedges, hyperedges_in
 from torchkura.io.listing import Listing
-from torchkura.io.names import label_of
+from torchkura.io.names import label_of, warn_of_lookalikes
 from torchkura.io.rules import build
 from torchkura.io.source import Source
 from torchkura.network import Network
@@ -90,6 +90,7 @@ def _numbered(source: Source, listed: Hyperedges) -> tuple[dict[str, int], list[
     ids = {str(node): node for nodes in (listed.nodes, *listed.members) for node in nodes}
     source.check_size(len(ids))
     if len(ids) > len(declared):
+        warn_of_lookalikes(source, [*ids])
         values = {text: label_of(text) for text in ids}
         if all(isinstance(value, int) for value in values.values()):
             ids = {text: ids[text] for text in sorted(ids, key=lambda x: int(str(values[x])))}

@@ -36,7 +36,7 @@ def numbered(
     """
     together = "\0" + "\0".join(names) + "\0"
     if together.isascii() and not _NOT_A_PLAIN_WORD.search(together):
-        _warn_of_lookalikes(source, names)  # a million names take seconds one by one
+        warn_of_lookalikes(source, names)  # a million names take seconds one by one
         return ends, names
     tidy = [*map(_tidy, names)]
     labels: list[Any] = [name if name[:1].isalpha() else label_of(name) for name in tidy]
@@ -52,7 +52,7 @@ def numbered(
     labels = tidy if text else labels
     distinct = list(dict.fromkeys(labels)) if text else sorted(set(labels))
     if text:
-        _warn_of_lookalikes(source, distinct)
+        warn_of_lookalikes(source, distinct)
     if distinct == labels:
         return ends, distinct
     place = {label: i for i, label in enumerate(distinct)}
@@ -83,7 +83,7 @@ def _is_fraction(name: str) -> bool:
     return not name[:1].isalpha() and _FRACTION.fullmatch(name) is not None
 
 
-def _warn_of_lookalikes(source: Source, names: list[str]) -> None:
+def warn_of_lookalikes(source: Source, names: list[str]) -> None:
     together = unicodedata.normalize("NFKC", "\0".join(names) + "\0").casefold()
     bare = re.sub(r"\.+\0", "\0", together).split("\0")[:-1]
     if len(set(bare)) == len(names):

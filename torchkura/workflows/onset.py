@@ -229,7 +229,7 @@ def _simulate(
     study: Study, problem: Problem, seed: seeds.Seed, progress: bool | None
 ) -> tuple[Simulation, str | None]:
     """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
-    orders = getattr(study.parts.given["coupling"], "orders", ())
+    orders = _orders(study.parts)
     stages, extras = itertools.count(1), Extras(harmonics=tuple(p for p in orders if p > 1))
 
     def further(k: Tensor, latest: Simulation) -> Simulation:
@@ -280,12 +280,19 @@ def thresholds(
     return k_c, k_mf.where(k_c.isfinite() & attracts, torch.inf), first_harmonic
 
 
+def _orders(parts: Parts) -> tuple[int, ...]:
+    """Give the harmonics of the coupling, if it is a Fourier series."""
+    return getattr(parts.given["coupling"], "orders", ())
+
+
 def _warn_of_hysteresis(study: Study) -> None:
     goes_down = study.settings.continuation and bool((study.sweep.diff() < 0).any())
-    if TRIADS in study.parts.names and not goes_down:
+    causes = [TRIADS] * (TRIADS in study.parts.names)
+    causes += ["several harmonics"] * (len(_orders(study.parts)) > 1)
+    if causes and not goes_down:
         warn(
-            "with triads, synchrony may set in abruptly and then persist below k_c, which this "
-            "sweep cannot show; to find that, sweep up and down with continuation"
+            f"with {' and '.join(causes)}, synchrony may set in abruptly and persist below k_c, "
+            "which this sweep cannot show; to find that, sweep up and down with continuation"
         )
 
 
