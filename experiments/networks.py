@@ -1,5 +1,7 @@
 """Networks that are hard on an integrator, made from a seed."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -68,3 +70,12 @@ def connectome(n: int = 90, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     weights = np.triu(rng.lognormal(0, 1, (n, n)) * np.exp(-lengths / 25), 1)
     weights *= weights > np.quantile(weights[weights > 0], 0.6)
     return weights + weights.T, lengths
+
+
+def weighted(net: tk.Network, weights: Any) -> tk.Network:
+    """Give an undirected network weights from a frozen SciPy distribution."""
+    rows, columns = net.adjacency.indices().numpy()
+    upper = rows < columns
+    values = weights.rvs(upper.sum(), random_state=0)
+    a = sparse.coo_array((values, (rows[upper], columns[upper])), (net.n_nodes,) * 2)
+    return tk.Network(a + a.T)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
 
-_FOR_EACH_RUN = ("theta0", "velocity0", "drive", "ramp", "the plasticity's start")
+_FOR_EACH_RUN = ("theta0", "z0", "velocity0", "drive", "ramp", "the plasticity's start")
 
 
 class Batch:

@@ -1,7 +1,11 @@
 """The commands for one network."""
 
+import sys
+import textwrap
 from argparse import Namespace
 from typing import Any
+
+import torch
 
 import torchkura as tk
 from torchkura.base.arguments import as_device
@@ -21,18 +25,34 @@ from torchkura.cli.output import (
 )
 from torchkura.model.parts import Parts
 from torchkura.stability.harmonics import say_which_is_first
-from torchkura.workflows.onset import CURVES, check_fit, thresholds
+from torchkura.workflows.onset import CURVES, check_fit, sparse_threshold, thresholds
+
+_WIDTH = 120  # of a line of the answer
 
 
 def onset(args: Namespace) -> None:
-    """Compare a simulation with the theories."""
+    """Compare a simulation with the theories. The warnings come after the answer."""
+    try:
+        with collecting() as warned:
+            result, found = _onset(args)
+        if not args.json:
+            warned = answer.bearing_on_it(warned, result, found)
+        sys.stdout.flush()
+    finally:
+        for message in warned:
+            warn(message)
+
+
+def _onset(args: Namespace) -> tuple[tk.Onset, dict[str, Any]]:
     device, options, origin = as_device(args.device), inputs.simulation(args), inputs.source(args)
     g, omega = inputs.frequencies(args, origin)
     terms = inputs.terms(args, origin, g)
     net = (origin if isinstance(origin, tk.Network) else origin.draw(args.seed)).to(device)
     args.out.mkdir(parents=True, exist_ok=True)
     files, node_files = outputs(args, "onset"), outputs(args, "onset_nodes")
-    result = tk.onset(net, g, omega=omega, **terms, **options)
+    result = tk.onset(
+        net, g, omega=omega, both_starts=args.continuation is None, **terms, **options
+    )
     numbers = {name: x for name in SYMBOLS if (x := getattr(result, name, None)) is not None}
     columns, title = result.columns(), inputs.title(args, origin)
     save(files, result.plot(title), result.to_csv)
@@ -45,16 +65,19 @@ def onset(args: Namespace) -> None:
     if args.json:
         sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in CURVES}
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}
-        print_json(_size(net, g) | numbers | found | sweep | extras)
+        print_json(
+            _size(net, g) | {"sparse_critical_coupling": None} | numbers | found | sweep | extras
+        )
     elif net.realizations is not None:
         print_facts(_facts(args, title, net, g, terms, numbers))
         subjects.print_onset(args, result, numbers, found)
         print_saved(*files, *node_files)
     else:
-        print(*answer.in_words(result, found), "", sep="\n")
+        print(*(textwrap.fill(x, _WIDTH) for x in answer.in_words(result, found)), "", sep="\n")
         print_facts(_facts(args, title, net, g, terms, numbers))
         run = result.simulation
-        others = {name.upper(): result.r[name] for name in CURVES[1:]}
+        others = {"from equal phases": columns.get("r_from_equal_phases")}
+        others |= {name.upper(): result.r[name] for name in CURVES[1:]}
         others |= {label: columns[name] for name, label in harmonic_labels(columns).items()}
         others |= {
             "metastability": run.metastability,
@@ -62,6 +85,7 @@ def onset(args: Namespace) -> None:
         }
         print_sweep(axis(args), columns[axis(args)], run.r, run.r_error, others)
         print_saved(*files, *node_files)
+    return result, found
 
 
 def inspect(args: Namespace) -> None:
@@ -71,13 +95,20 @@ def inspect(args: Namespace) -> None:
     (g, omega), net = inputs.frequencies(args, net), net.to(device)
     diagnosis, terms = tk.diagnose(net, g), inputs.terms(args, net, g)
     with collecting():  # the diagnosis says the same in more words
-        k_c, k_mf, first_harmonic = thresholds(net, g, Parts.of(net, terms))
+        parts = Parts.of(net, terms)
+        k_c, k_mf, first_harmonic = thresholds(net, g, parts)
+    with collecting() as doubts:
+        k_sparse = sparse_threshold(net, g, parts)
+    doubts = [doubt for doubt in doubts if "finite degrees" in doubt or "1/degree" in doubt]
     say_which_is_first(first_harmonic.flatten().tolist(), "sets in first")
     if omega is not None:
         check_fit(omega, g)
     numbers = {
         "eigenvalue": diagnosis.eigenvalue,
         "critical_coupling": k_c,
+        "sparse_critical_coupling": torch.full_like(k_c, torch.nan)
+        if k_sparse is None
+        else k_sparse,
         "mean_field_critical_coupling": k_mf,
     }
     notes = [as_flags(note) for note in net.notes]
@@ -86,8 +117,12 @@ def inspect(args: Namespace) -> None:
         if net.realizations is not None:
             subjects.print_numbers(net, {SYMBOLS[name]: x for name, x in numbers.items()})
         print("\nRead as:", *(f"- {note}" for note in notes), f"\n{diagnosis}", sep="\n")
+        if k_sparse is not None:
+            print("\nk_sparse is the onset with its first correction for finite degrees.")
+            for doubt in doubts:
+                print(textwrap.fill(f"{doubt[0].upper()}{doubt[1:]}.", 100))
         return
-    for problem in diagnosis.problems.values():
+    for problem in (*diagnosis.problems.values(), *doubts):
         warn(problem)
     print_json(
         _size(net, g) | vars(diagnosis) | numbers | {"applies": diagnosis.applies, "notes": notes}

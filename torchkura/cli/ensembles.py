@@ -117,8 +117,9 @@ def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
         "frequencies": result.settings["g"],
         "realizations": f"{len(result.succeeded)} of {result.realizations}",
     }
-    if not summary["mean_field_critical_coupling"].count:  # which no sweep would find
-        del summary["mean_field_critical_coupling"]
+    for name in summary.keys() & {"mean_field_critical_coupling", "sparse_critical_coupling"}:
+        if not summary[name].count:  # there is none, whatever the sweep
+            del summary[name]
     numbers = {
         label: _with_error(summary[name]) for name, label in SYMBOLS.items() if name in summary
     }

@@ -16,6 +16,7 @@ from torchkura.cli.console import as_printed
 SYMBOLS = {
     "eigenvalue": "λ",
     "critical_coupling": "k_c",
+    "sparse_critical_coupling": "k_sparse",
     "mean_field_critical_coupling": "k_mf",
     "corrected_critical_coupling": "corrected k_c",
     "observed_threshold": "observed onset",

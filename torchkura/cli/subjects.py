@@ -17,14 +17,9 @@ def findings(result: tk.Onset) -> dict[str, Any]:
         answer.locking(result, net, result.omega.expand(len(result.net), -1)[i])
         for i, net in enumerate(result.net)
     ]
-    return {
-        "first_harmonic": result.first_harmonic,
-        "hysteresis": result.hysteresis() if result._goes_up_and_down else None,
-        "coupling_at": {f"{level:g}": result.coupling_at(level) for level in answer.LEVELS},
+    return answer.of_the_sweep(result) | {
         "locking_coupling": torch.tensor([k for k, _ in locking], dtype=torch.float64),
         "locking_note": [note for _, note in locking],
-        "theory_errors": answer.theory_errors(result),
-        "ending": result.ending,
     }
 
 
@@ -34,6 +29,8 @@ def print_onset(
     """Print each subject's answer, and then the mean curves."""
     columns = {SYMBOLS[name]: x for name, x in numbers.items()}
     columns |= {f"k at r = {level}": k for level, k in found["coupling_at"].items()}
+    from_equal = found["coupling_at_from_equal_phases"] or {}
+    columns |= {f"from equal phases, {level}": k for level, k in from_equal.items()}
     print_numbers(result.net, columns | {"all lock from": found["locking_coupling"]})
     print("", *answer.advice(result, found["theory_errors"]), sep="\n")
     if result.ending:

@@ -6,10 +6,10 @@ import torch
 
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.seeds import Seed
+from torchkura.base.times import as_times
 from torchkura.base.transforms import uncompiled
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.paths import integrate
-from torchkura.dynamics.solve.schedule import as_times
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast

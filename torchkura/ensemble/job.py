@@ -41,7 +41,14 @@ _FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
 _NOT_SETTINGS = ("study", "device", "labelled")
 
 # Columns whose names a `measure` may use, as the first release left them free.
-_YIELDING = {"metastability", "r_prt", "prt_converged", "subject"}
+_YIELDING = {
+    "metastability",
+    "r_prt",
+    "prt_converged",
+    "subject",
+    "r_oa",
+    "sparse_critical_coupling",
+}
 
 
 @dataclass(frozen=True)
@@ -163,6 +170,7 @@ def _batch(job: Job, start: int, count: int) -> Chunk:
         "critical_coupling": result.critical_coupling,
         "mean_field_critical_coupling": result.mean_field_critical_coupling,
         "corrected_critical_coupling": result.corrected_critical_coupling,
+        "sparse_critical_coupling": result.sparse_critical_coupling,
         "observed_threshold": observed_threshold(columns["k"], result.simulation.r),
         "nodes": as_tensor("nodes", net.n_nodes),
         "edges": as_tensor("edges", net.n_edges),

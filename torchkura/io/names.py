@@ -85,7 +85,7 @@ def _is_fraction(name: str) -> bool:
 
 def warn_of_lookalikes(source: Source, names: list[str]) -> None:
     together = unicodedata.normalize("NFKC", "\0".join(names) + "\0").casefold()
-    bare = re.sub(r"\.+\0", "\0", together).split("\0")[:-1]
+    bare = re.sub(r"[. ]*\0 *", "\0", together.lstrip(" ")).split("\0")[:-1]
     if len(set(bare)) == len(names):
         return
     first: dict[str, str] = {}

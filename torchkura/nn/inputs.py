@@ -10,9 +10,9 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_float, as_real, needs_gradient
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
+from torchkura.base.times import as_times
 from torchkura.base.transforms import break_graph, transforming, uncompiled
 from torchkura.dynamics.settings import Request
-from torchkura.dynamics.solve.schedule import as_times
 from torchkura.model.drive import as_samples, warn_if_first_axis_is_ambiguous
 from torchkura.model.ramp import as_factors
 from torchkura.model.system import is_zero

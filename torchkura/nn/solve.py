@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, require_finite
 from torchkura.base.seeds import Seed
+from torchkura.base.times import as_times
 from torchkura.base.transforms import transforming
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.paths import integrate
-from torchkura.dynamics.solve.schedule import as_times
 from torchkura.linalg.statistics import median
 from torchkura.model.drive import Drive
 from torchkura.model.lag import Lag

@@ -19,8 +19,13 @@ _THEORIES: dict[str, dict[str, Any]] = {  # colours that stay apart for colour-b
     "fda": {"color": "#D55E00", "linestyle": (0, (5, 1.5))},
     "pt": {"color": "#009E73", "linestyle": (0, (1, 1.2))},
     "mf": {"color": "#CC79A7", "linestyle": (0, (5, 1.5, 1, 1.5))},
+    "oa": {"color": "#56B4E9", "linestyle": "-"},
 }
 _PRT: dict[str, Any] = {"color": "#E69F00", "linewidth": 2.6, "zorder": 1.5}
+_THRESHOLDS = {
+    "sparse_critical_coupling": ("onset at finite degrees", ":"),
+    "corrected_critical_coupling": ("corrected $k_c$", "--"),
+}
 _LABELS = {
     "susceptibility": r"susceptibility $\chi$",
     "growth_rate": "growth rate Re $s$",
@@ -52,6 +57,12 @@ def sweep_figure(
     if "r_prt" in columns:
         _draw_phase_resolved(main, x, columns["r_prt"] ** 2, columns["prt_converged"])
     _draw_simulation(main, x, columns, settings["continuation"])
+    if "r_from_equal_phases" in columns:
+        y = np.atleast_2d(columns["r_from_equal_phases"] ** 2).mean(0)
+        is_settled = np.atleast_2d(columns["stationary_from_equal_phases"]).all(0)
+        squares: dict[str, Any] = {"color": "#7B3294", "markersize": 3.5, "zorder": 2.5}
+        main.plot(x[is_settled], y[is_settled], "s", label="from equal phases", **squares)
+        main.plot(x[~is_settled], y[~is_settled], "s", markerfacecolor="white", **squares)
     harmonics = [name for name in columns if name.startswith("r_harmonic_")]
     for name, style in zip(harmonics, itertools.cycle(_THEORIES.values())):
         label = f"harmonic {name.removeprefix('r_harmonic_')}"
@@ -76,10 +87,11 @@ def _mark_thresholds(axes: "Axes", threshold: float, columns: Mapping[str, np.nd
     if not 0 < threshold < np.inf:
         return
     axes.axvline(threshold, **GUIDE)
-    if "corrected_critical_coupling" in columns:
-        ratio = np.mean(columns["corrected_critical_coupling"] / columns["critical_coupling"])
-        style: dict[str, Any] = GUIDE | {"color": "0.2", "linestyle": "--"}
-        axes.axvline(threshold * ratio, label="corrected $k_c$", **style)
+    for name, (label, dashes) in _THRESHOLDS.items():
+        ratios = np.ravel(columns.get(name, np.nan) / columns["critical_coupling"])
+        if len(ratios := ratios[np.isfinite(ratios)]):
+            style: dict[str, Any] = GUIDE | {"color": "0.2", "linestyle": dashes}
+            axes.axvline(threshold * ratios.mean(), label=label, **style)
 
 
 def _draw_simulation(

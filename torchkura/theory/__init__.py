@@ -1,10 +1,12 @@
-"""The paper's four theories of the order parameter, and one that goes past them."""
+"""The paper's four theories of the order parameter, and some that go past them."""
 
 from torchkura.theory.frequency_distribution import frequency_distribution
 from torchkura.theory.mean_field import mean_field, mean_field_critical_coupling
+from torchkura.theory.ott_antonsen import ott_antonsen
 from torchkura.theory.perturbation import perturbation
 from torchkura.theory.phase_resolved import PhaseResolved, phase_resolved
 from torchkura.theory.prediction import Prediction
+from torchkura.theory.sparse_threshold import sparse_critical_coupling
 from torchkura.theory.time_averaged import time_averaged
 
 __all__ = [
@@ -13,7 +15,9 @@ __all__ = [
     "frequency_distribution",
     "mean_field",
     "mean_field_critical_coupling",
+    "ott_antonsen",
     "perturbation",
     "phase_resolved",
+    "sparse_critical_coupling",
     "time_averaged",
 ]

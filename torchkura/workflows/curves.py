@@ -1,17 +1,30 @@
 """The theories' curves along a sweep. One that fails costs only its own points."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchkura import stability, theory
+from torchkura.base.arguments import plain
+from torchkura.base.batch import Batch
 from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.linalg.krylov import TINY
+from torchkura.model.probing import random_phases
 from torchkura.model.problem import Problem
+from torchkura.network import batch_of, matrix_of, shares
+from torchkura.theory.ott_antonsen import Equations, fastest_rate
 from torchkura.theory.phase_resolved import DOUBT
 
 _BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
+
+# The Ott–Antonsen equations start from this |z|, and take steps of this turn. A window lasts this
+# many times 1/Δ and the longest delay, within the limit on all the steps.
+_OA_START, _OA_TURN, _OA_WINDOW = 0.05, 0.2, 8
+_OA_SAMPLES, _OA_WINDOWS, _OA_MOST_STEPS = 32, 16, 2**14
+_OA_CHANGE = 0.002  # in r between two windows; a tenth of that while r is still near its start
 
 
 def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Tensor]:
@@ -47,6 +60,39 @@ def phase_resolved(problem: Problem) -> theory.PhaseResolved:
     if count := int((is_estimate & (found.r > _BACKGROUND)).sum()):
         warn(f"PRT is only an estimate at {count} coupling(s): no solution has one frequency")
     return found
+
+
+def ott_antonsen(problem: Problem, g: FrequencyDistribution) -> Tensor:
+    """Give the mean |Z| of the Ott–Antonsen equations, from a small disturbance of incoherence."""
+    net, k = problem.net, problem.batch.given_k
+    octaves = k.abs().reshape(-1, k.shape[-1]).amax(0).clamp(min=TINY).log2()
+    octaves = (octaves - octaves.max()).ceil()  # couplings within a factor of 2 share their steps
+    r = torch.full(batch_of(net, k).shape, torch.nan, dtype=torch.float64, device=net.device)
+    for octave in octaves.unique().tolist():
+        r[..., octaves == octave] = _settled_order(
+            problem, g, batch_of(net, k[..., octaves == octave])
+        )
+    return _where_converged("the Ott–Antonsen r", r, ~r.isnan())
+
+
+def _settled_order(problem: Problem, g: FrequencyDistribution, batch: Batch) -> Tensor:
+    """Average over windows until two agree. A run in which none do gets NaN."""
+    matrix, parts = matrix_of(problem.net), problem.parts
+    dt = _OA_TURN / fastest_rate(matrix, g, batch)
+    length = max(_OA_WINDOW / plain(g.width), _OA_WINDOW * plain(parts["delay"].max()))
+    stride = min(math.ceil(length / dt / _OA_SAMPLES), _OA_MOST_STEPS // _OA_SAMPLES // _OA_WINDOWS)
+    like = batch.k.new_empty(batch.blocks, matrix.n, batch.columns, dtype=torch.float32)
+    start = _OA_START * (1 / 2 + torch.exp(1j * random_phases(like)))
+    equations, weight = Equations(matrix, g, batch, parts, start, dt), shares(matrix)
+    r, found = torch.full_like(batch.k, torch.inf), torch.full_like(batch.k, torch.nan)
+    for _ in range(_OA_WINDOWS):
+        path = equations.advance(range(0, stride * _OA_SAMPLES + 1, stride))
+        before, r = r, (weight * path[1:]).sum(-2, keepdim=True).abs().mean(0)
+        has_settled = (r - before).abs() <= _OA_CHANGE * (1 + 9 * (r > _OA_START)) / 10
+        found = r.where(has_settled, found)
+        if bool(has_settled.all()):
+            break
+    return batch.per_run(found)
 
 
 def fluctuations(problem: Problem, g: FrequencyDistribution) -> tuple[Tensor, Tensor | None]:

@@ -1,7 +1,7 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torchkura import theory
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.choices import SWEEP, TOLERANCE
-from torchkura.base.errors import collecting, warn
+from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.averages import Extras
@@ -19,11 +19,12 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
-from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
+from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.delay import DELAYS
 from torchkura.model.harmonics import HARMONICS
 from torchkura.model.lag import EDGE_LAGS
+from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
 from torchkura.model.past import GivenPast
 from torchkura.model.plasticity import Plasticity
@@ -35,14 +36,16 @@ from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
 from torchkura.stability.threshold import threshold
+from torchkura.theory.ott_antonsen import COVERS as OA_COVERS
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.rise import follow_rise
+from torchkura.workflows.starts import from_equal_phases
 
-CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
+CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt", "oa")
 
 LEFT_OUT = "k_c does not allow for"
 """Begins the warning of parts that the threshold leaves out."""
@@ -60,6 +63,8 @@ class Study:
     parts: Parts
     settings: Settings
     fluctuations: bool
+    both_starts: bool = False
+    """Whether runs from equal phases are added where they differ."""
 
     @classmethod
     def of(
@@ -115,6 +120,7 @@ def onset(
     plasticity: Plasticity | None = None,
     fluctuations: bool = False,
     continuation: bool = False,
+    both_starts: bool = False,
     transient: float | None = None,
     duration: float | None = None,
     dt: float | None = None,
@@ -132,13 +138,17 @@ def onset(
     ω is drawn from `g` in `dtype` (float32 by default) unless it is given; without `g`, a Gaussian
     is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself; `sweep="auto"` adds
     larger ones to the default 32 until r passes 0.9 or levels off. `fluctuations` adds the growth
-    rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds. The
+    rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds.
+    `both_starts` adds a sweep from equal phases, if that leads to other states. The
     other keywords go to `simulate`; a theory that does not cover one says so. With `Harmonics`, the
     simulation also measures each higher one's `r_harmonics`. No result carries a gradient.
     """
     arguments = dict(locals())
     parts = Parts.of(as_network(net), arguments)
     study = Study.of(sweep, k, parts, Settings.of(arguments), fluctuations)
+    if both_starts and continuation:
+        raise ValueError("both_starts needs independent runs; with continuation, sweep up and down")
+    study = replace(study, both_starts=bool(both_starts))
     device, seed = as_network(net).device, seeds.resolve(seed)
     with torch.no_grad():
         if omega is None:
@@ -180,6 +190,7 @@ def carry_out(
         notes += diagnosis.problems.values() if diagnosis else []
 
         run, ending = _simulate(study, problem, seed, progress)
+        whole = Problem.of(net, omega, run.k, study.parts)
         problem = Problem.of(net, omega, run.k, study.parts.covered_by(PRT_COVERS))
         log_stage("solving the theories")
         uncovered = study.parts.beyond(PRT_COVERS)
@@ -188,18 +199,29 @@ def carry_out(
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
         }
-        growth = corrected = None
+        growth = corrected = equal = None
+        if has_oa := _suits_ott_antonsen(study, g):
+            r["oa"] = curves.ott_antonsen(whole, g).expand_as(run.r)
         if covered:
             r |= {
                 name: x.expand_as(run.r) for name, x in curves.papers_theories(problem, g).items()
             }
         elif uncovered:
-            warn(f"the theories of r do not cover {' or '.join(uncovered)}, and are left out")
+            which = "the other theories" if has_oa else "the theories"
+            warn(f"{which} of r do not cover {' or '.join(uncovered)}, and are left out")
         else:
             warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
         if study.fluctuations and covered:
             log_stage("solving the theory of the fluctuations")
             growth, corrected = curves.fluctuations(problem, g)
+        if study.both_starts:
+            equal = from_equal_phases(whole, study.settings, run, r["prt"], seed, progress)
+        if equal is not None:
+            with collecting() as unsettled:
+                warn_if_unsettled(equal, study.settings)
+            notes += [f"from equal phases, {note}" for note in unsettled]
+        with collecting():  # the diagnosis says the same
+            k_sparse = sparse_threshold(net, g, study.parts)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
     for note in kept:
         warn(note)
@@ -217,11 +239,14 @@ def carry_out(
         diagnosis=diagnosis,
         notes=kept,
         settings=run.settings
-        | {"seed": seed, "fluctuations": study.fluctuations, "absolute": study.absolute},
+        | {"seed": seed, "fluctuations": study.fluctuations, "absolute": study.absolute}
+        | {"both_starts": study.both_starts},
         net=net,
         phase_resolved=resolved,
         ending=ending,
         first_harmonic=first_harmonic,
+        sparse_critical_coupling=k_sparse,
+        from_equal_phases=equal,
     )
 
 
@@ -278,6 +303,23 @@ def thresholds(
     k_mf = k_mf / unit.k0 * k_c * leading_eigenpair(net).value
     attracts = parts.common_lag.cos().to(net.device) > 0
     return k_c, k_mf.where(k_c.isfinite() & attracts, torch.inf), first_harmonic
+
+
+def sparse_threshold(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor | None:
+    """Give the threshold at finite degrees, or None for a model that it does not cover."""
+    if parts.beyond([NOISE]) or bool(parts["noise"].min() != parts["noise"].max()):
+        return None
+    try:
+        return theory.sparse_critical_coupling(net, g, noise=parts["noise"].max())
+    except (ConvergenceError, ValueError) as reason:
+        warn(f"the threshold at finite degrees is left out: {reason}")
+        return None
+
+
+def _suits_ott_antonsen(study: Study, g: FrequencyDistribution) -> bool:
+    """Without a lag or delays, its stationary r is that of FDA. It starts each run afresh."""
+    is_covered = isinstance(g, Lorentzian) and not study.parts.beyond(OA_COVERS)
+    return is_covered and bool(study.parts.names) and not study.settings.continuation
 
 
 def _orders(parts: Parts) -> tuple[int, ...]:

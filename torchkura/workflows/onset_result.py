@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_float, as_real
+from torchkura.base.arguments import as_choice, as_float, as_real
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
@@ -33,7 +33,7 @@ class Onset(Result):
     mean_field_critical_coupling: Tensor
     k: Tensor
     r: dict[str, Tensor | None]
-    """By "simulation", "tat", "fda", "pt", "mf" and "prt"; None where a theory does not apply."""
+    """By "simulation", "tat", "fda", "pt", "mf", "prt" and "oa"; None where one does not apply."""
     simulation: Simulation
     growth_rate: Tensor | None
     corrected_critical_coupling: Tensor | None
@@ -50,13 +50,22 @@ class Onset(Result):
     """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
     first_harmonic: Tensor | None = None
     """The harmonic of the coupling that sets in at k_c. It is 1 for the sine."""
+    sparse_critical_coupling: Tensor | None = None
+    """The onset at finite degrees. None with any part of the model but a common noise."""
+    from_equal_phases: Simulation | None = None
+    """With `both_starts`: the same sweep from equal phases, if that led to other states."""
 
-    def coupling_at(self, r: float) -> Tensor:
-        """Give the k at which the simulated r first rises through a level; NaN if it never does."""
+    def coupling_at(self, r: float, start: str = "random") -> Tensor:
+        """Give the k at which the simulated r first rises through a level; NaN if it never does.
+
+        `start="equal"` reads the runs from equal phases, if `both_starts` found that they differ.
+        """
+        as_choice("start", start, ("random", "equal"))
+        if start == "equal" and not self.settings.get("both_starts"):
+            raise ValueError("there are no runs from equal phases: pass both_starts=True to onset")
+        run = (start == "equal" and self.from_equal_phases) or self.simulation
         k, order = self._rising()
-        return passages.first_rise(
-            k, self.simulation.r.gather(-1, order).double(), as_float("r", r)
-        )
+        return passages.first_rise(k, run.r.gather(-1, order).double(), as_float("r", r))
 
     def joining_coupling(self) -> Tensor:
         """Give the first k of the sweep from which each node stays with the cluster, or NaN."""
@@ -107,6 +116,7 @@ class Onset(Result):
         thresholds = {
             "critical_coupling": self.critical_coupling,
             "corrected_critical_coupling": self.corrected_critical_coupling,
+            "sparse_critical_coupling": self.sparse_critical_coupling,
         }
         return sweep_figure(
             self.columns() | thresholds,
@@ -133,13 +143,20 @@ class Onset(Result):
             "k": self.k,
             "k_over_kc": self.k / self.critical_coupling[..., None],
         }
-        table |= {f"r_{name}": r for name, r in self.r.items() if name != "prt"}
+        table |= {f"r_{name}": r for name, r in self.r.items() if name not in ("prt", "oa")}
         table |= {name: getattr(run, name) for name in ("r_error", "stationary", "susceptibility")}
         if self.growth_rate is not None:
             table["growth_rate"] = self.growth_rate
         solved = None if self.phase_resolved is None else self.phase_resolved.converged
         table |= {"r_prt": self.r["prt"], "prt_converged": solved}
         table["metastability"] = run.metastability
+        if self.r.get("oa") is not None:
+            table["r_oa"] = self.r["oa"]
+        if (equal := self.from_equal_phases) is not None:
+            table |= {
+                "r_from_equal_phases": equal.r,
+                "stationary_from_equal_phases": equal.stationary,
+            }
         if run.r_harmonics is not None:
             harmonics = zip(run.settings["harmonics"], run.r_harmonics.unbind(-1), strict=True)
             table |= {f"r_harmonic_{order}": r for order, r in harmonics}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-MAX_STEPS = 2**31
+from torchkura.base.times import MAX_STEPS
 
 CHIRP = 0.05
 """Steps of our own choosing fall from 1 + CHIRP to 1 − CHIRP times their mean across a window.

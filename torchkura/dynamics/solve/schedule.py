@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchkura.base.arguments import Array, as_real, needs_gradient
 from torchkura.base.devices import upload
-from torchkura.base.transforms import is_mapped, outside, stand_in, varies
-from torchkura.dynamics.solve.grid import MAX_STEPS
+from torchkura.base.times import MAX_STEPS
 from torchkura.model.system import Times
 
 TIMES_ROUNDING = 1e-7
@@ -91,19 +89,3 @@ def steps_between(times: np.ndarray, dt: float) -> np.ndarray:
     if not (total := counts.sum()) <= MAX_STEPS:
         raise ValueError(f"a run would take {total:.1e} steps; check k, dt and the times")
     return counts.astype(np.int64)
-
-
-def as_times(t: Array) -> np.ndarray:
-    """Convert and check the caller's times."""
-    t = as_real("t", t)
-    if needs_gradient(t) or varies(t):
-        raise ValueError("there is no gradient with respect to t; pass t.detach()")
-    if is_mapped(t):
-        raise NotImplementedError("vmap cannot give each sample its own times")
-    with outside():
-        times = stand_in(t).cpu().double().numpy()
-    if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
-        raise ValueError(
-            f"t must be a 1-D sequence of increasing times, got {times.tolist()!r:.60}"
-        )
-    return times

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchkura.base import devices
+from torchkura.base.times import MAX_STEPS
 from torchkura.dynamics.backends.interface import State, Steps
 from torchkura.dynamics.observe.averages import Averages, Extras
 from torchkura.dynamics.observe.observer import Observer
 from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve.driver import advance
-from torchkura.dynamics.solve.grid import MAX_STEPS, Grid
+from torchkura.dynamics.solve.grid import Grid
 from torchkura.model import noise
 from torchkura.model.system import System, Times
 

@@ -1,0 +1,187 @@
+"""The onset at finite degrees, where the fluctuations of a few neighbours delay it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkura.assumptions import warn_if_signed
+from torchkura.base.arguments import Scalar, as_scalar, double, needs_gradient
+from torchkura.base.errors import require_converged, warn
+from torchkura.base.transforms import solver
+from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.frequencies.fluctuation import fluctuation_coefficients
+from torchkura.frequencies.marginal import marginal_coupling
+from torchkura.linalg import eigen
+from torchkura.linalg.krylov import TINY, dot
+from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.network import Network, as_network, matrix_of, per_network
+from torchkura.spectral import checked_leading
+
+LARGEST_SHIFT = 1 / 3
+"""The ε beyond which the expansion is given up. It has doubled the threshold by then."""
+
+_LEAST_SPREAD = 0.05  # of the nodes that a pattern reaches: below it, the pattern is localized
+_CYCLES, _PROBES = 0.01, 4  # the weight of short cycles that earns a warning; nodes that are tried
+
+_ROUNDS = 50
+_TOLERANCE, _WITH_GRADIENT = 3e-3, 1e-7  # of the damping. The threshold errs by its square
+_EIGEN_TOLERANCE = 1e-8
+
+
+class Mode(NamedTuple):
+    """The pattern of phases that sets in first. Its numbers are `(B, 1, 1)`."""
+
+    eigenvalue: Tensor
+    """Its Rayleigh quotient with A."""
+    shift: Tensor
+    """ε: to first order, the fluctuations raise its threshold by this share."""
+    weight: Tensor
+    """Each node's share in it, `(B, N, 1)`."""
+
+
+@solver
+def sparse_critical_coupling(
+    net: Network, g: FrequencyDistribution, *, noise: Scalar = 0.0
+) -> Tensor:
+    """Give the onset of synchronization with its first correction in 1/degree.
+
+        k = (k0/λ)·(1 − ε)/(1 − 2ε),   ε = ⟨a·Σ_m A[n, m]² + b·Σ_m A[n, m]·A[m, n]⟩/λ²
+
+    a and b follow from g and the noise. λ and the mean over the nodes belong to the pattern of
+    phases for which k is least. This goes beyond the paper, and assumes a large network with few
+    short cycles. It warns of lattices and grids, where it is too low, and of hubs, which leave no
+    sharp onset.
+
+    Args:
+        net: One network or a batch, with any weights and directions.
+        g: A symmetric distribution with one peak.
+        noise: The phases' diffusion coefficient, one number.
+
+    Returns:
+        The coupling, `()` or `(R,)` in float64, with gradients to the weights, the width and the
+        noise. It is NaN, with a warning, if ε exceeds 1/3, or if g is not covered.
+
+    >>> import torchkura as tk
+    >>> net, g = tk.generators.regular(1000, 5, seed=0), tk.Gaussian()
+    >>> round(float(sparse_critical_coupling(net, g) / tk.critical_coupling(net, g)), 2)
+    1.51
+    """
+    g, device = as_distribution(g), as_network(net).device
+    noise = double(as_scalar("noise", noise, sign="non-negative"), device)
+    nothing = per_network(net, noise.new_full((matrix_of(net).blocks,), math.nan))
+    if not (g.symmetric and g.unimodal):
+        warn(f"the threshold at finite degrees needs a symmetric g with one peak, and {g} is not")
+        return nothing
+    if bool((coefficients := fluctuation_coefficients(g, noise)).isnan().any()):
+        warn(f"the threshold has no expansion in 1/degree for {g}, whose peak is too sharp")
+        return nothing
+    warn_if_signed(net)
+
+    matrix, (a, b) = matrix_of(net), coefficients
+    squares = matrix.with_values(matrix.values.double() ** 2)
+    mutual = squares if matrix.symmetric else _mutual(matrix.sparse())
+    mode = _first_mode(net, a * squares.row_sums() + b * mutual.row_sums())
+    eigenvalue, shift = (per_network(net, x[:, 0, 0]) for x in (mode.eigenvalue, mode.shift))
+    exists = (eigenvalue > 0) & (shift <= LARGEST_SHIFT)
+    if not bool(exists.all()):
+        which = "this network" if net.realizations is None else f"{int((~exists).sum())} network(s)"
+        warn(
+            f"the degrees of {which} are too small for an expansion in 1/degree, so the threshold "
+            "at finite degrees is NaN; any onset lies far above k_c"
+        )
+    with torch.no_grad():
+        _warn_of_hubs_and_cycles(matrix, mutual, mode, exists.reshape(-1, 1, 1))
+    eigenvalue, shift = eigenvalue.where(exists, 1), shift.where(exists, 0)
+    k0 = marginal_coupling(g, noise, torch.zeros_like(noise).detach())
+    return (k0 / eigenvalue * (1 - shift) / (1 - 2 * shift)).where(exists, math.nan)
+
+
+def _first_mode(net: Network, load: Tensor) -> Mode:
+    """Find the pattern with the least threshold.
+
+    It is the leading eigenvector of A with each row divided by 1 + damping·load, for a damping that
+    depends on the pattern in turn. The threshold is stationary there, so its gradient needs none of
+    the pattern's.
+    """
+    matrix = matrix_of(net)
+    tolerance = _WITH_GRADIENT if needs_gradient(load) else _TOLERANCE
+
+    with torch.no_grad():
+        _, right, left, _ = checked_leading(net)
+        damping = torch.zeros_like(load[:, :1])
+        for _ in range(_ROUNDS):
+            eigenvalue, shift, _ = _mode_of(matrix, load, right, left)
+            shift = shift.clamp(max=1 / 2)
+            wanted = (1 / (eigenvalue**2 * (1 - 2 * shift + 2 * shift**2))).where(eigenvalue > 0, 0)
+            change = (wanted - damping).abs() / wanted.clamp(min=TINY)
+            if not isinstance(matrix, SparseMatrix) or bool((change <= tolerance).all()):
+                break  # on a ring, all the nodes are alike
+            damping = wanted.where(change > tolerance, damping)
+            right, left = _leading_vectors(matrix, 1 / (1 + damping * load).sqrt())
+        else:
+            change = per_network(net, change[:, 0, 0])
+            require_converged("the threshold at finite degrees", change <= tolerance, change, "")
+    return _mode_of(matrix, load, right, left)
+
+
+def _mode_of(matrix: Matrix, load: Tensor, right: Tensor, left: Tensor) -> Mode:
+    overlap = dot(left, right).clamp(min=TINY)
+    eigenvalue = dot(left, matrix @ right) / overlap
+    square = (eigenvalue**2).where(eigenvalue > 0, 1)
+    return Mode(eigenvalue, dot(left, load * right) / overlap / square, left * right / overlap)
+
+
+def _leading_vectors(matrix: SparseMatrix, root: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the pattern for diag(root²)·A. Scaling both sides alike keeps A symmetric, if it is."""
+    pattern, flat = matrix.pattern, root.flatten()
+    values = (
+        matrix.values * flat.index_select(0, pattern.rows) * flat.index_select(0, pattern.columns)
+    )
+    found = eigen.leading(SparseMatrix(pattern, values, matrix.symmetric), _EIGEN_TOLERANCE)
+    require_converged("the first mode", found.residual <= _EIGEN_TOLERANCE, found.residual, "")
+    return root * found.right, root * found.left
+
+
+def _mutual(matrix: SparseMatrix) -> Matrix:
+    """Give the matrix of A[n, m]·A[m, n]."""
+    pattern, values = matrix.pattern, matrix.values.double()
+    mirrored = pattern.columns.long() * pattern.n + pattern.rows % pattern.n
+    slots = torch.searchsorted(pattern.places, mirrored).clamp(max=len(values) - 1)
+    return matrix.with_values(values * values[slots] * (pattern.places[slots] == mirrored))
+
+
+def _warn_of_hubs_and_cycles(matrix: Matrix, mutual: Matrix, mode: Mode, exists: Tensor) -> None:
+    spread = 1 / (dot(mode.weight, mode.weight) * (mode.weight > 0).sum(1, keepdim=True))
+    if bool((exists & (spread < _LEAST_SPREAD)).any()):
+        warn(
+            "the first pattern to set in lies on hubs or on a small dense core, so the threshold "
+            "at finite degrees marks only where those lock; r creeps up, with no sharp onset"
+        )
+    elif bool((exists & (_short_cycles(matrix, mutual, mode) > _CYCLES + 4 / matrix.n)).any()):
+        warn(
+            "the network has many short cycles, as lattices and clustered networks do, and the "
+            "threshold at finite degrees does not allow for them; the onset lies higher"
+        )
+
+
+def _short_cycles(matrix: Matrix, mutual: Matrix, mode: Mode) -> Tensor:
+    """Give the weight of the cycles of 3 and 4 edges through a few nodes of the pattern.
+
+    Each is measured against that power of the eigenvalue. A random graph has about 2/N.
+    """
+    levels = (torch.arange(_PROBES, device=matrix.device).double() + 0.5) / _PROBES
+    running = mode.weight[..., 0].abs().cumsum(1)
+    nodes = torch.searchsorted(running, levels * running[:, -1:]).clamp(max=matrix.n - 1)[:, None]
+    probes = running.new_zeros(matrix.blocks, matrix.n, _PROBES).scatter(1, nodes, 1.0)
+    forward = matrix @ (once := matrix @ probes)
+    back = once if matrix.symmetric else matrix.transposed_product(probes)
+    back_twice = forward if matrix.symmetric else matrix.transposed_product(back)
+
+    # These closed walks of 4 edges only go to and fro.
+    returns = mutual.row_sums()
+    to_and_fro = (returns**2 + mutual @ returns).expand_as(probes).gather(1, nodes)
+    to_and_fro = to_and_fro - dot(once * back, once * back)
+    three, four = dot(back, forward), dot(back_twice, forward) - to_and_fro
+    return (three / mode.eigenvalue**3 + four / mode.eigenvalue**4).mean(-1, keepdim=True)
