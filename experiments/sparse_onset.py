@@ -16,7 +16,7 @@ import torchkura as tk
 from experiments import networks
 
 _RISE = 0.12, 0.5  # the r between which r² is fitted by a straight line in k
-_RATIOS = 0.97 + 0.55 * np.linspace(0, 1, 16) ** 2  # of the predicted onset
+_RATIOS = 0.95 + 0.57 * np.linspace(0, 1, 16) ** 2  # of the predicted onset
 
 FAMILIES: dict[str, Callable[[int, int], tk.Network]] = {
     "regular": lambda n, d: tk.generators.regular(n, d, seed=0),
@@ -25,7 +25,9 @@ FAMILIES: dict[str, Callable[[int, int], tk.Network]] = {
         FAMILIES["Erdős–Rényi"](n, d), stats.uniform(0.5, 1)
     ),
     "directed": networks.directed,
-    "widely weighted": lambda n, d: networks.weighted(FAMILIES["regular"](n, d), stats.expon()),
+    "widely weighted": lambda n, d: networks.weighted(
+        FAMILIES["Erdős–Rényi"](n, d), stats.gamma(2.5)
+    ),
 }
 SHAPES = {
     "Gaussian": (tk.Gaussian(), stats.norm()),
@@ -78,7 +80,7 @@ def draw(found: dict[str, dict[int, Onsets]], shape: str, out: Path) -> None:
         for net in nets
     ]
     axes.plot(degrees, corrected, "k--", linewidth=1, label="the paper's correction, regular")
-    axes.axhline(1, color="0.6", linewidth=0.7)
+    axes.axhline(1, color="0.6", linewidth=0.7, label="$k_c$")
     axes.set(xscale="log", xlabel="mean degree", ylabel="onset / $k_c$")
     axes.set_xticks(degrees, [*map(str, degrees)])
     axes.set_xticks([], minor=True)
@@ -91,7 +93,7 @@ def draw(found: dict[str, dict[int, Onsets]], shape: str, out: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.sparse_onset", description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=[*FAMILIES][:4])
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=[*FAMILIES])
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=[*SHAPES])
     parser.add_argument("--degrees", nargs="+", type=int, default=[5, 7, 10, 20])
     parser.add_argument("--nodes", type=int, default=50_000)

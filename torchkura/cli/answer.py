@@ -22,7 +22,7 @@ THEORIES = {
     "fda": "the frequency distribution approximation",
     "pt": "perturbation theory",
     "mf": "the mean field",
-    "oa": "the Ott–Antonsen equations",
+    "oa": "the Ott–Antonsen theory",
 }
 
 _UNLOCKING = ("noise", "lag", "delay")  # terms that `locking_coupling` does not cover

@@ -14,7 +14,11 @@ from torchkura.workflows.onset import LEFT_OUT
 # r has begun to rise at the first level, and at least at this multiple of what random phases give.
 _BEGUN, _ABOVE_CHANCE = 0.2, 2.5
 _RISE = 0.3  # by which it has then risen further
-_CREEPING = 1.5  # a rise that takes over this factor in k is no sharp onset
+_FEW_NODES = 0.45  # a network in which r has only begun to rise here is too small to have an onset
+
+# A rise that takes over this factor in k is no sharp onset. Only a much steeper one marks an onset
+# by itself, where no theory says that it begins there.
+_CREEPING, _STEEP = 1.5, 1.2
 _EARLY, _LATE = 0.85, 1.15  # times a predicted onset: r must begin to rise between these
 
 
@@ -49,17 +53,17 @@ def verdict(result: tk.Onset) -> Verdict:
     (k, r), (low, high) = _rise(result), _levels(result.net)
     is_early, is_late = (r >= low) & (k <= _EARLY * predicted), (r < low) & (k >= _LATE * predicted)
     rising = k[(r >= low) & (np.maximum.accumulate(r) < high)]
-    is_gradual = len(rising) > 0 and rising[-1] > _CREEPING * rising[0]
-    if high < 1 and not (is_gradual or is_early.any() or is_late.any()):
+    width = rising[-1] / rising[0] if len(rising) and rising[0] > 0 else 1
+    if low < _FEW_NODES and not (width > _CREEPING or is_early.any() or is_late.any()):
         is_tested = bool((r < low).any() and (r >= low).any())
         check = "as the simulation confirms" if is_tested else "which this sweep does not test"
         return Verdict("predicted", predicted, [f"{_subject(result)} at {theory}, {check}."])
 
     doubt = f"The theory's threshold, {theory}, does not describe this."
-    if high >= 1:
-        what = "This network has no sharp onset, as too few of its nodes carry its weight."
+    if low >= _FEW_NODES:
+        what = "This network has no sharp onset, as it is so small that r is large by chance."
         return Verdict("gradual", math.nan, [what, doubt])
-    if is_gradual:
+    if width > _STEEP:
         first, last = (f"{r[k == x][0]:.2f} at k = {x:.3g}" for x in (rising[0], rising[-1]))
         what = f"This network has no sharp onset: its r creeps up from {first} to {last}."
         return Verdict("gradual", math.nan, [what, doubt])

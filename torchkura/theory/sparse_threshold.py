@@ -14,19 +14,21 @@ from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.fluctuation import fluctuation_coefficients
 from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.linalg import eigen
+from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
 
-LARGEST_SHIFT = 1 / 3
-"""The ε beyond which the expansion is given up. It has doubled the threshold by then."""
+LARGEST_SHIFT = 0.36
+"""The ε beyond which the expansion is given up. It has about doubled the threshold by then."""
 
 _LEAST_SPREAD = 0.05  # of the nodes that a pattern reaches: below it, the pattern is localized
 _CYCLES, _PROBES = 0.01, 4  # the weight of short cycles that earns a warning; nodes that are tried
 
-_ROUNDS = 50
-_TOLERANCE, _WITH_GRADIENT = 3e-3, 1e-7  # of the damping. The threshold errs by its square
+_ITERATES = 3
+_ROUNDS, _ROUNDS_FOR_GRADIENTS = 50, 3  # the latter each bring the gradient ten times closer
+_TOLERANCE = 1e-3  # of the damping, on which the threshold hardly depends
 _EIGEN_TOLERANCE = 1e-8
 
 
@@ -47,9 +49,10 @@ def sparse_critical_coupling(
 ) -> Tensor:
     """Give the onset of synchronization with its first correction in 1/degree.
 
-        k = (k0/λ)·(1 − ε)/(1 − 2ε),   ε = ⟨a·Σ_m A[n, m]² + b·Σ_m A[n, m]·A[m, n]⟩/λ²
+        k = ρ·k0/λ,   ρ = 1 + ε·ρ²,   ε = ⟨a·Σ_m A[n, m]² + b·Σ_m A[n, m]·A[m, n]⟩/λ²
 
-    a and b follow from g and the noise. λ and the mean over the nodes belong to the pattern of
+    ρ is that equation's third iterate from 1. a and b follow from g and the noise.
+    λ and the mean over the nodes belong to the pattern of
     phases for which k is least. This goes beyond the paper, and assumes a large network with few
     short cycles. It warns of lattices and grids, where it is too low, and of hubs, which leave no
     sharp onset.
@@ -61,12 +64,12 @@ def sparse_critical_coupling(
 
     Returns:
         The coupling, `()` or `(R,)` in float64, with gradients to the weights, the width and the
-        noise. It is NaN, with a warning, if ε exceeds 1/3, or if g is not covered.
+        noise. It is NaN, with a warning, if ε exceeds 0.36, or if g is not covered.
 
     >>> import torchkura as tk
     >>> net, g = tk.generators.regular(1000, 5, seed=0), tk.Gaussian()
     >>> round(float(sparse_critical_coupling(net, g) / tk.critical_coupling(net, g)), 2)
-    1.51
+    1.5
     """
     g, device = as_distribution(g), as_network(net).device
     noise = double(as_scalar("noise", noise, sign="non-negative"), device)
@@ -82,9 +85,13 @@ def sparse_critical_coupling(
     matrix, (a, b) = matrix_of(net), coefficients
     squares = matrix.with_values(matrix.values.double() ** 2)
     mutual = squares if matrix.symmetric else _mutual(matrix.sparse())
-    mode = _first_mode(net, a * squares.row_sums() + b * mutual.row_sums())
+    loads = a * squares.values + b * mutual.values
+    mode = _first_mode(net, matrix.with_values(loads).row_sums())
+    exists = per_network(net, ((mode.eigenvalue > 0) & (mode.shift <= LARGEST_SHIFT))[:, 0, 0])
+    if isinstance(matrix, SparseMatrix):
+        load = matrix.with_values(loads * _saturation(matrix, squares, mode)).row_sums()
+        mode = mode._replace(shift=_shift(load, mode.eigenvalue, mode.weight))
     eigenvalue, shift = (per_network(net, x[:, 0, 0]) for x in (mode.eigenvalue, mode.shift))
-    exists = (eigenvalue > 0) & (shift <= LARGEST_SHIFT)
     if not bool(exists.all()):
         which = "this network" if net.realizations is None else f"{int((~exists).sum())} network(s)"
         warn(
@@ -95,42 +102,82 @@ def sparse_critical_coupling(
         _warn_of_hubs_and_cycles(matrix, mutual, mode, exists.reshape(-1, 1, 1))
     eigenvalue, shift = eigenvalue.where(exists, 1), shift.where(exists, 0)
     k0 = marginal_coupling(g, noise, torch.zeros_like(noise).detach())
-    return (k0 / eigenvalue * (1 - shift) / (1 - 2 * shift)).where(exists, math.nan)
+    return (k0 / eigenvalue * _lateness(shift)[0]).where(exists, math.nan)
+
+
+def _lateness(shift: Tensor) -> tuple[Tensor, Tensor]:
+    """Give ρ, by which the onset comes late, and dρ/dε.
+
+    The equation ρ = 1 + ε·ρ² has no root past ε = 1/4, where real networks still have an onset. So
+    it is iterated only a few times, which keeps its series up to that power of ε.
+    """
+    factor, slope = torch.ones_like(shift), torch.zeros_like(shift)
+    for _ in range(_ITERATES):
+        factor, slope = 1 + shift * factor**2, factor**2 + 2 * shift * factor * slope
+    return factor, slope
+
+
+def _saturation(matrix: SparseMatrix, squares: Matrix, mode: Mode) -> Tensor:
+    """Give a factor on each entry's load, as the effect of a heavy edge levels off.
+
+    ρ is that of equal weights, so the factor is 1 for an entry of the mean square weight. It is of
+    second order in 1/degree, and is taken for the pattern and the coupling found without it.
+    """
+    ratio = _lateness(mode.shift.clamp(max=LARGEST_SHIFT))[0] / mode.eigenvalue.where(
+        mode.eigenvalue > 0, 1
+    )
+    mean_square = squares.row_sums().sum(1, keepdim=True) / matrix.entry_counts()
+    block = matrix.pattern.rows // matrix.n
+    u_square, typical = ((x * ratio**2).flatten().index_select(0, block) for x in (1, mean_square))
+    return ((1 + typical) / (1 + u_square * squares.values)).sqrt()
 
 
 def _first_mode(net: Network, load: Tensor) -> Mode:
     """Find the pattern with the least threshold.
 
     It is the leading eigenvector of A with each row divided by 1 + damping·load, for a damping that
-    depends on the pattern in turn. The threshold is stationary there, so its gradient needs none of
-    the pattern's.
+    depends on the pattern in turn.
     """
     matrix = matrix_of(net)
-    tolerance = _WITH_GRADIENT if needs_gradient(load) else _TOLERANCE
-
     with torch.no_grad():
         _, right, left, _ = checked_leading(net)
+    if not isinstance(matrix, SparseMatrix):  # on a ring, all the nodes are alike
+        return _mode_of(matrix, load, right, left)
+
+    with torch.no_grad():
         damping = torch.zeros_like(load[:, :1])
         for _ in range(_ROUNDS):
-            eigenvalue, shift, _ = _mode_of(matrix, load, right, left)
-            shift = shift.clamp(max=1 / 2)
-            wanted = (1 / (eigenvalue**2 * (1 - 2 * shift + 2 * shift**2))).where(eigenvalue > 0, 0)
+            wanted = _damping(_mode_of(matrix, load, right, left))
             change = (wanted - damping).abs() / wanted.clamp(min=TINY)
-            if not isinstance(matrix, SparseMatrix) or bool((change <= tolerance).all()):
-                break  # on a ring, all the nodes are alike
-            damping = wanted.where(change > tolerance, damping)
+            if bool((change <= _TOLERANCE).all()):
+                break
+            damping = wanted.where(change > _TOLERANCE, damping)
             right, left = _leading_vectors(matrix, 1 / (1 + damping * load).sqrt())
-        else:
-            change = per_network(net, change[:, 0, 0])
-            require_converged("the threshold at finite degrees", change <= tolerance, change, "")
+        change = per_network(net, change[:, 0, 0])
+        require_converged("the threshold at finite degrees", change <= _TOLERANCE, change, "")
+    for _ in range(_ROUNDS_FOR_GRADIENTS * needs_gradient(load)):
+        wanted = _damping(_mode_of(matrix, load, right, left))
+        right, left = _leading_vectors(matrix, 1 / (1 + first_order(damping, wanted) * load).sqrt())
     return _mode_of(matrix, load, right, left)
+
+
+def _damping(mode: Mode) -> Tensor:
+    """Give the damping at which λ/ρ is stationary for a pattern."""
+    shift, is_positive = mode.shift.clamp(max=1 / 2), mode.eigenvalue > 0
+    factor, slope = _lateness(shift)
+    return (
+        is_positive * slope / (factor + shift * slope) / mode.eigenvalue.where(is_positive, 1) ** 2
+    )
 
 
 def _mode_of(matrix: Matrix, load: Tensor, right: Tensor, left: Tensor) -> Mode:
     overlap = dot(left, right).clamp(min=TINY)
-    eigenvalue = dot(left, matrix @ right) / overlap
-    square = (eigenvalue**2).where(eigenvalue > 0, 1)
-    return Mode(eigenvalue, dot(left, load * right) / overlap / square, left * right / overlap)
+    eigenvalue, weight = dot(left, matrix @ right) / overlap, left * right / overlap
+    return Mode(eigenvalue, _shift(load, eigenvalue, weight), weight)
+
+
+def _shift(load: Tensor, eigenvalue: Tensor, weight: Tensor) -> Tensor:
+    return dot(weight, load) / eigenvalue.where(eigenvalue > 0, 1) ** 2
 
 
 def _leading_vectors(matrix: SparseMatrix, root: Tensor) -> tuple[Tensor, Tensor]:
