@@ -94,8 +94,13 @@ def test_onset_follows_the_rise_and_leads_with_the_answer(capsys, folder):
     assert main(["onset", "star.txt", "--frequencies", "omega.txt"]) == 0
     out, err = capsys.readouterr()
     answer = out.split("\n\n")[0]
-    assert answer.startswith("Synchrony sets in") and "Every node can lock from k = 1 (" in answer
-    assert all(words in answer for words in ("passes 0.9 at", "Trust ", "because r passed 0.9"))
+    assert (
+        answer.startswith("This network has no sharp")
+        and "Every node can lock from k = 1 (" in answer
+    )
+    assert all(
+        words in answer for words in ("passes 0.9 at", "phase-resolved", "because r passed 0.9")
+    )
     assert all(
         stage in err for stage in ("simulating 32 couplings", "adding", "solving the theories")
     )

@@ -141,6 +141,16 @@ CALLS = {
         ).exponents
     ),
     "harmonic roots": lambda net: stability.dispersion(net, G, K, coupling=tk.Harmonics([1, -0.2])),
+    "finite degrees": lambda net: backward(
+        net, lambda own: theory.sparse_critical_coupling(own, G, noise=0.1)
+    ),
+    "finite in-degrees": lambda net: theory.sparse_critical_coupling(directed(net), tk.Uniform()),
+    "ott-antonsen": lambda net: theory.ott_antonsen(
+        net, tk.Lorentzian(), K, 0.5, [0, 0.1], lag=DELAY
+    ),
+    "delayed ott-antonsen": lambda net: tk.onset(
+        net, tk.Lorentzian(9), k=[0.1], delay=DELAY / 99, both_starts=True, **STEPPED
+    ).r["oa"],
     "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
     "inertia": lambda net: tk.onset(net[0], G, sweep=[2], inertia=1, **STEPPED).r["simulation"],
     "heavy and noisy": lambda net: stability.dispersion(net, G, 9, inertia=9, noise=1),

@@ -163,7 +163,7 @@ def trusted(errors: dict[str, float]) -> str | None:
 def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
     """Say which theory to trust, and spell out the name of each once."""
     names = {
-        x: f"{words} ({x.upper()})" for x, words in THEORIES.items() if result.r[x] is not None
+        x: f"{words} ({x.upper()})" for x, words in THEORIES.items() if result.r.get(x) is not None
     }
     if not names:
         return ["No theory of r covers this model, so trust the simulation."]
@@ -180,7 +180,9 @@ def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
         )
     else:
         name, bound = names.pop(best.removeprefix("converged ")), max(errors[best], 0.001)
-        lines.append(f"Past r = {LEVELS[0]:g}, {name} predicts r{state} to within {bound:.3f}.")
+        lines.append(
+            f"In settled runs past r = {LEVELS[0]:g}, {name} predicts r{state} to within {bound:.3f}."
+        )
         if best not in others:
             lines[-1] = (
                 f"{lines[-1][:-1]} where it has converged. Elsewhere its estimate is off by up to "

@@ -25,7 +25,7 @@ from torchkura.cli.output import (
 )
 from torchkura.model.parts import Parts
 from torchkura.stability.harmonics import say_which_is_first
-from torchkura.workflows.onset import CURVES, check_fit, sparse_threshold, thresholds
+from torchkura.workflows.onset import check_fit, sparse_threshold, thresholds
 
 _WIDTH = 120  # of a line of the answer
 
@@ -63,7 +63,7 @@ def _onset(args: Namespace) -> tuple[tk.Onset, dict[str, Any]]:
     )
     found = answer.findings(result) if net.realizations is None else subjects.findings(result)
     if args.json:
-        sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in CURVES}
+        sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in result.r}
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}
         print_json(
             _size(net, g) | {"sparse_critical_coupling": None} | numbers | found | sweep | extras
@@ -77,7 +77,7 @@ def _onset(args: Namespace) -> tuple[tk.Onset, dict[str, Any]]:
         print_facts(_facts(args, title, net, g, terms, numbers))
         run = result.simulation
         others = {"from equal phases": columns.get("r_from_equal_phases")}
-        others |= {name.upper(): result.r[name] for name in CURVES[1:]}
+        others |= {name.upper(): r for name, r in result.r.items() if name != "simulation"}
         others |= {label: columns[name] for name, label in harmonic_labels(columns).items()}
         others |= {
             "metastability": run.metastability,

@@ -22,7 +22,7 @@ from torchkura.ensemble import Ensemble, Statistics
 from torchkura.ensemble.sizes import FEWEST_REALIZATIONS, require_enough
 from torchkura.workflows.onset import CURVES
 
-_CURVES = {name: f"r_{name}" for name in CURVES}
+_CURVES = {name: f"r_{name}" for name in (*CURVES, "oa")}
 
 
 def ensemble(args: Namespace) -> None:
@@ -101,7 +101,11 @@ def _report(result: Ensemble) -> dict[str, Any]:
     columns = {name: x for name, x in result.data.items() if name not in _CURVES.values()}
     return columns | {
         "nodes": int(result.data["nodes"][result.succeeded[0]]),
-        "r": {name: result.data.get(key) for name, key in _CURVES.items()},
+        "r": {
+            name: result.data.get(key)
+            for name, key in _CURVES.items()
+            if name in CURVES or key in result.data
+        },
         "statistics": {name: vars(found) for name, found in _statistics(result).items()},
         "realizations": result.realizations,
         "failures": result.failures,
@@ -124,7 +128,9 @@ def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
         label: _with_error(summary[name]) for name, label in SYMBOLS.items() if name in summary
     }
     output.print_facts(facts | numbers)
-    labels = {_CURVES[name]: name.upper() for name in CURVES[1:]} | {"growth_rate": "growth rate"}
+    labels = {key: name.upper() for name, key in _CURVES.items() if name != "simulation"} | {
+        "growth_rate": "growth rate"
+    }
     labels |= output.harmonic_labels(result.data)
     others = {label: summary[name].mean for name, label in labels.items() if name in summary}
     r, couplings = summary["r_simulation"], result[axis][result.succeeded[0]]

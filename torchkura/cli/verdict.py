@@ -78,7 +78,7 @@ def _by_simulation(k: np.ndarray, r: np.ndarray, low: float, doubt: str) -> Verd
         what = f"The network is partly in step already at k = {k[0]:.3g}, where the sweep begins."
         return Verdict("none", math.nan, [what, doubt])
     before, after = k[place - 1 : place + 1]
-    what = f"In the simulation, synchrony sets in between k = {before:.3g} and {after:.3g}."
+    what = f"Synchrony sets in between k = {before:.3g} and {after:.3g}, where r passes {low:.2g}."
     return Verdict("simulated", (before + after) / 2, [what, doubt])
 
 

@@ -45,7 +45,8 @@ from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.rise import follow_rise
 from torchkura.workflows.starts import from_equal_phases
 
-CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt", "oa")
+CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
+"""Every `Onset` has these. It has "oa" only where that applies."""
 
 LEFT_OUT = "k_c does not allow for"
 """Begins the warning of parts that the threshold leaves out."""

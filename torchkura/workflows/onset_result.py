@@ -33,7 +33,10 @@ class Onset(Result):
     mean_field_critical_coupling: Tensor
     k: Tensor
     r: dict[str, Tensor | None]
-    """By "simulation", "tat", "fda", "pt", "mf", "prt" and "oa"; None where one does not apply."""
+    """By "simulation", "tat", "fda", "pt", "mf" and "prt"; None where a theory does not apply.
+
+    With a Lorentzian g and a lag or delays there is also "oa", by the Ott–Antonsen equations.
+    """
     simulation: Simulation
     growth_rate: Tensor | None
     corrected_critical_coupling: Tensor | None
@@ -48,11 +51,11 @@ class Onset(Result):
     """None with terms that it does not cover."""
     ending: str | None = None
     """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
-    first_harmonic: Tensor | None = None
+    first_harmonic: Tensor | None = field(default=None, repr=False)
     """The harmonic of the coupling that sets in at k_c. It is 1 for the sine."""
-    sparse_critical_coupling: Tensor | None = None
+    sparse_critical_coupling: Tensor | None = field(default=None, repr=False)
     """The onset at finite degrees. None with any part of the model but a common noise."""
-    from_equal_phases: Simulation | None = None
+    from_equal_phases: Simulation | None = field(default=None, repr=False)
     """With `both_starts`: the same sweep from equal phases, if that led to other states."""
 
     def coupling_at(self, r: float, start: str = "random") -> Tensor:
@@ -150,7 +153,7 @@ class Onset(Result):
         solved = None if self.phase_resolved is None else self.phase_resolved.converged
         table |= {"r_prt": self.r["prt"], "prt_converged": solved}
         table["metastability"] = run.metastability
-        if self.r.get("oa") is not None:
+        if "oa" in self.r:
             table["r_oa"] = self.r["oa"]
         if (equal := self.from_equal_phases) is not None:
             table |= {

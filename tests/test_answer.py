@@ -1,0 +1,115 @@
+"""What `torchkura onset` says first, and when it looks at a second start."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchkura as tk
+from tests.reference import close, outside_the_theory
+from torchkura.base.errors import collecting
+from torchkura.cli import answer, main
+from torchkura.cli.verdict import verdict
+
+RATIOS = np.geomspace(0.5, 8, 41)
+BRIEF = {"transient": 0, "duration": 0.1, "dt": 0.1, "seed": 0}
+
+
+@pytest.fixture(scope="module")
+def with_r():
+    """Put a curve of our own in the place of a simulation whose onset is predicted at 1.17 k_c."""
+    with collecting():
+        net = tk.generators.regular(400, 10, seed=0)
+        found = tk.onset(net, tk.Gaussian(), sweep=[0.5], check=False, **BRIEF)
+
+    def with_r(r, ratios=RATIOS):
+        run = replace(found.simulation, r=torch.tensor(r(ratios)).clamp(min=0.04))
+        return replace(found, k=found.critical_coupling * torch.tensor(ratios), simulation=run)
+
+    return with_r
+
+
+def rising_at(onset, power=3):
+    return lambda x: np.sqrt((1 - (onset / x) ** power).clip(min=0))
+
+
+@pytest.mark.parametrize(
+    ("r", "ratios", "kind", "words"),
+    [
+        (rising_at(1.17), RATIOS, "predicted", "(1.17 k_c), as the simulation confirms"),
+        (rising_at(1.17), RATIOS[:5], "predicted", "this sweep does not test"),
+        (rising_at(3), RATIOS, "simulated", "sets in between"),
+        (rising_at(0.7), RATIOS, "simulated", "sets in between"),
+        (lambda x: 0.2 * np.sqrt(x), RATIOS, "gradual", "no sharp onset"),
+        (rising_at(99), RATIOS, "none", "no onset up to"),
+        (rising_at(0.1), RATIOS, "none", "in step already"),
+    ],
+)
+def test_the_first_sentence_follows_the_simulation(r, ratios, kind, words, with_r):
+    found = verdict(with_r(r, ratios))
+    assert found.kind == kind and words in found.sentences[0]
+    assert ("1.17 k_c" in found.sentences[0]) == (kind == "predicted")
+    if kind == "simulated":
+        fine = np.geomspace(0.5, 8, 4000)
+        passage = fine[r(fine) < 0.2].max() * float(with_r(r).critical_coupling)
+        close(found.coupling, passage, 0, 0.04)
+
+
+def test_no_threshold_is_claimed_for_a_forcing():
+    with collecting():
+        net = tk.generators.complete(50)
+        found = tk.onset(
+            net, tk.Gaussian(), sweep=[2], terms=[tk.Forcing(1.0)], check=False, **BRIEF
+        )
+    assert verdict(found).sentences == ["No threshold applies to a model with a forcing."]
+
+
+@outside_the_theory
+def test_a_ring_that_random_phases_leave_twisted_is_also_followed_from_equal_ones():
+    ring, g = tk.Network(sum(np.roll(np.eye(40), x, 1) for x in (1, -1))), tk.Parabolic(0.1)
+    options = {"k": [4, 8], "transient": 60, "duration": 5, "check": False, "seed": 0}
+    found = tk.onset(ring, g, both_starts=True, **options)
+    assert found.simulation.r.max() < 0.3
+    close(found.from_equal_phases.r, found.r["prt"], 1e-3)
+    said = " ".join(answer.in_words(found, answer.findings(found)))
+    assert (
+        "From equal phases, r is above 0.9" in said and "From random phases, r stays below" in said
+    )
+    assert "from equal phases" in [line.get_label() for line in found.plot().axes[0].lines]
+    with pytest.raises(ValueError, match="pass both_starts=True"):
+        tk.onset(ring, g, **options).coupling_at(0.5, "equal")
+
+
+@outside_the_theory
+def test_one_start_is_enough_where_the_two_agree():
+    options = {"sweep": [3, 4], "transient": 20, "duration": 5, "check": False, "seed": 0}
+    found = tk.onset(
+        tk.Network(1 - np.eye(30)), tk.Parabolic(), inertia=0.1, both_starts=True, **options
+    )
+    assert found.from_equal_phases is None and "r_from_equal_phases" not in found.columns()
+
+
+def test_the_commands_report_the_onset_at_finite_degrees_and_warn_after_the_answer(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    tk.write_network(net := tk.generators.regular(300, 8, seed=0), "net.npz")
+    expected = tk.theory.sparse_critical_coupling(net, tk.Parabolic())
+    short = ["--points", "2", "--transient", "20", "--duration", "5"]
+    for command in (
+        ["inspect"],
+        ["onset", *short],
+        ["ensemble", *short, "--realizations", "1", "--out", "e"],
+    ):
+        assert main([command[0], "net.npz", *command[1:], "--json"]) == 0
+        close(json.loads(capsys.readouterr().out)["sparse_critical_coupling"], expected)
+
+    monkeypatch.setattr("torchkura.cli._tell", lambda kind, message: print(kind, message))
+    assert main(["onset", "net.npz", *short]) == 0
+    said, _, warned = capsys.readouterr().out.partition("\nwarning")
+    assert said.startswith("Synchrony sets in at k = ") and "Saved" in said and warned
+    assert all(
+        " ".join(said.split()).count(f"({x})") == 1 for x in ("PRT", "TAT", "FDA", "PT", "MF")
+    )
