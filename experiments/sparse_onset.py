@@ -58,8 +58,9 @@ def onsets(net: tk.Network, shape: str, noise: float = 0.0) -> Onsets:
     omega = frequencies(shape, net.n_nodes)
     r = tk.simulate(net, omega, k, noise=noise, transient=250, duration=100, seed=0).r.numpy()
     is_rising = (r > _RISE[0]) & (r < _RISE[1])
-    if is_rising.sum() < 2:
-        return Onsets(math.nan, predicted / k_c)
+    if is_rising.sum() < 2:  # r jumps, so take the middle of the jump
+        place = int(np.argmax(r > _RISE[0]))
+        return Onsets(k[place - 1 : place + 1].mean() / k_c if place else math.nan, predicted / k_c)
     slope, intercept = np.polyfit(k[is_rising], r[is_rising] ** 2, 1)
     return Onsets(-intercept / slope / k_c, predicted / k_c)
 

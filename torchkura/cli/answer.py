@@ -180,9 +180,8 @@ def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
         )
     else:
         name, bound = names.pop(best.removeprefix("converged ")), max(errors[best], 0.001)
-        lines.append(
-            f"In settled runs past r = {LEVELS[0]:g}, {name} predicts r{state} to within {bound:.3f}."
-        )
+        runs = f"In settled runs past r = {LEVELS[0]:g}"
+        lines.append(f"{runs}, {name} predicts r{state} to within {bound:.3f}.")
         if best not in others:
             lines[-1] = (
                 f"{lines[-1][:-1]} where it has converged. Elsewhere its estimate is off by up to "
