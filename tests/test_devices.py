@@ -35,6 +35,10 @@ def directed(net):
     )
 
 
+def dense_of(net):
+    return net.neighbour_sum(torch.eye(10, device=net.device).expand(2, -1, -1))
+
+
 def own_term(t, theta, k, net):
     return k * net.neighbour_sum(torch.exp(1j * (t - theta))).real
 
@@ -151,6 +155,9 @@ CALLS = {
     "delayed ott-antonsen": lambda net: tk.onset(
         net, tk.Lorentzian(9), k=[0.1], delay=DELAY / 99, both_starts=True, **STEPPED
     ).r["oa"],
+    "dense layer": lambda net: backward(
+        net, lambda own: tk.nn.kuramoto(own.degree, None, OMEGA, 1, dense_of(own), dt=0.1, lag=0.2)
+    ),
     "labels": lambda net: tk.order_parameter(net[0], dict(enumerate(OMEGA))),
     "inertia": lambda net: tk.onset(net[0], G, sweep=[2], inertia=1, **STEPPED).r["simulation"],
     "heavy and noisy": lambda net: stability.dispersion(net, G, 9, inertia=9, noise=1),

@@ -138,7 +138,7 @@ def test_sample_axes_broadcast_and_may_come_from_any_input():
         (normal(2, 6), {"k": normal(2, 1)}, "matched in more than one way"),
         (normal(2, 6), {"omega": normal(3, 6)}, r"theta0 has \(2,\), omega has \(3,\)"),
         (normal(2, 6), {"omega": normal(6, 2)}, "omega must end in N = 6"),
-        (normal(6, 6), {"weight": normal(6, 6)}, "weight must end in E ="),
+        (normal(6, 6), {"weight": normal(6, 7)}, "weight must end in E ="),
     ],
 )
 def test_shapes_that_do_not_fit_or_could_mean_two_things_are_refused(theta0, values, message):

@@ -7,6 +7,8 @@ The theory is that of Restrepo, Ott and Hunt, Phys. Rev. E 71, 036151 (2005). Th
 """
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from torchkura.base.version import VERSION as __version__  # noqa: F401
@@ -25,6 +27,8 @@ elif "torch" in sys.modules:
 else:  # so that the command can answer a question, or a mistake, at once
 
     def __getattr__(name: str) -> object:
+        if name.isidentifier() and find_spec(f"{__name__}.{name}"):  # a module needs only itself
+            return import_module(f"{__name__}.{name}")
         if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
             _load()
         if name not in globals():

@@ -13,6 +13,7 @@ from torchkura.linalg import eigen
 from torchkura.linalg.krylov import dot
 from torchkura.linalg.pattern import coo
 from torchkura.network import Network, matrix_of, per_network
+from torchkura.workload import sparing_threads
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +42,7 @@ class Importance(Result):
 
 
 @solver
+@sparing_threads
 def leading_eigenpair(
     net: Network,
     *,

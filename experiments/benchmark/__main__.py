@@ -9,6 +9,7 @@ import torch
 
 from experiments.benchmark import (
     delays,
+    dense_layer,
     fluctuations,
     layer,
     parts,
@@ -23,6 +24,7 @@ from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
 __all__ = [
     "delays",
+    "dense_layer",
     "fluctuations",
     "layer",
     "parts",

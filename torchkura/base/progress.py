@@ -20,14 +20,23 @@ class _Bar(tqdm):  # type: ignore[type-arg]
 
     def __init__(self, what: str, unit: str, **options: Any) -> None:
         super().__init__(desc=what, unit=f" {unit}", **options)
-        self.line, self.done, self.logged = f"{what}: %d {unit} done", 0, time.monotonic()
+        self.what, self.units, self.done = what, unit, 0
+        self.begun = self.logged = time.monotonic()
 
     def update(self, n: float | None = 1) -> bool | None:
         self.done += int(n or 0)
-        if time.monotonic() - self.logged >= _HEARTBEAT:
-            LOG.info(self.line, self.done)
-            self.logged = time.monotonic()
+        if (now := time.monotonic()) - self.logged >= _HEARTBEAT:
+            LOG.info(self._line(now - self.begun))
+            self.logged = now
         return super().update(n)
+
+    def _line(self, elapsed: float) -> str:
+        """A simulation adds to its total as it goes, so only the known work is estimated."""
+        line, total = f"{self.what}: {self.done} {self.units} done", self.total or 0
+        if not 0 < self.done < total:
+            return line
+        left = self.format_interval(elapsed * (total / self.done - 1))
+        return f"{line}, of {total} planned so far; about {left} to go for those"
 
 
 def progress_bar(progress: bool | None, what: str, total: int, unit: str) -> Any:

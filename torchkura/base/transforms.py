@@ -77,6 +77,17 @@ def own_precision() -> AbstractContextManager[Any]:
     return stack
 
 
+def lower_precision(device: torch.device) -> torch.dtype | None:
+    """Give the dtype that autocast asks for on a device, if it is on."""
+    is_on = device.type in _AUTOCAST_DEVICES and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
+
+
+def backward_pass_number() -> int:
+    """Give a number that differs from one of autograd's backward passes to the next."""
+    return torch._C._current_graph_task_id()
+
+
 def uncompiled(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Have `torch.compile` call a function as it is, between two graphs."""
     # `torch.compiler.disable` would load the compiler, which takes seconds.

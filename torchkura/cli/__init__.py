@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         refuse_conflicts(args)
+        if argv is None:  # SciPy's share of the work is small, and its idle threads would spin
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with _little_collecting() if argv is None else nullcontext():
             return _run(args)
     except KeyboardInterrupt:

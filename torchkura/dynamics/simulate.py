@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base import seeds
+from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.choices import TOLERANCE
 from torchkura.base.progress import progress_bar
@@ -36,6 +36,7 @@ from torchkura.model.system import System, wrapped
 from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, shares
+from torchkura.workload import work_of
 
 
 @solver
@@ -123,7 +124,10 @@ def run_problem(
     if problem.theta0 is None or is_random:
         seed = seeds.resolve(seed)
 
-    with torch.no_grad(), progress_bar(progress, "simulating", 0, "steps") as bar:
+    # The kernel has threads of its own, and leaves torch only the work between its windows.
+    work = batch.columns * work_of(problem.net) if route.backend == "fused" else math.inf
+    sparing = threads.one_if_small(problem.net.device, work)
+    with torch.no_grad(), sparing, progress_bar(progress, "simulating", 0, "steps") as bar:
         has_a_choice = settings.dt is None or settings.span is None
         rates = rates_of(system, extras.groups, extras.pairs, probe=has_a_choice)
         schemes = choose_schemes(route, rates, settings)

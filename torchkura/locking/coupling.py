@@ -11,12 +11,14 @@ from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks, largest_load
 from torchkura.network import Network, as_node_values, batch_of, matrix_of
+from torchkura.workload import sparing_threads
 
 _ROUNDINGS = 4  # of ω, by which the means of separate parts may differ and count as equal
 
 
 @solver
 @torch.no_grad()
+@sparing_threads
 def locking_coupling(net: Network, omega: Array) -> Tensor:
     """Give the k at which the fully locked state, followed down from strong coupling, ends.
 

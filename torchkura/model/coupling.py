@@ -16,11 +16,13 @@ from torchkura.base import devices
 from torchkura.base.arguments import plain
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
-from torchkura.base.transforms import stand_in
+from torchkura.base.transforms import stand_in, transforming
+from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.matrix import Matrix
 from torchkura.model import probing
 from torchkura.model.built_in import BuiltIn
+from torchkura.model.dense_pull import dense_pull
 from torchkura.model.edges import (
     entries_of,
     joins_coupled_nodes,
@@ -141,10 +143,13 @@ class Sine(Coupling):
         return replace(self, k_cos=k.to(dtype), real=real, imaginary=imaginary)
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
-        own = system.sin_and_cos(theta)
-        sums = stage.received or self.sums(system, *own)
+        k_cos, matrix = stage.ramped(self.k_cos), system.matrix
         k_sin = None if self.k_sin is None else stage.ramped(self.k_sin)
-        return add_pull(rate, stage.ramped(self.k_cos), k_sin, sums, own)
+        is_plain = stage.received is None and self.real is None and not transforming()
+        if isinstance(matrix, DenseMatrix) and is_plain:
+            return rate + dense_pull(matrix, theta, k_cos, k_sin)
+        own = system.sin_and_cos(theta)
+        return add_pull(rate, k_cos, k_sin, stage.received or self.sums(system, *own), own)
 
     def field(self, sums: tuple[Tensor, ...], own: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         """Give the real and imaginary field, from the `sums` and a node's own sine and cosine."""

@@ -55,6 +55,9 @@ def kuramoto(
     `lag` is a number, one for each sample, or `(E,)` with one for each edge, and `delay` is a
     number or `(E,)`.
 
+    With `edge_index=None`, `weight` is a dense `(N, N)` or `(B, N, N)` matrix in which entry [n, m]
+    is the influence of m on n. Its diagonal is ignored, and its products follow autocast.
+
     `output="order_parameter"` gives the complex Z instead. With a PyTorch Geometric `batch` vector
     it has an axis of G graphs, and k may end in one. `n_graphs` spares looking for G, which
     `torch.compile` cannot trace. The other keywords are those of `trajectory`.
@@ -73,34 +76,42 @@ def kuramoto(
     if not theta0.ndim:
         raise ValueError("theta0 must end in N nodes, got one number")
     n, device = theta0.shape[-1], theta0.device
-    edges = as_edges(edge_index, device)
-    inputs = Inputs.of(
-        edges,
-        times_of(t, duration),
-        theta0=theta0,
-        omega=as_real("omega", omega, device, finite=False).to(dtype),
-        k=k,
-        weight=merged(edges, None, n, dtype)
-        if weight is None
-        else as_real("weight", weight, device),
-        drive=drive,
-        noise=noise,
-        lag=lag,
-        delay=delay,
-        past=past,
-        inertia=inertia,
-        velocity0=velocity0,
-        terms=terms,
-        coupling=coupling,
-        ramp=ramp,
-        plasticity=plasticity,
-    )
+    if edge_index is None and (weight is None or batch is not None):
+        raise ValueError(
+            "without an edge_index, weight must be a dense (N, N) or (B, N, N) matrix, and several "
+            "graphs go along that first axis, not in batch"
+        )
+    edges = None if edge_index is None else as_edges(edge_index, device)
+    arguments = {
+        "theta0": theta0,
+        "omega": as_real("omega", omega, device, finite=False).to(dtype),
+        "k": k,
+        "drive": drive,
+        "noise": noise,
+        "lag": lag,
+        "delay": delay,
+        "past": past,
+        "inertia": inertia,
+        "velocity0": velocity0,
+        "terms": terms,
+        "coupling": coupling,
+        "ramp": ramp,
+        "plasticity": plasticity,
+    }
+    if edges is None:
+        inputs = Inputs.of_matrix(weight, device, times_of(t, duration), **arguments)
+        result = inputs.solve(method, dt, adjoint, seed)
+        if output == "order_parameter":
+            result = order_parameters(result, None, inputs.given["matrix"], None)
+        return result[-1] if t is None else result
+
+    own = merged(edges, None, n, dtype) if weight is None else as_real("weight", weight, device)
+    inputs = Inputs.of(edges, times_of(t, duration), weight=own, **arguments)
     _warn_of_loops(inputs)
     graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)
     scaled = inputs if graphs is None else _with_couplings_of(graphs, inputs)
     result = scaled.solve(method, dt, adjoint, seed)
     if output == "order_parameter":
-        own = inputs.given["weight"]
         own = own if weight is None else merged(edges, own, n, dtype)
         result = order_parameters(result, edges, own, graphs)
     return result[-1] if t is None else result

@@ -22,7 +22,18 @@ from torchkura.nn.samples import common_shape, flat, sample_axes
 from torchkura.nn.solve import phases_of
 
 _FOR_EACH_NODE = ("theta0", "omega", "noise", "inertia", "velocity0", "node_k")
-_NUMBERS = ("theta0", "omega", "k", "weight", "noise", "lag", "edge_lag", "delay", "inertia")
+_NUMBERS = (
+    "theta0",
+    "omega",
+    "k",
+    "weight",
+    "matrix",
+    "noise",
+    "lag",
+    "edge_lag",
+    "delay",
+    "inertia",
+)
 
 
 def times_of(t: Array, duration: float) -> Array:
@@ -69,6 +80,12 @@ class Inputs:
                 given[name] = as_real(name, x, edges.device, finite=False) if is_numbers else x
         return cls(edges, given, t)
 
+    @classmethod
+    def of_matrix(cls, matrix: Array, device: torch.device, t: Array, **arguments: Any) -> "Inputs":
+        """Do the same for a dense weight, which has no list of edges."""
+        no_edges = torch.zeros(2, 0, dtype=torch.long, device=device)
+        return cls.of(no_edges, t, matrix=matrix, **arguments)
+
     def with_values(self, **values: Tensor) -> "Inputs":
         """Give the same call with other values. torch 2.6 cannot trace `dataclasses.replace`."""
         return Inputs(self.edges, {**self.given, **values}, self.t)
@@ -84,7 +101,12 @@ class Inputs:
             drive = drive if callable(drive) else as_samples(drive, self.edges.device)
             per_node["drive"] = axes_of("drive", drive, self.t[0], given["omega"].new_empty(n))
         axes = {name: sample_axes(name, x, n, f"N = {n} nodes") for name, x in per_node.items()}
-        axes["weight"] = sample_axes("weight", given["weight"], edges, f"E = {edges} edges")
+        if "matrix" not in given:
+            axes["weight"] = sample_axes("weight", given["weight"], edges, f"E = {edges} edges")
+        elif (shape := tuple(given["matrix"].shape))[-2:] == (n, n):
+            axes["weight"] = shape[:-2]
+        else:
+            raise ValueError(f"a dense weight must end in (N, N) = {(n, n)}, got shape {shape}")
         return axes
 
     def solve(self, method: str | None, dt: float | None, adjoint: bool, seed: Seed) -> Tensor:
@@ -166,6 +188,13 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
         elif name in ("weight", "unscaled_weight"):
             is_shared = all(size == 1 for size in x.shape[:-1])
             own[name] = x.reshape(1, edges) if is_shared else flat(x, shape)
+        elif name == "matrix":
+            is_shared = all(size == 1 for size in x.shape[:-2])
+            own[name] = (x if is_shared else x.expand(*shape, n, n)).reshape(-1, n, n)
+        elif name in ("delay", "edge_lag") and x.ndim and "matrix" in given:
+            raise ValueError(
+                f"with a dense weight, {name.removeprefix('edge_')} must be one number"
+            )
         elif name in ("drive", "past", "ramp") and callable(x):
             own[name] = function_for(name, x)
         elif name == "drive":

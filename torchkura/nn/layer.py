@@ -9,6 +9,7 @@ from torchkura.base.arguments import Array, as_choice, as_float, as_real
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
 from torchkura.labels import Labels, in_node_order
+from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.model.built_in import BuiltIn
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.parts import Parts
@@ -46,6 +47,9 @@ class Kuramoto(torch.nn.Module):
     `lag`, `delay` or `inertia` stays that parameter, and any other tensor is copied. Modules among
     `terms`, or as the `coupling` or the `plasticity`, become part of the layer.
 
+    `net` may also be a dense `(N, N)` tensor, which then stays dense, as the layer's `weight`. Its
+    diagonal is ignored, and its products follow autocast.
+
     >>> import torchkura as tk
     >>> layer = Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.5, learn_weights=True)
     >>> layer(torch.zeros(8, 3)).shape, [name for name, _ in layer.named_parameters()]
@@ -54,7 +58,7 @@ class Kuramoto(torch.nn.Module):
 
     omega: Tensor
     k: Tensor
-    edge_index: Tensor
+    edge_index: Any
     noise: Tensor
     lag: Tensor
     # The defaults also serve a layer that was pickled before it had these.
@@ -63,7 +67,7 @@ class Kuramoto(torch.nn.Module):
 
     def __init__(
         self,
-        net: Network,
+        net: Network | Tensor,
         omega: Array,
         k: Array,
         *,
@@ -87,6 +91,9 @@ class Kuramoto(torch.nn.Module):
     ) -> None:
         super().__init__()
         as_choice("output", output, OUTPUTS)
+        matrix = net if isinstance(net, Tensor) else None
+        if isinstance(net, Tensor):
+            net = _as_dense_network(net, symmetric_positive, lag, delay)
         if as_network(net).realizations is not None:
             raise ValueError(f"net must be a single network, got a batch of {len(net)}")
         if symmetric_positive and (net.directed or not bool((net.adjacency.values() > 0).all())):
@@ -100,7 +107,7 @@ class Kuramoto(torch.nn.Module):
         floating = isinstance(omega, Tensor) and omega.is_floating_point()
         dtype = as_real("omega", omega).dtype if floating else torch.get_default_dtype()
 
-        weight = matrix_of(net).sparse().values
+        weight = matrix_of(net).sparse().values if matrix is None else matrix
         given = {
             "omega": omega,
             "k": k,
@@ -110,7 +117,7 @@ class Kuramoto(torch.nn.Module):
             "inertia": inertia,
         }
         for name, value in (given | {"duration": duration, "the weight of net": weight}).items():
-            _warn_if_cut_off(name, value, is_held=name in given)
+            _warn_if_cut_off(name, value, is_held=name in given or value is matrix)
 
         def hold(name: str, value: Array, learn: bool, *shapes: tuple[int, ...]) -> None:
             copy = as_real(name, value, net.device).detach().to(dtype, copy=True)
@@ -150,9 +157,9 @@ class Kuramoto(torch.nn.Module):
             self.terms = torch.nn.ModuleDict(modules)
         for module in (coupling, plasticity, *self._functions):
             _warn_if_stale(module)
-        edge_index = net.adjacency.indices().flip(0)
+        edge_index = net.adjacency.indices().flip(0) if matrix is None else None
         self.register_buffer("edge_index", edge_index)
-        if symmetric_positive:
+        if symmetric_positive and edge_index is not None:
             hold("log_weight", weight[edge_index[0] > edge_index[1]].log(), learn_weights)
         else:
             hold("weight", weight, learn_weights)
@@ -161,6 +168,8 @@ class Kuramoto(torch.nn.Module):
     def network(self) -> Network:
         """The network with the current weights; gradients flow from it to the parameters."""
         weight = as_real("weight", self._weight())
+        if self.edge_index is None:
+            return Network(weight)
         return wrap(
             Wiring.of(self.edge_index, self.n_nodes).matrix(weight[None]), False, self._labels
         )
@@ -182,10 +191,11 @@ class Kuramoto(torch.nn.Module):
         """Give the output at `duration` or, along a new first axis, at each of the times `t`.
 
         `omega`, `k` and `weight` replace the layer's own for this call. Each is shared, or has the
-        leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`.
+        leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`. A
+        dense weight, `(N, N)` or `(B, N, N)`, takes the place of the layer's edges too.
         `drive`, `ramp`, `past` and `velocity0` are as in `trajectory`, and may have those axes too.
         """
-        edges, device = self.edge_index, self.edge_index.device
+        edges, device = self.edge_index, self.k.device
         theta0 = as_real("theta0", self._by_label("theta0", theta0), device, finite=False)
         omega = self._by_label("omega", omega)
         if theta0.shape[-1:] != (self.n_nodes,):
@@ -194,13 +204,14 @@ class Kuramoto(torch.nn.Module):
             )
         is_double = any(getattr(x, "dtype", None) is torch.float64 for x in (self.omega, omega))
         omega = as_real("omega", self.omega if omega is None else omega, device, finite=False)
-        inputs = Inputs.of(
-            edges,
-            times_of(t, self.duration),
+        weight = self._weight() if weight is None else as_real("weight", weight, device, False)
+        # Where a layer has as many edges as nodes, (N, N) means N samples of its weights.
+        is_square = weight.shape[-2:] == (self.n_nodes, self.n_nodes)
+        edges = None if edges is None or (is_square and edges.shape[1] != self.n_nodes) else edges
+        arguments = dict(
             theta0=theta0,
             omega=omega.to(torch.float64 if is_double else torch.float32),
             k=self.k if k is None else k,
-            weight=self._weight() if weight is None else weight,
             drive=self._by_label("drive", drive),
             noise=self.noise,
             delay=getattr(self, "delay", None),
@@ -213,9 +224,14 @@ class Kuramoto(torch.nn.Module):
             plasticity=getattr(self, "plasticity", None),
             **{"edge_lag" if self.lag.ndim else "lag": self.lag},
         )
+        times = times_of(t, self.duration)
+        if edges is None:
+            inputs = Inputs.of_matrix(weight, device, times, **arguments)
+        else:
+            inputs = Inputs.of(edges, times, weight=weight, **arguments)
         result = inputs.solve(self.method, self.dt, self.adjoint, seed)
         if self.output == "order_parameter":
-            result = order_parameters(result, edges, inputs.given["weight"], None)
+            result = order_parameters(result, edges, weight, None)
         return result[-1] if t is None else result
 
     def _by_label(self, name: str, given: Any) -> Any:
@@ -241,6 +257,23 @@ class Kuramoto(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"nodes={self.n_nodes}, duration={self.duration:g}, output={self.output!r}"
+
+
+def _as_dense_network(
+    matrix: Tensor, symmetric_positive: bool, lag: Array, delay: Array
+) -> Network:
+    """Check a dense matrix that is given in the place of a network."""
+    if matrix.layout != torch.strided or matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+        raise ValueError(
+            f"net must be a Network or a dense (N, N) tensor, got shape {tuple(matrix.shape)} in "
+            f"{matrix.layout}; wrap a sparse one in tk.Network(...)"
+        )
+    if symmetric_positive or any(as_real("lag or delay", x).numel() > 1 for x in (lag, delay)):
+        raise ValueError(
+            "symmetric_positive, and a lag or a delay for each edge, need a list of edges: wrap "
+            "the matrix in tk.Network(...)"
+        )
+    return wrap(DenseMatrix(as_real("net", matrix)[None]))
 
 
 def _warn_if_cut_off(name: str, value: Array, is_held: bool) -> None:

@@ -19,11 +19,18 @@ class Graphs(NamedTuple):
 
 
 def order_parameters(
-    phases: Tensor, edges: Tensor, weight: Tensor, graphs: Graphs | None
+    phases: Tensor, edges: Tensor | None, weight: Tensor, graphs: Graphs | None
 ) -> Tensor:
-    """Give Z, `(T, ...)` or `(T, ..., G)`. Each pair has its whole `weight` on one edge."""
-    sizes = weight.where(weight >= 0, -weight).double()  # not `abs`, whose slope is 0 at 0
-    influence = sizes.new_zeros(*sizes.shape[:-1], phases.shape[-1]).index_add(-1, edges[0], sizes)
+    """Give Z, `(T, ...)` or `(T, ..., G)`. Each pair has its whole `weight` on one edge.
+
+    Without `edges`, the weight is a dense matrix.
+    """
+    sizes = weight.where(weight >= 0, -weight)  # not `abs`, whose slope is 0 at 0
+    if edges is None:
+        influence = (sizes.sum(-2) - sizes.diagonal(dim1=-2, dim2=-1)).double()
+    else:
+        influence = sizes.new_zeros(*sizes.shape[:-1], phases.shape[-1], dtype=torch.float64)
+        influence = influence.index_add(-1, edges[0], sizes.double())
     influence, both = influence[..., None], (phases.cos()[..., None], phases.sin()[..., None])
     if graphs is None:
         share = as_shares(influence).to(phases.dtype)

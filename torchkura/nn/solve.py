@@ -12,9 +12,10 @@ from torch import Tensor
 from torchkura.base.arguments import Array, require_finite
 from torchkura.base.seeds import Seed
 from torchkura.base.times import as_times
-from torchkura.base.transforms import transforming
+from torchkura.base.transforms import lower_precision, transforming
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.paths import integrate
+from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.statistics import median
 from torchkura.model.drive import Drive
 from torchkura.model.lag import Lag
@@ -22,8 +23,13 @@ from torchkura.model.parts import Parts
 from torchkura.model.plasticity import PlasticEdges, Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.system import Part
-from torchkura.network import Network, wrap
+from torchkura.network import Network, matrix_of, wrap
 from torchkura.nn.wiring import Wiring, matrix_for
+
+# Listed edges that fill this share of a matrix of at least this size are faster as a dense one,
+# unless the model has something that is worked out on each edge.
+_DENSE_SHARE, _DENSE_NODES = 0.5, 512
+_ON_EACH_EDGE = ("edge_lag", "delay", "coupling", "plasticity", "terms")
 
 
 def phases_of(
@@ -37,12 +43,12 @@ def phases_of(
     """Give the phases `(T, R, N)`, or with the samples in a `shape`, which terms then see too.
 
     `given` has the model's keywords, with `theta0` `(R, N)`, and `weight` `(1, E)` or `(R, E)`.
+    A dense `matrix`, `(1, N, N)` or `(R, N, N)`, may take the place of the edges and their weights.
     A `lag` is `(R, 1)`, whereas an `edge_lag` is `(E,)`. A `drive_by_stage` has a sample for each
     stage of each step. A `node_k`, `(R, N)`, is a coupling that has gone into the weights already.
     """
-    theta0, omega, weight, times = given["theta0"], given["omega"], given["weight"], as_times(t)
-    require_finite("weight", weight)
-    net = _network(edges, weight, theta0.shape[-1])
+    theta0, omega, times = given["theta0"], given["omega"], as_times(t)
+    net = _network_of(edges, given)
     arguments = {name: x for name, x in given.items() if name != "lag"}
     for name, keyword in (("edge_lag", "lag"), ("delay", "delay")):
         if name in given:
@@ -71,6 +77,22 @@ def phases_of(
     # Any frame will do, and this one is found quickly. Only delays' steps depend on the frame.
     centre = None if "delay" in given else median(omega.detach()).double()[:, None]
     return batch.per_node(integrate(problem, times, request, seed, centre).phases)
+
+
+def _network_of(edges: Tensor, given: Mapping[str, Any]) -> Network:
+    weight, n = given["matrix" if "matrix" in given else "weight"], given["theta0"].shape[-1]
+    require_finite("weight", weight)
+    if "matrix" in given:
+        return wrap(DenseMatrix(weight, lower_precision(weight.device)), batched=len(weight) > 1)
+    net = _network(edges, weight, n)
+    is_large_and_full = n >= _DENSE_NODES and edges.shape[1] >= _DENSE_SHARE * n * n
+    if not is_large_and_full or given.keys() & _ON_EACH_EDGE or transforming():
+        return net
+    listed = matrix_of(net).sparse()
+    flat = listed.values.new_zeros(listed.blocks * n * n).index_add_(
+        0, listed.pattern.places, listed.values
+    )
+    return wrap(DenseMatrix(flat.view(-1, n, n)), batched=len(weight) > 1)
 
 
 def _network(edges: Tensor, weight: Tensor, n: int) -> Network:

@@ -28,6 +28,7 @@ from torchkura.spectral import checked_leading
 from torchkura.stability.delayed_modes import Modes
 from torchkura.stability.harmonics import as_series, harmonics_of, say_which_is_first
 from torchkura.stability.response import Response
+from torchkura.workload import sparing_threads
 
 COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA, HARMONICS)
 """The parts of the model that the threshold allows for."""
@@ -42,6 +43,7 @@ UNSEEN_MODE = (
 
 
 @solver
+@sparing_threads
 def critical_coupling(
     net: Network,
     g: FrequencyDistribution,

@@ -20,9 +20,11 @@ from torchkura.theory.prediction import (
     signed_order,
     solve,
 )
+from torchkura.workload import sparing_threads
 
 
 @solver
+@sparing_threads
 def frequency_distribution(
     net: Network,
     g: FrequencyDistribution,

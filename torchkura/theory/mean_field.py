@@ -22,6 +22,7 @@ from torchkura.theory.prediction import (
     solve,
     warn_of_hubs,
 )
+from torchkura.workload import sparing_threads
 
 
 @solver
@@ -41,6 +42,7 @@ def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution
 
 
 @solver
+@sparing_threads
 def mean_field(
     net_or_degrees: Array,
     g: FrequencyDistribution,

@@ -32,6 +32,7 @@ from torchkura.model.delay import DELAYS
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, batch_of, labels_of, matrix_of
+from torchkura.workload import sparing_threads
 
 COVERS = (LAG, EDGE_LAGS, DELAYS)
 """The parts of the model that these equations allow for."""
@@ -43,6 +44,7 @@ _GRAPH_COPIES = 40  # of the state, that autograd holds for a step
 
 
 @solver
+@sparing_threads
 def ott_antonsen(
     net: Network,
     g: FrequencyDistribution,

@@ -17,9 +17,11 @@ from torchkura.theory.prediction import (
     second_order,
     warn_of_hubs,
 )
+from torchkura.workload import sparing_threads
 
 
 @solver
+@sparing_threads
 def perturbation(
     net: Network, g: FrequencyDistribution, k: Array, *, noise: Array = 0.0, lag: Array = 0.0
 ) -> Prediction:

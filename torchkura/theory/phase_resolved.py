@@ -25,6 +25,7 @@ from torchkura.theory.resolved.equations import Equations, power
 from torchkura.theory.resolved.gradients import with_gradients
 from torchkura.theory.resolved.solver import Solution
 from torchkura.theory.resolved.starts import search, wrongly_incoherent
+from torchkura.workload import sparing_threads
 
 COVERS = (NOISE, LAG)
 """The parts of the model that it allows for."""
@@ -51,6 +52,7 @@ class PhaseResolved(Prediction):
 
 
 @solver
+@sparing_threads
 def phase_resolved(
     net: Network,
     omega: Array,

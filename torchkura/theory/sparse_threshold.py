@@ -19,6 +19,7 @@ from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.network import Network, as_network, matrix_of, per_network
 from torchkura.spectral import checked_leading
+from torchkura.workload import sparing_threads
 
 LARGEST_SHIFT = 0.36
 """The ε beyond which the expansion is given up. It has about doubled the threshold by then."""
@@ -44,6 +45,7 @@ class Mode(NamedTuple):
 
 
 @solver
+@sparing_threads
 def sparse_critical_coupling(
     net: Network, g: FrequencyDistribution, *, noise: Scalar = 0.0
 ) -> Tensor:

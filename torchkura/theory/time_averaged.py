@@ -18,9 +18,11 @@ from torchkura.theory.prediction import (
     signed_order,
     solve,
 )
+from torchkura.workload import sparing_threads
 
 
 @solver
+@sparing_threads
 def time_averaged(
     net: Network,
     omega: Array,

@@ -15,6 +15,7 @@ from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
 from torchkura.theory import mean_field_critical_coupling
 from torchkura.workflows import structure
+from torchkura.workload import sparing_threads
 
 # docs/validity.md shows the simulations behind these limits.
 MIN_DEGREE = 20.0
@@ -58,6 +59,7 @@ class Diagnosis(Result):
 
 @solver
 @torch.no_grad()
+@sparing_threads
 def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
     """Check the theory's assumptions, without simulating.
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base import threads
 from torchkura.dynamics.backends.fused_measurements import Collector
 from torchkura.dynamics.backends.fused_terms import TermLoader
 from torchkura.dynamics.backends.interface import Outcome, State, Steps, kernel_constants
@@ -33,10 +34,10 @@ _BRIEF_WORK = 1e7  # entries times products times runs: a millisecond or so
 
 
 def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
-    """Take the steps, on `torch.get_num_threads()` threads."""
+    """Take the steps, on all the threads that torch may use."""
     call = Stepper(system, state, steps, coherence)
     planned, members = call.plan(teams=True)
-    with ThreadPoolExecutor(torch.get_num_threads()) as helpers:
+    with ThreadPoolExecutor(threads.allowed()) as helpers:
         for _ in call.each(partial(call.lead, members, helpers.submit), planned, members):
             pass
     return call.finish()
@@ -75,8 +76,8 @@ class Tiling:
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
         """Give the tiles, and how many threads share each."""
         products = self.step_counts * self.stage_counts
-        threads = 1 if self.is_brief else torch.get_num_threads()
-        return tiles.plan(products, self.work, self.matrix.n, self.dtype.itemsize, threads, teams)
+        count = 1 if self.is_brief else threads.allowed()
+        return tiles.plan(products, self.work, self.matrix.n, self.dtype.itemsize, count, teams)
 
     @cached_property
     def is_brief(self) -> bool:
@@ -92,7 +93,7 @@ class Tiling:
         if self.is_brief:
             yield from map(job, planned)
             return
-        with ThreadPoolExecutor(torch.get_num_threads() // members) as leaders:
+        with ThreadPoolExecutor(threads.allowed() // members) as leaders:
             futures = deque(leaders.submit(job, tile) for tile in planned)
             try:
                 while futures:

@@ -28,7 +28,7 @@ def backward(
     grad_end: Tensor,
     wanted: set[str],
 ) -> dict[str, Tensor]:
-    """Give the gradients of all but the noise, on `torch.get_num_threads()` threads."""
+    """Give the gradients of all but the noise, on all the threads that torch may use."""
     call = _Backward(system, steps, checkpoints, (grad_phases, grad_end), wanted)
     tiles, _ = call.plan(teams=False)
     # In a fixed order, so that sums repeat to the last bit.

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchkura.base import threads
 from torchkura.dynamics.backends.fused import Stepper
 from torchkura.dynamics.backends.interface import Outcome, State, Steps
 from torchkura.dynamics.observe.coherence import Coherence
@@ -20,7 +21,7 @@ _CACHE_BYTES = 2**19  # of history that a core keeps close at hand
 
 
 def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
-    """Take the steps, with a tile on each of `torch.get_num_threads()` threads."""
+    """Take the steps, with a tile on each of the threads that torch may use."""
     call = _DelayedStepper(system, state, steps, coherence)
     for _ in call.each(call.take, call.tiles(), 1):
         pass
@@ -50,8 +51,8 @@ class _DelayedStepper(Stepper):
             order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
             distinct, which = np.unique(clocks[order], axis=0, return_inverse=True)
             sets += [(block, order[which.ravel() == i]) for i in range(len(distinct))]
-        threads = 1 if self.is_brief else torch.get_num_threads()
-        share = -(-sum(len(runs) for _, runs in sets) // threads)
+        count = 1 if self.is_brief else threads.allowed()
+        share = -(-sum(len(runs) for _, runs in sets) // count)
         planned = [
             tile
             for block, runs in sets

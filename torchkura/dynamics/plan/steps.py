@@ -12,6 +12,7 @@ from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.schemes import RK4, SCHEMES, SELF_STEPPING, Scheme
 from torchkura.dynamics.schemes.runge_kutta import RungeKutta
 from torchkura.dynamics.settings import Settings
+from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.krylov import TINY
 from torchkura.model.delay import ladder_step
 from torchkura.model.drive import Drive
@@ -98,11 +99,9 @@ def stage_counts(system: System, scheme: Scheme, rates: Rates, dt: Tensor) -> Te
 
 def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[float, Tensor]:
     """Check a trajectory's step, or choose one that follows every node. Give its stages too."""
-    if dt is not None and isinstance(scheme, RungeKutta) and not system.has("needs_equal_steps"):
-        stiff = stiffness(system)
-        # The full estimate of the rates would cost more than a short run.
-        if scheme.is_surely_safe(dt, stiff, 2 * largest(system.omega) + stiff / 2 + pace(system)):
-            return dt, torch.full(system.k.shape, len(scheme.stages(0)), device=system.k.device)
+    # The full estimate of the rates would cost more than a short run.
+    if dt is not None and _is_surely_safe(system, scheme, dt):
+        return dt, torch.full(system.k.shape, len(scheme.stages(0)), device=system.k.device)
     if dt is None:
         _require_a_default_step(system, scheme)
     system = system.plain() if transforming() else system
@@ -117,6 +116,19 @@ def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[floa
             dt = turn / (speed + largest(rates.start) + largest(rates.pace))
             dt = min(dt, float(RK4.longest_step(rates).min()))
         return dt, stage_counts(system, scheme, rates, torch.full_like(rates.k, dt))
+
+
+def _is_surely_safe(system: System, scheme: Scheme, dt: float) -> bool:
+    if not isinstance(scheme, RungeKutta) or system.has("needs_equal_steps"):
+        return False
+    stiff, turning = stiffness(system), 2 * largest(system.omega) + pace(system)
+    if scheme.is_surely_safe(dt, stiff, turning + stiff / 2):
+        return True
+    if not isinstance(system.matrix, DenseMatrix):
+        return False
+    # Learned dense weights have both signs, and so pull far less than their sizes add up to.
+    stiff -= (1 - system.matrix.cancellation()) * system.parts["coupling"].stiffness(system)
+    return scheme.is_surely_safe(dt, stiff, turning + stiff / 2)
 
 
 def _require_a_default_step(system: System, scheme: Scheme) -> None:

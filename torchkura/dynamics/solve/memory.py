@@ -9,12 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchkura.base.memory import require_memory
+from torchkura.base.memory import capacity, require_memory
 from torchkura.base.transforms import layers, transforming
+from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.model.system import System
 
 _SMALL = 2**25  # bytes that are not worth a second pass over the steps
 _WITH_FUNCTIONS = 32  # times that, where the second pass would call the caller's code again
+_HELD = 2**30  # bytes that are not worth a second pass with dense weights
 _TAPE_COPIES = 4  # of the state, for a stage of a backend's own pass: sines, cosines, their sums
 _WORKING_COPIES = 32  # of the state, apart from any tape
 
@@ -51,6 +53,16 @@ def replayed_chunk_length(system: System, steps: float, stages: int) -> int:
         size = min(length, steps) * step_bytes + steps / length * state_bytes
         _require(system, steps, size)
     return length
+
+
+def is_worth_holding(system: System, steps: int, stages: int) -> bool:
+    """Tell whether autograd should hold all the steps, as dense products are dear to repeat."""
+    if not isinstance(system.matrix, DenseMatrix):
+        return False
+    size = steps * stages * _stage_bytes(system)
+    if size > max(_HELD, 2 * system.matrix.values.nbytes):
+        return False
+    return size <= _SMALL or size <= capacity(system.omega.device) / 4
 
 
 def require_graph(system: System, steps: float, stages: int, *others: Tensor | None) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from types import MappingProxyType
 from typing import NamedTuple
@@ -111,6 +112,8 @@ def _in_fixed_steps(
     theta, winding = split_turns(start, system.omega.dtype)
     state = State.of(system, steps.scheme, theta, counters, system.initial_states())
     stages, total = int(steps.stage_counts.max()), len(schedule)
+    if is_differentiated and memory.is_worth_holding(system, total, stages):
+        route = replace(route, gradients="autograd")
     length = _chunk_length(route, system, state, schedule, stages, is_differentiated)
     shares = steps.scheme.times(stages) if system.has("reads_time") else [0.0]
 
@@ -151,7 +154,7 @@ def _chunk_length(
     elif is_differentiated or (system.has("functions") and torch.is_grad_enabled()):
         if route.gradients == "kernel":
             memory.require_checkpoints(system, total, min(length, total), stages)
-        else:
+        elif not memory.is_worth_holding(system, total, stages):
             length = min(length, memory.replayed_chunk_length(system, total, stages))
     return length
 
