@@ -166,7 +166,9 @@ def _upper_tail(
         others = _between(rising, own - _CAPTURE * held_by, own + _CAPTURE * held_by)[0] - 1
         held_by = torch.minimum(held_by, k * tail.heaviest_edge * others)
     if isinstance(matrix, SparseMatrix) and bool((may_turn_freely & (held_by > care.shift)).any()):
-        held_by = _pull_of_near_neighbours(matrix, nodes.omega, order[:, -count:], held_by, k)
+        in_doubt = (own >= _FAST * pull) & (held_by > care.shift)
+        tail_nodes = order[:, -count:]
+        held_by = _pull_of_near_neighbours(matrix, nodes.omega, tail_nodes, held_by, k, in_doubt)
     # Any other part might join any two nodes, whatever the edges.
     is_near = _between(rising, own - _CAPTURE * slope, own + _CAPTURE * slope)[0] > 1
     is_held = held_by + slope * is_near > care.shift
@@ -180,20 +182,21 @@ def _upper_tail(
 
 
 def _pull_of_near_neighbours(
-    matrix: SparseMatrix, omega: Tensor, tail: Tensor, bound: Tensor, k: Tensor
+    matrix: SparseMatrix, omega: Tensor, tail: Tensor, bound: Tensor, k: Tensor, in_doubt: Tensor
 ) -> Tensor:
-    """Narrow a `bound` `(R, K, M)` on the pull between each `tail` node and those near its ω."""
+    """Narrow a `bound` `(R, K, M)` on the pull between each `tail` node and those near its ω.
+
+    Only the nodes that are `in_doubt` and their neighbours are looked at, as they are usually few.
+    """
     realizations, _, count = bound.shape
     place = torch.full_like(omega, -1, dtype=torch.long)
     place.scatter_(1, tail, torch.arange(count, device=tail.device).expand_as(tail))
     lowest = (omega.gather(1, tail) - _CAPTURE * bound.amax(1)).amin(1, keepdim=True)
-    is_near, ends = omega >= lowest, (matrix.pattern.rows.long(), matrix.pattern.columns.long())
-    if matrix.blocks == 1:
-        owner, entry = (is_near[:, ends[0]] & is_near[:, ends[1]]).nonzero().T
-    else:
-        (entry,) = (is_near.flatten()[ends[0]] & is_near.flatten()[ends[1]]).nonzero().T
-        owner = ends[0][entry] // matrix.n
-    head, sender = (end[entry] % matrix.n for end in ends)
+    is_near = omega >= lowest
+    is_chosen = torch.zeros_like(is_near).scatter_(1, tail, in_doubt.any(1))
+    owner, _, head, sender = _entries_at(matrix, is_chosen, is_near)
+    is_chosen[owner, head] = is_chosen[owner, sender] = True
+    owner, entry, head, sender = _entries_at(matrix, is_chosen & (place >= 0), is_near)
     gap = (omega[owner, head] - omega[owner, sender]).abs()[:, None]
     pull = k[owner, :, 0] * matrix.values[entry].abs()[:, None]
 
@@ -202,14 +205,35 @@ def _pull_of_near_neighbours(
     rows = [
         (owner * count + place[owner, x]).where(place[owner, x] >= 0, spare) for x in (head, sender)
     ]
-    held_by = torch.nn.functional.pad(bound.mT.flatten(0, 1), (0, 0, 0, 1))
+    held_by, doubts = (
+        torch.nn.functional.pad(x.mT.flatten(0, 1), (0, 0, 0, 1))
+        for x in (bound, in_doubt.to(bound))
+    )
+    is_narrowed = (
+        doubts.index_add(0, rows[0], doubts[rows[1]]).index_add(0, rows[1], doubts[rows[0]]) > 0
+    )
     for _ in range(_NARROWINGS):
         is_captured = gap <= _CAPTURE * torch.maximum(held_by[rows[0]], held_by[rows[1]])
         received, sent = (
             torch.zeros_like(held_by).index_add(0, x, pull * is_captured) for x in rows
         )
-        held_by = torch.minimum(held_by, torch.maximum(received, sent))
+        held_by = torch.minimum(held_by, torch.maximum(received, sent)).where(is_narrowed, held_by)
     return held_by[:-1].unflatten(0, (realizations, count)).mT
+
+
+def _entries_at(matrix: SparseMatrix, is_chosen: Tensor, is_near: Tensor) -> tuple[Tensor, ...]:
+    """List the entries between near nodes of which one is chosen. Both masks are `(R, N)`.
+
+    Gives each one's realization, its place among the entries, and its two ends.
+    """
+    kinds, ends = (
+        is_near.byte() + (is_near & is_chosen),
+        (matrix.pattern.rows, matrix.pattern.columns),
+    )
+    kinds = kinds.reshape(1, -1) if matrix.blocks > 1 else kinds
+    owner, entry = (kinds.index_select(1, ends[0]) * kinds.index_select(1, ends[1]) > 1).nonzero().T
+    head, sender = (end[entry].long() for end in ends)
+    return owner + head // matrix.n, entry, head % matrix.n, sender % matrix.n
 
 
 def _between(rising: Nodes, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
