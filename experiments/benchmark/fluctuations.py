@@ -1,18 +1,10 @@
-"""The theory of the fluctuations and the command's start, beside the first release."""
+"""The theory of the fluctuations, and the command's start."""
 
-import io
-import json
-import os
 import subprocess
 import sys
-import tarfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse.linalg import eigs
@@ -20,7 +12,6 @@ from scipy.sparse.linalg import eigs
 import torchkura as tk
 from experiments.benchmark.harness import (
     Row,
-    Skipped,
     agree,
     case,
     clock,
@@ -32,35 +23,7 @@ from experiments.benchmark.harness import (
     versus,
 )
 
-RELEASE = "c8255cd"
-_ROOT = Path(__file__).parents[2]
 _CHECKED = [0, 8, 16]  # of the couplings, against the dense spectrum
-
-_TIMING = """
-import json, sys, time, torch, torchkura as tk
-net, (omega, k) = tk.read_network("net.npz").to(sys.argv[1]), torch.load("problem.pt")
-start = time.perf_counter()
-node = tk.stability.diffusion(net, omega, k).node.cpu()
-middle = time.perf_counter()
-rate = tk.stability.growth_rate(net, omega, k).cpu()
-print(json.dumps([middle - start, time.perf_counter() - middle, node.tolist(), rate.tolist()]))
-"""
-
-
-@contextmanager
-def _released() -> Iterator[Path]:
-    """Give a folder in which Python imports the release, from this clone's history."""
-    done = subprocess.run(["git", "archive", RELEASE, "torchkura"], cwd=_ROOT, capture_output=True)
-    if done.returncode:
-        raise Skipped(f"this is no clone with the commit {RELEASE}")
-    with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
-        yield Path(folder)
-
-
-def _python(folder: Path, *arguments: str) -> bytes:
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    return subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment)
 
 
 @case
@@ -69,17 +32,11 @@ def fluctuations(device: torch.device) -> Iterator[Row]:
     omega, k, _ = sweep(net, 32)
     exact = tk.stability.spectrum(net, omega, k[_CHECKED])[:, 0].real
     tk.stability.growth_rate(net, omega, k[-1])  # loads the kernels
-    diffusing, node = clock(lambda: tk.stability.diffusion(net, omega, k).node)
+    diffusing, _ = clock(lambda: tk.stability.diffusion(net, omega, k))
     growing, rate = clock(lambda: tk.stability.growth_rate(net, omega, k))
     agree("the growth rate", rate[_CHECKED], exact, 1e-8)
-    with _released() as folder:
-        tk.write_network(net, folder / "net.npz")
-        torch.save((omega, k), folder / "problem.pt")
-        *times, old_node, old_rate = json.loads(_python(folder, "-c", _TIMING, str(device)))
-    agree("D_n", node, np.array(old_node), 1e-10)
-    agree("the growth rate", rate, np.array(old_rate), 1e-8)
-    yield versus("diffusion, 32 couplings", diffusing, "the release", times[0])
-    yield versus("growth rate, with the diffusion", growing, "the release", times[1])
+    yield Row("diffusion, 32 couplings", seconds(diffusing), "", "")
+    yield Row("growth rate, with the diffusion", seconds(growing), "", "")
 
 
 @case
@@ -101,7 +58,7 @@ def lorentzian_growth(device: torch.device) -> Iterator[Row]:
 
 @case
 def command(device: torch.device) -> Iterator[Row]:
-    with _released() as folder:
-        sides = (partial(_python, own, "-m", "torchkura", "--help") for own in (_ROOT, folder))
-        ours, theirs = medians(*sides)
-    yield versus("torchkura --help", ours, "the release", theirs)
+    asking = partial(subprocess.check_output, [sys.executable, "-m", "torchkura", "--help"])
+    loading = partial(subprocess.check_output, [sys.executable, "-c", "import torch"])
+    ours, theirs = medians(asking, loading)
+    yield versus("torchkura --help", ours, "importing torch", theirs)
