@@ -13,22 +13,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
 
 
 @pytest.mark.usefixtures("threads_for_all")
-def test_a_small_call_holds_torch_to_one_thread_and_gives_the_rest_back_even_if_it_fails():
-    net, seen = tk.generators.erdos_renyi(20, 5, seed=0), []
-
-    def watching(t, theta, k):
-        seen.append((torch.get_num_threads(), threads.allowed()))
-        if seen[-1][0] == 1:
-            raise ZeroDivisionError
-        return 0 * theta
-
-    with pytest.raises(ZeroDivisionError):
-        tk.simulate(net, torch.zeros(20), 0.1, terms=[watching], seed=0)
-    assert seen[-1] == (1, 3)
+def test_small_work_gives_the_threads_back_even_if_it_fails():
+    with pytest.raises(ZeroDivisionError), threads.one_if_small(torch.device("cpu"), 1000):
+        assert (torch.get_num_threads(), threads.allowed()) == (1, 3)
+        raise ZeroDivisionError
     assert torch.get_num_threads() == threads.allowed() == 3
 
-    tk.critical_coupling(net, tk.Gaussian())
-    assert torch.get_num_threads() == 3
+
+@pytest.mark.usefixtures("threads_for_all")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda net: tk.critical_coupling(net, tk.Gaussian()),
+        lambda net: tk.simulate(net, torch.zeros(20), 0.5, seed=0),
+    ],
+)
+def test_a_small_call_holds_torch_to_one_thread_only_while_it_lasts(call, monkeypatch):
+    net, settings = tk.generators.erdos_renyi(20, 5, seed=0), []
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "set_num_threads", settings.append)
+        call(net)
+    assert (settings[0], settings[-1]) == (1, 3)
 
 
 @pytest.mark.usefixtures("threads_for_all")
