@@ -8,6 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchkura as tk
 from tests.reference import close, normal
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*self-loop")
+
 N = 5
 WEIGHT, THETA, OMEGA = normal(3, N, N) / 3, normal(3, N, seed=1), normal(N, seed=2)
 EDGES = (~torch.eye(N, dtype=torch.bool)).nonzero().T.flip(0)
@@ -112,6 +114,21 @@ def test_large_full_lists_of_edges_take_the_dense_products(monkeypatch):
         close(one, other)
 
 
+@pytest.mark.parametrize("options", [{}, {"lag": 0.4}, {"output": "order_parameter"}])
+def test_a_heavy_diagonal_costs_no_digits(options):
+    weight = (WEIGHT[0] + 1e7 * torch.eye(N)).float().requires_grad_()
+    ends = [form(THETA.float(), OMEGA.float(), 1, weight, **options) for form in (dense, listed)]
+    close(*ends, 1e-5)
+    close(*(torch.autograd.grad(end.real.sum(), weight)[0] for end in ends), 1e-5)
+
+
+def test_a_diagonal_that_would_have_acted_gives_a_warning():
+    with pytest.warns(tk.ValidityWarning, match=r"5 self-loop.* diagonal .* with a lag"):
+        tk.nn.Kuramoto(WEIGHT[0], OMEGA, 1, lag=0.3, dt=0.25)(THETA)
+    with pytest.warns(tk.ValidityWarning, match=r"15 self-loop.* diagonal .* with a delay"):
+        dense(THETA, OMEGA, 1, WEIGHT, delay=0.3)
+
+
 def test_autocast_lowers_only_the_products():
     weight = WEIGHT[0].float().requires_grad_()
     inputs = 100 + THETA.float(), OMEGA.float(), 0.7, weight
@@ -144,6 +161,7 @@ def test_a_dense_layer_compiles_as_one_graph():
     [
         (lambda: dense(THETA, OMEGA, 1, None), "weight must be a dense"),
         (lambda: dense(THETA, OMEGA, 1, WEIGHT[..., 1:]), r"must end in \(N, N\)"),
+        (lambda: dense(THETA, OMEGA, 1, WEIGHT[0].to_sparse()), "sparse weight must come"),
         (lambda: dense(THETA, OMEGA, 1, WEIGHT[:2]), "same samples"),
         (lambda: dense(THETA, OMEGA, 1, WEIGHT / 0), "weight must be finite"),
         (lambda: dense(THETA, OMEGA, 1, WEIGHT, delay=WEIGHT[0].abs()), "delay must be one number"),

@@ -8,6 +8,7 @@ import warnings
 import torch
 
 from experiments.benchmark import (
+    command,
     delays,
     dense_layer,
     fluctuations,
@@ -23,6 +24,7 @@ from experiments.benchmark import (
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
 __all__ = [
+    "command",
     "delays",
     "dense_layer",
     "fluctuations",

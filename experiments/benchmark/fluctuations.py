@@ -1,9 +1,6 @@
-"""The theory of the fluctuations, and the command's start."""
+"""The theory of the fluctuations."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from scipy import sparse
@@ -15,12 +12,10 @@ from experiments.benchmark.harness import (
     agree,
     case,
     clock,
-    medians,
     papers_network,
     seconds,
     sweep,
     to_scipy,
-    versus,
 )
 
 _CHECKED = [0, 8, 16]  # of the couplings, against the dense spectrum
@@ -54,11 +49,3 @@ def lorentzian_growth(device: torch.device) -> Iterator[Row]:
     agree("the gain", complex(eigs(gain, 1, return_eigenvectors=False)[0]), 1, 1e-6)
     name = "growth rate at 1.3 k_c, Lorentzian, N = 50,000, degree 20"
     yield Row(name, seconds(time), "", f"Re s = {mode.value.real:.4f}")
-
-
-@case
-def command(device: torch.device) -> Iterator[Row]:
-    asking = partial(subprocess.check_output, [sys.executable, "-m", "torchkura", "--help"])
-    loading = partial(subprocess.check_output, [sys.executable, "-c", "import torch"])
-    ours, theirs = medians(asking, loading)
-    yield versus("torchkura --help", ours, "importing torch", theirs)

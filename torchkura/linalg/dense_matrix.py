@@ -1,10 +1,12 @@
 """Matrices that are given, kept and multiplied as dense tensors. Their diagonal is ignored."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchkura.base.memory import require_memory
-from torchkura.base.transforms import own_precision, stand_in
+from torchkura.base.transforms import own_precision, stand_in, transforming
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import Pattern
 
@@ -12,7 +14,7 @@ _ENTRY_BYTES = 40  # while all the entries are listed
 
 
 class DenseMatrix(Matrix):
-    """`values` is `(B, N, N)`. It is never copied, unless a product needs another dtype."""
+    """`values` is `(B, N, N)`. A product copies it only if it needs another dtype."""
 
     def __init__(self, values: Tensor, precision: torch.dtype | None = None) -> None:
         """`precision` is a lower one that the caller has asked for in float32 products."""
@@ -32,6 +34,19 @@ class DenseMatrix(Matrix):
     def diagonal(self) -> Tensor:
         """`(B, N, 1)`."""
         return self.values.diagonal(dim1=1, dim2=2)[..., None]
+
+    def with_harmless_diagonal(self) -> "DenseMatrix":
+        """Give this matrix, or a copy with zeros on the diagonal if that is heavy.
+
+        Products take in the diagonal and then subtract it, which costs digits where it outweighs
+        the rest of its row. A row's Euclidean norm is at least its strength over √N.
+        """
+        if not transforming():
+            is_light = self.diagonal.detach().abs() * math.sqrt(self.n) <= self.strengths()
+            if bool(is_light.all()):
+                return self
+        is_diagonal = torch.eye(self.n, dtype=torch.bool, device=self.device)
+        return self.with_values(self.values.masked_fill(is_diagonal, 0))
 
     def entry_counts(self) -> Tensor:
         return self.values.new_full(

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_integer, as_real
-from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
-from torchkura.base.transforms import stand_in, transforming
+from torchkura.base.transforms import stand_in
 from torchkura.dynamics.order_parameter import as_labels
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.past import GivenPast
@@ -100,6 +99,7 @@ def kuramoto(
     }
     if edges is None:
         inputs = Inputs.of_matrix(weight, device, times_of(t, duration), **arguments)
+        inputs.warn_of_loops()
         result = inputs.solve(method, dt, adjoint, seed)
         if output == "order_parameter":
             result = order_parameters(result, None, inputs.given["matrix"], None)
@@ -107,7 +107,7 @@ def kuramoto(
 
     own = merged(edges, None, n, dtype) if weight is None else as_real("weight", weight, device)
     inputs = Inputs.of(edges, times_of(t, duration), weight=own, **arguments)
-    _warn_of_loops(inputs)
+    inputs.warn_of_loops()
     graphs = None if batch is None else _as_graphs(batch, n_graphs, edges, n)
     scaled = inputs if graphs is None else _with_couplings_of(graphs, inputs)
     result = scaled.solve(method, dt, adjoint, seed)
@@ -115,27 +115,6 @@ def kuramoto(
         own = own if weight is None else merged(edges, own, n, dtype)
         result = order_parameters(result, edges, own, graphs)
     return result[-1] if t is None else result
-
-
-def _warn_of_loops(inputs: Inputs) -> None:
-    """Loops are dropped, which is harmless only for the plain sine."""
-    acting = [name for name in ("lag", "delay", "coupling") if inputs.given.get(name) is not None]
-    if torch.compiler.is_compiling() or transforming() or not acting:
-        return
-    is_loop = inputs.edges[0] == inputs.edges[1]
-    if not (count := int(is_loop.sum())):
-        return
-    for name in acting:
-        value = inputs.given[name]
-        value = value(inputs.given["omega"].new_zeros(1, 1)) if callable(value) else value
-        if bool((value[is_loop] if value.shape == is_loop.shape else value).any()):
-            advice = ", and subtract k·weight·sin(lag) from omega if you mean them" * (
-                name == "lag"
-            )
-            warn(
-                f"the {count:,} self-loop(s) of edge_index are dropped, and with a {name} they "
-                f"would have acted; remove them{advice}"
-            )
 
 
 def _precision(theta0: Array, omega: Array) -> torch.dtype:

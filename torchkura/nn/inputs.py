@@ -83,12 +83,38 @@ class Inputs:
     @classmethod
     def of_matrix(cls, matrix: Array, device: torch.device, t: Array, **arguments: Any) -> "Inputs":
         """Do the same for a dense weight, which has no list of edges."""
+        if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            raise ValueError("a sparse weight must come as an edge_index, with a weight for each")
         no_edges = torch.zeros(2, 0, dtype=torch.long, device=device)
         return cls.of(no_edges, t, matrix=matrix, **arguments)
 
     def with_values(self, **values: Tensor) -> "Inputs":
         """Give the same call with other values. torch 2.6 cannot trace `dataclasses.replace`."""
         return Inputs(self.edges, {**self.given, **values}, self.t)
+
+    def warn_of_loops(self) -> None:
+        """Loops are dropped, which is harmless only for the plain sine."""
+        given = self.given
+        acting = [name for name in ("lag", "delay", "coupling") if given.get(name) is not None]
+        if torch.compiler.is_compiling() or transforming() or not acting:
+            return
+        if "matrix" in given:
+            diagonal = torch.atleast_2d(given["matrix"]).diagonal(dim1=-2, dim2=-1)
+            place, is_loop = "on the weight's diagonal", diagonal != 0
+        else:
+            place, is_loop = "of edge_index", self.edges[0] == self.edges[1]
+        if not (count := int(is_loop.sum())):
+            return
+        for name in acting:
+            value = given[name]
+            value = value(given["omega"].new_zeros(1, 1)) if callable(value) else value
+            is_for_each_edge = "matrix" not in given and value.shape == is_loop.shape
+            if bool((value[is_loop] if is_for_each_edge else value).any()):
+                advice = ", and subtract k·weight·sin(lag) from omega if you mean them"
+                warn(
+                    f"the {count:,} self-loop(s) {place} are dropped, and with a {name} they "
+                    f"would have acted; remove them{advice if name == 'lag' else ''}"
+                )
 
     def axes(self) -> dict[str, tuple[int, ...]]:
         """Give the sample axes of each input that has a value for every node or edge."""

@@ -227,6 +227,7 @@ class Kuramoto(torch.nn.Module):
         times = times_of(t, self.duration)
         if edges is None:
             inputs = Inputs.of_matrix(weight, device, times, **arguments)
+            inputs.warn_of_loops()
         else:
             inputs = Inputs.of(edges, times, weight=weight, **arguments)
         result = inputs.solve(self.method, self.dt, self.adjoint, seed)

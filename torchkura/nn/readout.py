@@ -27,7 +27,8 @@ def order_parameters(
     """
     sizes = weight.where(weight >= 0, -weight)  # not `abs`, whose slope is 0 at 0
     if edges is None:
-        influence = (sizes.sum(-2) - sizes.diagonal(dim1=-2, dim2=-1)).double()
+        is_diagonal = torch.eye(phases.shape[-1], dtype=torch.bool, device=sizes.device)
+        influence = sizes.masked_fill(is_diagonal, 0).sum(-2).double()
     else:
         influence = sizes.new_zeros(*sizes.shape[:-1], phases.shape[-1], dtype=torch.float64)
         influence = influence.index_add(-1, edges[0], sizes.double())

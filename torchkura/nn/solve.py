@@ -83,7 +83,8 @@ def _network_of(edges: Tensor, given: Mapping[str, Any]) -> Network:
     weight, n = given["matrix" if "matrix" in given else "weight"], given["theta0"].shape[-1]
     require_finite("weight", weight)
     if "matrix" in given:
-        return wrap(DenseMatrix(weight, lower_precision(weight.device)), batched=len(weight) > 1)
+        matrix = DenseMatrix(weight, lower_precision(weight.device)).with_harmless_diagonal()
+        return wrap(matrix, batched=len(weight) > 1)
     net = _network(edges, weight, n)
     is_large_and_full = n >= _DENSE_NODES and edges.shape[1] >= _DENSE_SHARE * n * n
     if not is_large_and_full or given.keys() & _ON_EACH_EDGE or transforming():
