@@ -8,10 +8,11 @@ from typing import Any
 from torch import Tensor
 
 import torchkura as tk
-from torchkura.base.arguments import Scalar, as_real
+from torchkura.base.arguments import as_real
 from torchkura.base.errors import ConvergenceError, collecting
 from torchkura.base.progress import log_stage
-from torchkura.cli.verdict import verdict
+from torchkura.cli.output import listed
+from torchkura.cli.verdict import quoted, verdict
 from torchkura.workflows.onset import LEFT_OUT
 from torchkura.workflows.starts import differs
 
@@ -86,7 +87,7 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         lines.append(
             f"The state depends on the start at {len(apart)} of the {len(result.k)} couplings"
             + (
-                f", from {_at(result, apart.min())} to {_at(result, apart.max())}."
+                f", from {quoted(result, apart.min())} to {quoted(result, apart.max())}."
                 if len(apart)
                 else "."
             )
@@ -99,21 +100,15 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
         if math.isnan(upper):
             lines.append("The way down agrees with the way up: there is no hysteresis.")
         else:
-            reach = "the sweep's lowest coupling" if math.isnan(lower) else _at(result, lower)
-            lines.append(
-                f"There is hysteresis: r depends on the way from {reach} to {_at(result, upper)}."
-            )
+            reach = "the sweep's lowest coupling" if math.isnan(lower) else quoted(result, lower)
+            top = quoted(result, upper)
+            lines.append(f"There is hysteresis: r depends on the way from {reach} to {top}.")
     if math.isfinite(found["locking_coupling"]):
-        lines.append(f"Every node can lock from {_at(result, found['locking_coupling'])}.")
+        lines.append(f"Every node can lock from {quoted(result, found['locking_coupling'])}.")
     if note := found["locking_note"]:
         lines.append(f"{note[0].upper()}{note[1:]}.")
     lines += advice(result, found["theory_errors"])
     return lines + ([f"The sweep ended because {result.ending}."] if result.ending else [])
-
-
-def _at(result: tk.Onset, k: Scalar) -> str:
-    k_c = float(result.critical_coupling)
-    return f"k = {k:.3g}" + (f" ({k / k_c:.3g} k_c)" if 0 < k_c < math.inf else "")
 
 
 def _passages(result: tk.Onset, run: tk.Simulation, start: str) -> Iterator[str]:
@@ -122,15 +117,15 @@ def _passages(result: tk.Onset, run: tk.Simulation, start: str) -> Iterator[str]
     r = run.r[order]
     for level in LEVELS:
         if r[0] >= level:
-            passage, said = k[0], f"is above {level:g} already at {_at(result, k[0])}"
+            passage, said = k[0], f"is above {level:g} already at {quoted(result, k[0])}"
         elif (passage := result.coupling_at(level, start)).isnan():
-            yield f"stays below {level:g} up to {_at(result, k[-1])}"
+            yield f"stays below {level:g} up to {quoted(result, k[-1])}"
             return
         else:
-            said = f"passes {level:g} at {_at(result, passage)}"
+            said = f"passes {level:g} at {quoted(result, passage)}"
         lowest = r.where(k >= passage, 1).argmin()
         if r[lowest] < level - _FALLS_BACK:
-            said += f", but falls back to {r[lowest]:.2f} at {_at(result, k[lowest])}"
+            said += f", but falls back to {r[lowest]:.2f} at {quoted(result, k[lowest])}"
         yield said
 
 
@@ -170,7 +165,7 @@ def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
     if not errors:
         return [
             f"No theory could be checked, as no settled run reached r = {LEVELS[0]:g}.",
-            f"The predictions of r are those of {_listed([*names.values()])}.",
+            f"The predictions of r are those of {listed([*names.values()])}.",
         ]
     state = " from equal phases" * (result.from_equal_phases is not None)
     lines, others = [], {x: error for x, error in errors.items() if x in names}
@@ -188,12 +183,8 @@ def advice(result: tk.Onset, errors: dict[str, float]) -> list[str]:
                 f"{errors['prt']:.3f}."
             )
     if rest := [f"{error:.3f} for {names[x]}" for x, error in others.items() if x in names]:
-        lines.append(f"The {'other ' * bool(best)}errors reach {_listed(rest)}.")
+        lines.append(f"The {'other ' * bool(best)}errors reach {listed(rest)}.")
     return lines
-
-
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def bearing_on_it(warnings: list[str], result: tk.Onset, found: dict[str, Any]) -> list[str]:

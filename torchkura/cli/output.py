@@ -110,4 +110,9 @@ def save(files: tuple[Path, Path], figure: Any, write_table: Callable[[Path], No
 
 def print_saved(*files: Path) -> None:
     """Say where the results are."""
-    print(f"Saved {', '.join(map(str, files[:-1]))} and {files[-1]}")
+    print(f"Saved {listed([*map(str, files)])}")
+
+
+def listed(items: list[str]) -> str:
+    """Join the items as a sentence does: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 import torchkura as tk
+from torchkura.base.arguments import Scalar
 from torchkura.network import matrix_of, shares
 from torchkura.stability.threshold import UNSEEN_MODE
 from torchkura.workflows.onset import LEFT_OUT
@@ -70,6 +71,12 @@ def verdict(result: tk.Onset) -> Verdict:
     return _by_simulation(k, r, low, doubt)
 
 
+def quoted(result: tk.Onset, k: Scalar) -> str:
+    """Write a coupling for a sentence, also in units of k_c if there is one."""
+    k_c = float(result.critical_coupling)
+    return f"k = {k:.3g}" + (f" ({k / k_c:.3g} k_c)" if 0 < k_c < math.inf else "")
+
+
 def _by_simulation(k: np.ndarray, r: np.ndarray, low: float, doubt: str) -> Verdict:
     if not (r >= low).any():
         what = f"The simulation shows no onset up to k = {k[-1]:.3g}."
@@ -87,7 +94,7 @@ def _prediction(result: tk.Onset) -> tuple[float, str]:
     k_c, sparse = float(result.critical_coupling), result.sparse_critical_coupling
     if sparse is None or math.isnan(k := float(sparse)):
         return k_c, f"k_c = {k_c:.3g}"
-    return k, f"k = {k:.3g} ({k / k_c:.3g} k_c)"
+    return k, quoted(result, k)
 
 
 def _subject(result: tk.Onset) -> str:

@@ -1,6 +1,5 @@
 """A periodic force from outside, which pulls each node towards the phase of a clock."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,12 +8,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_integer, as_real, plain
+from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.batch import Batch
-from torchkura.base.transforms import stand_in
 from torchkura.labels import in_node_order
 from torchkura.linalg.krylov import dot
-from torchkura.model import time_series
+from torchkura.model import probing, time_series
 from torchkura.model.built_in import BuiltIn, one_for_each_run
 from torchkura.model.rates import Rates
 from torchkura.model.system import Part, Stage, System, Times, largest, wrapped
@@ -173,10 +171,8 @@ class Force(Part):
         return torch.addcmul(rate, gain[0] if gain else self.strength, pull)
 
     def check_outcome(self, theta: Tensor) -> None:
-        if self.function is not None and not math.isfinite(plain(stand_in(theta).sum())):
-            raise ValueError(
-                f"the phases became NaN during the run; is {_STRENGTH} finite throughout?"
-            )
+        if self.function is not None:
+            probing.require_finite_outcome(theta, f"; is {_STRENGTH} finite throughout?")
 
     def stiffness(self, system: System) -> float:
         return self.given.harmonic * self._largest(system)

@@ -35,6 +35,11 @@ _SLOWEST = 64  # times the unit: the most that a slow part may lengthen the wind
 _STATES = 8  # of the phases, in which a part is tried
 _HIGHEST_HARMONIC = 32
 
+_FUNCTION_GAVE_NAN = (
+    ": a function in terms= or coupling= returned NaN or an infinite value, at some time or for "
+    "some phases"
+)
+
 
 def called(name: str, function: Callable[..., Any], *arguments: Tensor, **options: Any) -> Tensor:
     """Give a function's real tensor. If it raises, the error also tells what it was given."""
@@ -79,13 +84,10 @@ def require_periodic(name: str, of: str, function: Callable[[Tensor], Tensor], x
     return value
 
 
-def require_finite_outcome(theta: Tensor) -> None:
-    """Refuse phases that a function has spoiled."""
+def require_finite_outcome(theta: Tensor, explanation: str = _FUNCTION_GAVE_NAN) -> None:
+    """Refuse phases that a function has spoiled. The explanation ends the error's sentence."""
     if not math.isfinite(plain(stand_in(theta).sum())):
-        raise ValueError(
-            "the phases became NaN during the run: a function in terms= or coupling= returned NaN "
-            "or an infinite value, at some time or for some phases"
-        )
+        raise ValueError(f"the phases became NaN during the run{explanation}")
 
 
 def drawn(like: Tensor, draw: Callable[..., np.ndarray], seed: int = 0) -> Tensor:

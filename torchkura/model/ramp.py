@@ -1,6 +1,5 @@
 """A factor on k that changes with time. It acts wherever k does, in the terms too."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,6 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_real, plain
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
-from torchkura.base.transforms import stand_in
 from torchkura.model import probing
 from torchkura.model.rates import Rates
 from torchkura.model.system import Stage, System, largest
@@ -47,8 +45,8 @@ class Ramp(TimeSeries):
         return stage._replace(ramp=self.value(stage))
 
     def check_outcome(self, theta: Tensor) -> None:
-        if self.functions and not math.isfinite(plain(stand_in(theta).sum())):
-            raise ValueError("the phases became NaN during the run; is the ramp finite throughout?")
+        if self.functions:
+            probing.require_finite_outcome(theta, "; is the ramp finite throughout?")
 
     def gain(self, system: System) -> float:
         return max(largest(self.overview(system)), 1.0)

@@ -33,6 +33,7 @@ _NUMBERS = (
     "edge_lag",
     "delay",
     "inertia",
+    "velocity0",
 )
 
 
@@ -76,8 +77,9 @@ class Inputs:
                 is_default = x is None or (name not in ("k", "ramp") and is_zero(x))
                 is_default = is_default or (name == "terms" and isinstance(x, tuple) and not x)
             if not is_default:
-                is_numbers = name in _NUMBERS or name == "velocity0"
-                given[name] = as_real(name, x, edges.device, finite=False) if is_numbers else x
+                given[name] = (
+                    as_real(name, x, edges.device, finite=False) if name in _NUMBERS else x
+                )
         return cls(edges, given, t)
 
     @classmethod

@@ -5,6 +5,7 @@ They are solved in the frame that turns at the centre ω0 of g, where a delay ad
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -161,11 +162,16 @@ class Equations:
         """Give h where nothing is delayed."""
         if not self.is_by_edge:
             return self.turn * (self.matrix @ z)
+        real, imaginary = self._turned_parts
+        return real @ z + 1j * (imaginary @ z)
+
+    @cached_property
+    def _turned_parts(self) -> tuple[Matrix, ...]:
+        """The real and imaginary parts of A[n, m]·e^(−i·lag[n, m])."""
         matrix = self.matrix.sparse()
-        real, imaginary = (
+        return tuple(
             matrix.with_values(matrix.values * x) for x in (self.turn.real, self.turn.imag)
         )
-        return real @ z + 1j * (imaginary @ z)
 
     def rate(self, z: Tensor, field: Tensor) -> Tensor:
         """Give the change of z in one unit of time."""

@@ -88,7 +88,8 @@ def _settled_order(problem: Problem, g: FrequencyDistribution, batch: Batch) -> 
     for _ in range(_OA_WINDOWS):
         path = equations.advance(range(0, stride * _OA_SAMPLES + 1, stride))
         before, r = r, (weight * path[1:]).sum(-2, keepdim=True).abs().mean(0)
-        has_settled = (r - before).abs() <= _OA_CHANGE * (1 + 9 * (r > _OA_START)) / 10
+        allowed = torch.where(r > _OA_START, _OA_CHANGE, _OA_CHANGE / 10)
+        has_settled = (r - before).abs() <= allowed
         found = r.where(has_settled, found)
         if bool(has_settled.all()):
             break
