@@ -1,7 +1,7 @@
 import _thread
 import signal
 import threading
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -20,6 +20,7 @@ from tests.reference import (
     same_phases,
     star,
 )
+from torchkura.dynamics.solve import sweep
 from torchkura.kernels.tiles import plan
 
 PAIR = tk.generators.complete(2)
@@ -371,3 +372,13 @@ def test_bad_input_names_its_cause(change, message):
 def test_a_simulation_too_large_for_memory_is_refused_with_the_estimate():
     with pytest.raises(MemoryError, match=r"about [\d,.]+ GB"):
         tk.simulate(tk.generators.complete(10**6), torch.zeros(10**6), torch.ones(10**5))
+
+
+def test_a_sweep_that_would_not_fit_takes_fewer_runs_at_a_time(monkeypatch):
+    net, k = tk.generators.erdos_renyi(50, 8, seed=0), torch.linspace(0.1, 0.6, 8)
+    run = partial(tk.simulate, net, tk.Gaussian().sample(50, seed=0), k, transient=5, duration=5)
+    whole = run(seed=0)
+    monkeypatch.setattr(sweep, "_HOST_BYTES", 0)
+    monkeypatch.setattr(sweep, "capacity", lambda _: 200 * 50 * 4)
+    assert sweep._columns_that_fit(50 * 4, 8, net.device) == 2
+    assert torch.equal(run(seed=0).theta, whole.theta)

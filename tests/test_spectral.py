@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 import torchkura as tk
 from tests.reference import array, close, dense, random_matrix, star
+from torchkura.linalg import symmetric
 
 EXACT = {
     "pair": (nx.path_graph(2), 1),
@@ -113,3 +114,14 @@ def test_importance_predicts_what_removal_costs(directed, device):
         cut, m = a.copy(), a[n].argmax()
         cut[n, m] = 0
         close(shares.edge[n, m], 1 - np.linalg.eigvals(cut).real.max() / value, 0, 0.05)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_the_route_of_a_huge_network_gives_the_same_eigenpair(scale, monkeypatch):
+    """It starts in float32, and has room for only a few of Lanczos's vectors."""
+    monkeypatch.setattr(symmetric, "_UNCACHED_NODES", 0)
+    monkeypatch.setattr(symmetric, "WORKSPACE", 5000)
+    monkeypatch.setattr(symmetric, "_lobpcg", lambda matrix, start, *_: start)
+    a = tk.generators.erdos_renyi(300, 4, realizations=2, seed=0).adjacency.to_dense()
+    found = tk.leading_eigenpair(tk.Network(scale * a))
+    assert torch.allclose(found.value / scale, torch.linalg.eigvalsh(a)[:, -1], rtol=1e-12)

@@ -1,7 +1,8 @@
-"""The command: how soon it answers a question, and how it fares on a busy machine."""
+"""The command: how soon it answers, also on a busy machine and beside another checkout."""
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -11,9 +12,19 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from experiments.benchmark.harness import Row, agree, as_long_as, case, medians, versus
+from experiments.benchmark.harness import (
+    Row,
+    Skipped,
+    agree,
+    as_long_as,
+    case,
+    clock,
+    medians,
+    versus,
+)
 
 _COMMAND = [sys.executable, "-m", "torchkura"]
+_TIMED_ONCE = 20  # seconds
 
 
 @case
@@ -24,11 +35,30 @@ def command(device: torch.device) -> Iterator[Row]:
     yield versus("torchkura --help", ours, "importing torch", theirs)
 
 
-def _simulated_r(folder: str, **environment: str) -> list[float]:
-    """Run the default `torchkura onset`."""
-    arguments = [*_COMMAND, "onset", "--json", "--out", folder]
-    done = subprocess.run(arguments, env=os.environ | environment, capture_output=True, check=True)
-    return json.loads(done.stdout)["r"]["simulation"]
+def _simulated_r(folder: str, arguments: str = "onset", **environment: str) -> torch.Tensor:
+    """Run a command, by default the plain `torchkura onset`."""
+    line = [*_COMMAND, *shlex.split(arguments), "--json"]
+    done = subprocess.run(
+        line, cwd=folder, env=os.environ | environment, capture_output=True, check=True
+    )
+    r = json.loads(done.stdout)["r"]
+    return torch.tensor(r["simulation"] if isinstance(r, dict) else r).flatten()
+
+
+@case
+def other_checkout(device: torch.device) -> Iterator[Row]:
+    """OTHER_CHECKOUT names its folder. COMMANDS may list arguments, with semicolons between."""
+    if not (other := os.environ.get("OTHER_CHECKOUT")):
+        raise Skipped("OTHER_CHECKOUT is not set")
+    for arguments in os.environ.get("COMMANDS", "onset").split(";"):
+        with TemporaryDirectory() as folder:
+            ours = partial(_simulated_r, folder, arguments)
+            theirs = partial(ours, PYTHONPATH=os.path.abspath(other))
+            (first, r), (second, other_r) = clock(ours), clock(theirs)
+            gaps = torch.tensor([abs(a - b) for a, b in zip(r, other_r, strict=False)])
+            agree("the typical r", gaps.median(), 0, 0.005)
+            times = medians(ours, theirs) if first < _TIMED_ONCE else (first, second)
+        yield as_long_as(f"torchkura {arguments}", times[0], "the other checkout", times[1])
 
 
 @case

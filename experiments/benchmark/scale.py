@@ -13,7 +13,17 @@ from scipy.sparse.linalg import expm_multiply
 from torch import Tensor
 
 import torchkura as tk
-from experiments.benchmark.harness import G, Row, agree, case, clock, peak_memory, seconds, to_scipy
+from experiments.benchmark.harness import (
+    G,
+    Row,
+    agree,
+    as_long_as,
+    case,
+    clock,
+    peak_memory,
+    seconds,
+    to_scipy,
+)
 
 
 def _stages(n: int, device: torch.device) -> dict[str, float]:
@@ -47,6 +57,26 @@ def million(device: torch.device) -> Iterator[Row]:
             f"N = 10⁵: {seconds(base)}",
             f"{ours / base:.0f} × as long",
         )
+
+
+@case
+def ten_million(device: torch.device) -> Iterator[Row]:
+    def times(n: int) -> tuple[float, float]:
+        net = tk.generators.erdos_renyi(n, 10, seed=0).to(device)
+        solving, k_c = clock(lambda: tk.critical_coupling(net, G))
+        agree("λ", G.k0 / k_c, 11.1, 0.02)  # d + 1 + 1/d, to this order
+        k, omega = k_c * torch.linspace(0.8, 2, 8, device=device), G.sample(n, seed=0)
+        stepping, theta = clock(
+            lambda: tk.trajectory(net, omega, k, torch.zeros(n), [0, 2], dt=0.25, method="rk4")
+        )
+        # The coupling only moves phase from one node to another.
+        agree("the mean phase", theta[-1].mean(-1), 2 * omega.mean(), 1e-4)
+        return solving, stepping / 8
+
+    times(10**4)  # loads the kernel
+    small, large = times(10**6), times(10**7)
+    for name, base, ours in zip(("k_c", "an RK4 step of 8 couplings"), small, large, strict=True):
+        yield as_long_as(f"N = 10⁷, degree 10: {name}", ours, "N = 10⁶", base)
 
 
 @case

@@ -2,18 +2,29 @@
 
 torch's threads meet at the end of every operation. On a machine that others use too, one of them
 has often been put aside by then, and the rest wait for it far longer than the operation takes. Our
-own kernels hand out large pieces of work, and so keep all the threads.
+own kernels hand out large pieces of work, and so keep all the threads. So does `in_parallel`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from threading import Event
+from typing import TypeVar
 
 import torch
+
+from torchkura.base.errors import collecting, warn
+
+Value = TypeVar("Value")
+
+POLL = 0.1
+"""The seconds between a waiting caller's looks for Ctrl-C."""
 
 _SMALL = 2**24  # entries times runs in one product, which then takes a few milliseconds at most
 
 _callers: ContextVar[int | None] = ContextVar("threads", default=None)
+_cancellations: ContextVar[tuple[Event, ...]] = ContextVar("cancellations", default=())
 
 
 def allowed() -> int:
@@ -35,3 +46,47 @@ def one_if_small(device: torch.device, work: float) -> Iterator[None]:
     finally:
         torch.set_num_threads(before)
         _callers.reset(token)
+
+
+def in_parallel(jobs: Sequence[Callable[[], Value]], divide: bool = False) -> list[Value]:
+    """Run independent jobs on the threads that `one_if_small` has set free, or else in turn.
+
+    Results and warnings come in the order of the jobs. With `divide`, each job may use only its own
+    part of the threads, which suits jobs of about equal length.
+    """
+    count = min(allowed(), len(jobs))
+    if count <= 1 or torch.get_num_threads() > 1:
+        return [job() for job in jobs]
+    cancelled, threads_each = Event(), allowed() // count if divide else allowed()
+    records_gradients, is_inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    def run(job: Callable[[], Value]) -> tuple[Value, list[str]]:
+        _callers.set(threads_each)
+        _cancellations.set((*_cancellations.get(), cancelled))
+        stop_if_cancelled()
+        with (
+            torch.inference_mode(is_inference),
+            torch.set_grad_enabled(records_gradients),
+            collecting() as notes,
+        ):
+            return job(), notes
+
+    results = []
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            for future in [pool.submit(copy_context().run, run, job) for job in jobs]:
+                while wait([future], timeout=POLL).not_done:
+                    stop_if_cancelled()
+                result, notes = future.result()
+                results.append(result)
+                for note in notes:
+                    warn(note)
+        finally:
+            cancelled.set()
+    return results
+
+
+def stop_if_cancelled() -> None:
+    """End a job of `in_parallel` whose caller has met an error or Ctrl-C. Long loops call this."""
+    if any(cancelled.is_set() for cancelled in _cancellations.get()):
+        raise CancelledError

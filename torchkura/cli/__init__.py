@@ -8,6 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from typing import Any
 
 from torchkura.cli.arguments import UsageError, parse
@@ -17,6 +18,14 @@ from torchkura.cli.file_options import as_flags
 
 _NEW_OBJECTS = 100_000  # between two collections
 
+_MODULES = {  # that hold the commands. Only the one that is asked for is loaded
+    "onset": "commands",
+    "inspect": "commands",
+    "ensemble": "ensembles",
+    "scan": "scan",
+    "check": "check",
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give the exit status. A mistake costs one line, never a traceback."""
@@ -24,9 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         refuse_conflicts(args)
-        if argv is None:  # SciPy's share of the work is small, and its idle threads would spin
+        args.has_own_process = argv is None
+        if (
+            args.has_own_process
+        ):  # SciPy's share of the work is small, and its idle threads would spin
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        with _little_collecting() if argv is None else nullcontext():
+        with _little_collecting() if args.has_own_process else nullcontext():
             return _run(args)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
@@ -44,15 +56,8 @@ def _run(args: Namespace) -> int:
     # Only now is torch loaded, which takes seconds.
     from torchkura.base.errors import ConvergenceError
     from torchkura.base.faults import machine_fault_in
-    from torchkura.cli import check, commands, ensembles, scan
 
-    command = {
-        "onset": commands.onset,
-        "inspect": commands.inspect,
-        "ensemble": ensembles.ensemble,
-        "scan": scan.scan,
-        "check": check.check,
-    }[args.command]
+    command = getattr(import_module(f"torchkura.cli.{_MODULES[args.command]}"), args.command)
     try:
         with _warnings_told(), _stages_logged():
             command(args)

@@ -3,6 +3,7 @@
 import sys
 import textwrap
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ import torch
 import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, warn
-from torchkura.cli import answer, delays, inputs, subjects
+from torchkura.cli import answer, delays, inputs, painter, subjects
 from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
@@ -21,20 +22,22 @@ from torchkura.cli.output import (
     print_json,
     print_saved,
     print_sweep,
-    save,
 )
 from torchkura.model.parts import Parts
 from torchkura.stability.harmonics import say_which_is_first
 from torchkura.workflows.onset import check_fit, sparse_threshold, thresholds
+from torchkura.workload import work_of
 
 _WIDTH = 120  # of a line of the answer
+_MOST_SENT = 2**21  # the work of a network whose results are still worth a copy for the painter
 
 
 def onset(args: Namespace) -> None:
     """Compare a simulation with the theories. The warnings come after the answer."""
+    may_fork = args.has_own_process and args.device == "cpu"
     try:
-        with collecting() as warned:
-            result, found = _onset(args)
+        with collecting() as warned, painter.started(may_fork) as figures:
+            result, found = _onset(args, figures)
         if not args.json:
             warned = answer.bearing_on_it(warned, result, found)
         sys.stdout.flush()
@@ -43,7 +46,7 @@ def onset(args: Namespace) -> None:
             warn(message)
 
 
-def _onset(args: Namespace) -> tuple[tk.Onset, dict[str, Any]]:
+def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[str, Any]]:
     device, options, origin = as_device(args.device), inputs.simulation(args), inputs.source(args)
     g, omega = inputs.frequencies(args, origin)
     terms = inputs.terms(args, origin, g)
@@ -55,13 +58,16 @@ def _onset(args: Namespace) -> tuple[tk.Onset, dict[str, Any]]:
     )
     numbers = {name: x for name in SYMBOLS if (x := getattr(result, name, None)) is not None}
     columns, title = result.columns(), inputs.title(args, origin)
-    save(files, result.plot(title), result.to_csv)
-    save(
-        node_files,
-        result.plot_nodes(title + ", subject 0" * bool(net.realizations)),
-        result.nodes_to_csv,
-    )
-    found = answer.findings(result) if net.realizations is None else subjects.findings(result)
+    if work_of(net) > _MOST_SENT:
+        figures = painter.Painter()
+    drawings = {
+        files[0]: partial(result.plot, title),
+        node_files[0]: partial(result.plot_nodes, title + ", subject 0" * bool(net.realizations)),
+    }
+    result.to_csv(files[1])
+    with figures.saving(drawings):
+        result.nodes_to_csv(node_files[1])
+        found = answer.findings(result) if net.realizations is None else subjects.findings(result)
     if args.json:
         sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in result.r}
         extras = {"r": result.r, "seed": args.seed, "warnings": result.notes}

@@ -113,9 +113,17 @@ def simulate(
 
 
 def run_problem(
-    problem: Problem, settings: Settings, extras: Extras, seed: seeds.Seed, progress: bool | None
+    problem: Problem,
+    settings: Settings,
+    extras: Extras,
+    seed: seeds.Seed,
+    progress: bool | None,
+    briefly: bool = False,
 ) -> Simulation:
-    """Do what `simulate` does, for inputs that are already checked, and without its warnings."""
+    """Do what `simulate` does, for inputs that are already checked, and without its warnings.
+
+    `briefly` leaves out the costly windows, unless the caller has said how long they are to be.
+    """
     Sweep.require_memory(problem, extras)
     batch, system = problem.batch, problem.system(settings.span)
     _check(problem, system, settings)
@@ -133,7 +141,8 @@ def run_problem(
         schemes = choose_schemes(route, rates, settings)
         if system.has("needs_one_step"):
             system = system.with_step(constant_steps(rates, settings))
-        engine = Engine(route, shares(system.matrix), extras, bar)
+        is_brief = briefly and settings.duration is None and settings.max_duration is None
+        engine = Engine(route, shares(system.matrix), extras, bar, is_brief)
         sweep = Sweep(engine, settings, system, rates, schemes)
         theta = batch.spread(wrapped(initial_phases(problem, seed)).to(problem.omega.dtype))
         counters = started_at(first_counters(batch, seed if is_random else 0), problem.start)

@@ -36,21 +36,33 @@ class Tile(NamedTuple):
 
 
 def plan(
-    steps: np.ndarray, entries: np.ndarray, n: int, itemsize: int, threads: int, teams: bool = True
+    steps: np.ndarray,
+    entries: np.ndarray,
+    n: int,
+    itemsize: int,
+    threads: int,
+    teams: bool = True,
+    stages: np.ndarray | None = None,
 ) -> tuple[list[Tile], int]:
     """Give the tiles that finish soonest, longest first, and how many threads share each.
 
-    `steps` is `(B, C)`, and `entries` `(B,)`. Runs are sorted by their number of steps, so that a
-    stiff one holds up only its like. Without `teams`, each tile has one thread.
+    `steps` and the `stages` in each are `(B, C)`, and `entries` is `(B,)`. A tile takes as many of
+    both as any of its runs, so runs are sorted by both, and a stiff one holds up only its like.
+    Without `teams`, each tile has one thread.
     """
-    orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in steps]
+    stages = np.ones_like(steps) if stages is None else stages
+    orders = [
+        np.lexsort((-own_steps, -own_stages * (own_steps > 0)))[: np.count_nonzero(own_steps)]
+        for own_steps, own_stages in zip(steps, stages, strict=True)
+    ]
 
     def cost(tile: Tile, members: int) -> float:
         size = tile.width * itemsize
         alone = _COST[size] * (entries[tile.block] + NODE_WORK * n)
         passing = min(n * size, _OWN_CACHE)  # the table goes from core to core
         shared = (_MEETING * members + passing) * (members > 1)
-        return (alone / members + shared) * steps[tile.block, tile.runs].max()
+        products = steps[tile.block, tile.runs].max() * stages[tile.block, tile.runs].max()
+        return (alone / members + shared) * products
 
     choices: list[tuple[float, list[Tile], int]] = []
     width = min(widest(itemsize), _power_of_two(max(map(len, orders))))

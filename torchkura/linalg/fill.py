@@ -6,6 +6,7 @@ Those are just the graphs on which iterative solvers are slow.
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
@@ -22,6 +23,16 @@ def has_little_fill(matrix: Matrix) -> bool:
         blocks = (matrix.block(index).to_scipy() for index in range(matrix.blocks))
         matrix.cache["little fill"] = all(_is_thin(abs(a) + abs(a).T) for a in blocks)
     return matrix.cache["little fill"]
+
+
+def elimination_order(matrix: Matrix, block: int) -> np.ndarray:
+    """Give each node's place in an order that keeps a block's factors sparse: minimum degree."""
+    if ("elimination order", block) not in matrix.cache:
+        a = abs(matrix.sparse().block(block).to_scipy()).sign()
+        dominant = (sparse.diags_array((a + a.T).sum(1) + 1) - a - a.T).tocsc()
+        factors = splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        matrix.cache["elimination order", block] = factors.perm_c.copy()
+    return matrix.cache["elimination order", block]
 
 
 def _is_thin(a: sparse.sparray) -> bool:

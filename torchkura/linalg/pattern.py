@@ -1,8 +1,10 @@
 """Where the entries of B sparse N × N matrices lie, as one block-diagonal CSR pattern."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, wraps
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchkura.base.transforms import Arguments, Value, outside, stand_in
+
+_WARNING_FILTERS = RLock()  # all threads share them, and two that overlap would restore wrong ones
 
 
 def _lasting(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -108,8 +112,7 @@ class Pattern:
 
     def csr(self, values: Tensor) -> Tensor:
         """Give the block-diagonal torch CSR matrix with these values."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        with _without_sparse_warnings():
             return torch.sparse_csr_tensor(
                 self.pointers,
                 self.columns,
@@ -122,8 +125,14 @@ class Pattern:
 
 def coo(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Give a coalesced COO tensor from indices that are sorted and distinct."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse invariant checks")
+    with _without_sparse_warnings():
         return torch.sparse_coo_tensor(
             indices, values, shape, device=values.device, check_invariants=False, is_coalesced=True
         )
+
+
+@contextmanager
+def _without_sparse_warnings() -> Iterator[None]:
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        yield

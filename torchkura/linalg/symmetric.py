@@ -1,7 +1,8 @@
 """The largest eigenvalue of symmetric matrices: `torch.lobpcg` from a Lanczos start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 import torch
@@ -11,6 +12,10 @@ from torch import Tensor
 from torchkura.base.memory import WORKSPACE
 from torchkura.linalg.krylov import TINY, dot, norm
 from torchkura.linalg.matrix import Matrix, SparseMatrix
+
+_UNCACHED_NODES = 2**21  # from which a product waits on memory, and less so in float32
+_FLOAT32_TOLERANCE = 1e-6
+_FLOAT32_WEIGHTS = (1e-8, 1e8)  # within which the largest keeps every square in range
 
 
 def largest_eigenvector(matrix: Matrix, tol: float, max_iter: int, warm_start: bool) -> Tensor:
@@ -23,6 +28,9 @@ def largest_eigenvector(matrix: Matrix, tol: float, max_iter: int, warm_start: b
         vector = vector / vector.amax(1, keepdim=True)
     vector = vector / norm(vector)
     if warm_start or not isinstance(matrix, SparseMatrix) or matrix.n < 3:
+        if _gains_from_float32(matrix):
+            vector = _lanczos(matrix, vector.float(), _FLOAT32_TOLERANCE, max_iter).double()
+            vector = vector / norm(vector)
         vector = _lanczos(matrix, vector, tol / 10, max_iter)
     if isinstance(matrix, SparseMatrix) and matrix.n >= 3:  # lobpcg takes nothing else
         settled = (residual(matrix, vector)[1] < tol).flatten().tolist()
@@ -46,6 +54,14 @@ def residual(matrix: Matrix, vector: Tensor) -> tuple[Tensor, Tensor]:
     return value, norm((image - value * vector) / value.abs().clamp(min=TINY))
 
 
+def _gains_from_float32(matrix: Matrix) -> bool:
+    """Tell whether the first half of the digits had better be found in float32."""
+    if not isinstance(matrix, SparseMatrix) or matrix.signed or matrix.n < _UNCACHED_NODES:
+        return False
+    largest = (float(matrix.block(index).values.max()) for index in range(matrix.blocks))
+    return all(_FLOAT32_WEIGHTS[0] < weight < _FLOAT32_WEIGHTS[1] for weight in largest)
+
+
 def _lobpcg(
     matrix: SparseMatrix, start: Tensor, tol: float, max_iter: int, settled: bool
 ) -> Tensor:
@@ -59,19 +75,19 @@ def _lobpcg(
 
 
 def _lanczos(matrix: Matrix, start: Tensor, tol: float, max_iter: int) -> Tensor:
-    """Run the three-term recurrence. Vectors are kept while they fit, and else made again."""
+    """Run the three-term recurrence. Vectors are kept while they fit, and the rest made again."""
     kept: list[Tensor] = []
     terms: list[Tensor] = []
     weights: dict[int, np.ndarray] = {}
     check = 1
     for step, (vector, alpha, beta) in enumerate(_recurrence(matrix, start), 1):
-        if step * vector.nbytes <= 2 * WORKSPACE:
+        if step * vector.nbytes <= 2 * WORKSPACE or step <= 2:
             kept.append(vector)
         terms.append(torch.cat([alpha, beta], 1)[..., 0])
         if step < min(check, max_iter):
             continue
         check = step + max(3, step // 8)
-        table = torch.stack(terms, 2).cpu().numpy()
+        table = torch.stack(terms, 2).double().cpu().numpy()
         for b in set(range(matrix.blocks)) - set(weights):
             ritz, error = _ritz_vector(table[b, 0], table[b, 1], tol)
             if error <= tol or step >= max_iter:
@@ -79,21 +95,28 @@ def _lanczos(matrix: Matrix, start: Tensor, tol: float, max_iter: int) -> Tensor
         if len(weights) == matrix.blocks:
             break
     padded = np.stack([np.pad(weights[b], (0, step - len(weights[b]))) for b in sorted(weights)])
-    vectors = kept if len(kept) == step else (item[0] for item in _recurrence(matrix, start))
+    vectors: Iterable[Tensor] = kept
+    if len(kept) < step:
+        resumed = _recurrence(matrix, kept[-1], kept[-2], terms[len(kept) - 2][:, 1:, None])
+        vectors = chain(kept[:-1], (vector for vector, _, _ in resumed))
     total = torch.zeros_like(start)
-    for weight, vector in zip(torch.from_numpy(padded.T).to(start.device), vectors, strict=False):
+    for weight, vector in zip(torch.from_numpy(padded.T).to(start), vectors, strict=False):
         total.addcmul_(weight[:, None, None], vector)
     return total / norm(total)
 
 
-def _recurrence(matrix: Matrix, vector: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    previous, beta = torch.zeros_like(vector), torch.zeros_like(vector[:, :1])
+def _recurrence(
+    matrix: Matrix, vector: Tensor, previous: Tensor | None = None, beta: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Give each vector with its α and β. To resume, pass the `previous` vector and its β."""
+    if previous is None or beta is None:
+        previous, beta = torch.zeros_like(vector), torch.zeros_like(vector[:, :1])
     while True:
         image = (matrix @ vector).addcmul_(beta, previous, value=-1)
         alpha = dot(vector, image)
         beta = norm(image.addcmul_(alpha, vector, value=-1))
         yield vector, alpha, beta
-        previous, vector = vector, image.div_(beta.clamp(min=TINY))
+        previous, vector = vector, image.div_(beta.where(beta > 0, 1))
 
 
 def _ritz_vector(alpha: np.ndarray, beta: np.ndarray, tol: float) -> tuple[np.ndarray, float]:

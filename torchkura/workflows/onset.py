@@ -1,14 +1,16 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura import theory
-from torchkura.base import seeds
+from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.choices import SWEEP, TOLERANCE
 from torchkura.base.errors import ConvergenceError, collecting, warn
@@ -44,6 +46,7 @@ from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.rise import follow_rise
 from torchkura.workflows.starts import from_equal_phases
+from torchkura.workload import work_of
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
 """Every `Onset` has these. It has "oa" only where that applies."""
@@ -195,7 +198,12 @@ def carry_out(
         problem = Problem.of(net, omega, run.k, study.parts.covered_by(PRT_COVERS))
         log_stage("solving the theories")
         uncovered = study.parts.beyond(PRT_COVERS)
-        resolved = None if uncovered else curves.phase_resolved(problem)
+        jobs: list[Callable[[], Any]] = [
+            lambda: None if uncovered else curves.phase_resolved(problem),
+            lambda: curves.papers_theories(problem, g) if covered else {},
+        ]
+        with threads.one_if_small(net.device, problem.batch.columns * work_of(net)):
+            resolved, papers = threads.in_parallel(jobs)
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
@@ -204,9 +212,7 @@ def carry_out(
         if has_oa := _suits_ott_antonsen(study, g):
             r["oa"] = curves.ott_antonsen(whole, g).expand_as(run.r)
         if covered:
-            r |= {
-                name: x.expand_as(run.r) for name, x in curves.papers_theories(problem, g).items()
-            }
+            r |= {name: x.expand_as(run.r) for name, x in papers.items()}
         elif uncovered:
             which = "the other theories" if has_oa else "the theories"
             warn(f"{which} of r do not cover {' or '.join(uncovered)}, and are left out")

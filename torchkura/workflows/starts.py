@@ -32,11 +32,11 @@ def from_equal_phases(
     The trial takes those at which the run falls farthest short of a `predicted` r for equal phases.
     """
 
-    def simulate(k: Tensor) -> Simulation:
+    def simulate(k: Tensor, briefly: bool = False) -> Simulation:
         equal = problem.omega.new_zeros(problem.net.n_nodes)
         own = Problem.of(problem.net, problem.omega, k, problem.parts, equal)
         extras = Extras(harmonics=run.settings.get("harmonics", ()))
-        return run_problem(own, settings, extras, seed, progress)
+        return run_problem(own, settings, extras, seed, progress, briefly)
 
     count = run.r.shape[-1]
     if predicted is None:
@@ -50,7 +50,7 @@ def from_equal_phases(
     if not len(places := places.unique()):
         return None
     log_stage("trying some couplings from equal phases")
-    if not bool(differs(simulate(run.k[..., places]), run, places).any()):
+    if not bool(differs(simulate(run.k[..., places], briefly=True), run, places).any()):
         return None
     log_stage("the two starts differ: simulating all the couplings from equal phases")
     return simulate(run.k)

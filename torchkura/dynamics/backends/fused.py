@@ -29,7 +29,6 @@ from torchkura.model.system import System
 
 Result = TypeVar("Result")
 
-_POLL = 0.1  # seconds between the caller's looks for Ctrl-C
 _BRIEF_WORK = 1e7  # entries times products times runs: a millisecond or so
 
 
@@ -75,9 +74,9 @@ class Tiling:
 
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
         """Give the tiles, and how many threads share each."""
-        products = self.step_counts * self.stage_counts
         count = 1 if self.is_brief else threads.allowed()
-        return tiles.plan(products, self.work, self.matrix.n, self.dtype.itemsize, count, teams)
+        sizes = self.work, self.matrix.n, self.dtype.itemsize
+        return tiles.plan(self.step_counts, *sizes, count, teams, self.stage_counts)
 
     @cached_property
     def is_brief(self) -> bool:
@@ -97,7 +96,8 @@ class Tiling:
             futures = deque(leaders.submit(job, tile) for tile in planned)
             try:
                 while futures:
-                    if not wait([futures[0]], timeout=_POLL).not_done:
+                    threads.stop_if_cancelled()
+                    if not wait([futures[0]], timeout=threads.POLL).not_done:
                         yield futures.popleft().result()
             finally:
                 self.stop[0] = True

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchkura.base import threads
 from torchkura.base.devices import upload
 from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.interface import Outcome, State, Steps
@@ -42,6 +43,7 @@ def advance(
     winding = state.theta.new_zeros((), dtype=torch.float64) if winding is None else winding
     forgets = is_long and system.has("functions") and torch.is_grad_enabled() and not transforming()
     for steps in chunks:
+        threads.stop_if_cancelled()
         if system.has("is_random"):
             state = state._replace(counters=noise.advanced(counters, done, system.matrix.n))
         if forgets:

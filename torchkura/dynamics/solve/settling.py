@@ -28,6 +28,8 @@ class _Windows(NamedTuple):
     last: Tensor
     last_resort: Tensor
     """The limit for a run that would otherwise end with a warning."""
+    last_cheap: Tensor
+    """The limit for a first look."""
 
 
 def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
@@ -50,6 +52,8 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         else:  # these windows only wait for the transient to end
             settled = acceptable = stationary
         limit = torch.where(acceptable, windows.last, windows.last_resort)
+        if runs.engine.is_brief:  # but a run that is drifting gets a second window at any cost
+            limit = limit.minimum(windows.last_cheap.maximum(2 * windows.first * ~stationary))
         length = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
 
     if settings.duration is not None:
@@ -67,10 +71,11 @@ def _windows(runs: Runs, settings: Settings) -> _Windows:
     first = at_least(FIRST_WINDOW, _FIRST_SPREADS, _FIRST_PRODUCTS)
     if settings.max_duration is not None:
         limit = torch.full_like(first, settings.max_duration)
-        return _Windows(torch.minimum(first, limit), limit, limit)
+        return _Windows(torch.minimum(first, limit), limit, limit, limit)
     last = at_least(LAST_WINDOW, _LAST_SPREADS, _LAST_PRODUCTS)
     cheap_products = _CHEAP_WORK / (runs.scheme.stage_work(rates.matrix) + _PRODUCT_WORK)
-    return _Windows(first, last, _doubled_within(last, cheap_products * time_per_product))
+    cheap = cheap_products * time_per_product
+    return _Windows(first, last, _doubled_within(last, cheap), _doubled_within(first, cheap))
 
 
 def _doubled_within(length: Tensor, limit: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchkura.dynamics.observe.averages import METASTABILITY, Series
 from torchkura.dynamics.observe.blocks import BLOCKS
+from torchkura.dynamics.solve.doubts import FAR_ABOVE
 from torchkura.dynamics.solve.runs import Runs
 from torchkura.linalg.krylov import TINY
 from torchkura.model.rates import Rates
@@ -43,7 +44,7 @@ class Verdict(NamedTuple):
 def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> Verdict:
     """Judge the `active` runs, once complete. `is_given` says that their start is the caller's."""
     series, is_sensitive = runs.series, _is_weakly_damped(runs)
-    allowed = series.error.clamp(min=tolerance)
+    allowed = series.error.clamp(min=tolerance) * (FAR_ABOVE if runs.engine.is_brief else 1)
     is_steady = runs.results["metastability"] <= tolerance
     is_repeated = active & (is_sensitive | (is_steady & (runs.rates.noise == 0))) & is_given
 

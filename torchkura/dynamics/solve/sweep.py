@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base import devices
-from torchkura.base.memory import require_memory
+from torchkura.base.memory import capacity, require_memory
 from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.plan.steps import refined
 from torchkura.dynamics.schemes import SELF_STEPPING, Scheme
@@ -37,6 +37,7 @@ _PAIR_BYTES = 128  # for each two nodes of a run that is under way
 # Runs are taken a few at a time if their phases exceed this, but enough to share each product.
 _HOST_BYTES, _DEVICE_BYTES = 2**25, 2**27
 _FEWEST_TOGETHER = 8
+_USABLE = 0.9  # of the memory
 
 
 class Sweep:
@@ -56,8 +57,11 @@ class Sweep:
 
         copies = system.matrix.n if engine.extras.pairs else 1  # of each run's phases
         copies += int(sum(part.state_copies(system) for part in system.parts.values()) / 2)
-        like = system.omega
-        self.together = _columns_together(copies * like[..., 0].nbytes, like.device)
+        column, device = system.omega[..., 0].nbytes, system.omega.device
+        self.together = min(
+            _columns_together(copies * column, device),
+            _columns_that_fit(column, len(self.columns), device),
+        )
         system.require_memory(min(self.together, len(self.columns)), len(self.columns))
 
     @staticmethod
@@ -66,7 +70,7 @@ class Sweep:
         batch, n, itemsize = problem.batch, problem.net.n_nodes, problem.omega.dtype.itemsize
         groups, device = extras.groups, problem.net.device
         column = batch.blocks * (n + (0 if groups is None else len(groups.sizes))) * itemsize
-        together = min(batch.columns, _columns_together(column, device))
+        together = _columns_that_fit(column, batch.columns, device)
         size = column * (_RESULT_VALUES * batch.columns + _WORKING_VALUES * together)
         count = batch.blocks * batch.columns
         require_memory(f"simulating {count:,} runs of {n:,} nodes", size, device)
@@ -180,3 +184,14 @@ class Sweep:
 def _columns_together(bytes_each: int, device: torch.device) -> int:
     fitting = (_HOST_BYTES if devices.is_host(device) else _DEVICE_BYTES) // bytes_each
     return max(fitting // _FEWEST_TOGETHER, 1) * _FEWEST_TOGETHER
+
+
+def _columns_that_fit(bytes_each: int, columns: int, device: torch.device) -> int:
+    """Take fewer runs at a time than is fastest, if the memory would not hold more."""
+    together = min(columns, _columns_together(bytes_each, device))
+    if bytes_each * together <= _HOST_BYTES:  # far from any limit
+        return together
+    room = _USABLE * capacity(device) / bytes_each - _RESULT_VALUES * columns
+    while together > 1 and _WORKING_VALUES * together > room:
+        together //= 2
+    return together

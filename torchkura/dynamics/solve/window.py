@@ -38,6 +38,8 @@ class Engine:
     weight: Tensor
     extras: Extras
     bar: Any
+    is_brief: bool = False
+    """Whether the runs are only a first look, which is worth no costly windows."""
 
 
 @dataclass(eq=False)

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from torchkura.linalg.fill import elimination_order
 from torchkura.theory.resolved.equations import Linearization
 
 
@@ -28,25 +29,51 @@ def solve_factorized(
         change,
     )
     vectors, step = torch.stack(parts).cpu().numpy(), np.zeros(change.shape, complex)
-    for block, _, column in going.nonzero().tolist():
-        a = matrix.sparse().block(block).to_scipy()
-        with suppress(RuntimeError):  # singular, so there is no step to take
-            step[block, :, column] = _solve(a, *vectors[:, block, :, column])
+    for block in range(len(going)):
+        if not len(columns := going[block, 0].nonzero()[:, 0].tolist()):
+            continue
+        system = _System(matrix.sparse().block(block).to_scipy(), elimination_order(matrix, block))
+        for column in columns:
+            with suppress(RuntimeError):  # singular, so there is no step to take
+                step[block, :, column] = system.solve(*vectors[:, block, :, column])
     return torch.from_numpy(step).to(change.device)
 
 
-def _solve(a: sparse.csr_array, *vectors: np.ndarray) -> np.ndarray:
-    own_real, others_real, own_imaginary, others_imaginary, of_turn, turning, rhs = vectors
-    diagonal = sparse.diags_array
-    rows = sparse.hstack(
-        [
-            diagonal(own_real) + diagonal(others_real) @ a,
-            diagonal(own_imaginary) + diagonal(others_imaginary) @ a,
-            sparse.csr_array(of_turn[:, None]),
+class _System:
+    """Where the entries of one network's real system lie.
+
+    Each node has two unknowns side by side, Re y and Im y, and the turn comes last. The nodes stand
+    in an order that keeps the factors sparse.
+    """
+
+    def __init__(self, a: sparse.csr_array, place: np.ndarray) -> None:
+        entries, nodes = a.tocoo(), np.arange(len(place))
+        self.receivers, self.weights, self.size = entries.row, entries.data, 2 * len(place) + 1
+        self.unknowns = 2 * place + np.arange(2)[:, None]
+        """The places of Re y and of Im y, `(2, N)`."""
+        receivers, senders = np.r_[nodes, entries.row], np.r_[nodes, entries.col]
+        rows, columns = np.broadcast_arrays(
+            self.unknowns[:, None, receivers], self.unknowns[None, :, senders]
+        )
+        each, last = self.unknowns.ravel(), np.full(self.size - 1, self.size - 1)
+        self.places = (
+            np.r_[rows.ravel(), each, last, self.size - 1],
+            np.r_[columns.ravel(), last, each, self.size - 1],
+        )
+
+    def solve(self, *vectors: np.ndarray) -> np.ndarray:
+        """Give y, from the complex vectors that `solve_factorized` lists."""
+        own_real, others_real, own_imaginary, others_imaginary, of_turn, turning, change = vectors
+        of_nodes = np.r_[
+            own_real,
+            others_real[self.receivers] * self.weights,
+            own_imaginary,
+            others_imaginary[self.receivers] * self.weights,
         ]
-    )
-    last = sparse.csr_array(np.r_[turning.real, turning.imag, 1][None])
-    system = sparse.vstack([rows.real, rows.imag, last], "csc")
-    factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-    real, imaginary = factors.solve(np.r_[rhs.real, rhs.imag, 0])[:-1].reshape(2, -1)
-    return real + 1j * imaginary
+        values = np.concatenate([x for z in (of_nodes, of_turn, turning) for x in (z.real, z.imag)])
+        system = sparse.csc_array((np.append(values, 1), self.places), (self.size, self.size))
+        right_side = np.zeros(self.size)
+        right_side[self.unknowns] = change.real, change.imag
+        factors = splu(system, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        real, imaginary = factors.solve(right_side)[self.unknowns]
+        return real + 1j * imaginary

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchkura.base import threads
 from torchkura.linalg.fill import has_little_fill
 from torchkura.linalg.krylov import bicgstab, dot, peak
 from torchkura.theory.resolved.equations import Equations, Linearization, power
@@ -74,6 +75,7 @@ def solve(
     history: list[Tensor] = []
     next_newton = _FIRST_NEWTON
     for done in range(0, max_iter, _ROUNDS):
+        threads.stop_if_cancelled()
         live = going.any(0)[0].nonzero()[:, 0]
         if not len(live):
             break

@@ -1,11 +1,13 @@
 """Where the search for a solution begins: at full synchrony, at one peak of ω, or at a driver."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchkura.base.memory import chunks
+from torchkura.base import devices, threads
+from torchkura.base.memory import WORKSPACE
 from torchkura.linalg.krylov import dot, norm
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.theory.resolved.doubts import incoherence_is_unstable
@@ -16,6 +18,7 @@ from torchkura.theory.resolved.solver import Solution, ease_in, solve
 # Without noise, the few nodes whose frequency is almost Ω would otherwise linger for ever.
 _HIGHEST_FLOOR, _NOISY_FLOOR = 0.02, 1e-3
 _VECTORS = 30  # complex values for each node of a run, while it is solved
+_CACHED_BYTES, _FEWEST_TOGETHER = 2**19, 8  # of one such value for the runs of a chunk; runs
 _SLICES = 16  # of ω, each of equal weight
 _DENSER = 1.5  # than the middle slices: a peak
 _FEW_NODES = 50
@@ -128,11 +131,26 @@ def _in_chunks(
     floor = (norm(equations.weight) / 2).clamp(max=_HIGHEST_FLOOR).expand_as(frequency)
     if equations.noise is not None:
         floor = floor.masked_fill((equations.noise > 0).all(1, keepdim=True), _NOISY_FLOOR)
-    columns, parts = torch.arange(m.shape[-1], device=m.device), []
-    for part in chunks(len(columns), _VECTORS * m[..., 0].nbytes):
-        own = equations.select(columns[part])
-        start = m[..., part], frequency[..., part]
+
+    def solve_some(columns: Tensor) -> Solution:
+        own, start = equations.select(columns), (m[..., columns], frequency[..., columns])
         start = ease_in(own, *start) if gently else start
-        parts.append(solve(own, *start, floor[..., part], tol, max_iter, exact_frequency))
-    fields = zip(*(vars(part).values() for part in parts), strict=True)
-    return Solution(*(torch.cat(pieces, -1) for pieces in fields))
+        return solve(own, *start, floor[..., columns], tol, max_iter, exact_frequency)
+
+    # A run that starts from m = 0 stays there.
+    started, zero = (m != 0).any(1).any(0).nonzero()[:, 0], torch.zeros_like(frequency)
+    whole = Solution(torch.zeros_like(m), frequency.clone(), zero, zero.clone())
+    groups = started.split(_columns_together(m)) if len(started) else ()
+    parts = threads.in_parallel([partial(solve_some, columns) for columns in groups])
+    for columns, part in zip(groups, parts, strict=True):
+        whole.take(columns, part, torch.ones_like(part.residual, dtype=torch.bool))
+    return whole
+
+
+def _columns_together(m: Tensor) -> int:
+    """Give as many as fit the workspace. A CPU is faster with fewer, which stay in its cache."""
+    bytes_each = m[..., 0].nbytes
+    fitting = max(WORKSPACE // (_VECTORS * bytes_each), 1)
+    if not devices.is_host(m.device):
+        return fitting
+    return min(fitting, max(_CACHED_BYTES // bytes_each, _FEWEST_TOGETHER))
