@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
 import torchkura as tk
 
@@ -79,3 +80,20 @@ def weighted(net: tk.Network, weights: Any) -> tk.Network:
     values = weights.rvs(upper.sum(), random_state=0)
     a = sparse.coo_array((values, (rows[upper], columns[upper])), (net.n_nodes,) * 2)
     return tk.Network(a + a.T)
+
+
+def random_grid(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Give the lines of a small power grid in a plane, and powers of ±1 that add up to 0.
+
+    It is the shortest tree through random points, with a short cut from a third of them.
+    """
+    rng = np.random.default_rng(seed)
+    places = rng.random((n, 2))
+    distance = np.linalg.norm(places[:, None] - places, axis=-1)
+    lines = minimum_spanning_tree(distance).toarray() > 0
+    lines |= lines.T
+    for node in rng.choice(n, n // 3, replace=False):
+        hops = shortest_path(lines, unweighted=True, indices=node)
+        other = np.where(hops > 2, distance[node] / hops.clip(min=1), np.inf).argmin()
+        lines[node, other] = lines[other, node] = other != node
+    return lines.astype(float), rng.permutation(np.arange(n) % 2 * 2.0 - 1)

@@ -47,7 +47,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_commands_parse_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for command in re.findall(
-        r"^torchkura ((?:onset|inspect|ensemble|scan|check)\b.*)", text, re.M
+        r"^torchkura ((?:onset|inspect|ensemble|scan|fit|basin|check)\b.*)", text, re.M
     ):
         assert parse(shlex.split(command, comments=True)).command == command.split()[0]
     for target in re.findall(r"\]\(([^)#]+)", text):
@@ -69,7 +69,7 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
 
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = (tk, tk.generators, tk.theory, tk.stability, tk.ensemble, tk.nn, tk.plot)
+    modules = (tk, tk.generators, tk.theory, tk.stability, tk.ensemble, tk.nn, tk.plot, tk.signals)
     assert [n for m in modules for n in m.__all__ if not re.search(rf"[`.]{n}\b", text)] == []
 
 

@@ -122,7 +122,7 @@ def test_a_folder_resumes_extends_and_loads_without_computing(tmp_path, monkeypa
     longer = run(8, tmp_path, seed=None)
     assert chunk_files(tmp_path)[0].stat().st_mtime_ns == first
     same(longer, run(8))
-    monkeypatch.setattr("torchkura.ensemble.workers.compute", None)
+    monkeypatch.setattr("torchkura.ensemble.runner.compute", None)
     same(longer, run(8, tmp_path))
     same(longer, ensemble.load(tmp_path))
     close(run(3, tmp_path)["k"], longer["k"][:3], 0)

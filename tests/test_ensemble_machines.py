@@ -21,7 +21,8 @@ from tests.test_ensemble import MODEL, SHORT, G, chunk_files, run, same
 from torchkura import ensemble
 from torchkura.base import cgroups, memory
 from torchkura.cli import main
-from torchkura.ensemble import job, lock
+from torchkura.ensemble import job
+from torchkura.jobs import lock
 
 pytestmark = outside_the_theory
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and flock")
@@ -293,7 +294,7 @@ def test_mixing_devices_is_the_callers_fault_and_not_the_machines(message):
 def test_a_run_says_when_its_cluster_has_no_worker(monkeypatch):
     from distributed import Client, LocalCluster
 
-    monkeypatch.setattr("torchkura.ensemble.workers._PATIENCE", 0.05)
+    monkeypatch.setattr("torchkura.jobs.workers._PATIENCE", 0.05)
     options, told = {"processes": False, "protocol": "inproc://", "dashboard_address": None}, []
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
 

@@ -4,6 +4,7 @@ import torchkura.ensemble as ensemble
 import torchkura.generators as generators
 import torchkura.nn as nn
 import torchkura.plot as plot
+import torchkura.signals as signals
 import torchkura.stability as stability
 import torchkura.theory as theory
 from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
@@ -23,6 +24,7 @@ from torchkura.io import (
     read_hypergraph,
     read_lengths,
     read_network,
+    read_recording,
     write_network,
 )
 from torchkura.locking import locking_coupling
@@ -33,14 +35,20 @@ from torchkura.model.triads import Triads
 from torchkura.network import Network
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
+from torchkura.swing import Swing, swing_equation
 from torchkura.workflows.diagnose import Diagnosis, diagnose
+from torchkura.workflows.fit import fit
+from torchkura.workflows.fit_result import Fit
 from torchkura.workflows.onset import onset
 from torchkura.workflows.onset_result import Onset
+from torchkura.workflows.scan import scan
+from torchkura.workflows.scan_result import Scan
 
 __all__ = [
     "ConvergenceError",
     "Diagnosis",
     "Eigenpair",
+    "Fit",
     "Forcing",
     "FrequencyDistribution",
     "Gaussian",
@@ -54,7 +62,9 @@ __all__ = [
     "Parabolic",
     "Plasticity",
     "ReadWarning",
+    "Scan",
     "Simulation",
+    "Swing",
     "Triads",
     "Uniform",
     "ValidityWarning",
@@ -62,6 +72,7 @@ __all__ = [
     "critical_coupling",
     "diagnose",
     "ensemble",
+    "fit",
     "generators",
     "importance",
     "leading_eigenpair",
@@ -74,8 +85,12 @@ __all__ = [
     "read_hypergraph",
     "read_lengths",
     "read_network",
+    "read_recording",
+    "scan",
+    "signals",
     "simulate",
     "stability",
+    "swing_equation",
     "theory",
     "trajectory",
     "write_network",

@@ -8,6 +8,8 @@ import warnings
 import torch
 
 from experiments.benchmark import (
+    basin,
+    bold,
     command,
     delays,
     dense_layer,
@@ -24,6 +26,8 @@ from experiments.benchmark import (
 from experiments.benchmark.harness import CASES, Skipped, peak_memory
 
 __all__ = [
+    "basin",
+    "bold",
     "command",
     "delays",
     "dense_layer",

@@ -1,19 +1,22 @@
 """Delays on a connectome, beside The Virtual Brain."""
 
 import math
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import torchkura as tk
-from experiments.benchmark.harness import Row, Skipped, agree, case, medians, versus
+from experiments.benchmark.harness import (
+    Row,
+    agree,
+    case,
+    in_other_python,
+    medians,
+    versus,
+)
 from experiments.networks import connectome
 
 _SPEED, _DT, _STEPS = 10.0, 0.1, 10_000  # in millimetres and milliseconds
@@ -32,24 +35,14 @@ def delays(device: torch.device) -> Iterator[Row]:
         times = {"transient": 0.0, "duration": steps * _DT, "dt": _DT}
         return tk.simulate(net, omega, k, theta0=theta0, delay=lengths / _SPEED, **times).theta  # type: ignore[arg-type]
 
+    by_tvb = partial(in_other_python, "tvb_peer.py", "tvb.simulator", "TVB_PYTHON")
     problem = {"weights": weights, "lengths": lengths, "speed": _SPEED, "dt": _DT}
     problem |= {"omega": omega.double(), "theta0": theta0.double(), "k": k[_TIMED]}
-    theirs = torch.from_numpy(_by_peer(problem | {"steps": _CHECKED_STEPS})["phases"])
+    theirs = torch.from_numpy(by_tvb(problem | {"steps": _CHECKED_STEPS})["phases"])
     agree("e^(iθ)", torch.exp(1j * ours(k[_TIMED], _CHECKED_STEPS)), torch.exp(1j * theirs), 0.05)
 
-    each = float(np.median(_by_peer(problem | {"steps": _STEPS})["seconds"]))
+    each = float(np.median(by_tvb(problem | {"steps": _STEPS})["seconds"]))
     sweep, one = medians(lambda: ours(k), lambda: ours(k[15]))
     name = f"tvb-library (extrapolated from {len(_TIMED)} couplings)"
     yield versus("delays, 90 regions, 32 couplings", sweep, name, 32 * each)
     yield versus("the same, one coupling", one, "tvb-library", each)
-
-
-def _by_peer(problem: dict[str, object]) -> dict[str, np.ndarray]:
-    python = os.environ.get("TVB_PYTHON", sys.executable)
-    if subprocess.run([python, "-c", "import tvb.simulator"], capture_output=True).returncode:
-        raise Skipped("tvb-library is not installed, here or in the Python named by TVB_PYTHON")
-    with TemporaryDirectory() as folder:
-        np.savez(Path(folder, "problem.npz"), **problem)  # type: ignore[arg-type]
-        script = Path(__file__).with_name("tvb_peer.py")
-        subprocess.run([python, script, folder], check=True, capture_output=True)
-        return dict(np.load(Path(folder, "answer.npz")))

@@ -1,14 +1,19 @@
 """Timing, memory, and the problem that most cases share."""
 
 import importlib
+import os
 import re
 import resource
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -47,6 +52,20 @@ def peer(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise Skipped(f"{name} is not installed") from None
+
+
+def in_other_python(
+    script: str, module: str, variable: str, problem: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    """Run a peer's script on a problem, in the Python that an environment variable may name."""
+    python = os.environ.get(variable, sys.executable)
+    if subprocess.run([python, "-c", f"import {module}"], capture_output=True).returncode:
+        raise Skipped(f"{module} is not installed, here or in the Python named by {variable}")
+    with TemporaryDirectory() as folder:
+        np.savez(Path(folder, "problem.npz"), **problem)
+        line = [python, str(Path(__file__).with_name(script)), folder, module]
+        subprocess.run(line, check=True, capture_output=True, cwd=folder)
+        return dict(np.load(Path(folder, "answer.npz")))
 
 
 def clock(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -104,6 +104,13 @@ def as_float(name: str, value: Array, *, sign: str | None = None) -> float:
     return plain(as_scalar(name, value, sign=sign))
 
 
+def as_confidence(confidence: float) -> float:
+    """Check the level of an interval."""
+    if not 0 < (level := as_float("confidence", confidence)) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+    return level
+
+
 def plain(value: Scalar) -> float:
     """Give a scalar's value without its gradient."""
     return float(stand_in(value) if isinstance(value, Tensor) else value)

@@ -26,8 +26,14 @@ FORMATS = (
     "xlsx",
 )
 
-COMPARISONS = ("plv", "correlation")
-"""What a target is compared with: the modulus of ⟨e^(i(θ_n − θ_m))⟩, or its real part."""
+SIGNALS = ("plv", "correlation", "bold")
+"""What a scan compares with its target: the modulus of ⟨e^(i(θ_n − θ_m))⟩, its real part, or the
+connectivity of BOLD."""
+
+LEARNABLE = ("k", "speed", "noise", "omega", "weight")
+FIT_ROUNDS = 400
+
+REGION_AXES = ("rows", "columns")
 
 TOLERANCE = 0.003
 """The standard error of r that a simulation aims for."""
@@ -35,8 +41,10 @@ TOLERANCE = 0.003
 SWEEP = (0.6, 1.84, 32)
 """The default couplings, in units of k_c: the first, the last, and how many."""
 
-SCAN_COUPLINGS, SCAN_SPEEDS = (0.5, 64, 15), (2, 32, 9)
-"""The same for the axes of a scan."""
+SCAN_COUPLINGS, SCAN_SPEEDS, SCAN_NOISES = (0.5, 64, 15), (2, 32, 9), 4
+"""The same for the axes of a scan. The noises have only a default number."""
+
+BASIN_KICKS = 500
 
 READ_OPTIONS = (
     "directed",

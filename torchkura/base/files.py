@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -38,6 +38,11 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
     writer.writerows(map(_cell, row) for row in rows)
     with atomic(path) as file:
         file.write(text.getvalue().encode())
+
+
+def write_columns(path: PathLike, columns: Mapping[str, Sequence[object]]) -> None:
+    """Write a table that is given by its columns."""
+    write_csv(path, [*columns], zip(*columns.values(), strict=True))
 
 
 def _cell(value: object) -> object:

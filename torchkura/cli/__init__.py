@@ -23,6 +23,8 @@ _MODULES = {  # that hold the commands. Only the one that is asked for is loaded
     "inspect": "commands",
     "ensemble": "ensembles",
     "scan": "scan",
+    "fit": "fit",
+    "basin": "basin",
     "check": "check",
 }
 
@@ -79,7 +81,8 @@ def _little_collecting() -> Iterator[None]:
     try:
         yield
     finally:
-        gc.freeze()  # which spares the last collections, as Python exits
+        if "triton" not in sys.modules:  # which would report all its objects as leaked
+            gc.freeze()  # spares the last collections, as Python exits
 
 
 @contextmanager

@@ -7,18 +7,17 @@ from typing import Any, NoReturn
 
 from torchkura.base.choices import (
     BACKENDS,
-    COMPARISONS,
     DISTRIBUTIONS,
     FORMATS,
     METHODS,
     MODELS,
     PASTS,
-    SCAN_COUPLINGS,
-    SCAN_SPEEDS,
     SWEEP,
     TOLERANCE,
 )
 from torchkura.base.version import VERSION
+from torchkura.cli.basin_options import add_basin
+from torchkura.cli.brain_options import add_fit, add_scan
 from torchkura.cli.file_options import file_option
 from torchkura.cli.part_options import add_parts, number_or_file
 
@@ -46,12 +45,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "onset": "find the critical coupling, and compare a simulation with the theories",
         "inspect": "say how a file is read, and whether the theory applies; no simulation",
         "ensemble": "run onset on many realizations, resumably, and give statistics",
-        "scan": "map r, metastability and frequency over the coupling and the conduction speed",
+        "scan": "map the model over the coupling, the conduction speed and the noise",
     }.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        command.add_argument(
-            "--json", action="store_true", help="print one JSON object, not a table"
-        )
+        command = _add_command(commands, name, purpose)
         generates = name in ("onset", "ensemble")
         _add_file(command, optional=generates)
         _add_frequencies(command)
@@ -61,10 +57,19 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             _add_model(command.add_argument_group("a generated network, in place of FILE"), name)
             _add_sweep(command.add_argument_group("the sweep"))
         if name == "scan":
-            _add_scan(command.add_argument_group("the map, in equal ratios along both axes"))
+            add_scan(command)
         if name != "inspect":
             _add_simulation(command.add_argument_group("the simulation"))
-    for name in ("onset", "scan"):
+    for name, (purpose, add_options) in {
+        "fit": ("fit noisy oscillators to a functional connectivity or a recording", _add_fit),
+        "basin": ("find how likely a power grid is to lock again after a kick", add_basin),
+    }.items():
+        command = _add_command(commands, name, purpose)
+        _add_file(command, optional=False)
+        add_options(command)
+        command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+        command.add_argument("--seed", type=int, default=0, help="default: 0")
+    for name in ("onset", "scan", "fit", "basin"):
         commands.choices[name].add_argument(
             "--out",
             type=Path,
@@ -72,17 +77,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             metavar="DIR",
             help="where the figures and tables go (default: here)",
         )
+    for name in ("ensemble", "scan", "basin"):
+        _add_workers(commands.choices[name].add_argument_group("workers"))
     _add_ensemble(commands.choices["ensemble"])
     _add_check(commands)
     return parser.parse_args(argv)
 
 
+def _add_command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    command.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    return command
+
+
 def _add_check(commands: Any) -> None:
     purpose = "run each backend against the reference, and print agreement, speed and versions"
-    command = commands.add_parser("check", help=purpose, description=purpose, allow_abbrev=False)
+    command = _add_command(commands, "check", purpose)
     command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     command.add_argument("--brief", action="store_true", help="tiny problems, for agreement only")
-    command.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add_fit(command)
+    _add_delays(command.add_argument_group("delays"), "fit")
 
 
 def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
@@ -173,7 +190,6 @@ def _add_delays(group: Any, command: str) -> None:
     add(
         "--lengths",
         type=Path,
-        required=command == "scan",
         metavar="FILE",
         help="each edge's length: a file, The Virtual Brain's archive, or a variable of FILE",
     )
@@ -181,39 +197,8 @@ def _add_delays(group: Any, command: str) -> None:
     add("--allow-zero-lengths", action="store_true", help="give edges of length 0 no delay")
     if command != "scan":
         add("--speed", type=float, help="each delay is length/speed")
+    if command not in ("scan", "fit"):
         add("--delay", type=float, default=0.0, help="of every edge, besides any length/speed")
-
-
-def _add_scan(group: Any) -> None:
-    add = group.add_argument
-    for name, (first, last, count), unit in (
-        ("k", SCAN_COUPLINGS, "in units of the k_c without delays"),
-        ("speed", SCAN_SPEEDS, "with --hertz, in m/s"),
-    ):
-        add(f"--{name}-min", type=float, help=f"{unit} (default: {first})")
-        add(f"--{name}-max", type=float, help=f"{unit} (default: {last})")
-        flag = "--points" if name == "k" else "--speed-points"
-        add(flag, type=int, help=f"how many (default: {count})")
-    add("--k-absolute", action="store_true", help="take --k-min and --k-max as k itself")
-    add(
-        "--continuation",
-        action="store_const",
-        const="up",
-        help="carry the phases and their past up through the couplings",
-    )
-    add(
-        "--target",
-        type=Path,
-        metavar="MATRIX",
-        help="such as a functional connectivity, to correlate with: a file, or a variable of FILE",
-    )
-    add("--target-variable", metavar="NAME", help="the matrix of that file")
-    add(
-        "--compare",
-        choices=COMPARISONS,
-        default="plv",
-        help="with the phase-locking value (default), or the correlation of the signals sin θ",
-    )
 
 
 def _add_model(group: Any, command: str) -> None:
@@ -326,6 +311,9 @@ def _add_ensemble(command: argparse.ArgumentParser) -> None:
         metavar="GB",
         help="the budget for a chunk (default: 1)",
     )
+
+
+def _add_workers(group: Any) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="run in this many local processes")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")

@@ -10,6 +10,8 @@ from torchkura.base.choices import READ_OPTIONS, SCAN_COUPLINGS, SCAN_SPEEDS, SW
 from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
 from torchkura.cli.part_options import NEEDS
 
+_LENGTHS_AND_SPEED = "--lengths and --speed go together: each delay is length/speed"
+
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
     """Give those of some options that the command has, and the caller used."""
@@ -17,7 +19,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def span(args: Namespace, axis: str) -> tuple[float, float]:
-    """Give the two ends of the couplings, "k", or of a scan's "speed"."""
+    """Give the two ends of the couplings, "k", or of a scan's "speed" or "noise"."""
     couplings = SCAN_COUPLINGS if args.command == "scan" else SWEEP
     first, last, _ = couplings if axis == "k" else SCAN_SPEEDS
     first = 0 if args.k_absolute and axis == "k" else first
@@ -30,6 +32,16 @@ def refuse_conflicts(args: Namespace) -> None:
     if args.command == "check":
         return
     _check_network(args)
+    if args.command == "fit":
+        _check_fit(args)
+    elif args.command != "basin":
+        _check_model(args)
+    for path in given(args, "file", "frequencies", "powers").values():
+        if not path.exists():
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+
+
+def _check_model(args: Namespace) -> None:
     _check_frequencies(args)
     for option in given(args, *NEEDS):
         if not given(args, NEEDS[option]):
@@ -37,12 +49,16 @@ def refuse_conflicts(args: Namespace) -> None:
     if args.command == "scan":
         _check_scan(args)
     elif (args.lengths is None) != (args.speed is None):
-        raise UsageError("--lengths and --speed go together: each delay is length/speed")
+        raise UsageError(_LENGTHS_AND_SPEED)
     if args.command != "inspect":
         _check_couplings(args)
-    for path in given(args, "file", "frequencies").values():
-        if not path.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+
+
+def _check_fit(args: Namespace) -> None:
+    if (args.lengths is not None) != (args.speed is not None or "speed" in args.learn):
+        raise UsageError(f"{_LENGTHS_AND_SPEED}. The speed may also be among --learn")
+    if args.frequencies is not None and args.mean is not None:
+        raise UsageError("give either --frequencies or --mean")
 
 
 def _check_network(args: Namespace) -> None:
@@ -78,7 +94,17 @@ def _check_couplings(args: Namespace) -> None:
 
 
 def _check_scan(args: Namespace) -> None:
-    if not args.hertz and None in (args.speed_min, args.speed_max):
+    if args.lengths is None and given(args, "speed_min", "speed_max", "speed_points"):
+        raise UsageError(_LENGTHS_AND_SPEED.replace("--speed", "speeds"))
+    if given(args, "noise_min", "noise_max", "noise_points"):
+        if args.noise or None in (args.noise_min, args.noise_max):
+            raise UsageError("an axis of noises needs --noise-min and --noise-max, and no --noise")
+        _check_order(args, "noise")
+    if args.target is None and (unused := given(args, "mask", "regions", "tr")):
+        raise UsageError(f"--{next(iter(unused))} needs a --target")
+    if args.signal == "bold" and None in (args.target, args.tr):
+        raise UsageError("--signal bold needs a --target, and --tr, the seconds between its frames")
+    if args.lengths and not args.hertz and None in (args.speed_min, args.speed_max):
         raise UsageError("without --hertz speeds have no unit, so give --speed-min and --speed-max")
     if args.k_absolute and None in (args.k_min, args.k_max):
         raise UsageError("--k-absolute needs --k-min and --k-max")

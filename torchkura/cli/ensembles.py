@@ -1,22 +1,14 @@
 """The command for many realizations, of one size or of several."""
 
-import multiprocessing
-import os
-import signal
-import threading
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, ProcessPoolExecutor
-from contextlib import contextmanager
 from typing import Any
-
-from tqdm import tqdm
 
 import torchkura as tk
 from torchkura.base.arguments import as_integer
 from torchkura.base.files import atomic
 from torchkura.base.progress import log_stage
 from torchkura.cli import inputs, output
+from torchkura.cli.executors import executor_of
 from torchkura.cli.output import SYMBOLS
 from torchkura.ensemble import Ensemble, Statistics
 from torchkura.ensemble.sizes import FEWEST_REALIZATIONS, require_enough
@@ -31,7 +23,7 @@ def ensemble(args: Namespace) -> None:
         _several_sizes(args)
         return
     origin = inputs.source(args)
-    with _executor(args) as executor:
+    with executor_of(args) as executor:
         result = _run(args, origin, executor)
     if args.json:
         output.print_json(_report(result))
@@ -61,7 +53,7 @@ def _several_sizes(args: Namespace) -> None:
         for nodes in sorted(args.nodes)
     ]
     origins, results = [inputs.source(own) for own in sizes], []
-    with _executor(args) as executor:
+    with executor_of(args) as executor:
         for own, origin in zip(sizes, origins, strict=True):
             log_stage(f"N = {own.nodes}")
             results.append(_run(own, origin, executor))
@@ -146,49 +138,3 @@ def _with_error(found: Statistics) -> str:
         return f"{found.mean:.6g} (from 1, so its scatter is unknown{grid})"
     scatter = f"s.d. {found.std:.2g}, from {found.count}"
     return f"{found.mean:.6g} ± {found.standard_error:.2g} ({scatter}{grid})"
-
-
-@contextmanager
-def _executor(args: Namespace) -> Iterator[Any]:
-    if args.scheduler is not None:
-        yield from _cluster(args.scheduler)
-    elif args.workers is not None:
-        yield from _processes(as_integer("--workers", args.workers, 1))
-    else:
-        yield None
-
-
-def _processes(count: int) -> Iterator[ProcessPoolExecutor]:
-    """Give a pool that leaves Ctrl-C to this process, and ends with it."""
-    others, spawn = set(multiprocessing.active_children()), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(count, spawn, _follow_parent) as pool:
-        try:
-            yield pool
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            raise
-
-
-def _follow_parent() -> None:
-    def end_with(parent: Any) -> None:
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
-    threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
-
-
-def _cluster(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise ImportError("--scheduler needs Dask: install torchkura's extra [dask]") from None
-    with Client(address, timeout=15, set_as_default=False) as client:
-        try:
-            yield client
-        except (KilledWorker, CancelledError) as error:
-            raise OSError(
-                f"the cluster failed ({error!r:.200}); the same command resumes"
-            ) from None

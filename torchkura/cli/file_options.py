@@ -13,6 +13,9 @@ _FOR_NODES = ("delimiter", "decimal", "encoding", "as_written")
 _OTHER_FILES = {
     "lengths": READ_OPTIONS,
     "target": READ_OPTIONS,
+    "mask": READ_OPTIONS,
+    "powers": _FOR_NODES,
+    "damping": _FOR_NODES,
     "frequencies": _FOR_NODES,
     "inertia": _FOR_NODES,
     "forcing": _FOR_NODES,
@@ -31,6 +34,10 @@ _FLAGS = {
     "sweep up and down with continuation": "pass --continuation both",
     "allow_zero=True": "--allow-zero-lengths",
     "pass k=": "pass --k-absolute with --k-min and --k-max",
+    "regions='rows'": "--regions rows",
+    "regions='columns'": "--regions columns",
+    "raise rounds": "raise --rounds",
+    "raise duration": "raise --duration",
     "max_duration": "--max-duration",
 }
 _KEYWORD = re.compile(rf"(?<![\w.])({'|'.join(READ_OPTIONS)})=(True|False|'[^']+'|\"[^\"]+\")?")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.arguments import as_device, as_float, as_integer
 from torchkura.base.choices import READ_OPTIONS, SWEEP
 from torchkura.base.errors import ReadWarning, warn
 from torchkura.cli import delays
@@ -23,12 +23,15 @@ from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, families
 from torchkura.io import read_frequencies, read_hypergraph, read_network
+from torchkura.io.alignment import read_pair_values
 from torchkura.io.hyperedges import HypergraphError
+from torchkura.io.recording import read_target
 from torchkura.model.forcing import Forcing
 from torchkura.model.harmonics import Harmonics
 from torchkura.model.plasticity import Plasticity
 from torchkura.model.triads import Triads
 from torchkura.network import Network
+from torchkura.workflows.target import Target
 
 
 def source(args: Namespace) -> Network | Model:
@@ -63,7 +66,7 @@ def frequencies(
     name = args.distribution or ("gaussian" if args.frequencies else "parabolic")
     family, unit = getattr(families, name.title()), math.tau if args.hertz else 1
     if args.frequencies is not None:
-        omega = unit * _for_each_node(args, "frequencies", origin)
+        omega = unit * for_each_node(args, "frequencies", origin)
         return family.fit(omega), omega
     width = [] if name == "identical" else [unit * (1.0 if args.width is None else args.width)]
     return family(*width, mean=unit * (args.mean or 0.0)), None
@@ -94,14 +97,14 @@ def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
     """Give the extra terms of the model, but for the delays."""
     inertia = args.inertia
     if isinstance(inertia, Path):
-        inertia = _for_each_node(args, "inertia", origin)
+        inertia = for_each_node(args, "inertia", origin)
     found: dict[str, Any] = {"noise": args.noise, "lag": args.lag, "inertia": inertia, "terms": []}
     if given(args, "harmonics", "cos_harmonics"):
         found["coupling"] = Harmonics(args.harmonics or [1], args.cos_harmonics or ())
     if given(args, "forcing"):
         strength = args.forcing
         strength = (
-            _for_each_node(args, "forcing", origin) if isinstance(strength, Path) else strength
+            for_each_node(args, "forcing", origin) if isinstance(strength, Path) else strength
         )
         frequency = (args.forcing_frequency or 0.0) * (math.tau if args.hertz else 1)
         harmonic = 1 if args.forcing_harmonic is None else args.forcing_harmonic
@@ -125,7 +128,8 @@ def _triads(args: Namespace) -> Triads:
     return Triads(args.hypergraph.triangles, args.triads, args.hypergraph.weight, form, relative)
 
 
-def _for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor:
+def for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor:
+    """Read the file that a flag names, which has a value for each node."""
     net = origin if isinstance(origin, Network) else origin.draw(0)
     with reading(args, flag) as options:
         return read_frequencies(getattr(args, flag), net, **given(args, "as_written") | options)
@@ -162,3 +166,29 @@ def _couplings(args: Namespace) -> np.ndarray | str:
     count = as_integer("--points", SWEEP[2] if args.points is None else args.points, 1)
     up = np.linspace(as_float("--k-min", first), as_float("--k-max", last), count)
     return {"down": up[::-1], "both": np.append(up, up[::-1])}.get(args.continuation, up)
+
+
+def one_network(args: Namespace) -> Network:
+    """Read FILE, which must not hold several."""
+    net = source(args)
+    if not isinstance(net, Network) or net.realizations is not None:
+        raise ValueError(
+            f"{args.command} takes one network, and {args.file.name} holds several subjects"
+        )
+    return net.to(as_device(args.device))
+
+
+def target(args: Namespace, net: Network) -> Target:
+    """Read the matrix or the recording of `--target`, and any `--mask`."""
+    mask = None
+    if args.mask is not None:
+        path, variable = delays.file_and_variable(args, args.mask, None)
+        with reading(args, "mask") as options:
+            mask = read_pair_values(path, net, **{"variable": variable} | options)
+    path, variable = delays.file_and_variable(args, args.target, args.target_variable)
+    with reading(args, "target") as options:
+        values, is_recording = read_target(
+            path, net, args.regions, **{"variable": variable} | options
+        )
+    take = Target.of_recording if is_recording else Target.of_matrix
+    return take(net, torch.from_numpy(values).to(net.device), mask)

@@ -1,5 +1,6 @@
 """Tables, JSON and files."""
 
+import hashlib
 import json
 import math
 from argparse import Namespace
@@ -83,17 +84,19 @@ def print_table(columns: dict[str, list[str]]) -> None:
 def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
     """Give the paths of a figure and its table."""
     figure, table = args.out / f"{stem}.png", args.out / f"{stem}.csv"
-    read = (
-        args.file,
-        args.frequencies,
-        args.lengths,
-        args.inertia,
-        args.forcing,
-        getattr(args, "target", None),
-    )
-    if any(isinstance(path, Path) and path.resolve() == table.resolve() for path in read):
+    read = [path for name, path in vars(args).items() if isinstance(path, Path) and name != "out"]
+    if any(path.resolve() == table.resolve() for path in read):
         raise ValueError(f"{table} is an input and would be overwritten; choose another --out")
     return figure, table
+
+
+def progress_folder(args: Namespace, *free: str) -> Path:
+    """Name the folder from which the same command resumes. The `free` options may differ."""
+    others = {"out", "json", "workers", "scheduler", "has_own_process", "hypergraph", *free}
+    options = {name: x for name, x in vars(args).items() if name not in others}
+    files = [x.stat() for x in options.values() if isinstance(x, Path) and x.is_file()]
+    identity = repr([sorted(options.items()), [(x.st_size, x.st_mtime_ns) for x in files]])
+    return args.out / f"{args.command}_runs_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
 
 
 def axis(args: Namespace) -> str:

@@ -1,73 +1,82 @@
-"""The command that sweeps the coupling against the conduction speed."""
+"""The command that maps the model over the coupling, the conduction speed and the noise."""
 
 import math
+import shutil
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import torchkura as tk
-from torchkura.base.arguments import as_device, as_float, as_integer
-from torchkura.base.choices import SCAN_COUPLINGS, SCAN_SPEEDS
-from torchkura.base.errors import collecting, warn
-from torchkura.base.files import write_csv
+from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.choices import SCAN_COUPLINGS, SCAN_NOISES, SCAN_SPEEDS
+from torchkura.base.errors import collecting
+from torchkura.base.files import write_columns
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
-from torchkura.cli.file_options import reading
-from torchkura.dynamics.settings import Settings
-from torchkura.io.alignment import read_pair_values
+from torchkura.cli.executors import executor_of
 from torchkura.model.inertia import INERTIA
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
-from torchkura.plot.maps import Plane, maps_figure
-from torchkura.workflows import scan as workflow
-from torchkura.workflows.onset import Study, check_fit, thresholds
+from torchkura.workflows.onset import check_fit, thresholds
+from torchkura.workflows.scan_result import figure_of
 
 
 def scan(args: Namespace) -> None:
     """Save maps of r, the metastability, the frequency and the fit to a target."""
-    device, net = as_device(args.device), inputs.source(args)
-    if not isinstance(net, tk.Network) or net.realizations is not None:
-        raise ValueError(f"scan takes one network, and {args.file.name} holds several subjects")
-    (g, omega), speeds = inputs.frequencies(args, net), _speeds(args)
-    at_unit_speed, target = delays.at_unit_speed(args, net), _target(args, net)
-    delays.check(args, g, at_unit_speed / speeds[0])
-    parts = Parts.of(
-        net, inputs.node_terms(args, net) | {"delay": at_unit_speed, "past": args.past}
-    )
-    net, dtype = net.to(device), getattr(torch, args.dtype)
+    net = inputs.one_network(args)
+    (g, omega), speeds, noises = inputs.frequencies(args, net), _speeds(args), _noises(args)
+    at_unit_speed = None if args.lengths is None else delays.at_unit_speed(args, net)
+    if at_unit_speed is not None:
+        delays.check(args, g, at_unit_speed / speeds[0])
+    target = None if args.target is None else inputs.target(args, net)
+    model = inputs.node_terms(args, net)
     with collecting():
+        parts = Parts.of(net, model | {"noise": float(np.min(noises))})
         k_c = float(thresholds(net, g, parts.covered_by([NOISE, INERTIA]))[0])
     k = _couplings(args, k_c)
     if omega is not None:
         check_fit(omega, g)
-    omega = g.sample(net.n_nodes, args.seed, dtype) if omega is None else omega.to(dtype)
 
     args.out.mkdir(parents=True, exist_ok=True)
-    files = output.outputs(args, "scan")
-    study = Study.of(None, k, parts, Settings(**inputs.settings(args)), False)
-    found = workflow.scan(study, net, g, omega, speeds, target, args.seed)
-    found.maps["frequency"] = found.maps["frequency"] / (math.tau if args.hertz else 1)
-    columns = _columns(args, found, k, k_c, speeds)
-    figure = _figure(args, found, k, k_c, speeds)
-    output.save(files, figure, partial(_write, columns))
+    files, folder = output.outputs(args, "scan"), output.progress_folder(args)
+    options: dict[str, Any] = (
+        model | inputs.settings(args) | {"noise": noises, "speed": speeds, "omega": omega}
+    )
+    options |= {name: getattr(args, name) for name in ("past", "signal", "tr", "seeds", "seed")}
+    options |= {"lengths": at_unit_speed, "target": target, "dtype": getattr(torch, args.dtype)}
+    with executor_of(args) as executor:
+        found = tk.scan(net, g, k, out=folder, executor=executor, **options)
+    found = replace(found, frequency=found.frequency / (math.tau if args.hertz else 1))
+    columns = _columns(args, found, k_c)
+    cells = {name: x.flatten().tolist() for name, x in columns.items()}
+    output.save(files, _figure(args, found, k_c), partial(write_columns, columns=cells))
+    shutil.rmtree(folder, ignore_errors=True)
 
-    best = found.best and {name: x[found.best].item() for name, x in columns.items()}
-    if target is not None and best is None:
-        warn("no point has a pattern of phase locking to compare with the target")
+    best = None
+    if found.best is not None:
+        best = {name: x[found._place].item() for name, x in columns.items()}
+        best |= {name: x for name, x in found.best.items() if name not in (*best, "frequency")}
     if args.json:
-        axes = {"k": k, "speed": speeds, "critical_coupling": found.threshold}
+        axes = {
+            "k": k,
+            "speed": speeds,
+            "noise": noises,
+            "critical_coupling": found.critical_coupling,
+        }
         size = {"nodes": net.n_nodes, "edges": net.n_edges, "undelayed_critical_coupling": k_c}
-        output.print_json(size | columns | axes | {"best": best, "seed": args.seed})
+        answer = {"best": best, "baseline": found.baseline, "seed": args.seed}
+        output.print_json(size | columns | axes | answer)
         return
     facts = {"network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges"}
     output.print_facts(facts | inputs.described(args, g) | {"k_c without delays": f"{k_c:.6g}"})
-    _print_speeds(args, found, k, speeds, at_unit_speed)
-    if best and found.best:
-        print(_best_in_words(args, best, found.best, found.maps["r"].shape))
+    _print_rows(args, found, at_unit_speed)
+    if best is not None:
+        print(*_best_in_words(args, found, best), sep="\n")
     output.print_saved(*files)
 
 
@@ -76,88 +85,104 @@ def _couplings(args: Namespace, k_c: float) -> np.ndarray:
         raise ValueError(
             f"k_c is {k_c:g} without delays, so a scan needs absolute couplings: pass k="
         )
-    ladder = _ladder(args, "k", SCAN_COUPLINGS[2] if args.points is None else args.points)
+    ladder = _ladder(args, "k", args.points, SCAN_COUPLINGS[2])
     return ladder if args.k_absolute else k_c * ladder
 
 
 def _speeds(args: Namespace) -> np.ndarray:
-    return _ladder(
-        args, "speed", SCAN_SPEEDS[2] if args.speed_points is None else args.speed_points
-    )
+    if args.lengths is None:
+        return np.array([math.inf])
+    speeds = _ladder(args, "speed", args.speed_points, SCAN_SPEEDS[2])
+    return np.append(speeds, [math.inf] * args.no_delays)
 
 
-def _ladder(args: Namespace, axis: str, count: int) -> np.ndarray:
+def _noises(args: Namespace) -> np.ndarray | float:
+    if args.noise_min is None:
+        return args.noise
+    return _ladder(args, "noise", args.noise_points, SCAN_NOISES)
+
+
+def _ladder(args: Namespace, axis: str, count: int | None, default: int) -> np.ndarray:
     first, last = span(args, axis)
-    first = as_float(f"--{axis}-min", first, sign="positive")
-    last, count = as_float(f"--{axis}-max", last), as_integer("the number of points", count, 1)
+    first, last = as_float(f"--{axis}-min", first, sign="positive"), as_float(f"--{axis}-max", last)
+    count = as_integer("the number of points", default if count is None else count, 1)
     return np.geomspace(first, last, 1 if first == last else count)
 
 
-def _target(args: Namespace, net: tk.Network) -> workflow.Target | None:
-    if args.target is None:
-        return None
-    path, variable = delays.file_and_variable(args, args.target, args.target_variable)
-    with reading(args, "target") as options:
-        values = read_pair_values(path, net, **{"variable": variable} | options)
-    return workflow.Target(values, args.compare)
+def _columns(args: Namespace, found: tk.Scan, k_c: float) -> dict[str, Tensor]:
+    own = found.columns()
+    columns = {name: own.pop(name) for name in ("speed", "k", "critical_coupling")}
+    columns["k_over_undelayed_kc"] = columns["k"] / (k_c or math.nan)
+    noise, names = own.pop("noise"), {"frequency": "frequency_hz"} if args.hertz else {}
+    columns |= {names.get(name, name): x for name, x in own.items()}
+    return columns | ({"noise": noise} if found.noise.ndim else {})
 
 
-def _columns(
-    args: Namespace, found: workflow.Scan, k: np.ndarray, k_c: float, speeds: np.ndarray
-) -> dict[str, np.ndarray]:
-    columns = {"speed": speeds[:, None], "k": k, "critical_coupling": found.threshold[:, None]}
-    columns["k_over_undelayed_kc"] = k / k_c if k_c else np.full_like(k, np.nan)
-    names = {"frequency": "frequency_hz"} if args.hertz else {}
-    columns |= {names.get(name, name): x for name, x in found.maps.items()}
-    return {name: np.broadcast_to(x, found.maps["r"].shape) for name, x in columns.items()}
-
-
-def _write(columns: dict[str, np.ndarray], path: Path) -> None:
-    write_csv(path, [*columns], zip(*(x.ravel().tolist() for x in columns.values()), strict=True))
-
-
-def _figure(
-    args: Namespace, found: workflow.Scan, k: np.ndarray, k_c: float, speeds: np.ndarray
-) -> Any:
-    unit = 1 if args.k_absolute else k_c
-    plane = Plane(k / unit, speeds, found.threshold / unit, ~found.maps["stationary"], found.best)
+def _figure(args: Namespace, found: tk.Scan, k_c: float) -> Any:
     labels = {
-        "k": "$k$" if args.k_absolute else "$k/k_c$, with the $k_c$ of no delays",
         "speed": "speed" + " (m/s)" * args.hertz,
-        "r": "$r$",
-        "metastability": "metastability",
         "frequency": "collective frequency" + " (Hz)" * args.hertz,
-        "correlation": "correlation with the target",
     }
-    maps = {name: x for name, x in found.maps.items() if name in labels}
-    return maps_figure(plane, maps, labels, args.file.name)
+    if not args.k_absolute:
+        found = replace(found, k=found.k / k_c, critical_coupling=found.critical_coupling / k_c)
+        labels["k"] = "$k/k_c$, with the $k_c$ of no delays"
+    return figure_of(found, args.file.name, labels)
 
 
-def _print_speeds(
-    args: Namespace, found: workflow.Scan, k: np.ndarray, speeds: np.ndarray, delay: torch.Tensor
-) -> None:
-    wavering = found.maps["metastability"]
-    table = {
-        "speed" + " (m/s)" * args.hertz: [f"{speed:.3g}" for speed in speeds],
-        "delays": [delays.in_words(args, delay / speed) for speed in speeds],
-        "k_c": [f"{x:.4g}" for x in found.threshold],
-        "largest r": [f"{x:.3f}" for x in found.maps["r"].max(1)],
-        "largest metastability": [f"{x:.3f}" for x in wavering.max(1)],
-        "at k": [f"{x:.4g}" for x in k[wavering.argmax(1)]],
+def _print_rows(args: Namespace, found: tk.Scan, at_unit_speed: Tensor | None) -> None:
+    rows = {name: x.flatten(0, -2).cpu() for name, x in found.columns().items()}
+    speeds, wavering = rows["speed"][:, 0].tolist(), rows["metastability"]
+    table = {"noise": [f"{x:.3g}" for x in rows["noise"][:, 0]]} if found.noise.ndim else {}
+    if at_unit_speed is not None:
+        table["speed" + " (m/s)" * args.hertz] = [f"{speed:.3g}" for speed in speeds]
+        table["delays"] = [
+            delays.in_words(args, at_unit_speed / x) if x < math.inf else "none" for x in speeds
+        ]
+    table |= {
+        "k_c": [f"{x:.4g}" for x in rows["critical_coupling"][:, 0]],
+        "largest r": [f"{x:.3f}" for x in rows["r"].amax(1)],
+        "largest metastability": [f"{x:.3f}" for x in wavering.amax(1)],
+        "at k": [f"{x:.4g}" for x in found.k[wavering.argmax(1)]],
     }
     print()
     output.print_table(table)
     print()
 
 
-def _best_in_words(
-    args: Namespace, best: dict[str, Any], place: tuple[int, int], shape: tuple[int, ...]
-) -> str:
-    text = (
-        f"The best fit to the target is at k = {best['k']:.4g} and a speed of {best['speed']:.3g}"
-        f"{' m/s' * args.hertz}: the correlation is {best['correlation']:.3f}, and r = "
-        f"{best['r']:.3f}."
-    )
-    if any(i in (0, size - 1) and size > 1 for i, size in zip(place, shape, strict=True)):
-        text += " It lies on the edge of the map, so a better one may lie beyond."
-    return text + " That run was still drifting." * (not best["stationary"])
+def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> list[str]:
+    assert found._place is not None and found.best is not None
+    unit = " m/s" * args.hertz
+    where = [f"k = {best['k']:.4g}"] + [f"a noise of {found.best['noise']:.3g}"] * found.noise.ndim
+    where += [f"a speed of {best['speed']:.3g}{unit}" if best["speed"] < math.inf else "no delays"]
+    lines = [
+        f"The best fit to the target is at {output.listed(where)}: the correlation is "
+        f"{best['correlation']:.3f}, and r = {best['r']:.3f}.",
+        f"With fresh seeds that point gives {best['fresh_correlation']:.3f} ± "
+        f"{best['fresh_correlation_error']:.3f}. The bare weights give {found.baseline:.3f}.",
+    ]
+    if "distance" in best:
+        lines.append(
+            f"The distance between the dynamic connectivities is {best['distance']:.3f}. The best "
+            "point has the highest correlation less that distance."
+        )
+    ranges = [
+        f"{name} from {low:.3g} to {high:.3g}"
+        for name in ("k", "speed", "noise")
+        for low, high in [found.best[f"{name}_range"]]
+        if low < high
+    ]
+    if ranges:
+        lines.append(
+            f"Points with {output.listed(ranges)} fit as well, within the scatter between seeds; "
+            "more --seeds would narrow that."
+        )
+    ends = zip(found._place, found.r.shape, strict=True)
+    if best["speed"] == math.inf:  # beyond which there is no speed
+        ends = zip(
+            found._place[:-2] + found._place[-1:],
+            found.r.shape[:-2] + found.r.shape[-1:],
+            strict=True,
+        )
+    if any(i in (0, size - 1) and size > 1 for i, size in ends):
+        lines.append("It lies on the edge of the map, so a better one may lie beyond.")
+    return lines + ["That run was still drifting."] * (not best["stationary"])

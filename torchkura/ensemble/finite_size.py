@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.arguments import as_confidence, as_float, as_integer
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.ensemble.collapse import EXPONENTS, Fit, Points
-from torchkura.ensemble.results import Ensemble, as_confidence
+from torchkura.ensemble.results import Ensemble
 from torchkura.ensemble.sizes import Size, sizes_of
 from torchkura.plot.collapse import Curve, collapse_figure
 

@@ -13,8 +13,8 @@ import numpy as np
 from torchkura import theory
 from torchkura.base.errors import collecting, warn
 from torchkura.ensemble.job import Job, fingerprints, measured, stop_if_the_machine_failed
-from torchkura.ensemble.store import Chunk
-from torchkura.ensemble.workers import computed
+from torchkura.jobs.store import Chunk
+from torchkura.jobs.workers import computed
 from torchkura.spectral import leading_eigenpair
 
 _CHECKED = 3  # realizations

@@ -1,10 +1,6 @@
 """What a worker gets, and how it turns realization numbers into results."""
 
-import functools
-import hashlib
-import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -19,14 +15,11 @@ from torchkura.base.seeds import streams
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.estimator import observed_threshold
 from torchkura.ensemble.models import Model
-from torchkura.ensemble.store import Chunk
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.jobs.describe import describe, sums_of_rates
+from torchkura.jobs.store import Chunk
 from torchkura.labels import in_node_order
-from torchkura.model.built_in import BuiltIn
 from torchkura.model.parts import Parts
-from torchkura.model.probing import random_phases
-from torchkura.model.problem import Problem
-from torchkura.model.system import Stage, Times
 from torchkura.network import Network, as_network, labels_of, matrix_of
 from torchkura.workflows.onset import Study, carry_out
 
@@ -37,7 +30,6 @@ Measure: TypeAlias = Callable[[Network, Tensor], Mapping[str, Any]]
 _OPTIONAL_SETTINGS = ("max_duration", "method")
 
 _SUMS = 4  # in a fingerprint
-_FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
 _NOT_SETTINGS = ("study", "device", "labelled")
 
 # Columns whose names a `measure` may use, as the first release left them free.
@@ -211,26 +203,13 @@ def fingerprints(job: Job, net: Network, omega: Tensor) -> list[dict[str, list[f
     pairs = zip(of_weights.expand(len(omega), -1), omega.double() @ left[0], strict=True)
     found = [{"fingerprint of A": a.tolist(), "fingerprint of ω": w.tolist()} for a, w in pairs]
     if job.study.parts.has_functions:
-        for own, sums in zip(found, _sums_of_rates(job, net, omega) @ left[0], strict=True):
+        for own, sums in zip(
+            found,
+            sums_of_rates(net, omega, job.study.parts, job.study.settings.span) @ left[0],
+            strict=True,
+        ):
             own["fingerprint of the functions"] = sums.tolist()
     return found
-
-
-@torch.no_grad()
-def _sums_of_rates(job: Job, net: Network, omega: Tensor) -> Tensor:
-    """Add up what the caller's functions give at some times, for fixed phases: `(R, N)`."""
-    problem = Problem.of(net, omega, torch.ones(1, device=net.device), job.study.parts)
-    system = problem.system(job.study.settings.span, omega.new_zeros(1, 1).double())
-    times = torch.from_numpy(np.geomspace(*_FINGERPRINT_TIMES)).to(net.device)
-    system, theta = system.at(Times.instants(times)), random_phases(system.omega)
-    total = torch.zeros_like(theta)
-    for part in (part for part in system.parts.values() if part.functions):
-        for number in range(len(times) if part.may_pulse else 1):
-            stage = part.prepare(system, theta, Stage(number))
-            total = part.add_rate(
-                system, theta, stage, total if stage.ramp is None else total + stage.ramp
-            )
-    return problem.batch.per_node(total)[:, 0].double()
 
 
 def as_real_array(name: str, x: Tensor) -> np.ndarray:
@@ -238,55 +217,3 @@ def as_real_array(name: str, x: Tensor) -> np.ndarray:
     if x.is_complex():
         raise TypeError(f"{name} must be real, got {x.dtype}")
     return x.detach().cpu().double().contiguous().numpy()
-
-
-def describe(value: Any) -> Any:
-    """Give a JSON value that changes when `value` does. Large things are described by a hash."""
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, Network):
-        matrix = matrix_of(value)
-        pattern = getattr(matrix, "pattern", None)
-        parts = [matrix.values] + ([pattern.pointers, pattern.columns] if pattern else [])
-        return f"a network of {value.n_nodes} nodes, hash {_hash(*parts)}"
-    if isinstance(value, Tensor):
-        value = value.to_dense().nan_to_num()
-        return (
-            value.tolist()
-            if value.numel() <= 256
-            else f"{value.numel()} values, hash {_hash(value)}"
-        )
-    if isinstance(value, FrequencyDistribution) and not value._continues:
-        return f"{value}, k0 = {value.k0:.8g}"  # the name of a SciPy histogram says nothing
-    if isinstance(value, functools.partial):
-        given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
-        return [describe(value.func), *given]
-    if isinstance(value, BuiltIn):
-        return {type(value).__name__: {name: describe(x) for name, x in value.values.items()}}
-    if isinstance(value, torch.nn.Module):
-        return f"module {type(value).__qualname__}, hash {_hash(*value.state_dict().values())}"
-    if inspect.isfunction(value):
-        return _describe_function(value)
-    has_repr = type(value).__repr__ is not object.__repr__ and not inspect.ismethod(value)
-    return repr(value) if has_repr else getattr(value, "__qualname__", type(value).__qualname__)
-
-
-def _describe_function(function: Any) -> str:
-    """Name a function, its source, and the plain values that it takes from around it."""
-    text = ""
-    with suppress(OSError, TypeError):
-        text = inspect.getsource(function)
-    around = inspect.getclosurevars(function)
-    values = {**around.globals, **around.nonlocals, "defaults": function.__defaults__}
-    plain = bool | int | float | str | tuple | Tensor | Network | Model
-    text += repr(
-        [(name, describe(x)) for name, x in sorted(values.items()) if isinstance(x, plain)]
-    )
-    return f"function {function.__name__}, hash {hashlib.sha256(text.encode()).hexdigest()[:12]}"
-
-
-def _hash(*tensors: Tensor) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().cpu().double().contiguous().numpy().data)
-    return digest.hexdigest()[:12]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from torchkura import generators
 from torchkura.base.arguments import as_choice
 from torchkura.base.seeds import Seed
+from torchkura.jobs.describe import Described
 from torchkura.network import Network
 
 PARAMETERS: dict[str, dict[str, float]] = {
@@ -20,7 +21,7 @@ PARAMETERS: dict[str, dict[str, float]] = {
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Described):
     """A family of networks. Parameters that are left out take the paper's values.
 
     `degree` is the mean degree; `gamma` is the exponent of the degree distribution or, for a

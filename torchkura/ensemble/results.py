@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import as_choice, as_float
+from torchkura.base.arguments import as_choice, as_confidence
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
 from torchkura.ensemble.estimator import resolution
-from torchkura.ensemble.store import Chunk, Folder
+from torchkura.jobs.store import Chunk, Folder
 from torchkura.plot.sweep import sweep_figure
 
 if TYPE_CHECKING:
@@ -147,18 +147,15 @@ class Ensemble(Result):
         return xarray.Dataset(variables, {"realization": np.arange(self.realizations)}, attributes)
 
 
-def as_confidence(confidence: float) -> float:
-    """Check the level of an interval."""
-    if not 0 < (level := as_float("confidence", confidence)) < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
-    return level
-
-
 def load(out: PathLike) -> Ensemble:
     """Open a results folder, finished or not, without computing or changing anything."""
     folder = Folder(Path(out))
-    if (settings := folder.settings()) is None or not (
-        chunks := folder.chunks(settings, repair=False)
+    settings = folder.settings()
+    # Scans and basins name their kind.
+    if (
+        settings is None
+        or "kind" in settings
+        or not (chunks := folder.chunks(settings, repair=False))
     ):
         raise ValueError(f"{out} holds no results of an ensemble")
     return gather(chunks, settings, max(chunk.stop for chunk in chunks))

@@ -1,14 +1,10 @@
 """Run the realizations that a folder lacks, here or on workers."""
 
-import json
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchkura.base import seeds
 from torchkura.base.arguments import (
     Array,
     Device,
@@ -21,17 +17,15 @@ from torchkura.base.arguments import (
 from torchkura.base.choices import PASTS, TOLERANCE
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
-from torchkura.base.progress import log_stage, progress_bar
+from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble.identity import require_same_model
-from torchkura.ensemble.job import Job, Measure, Source
-from torchkura.ensemble.ledger import Ledger
+from torchkura.ensemble.job import Job, Measure, Source, compute
 from torchkura.ensemble.models import Model
 from torchkura.ensemble.results import Ensemble, gather
-from torchkura.ensemble.store import Folder
-from torchkura.ensemble.workers import computed
 from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.jobs import resuming
 from torchkura.labels import in_node_order, is_labelled
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.parts import Parts
@@ -123,26 +117,22 @@ def run(
     if executor is None:
         as_device(device)
 
-    with ExitStack() as stack:
-        folder = None if out is None else Folder(Path(out))
-        if folder is not None:
-            stack.enter_context(folder.locked())
-            seed = (folder.settings() or {}).get("seed") if seed is None else seed
-        root = as_integer("seed", seeds.resolve(seed))
+    with resuming.opened(out, seed) as (folder, root):
         omega = None if omega is None else as_real("omega", omega)
         job = Job(
             model, as_distribution(g), root, omega, measure, dtype, study, str(device), labelled
         )
-        settings = json.loads(json.dumps(job.settings()))
-        if folder is not None:
-            folder.require(settings)
-        ledger = Ledger(folder, settings)
+        ledger = resuming.ledger_of(folder, job.settings())
         if folder is not None:
             require_same_model(job, ledger.chunks, folder.path, executor)
         if ledger.lacking(count):
             size = _chunk_size(job, memory) if chunk_size is None else chunk_size
-            _fill(ledger, job, count, as_integer("chunk_size", size, 1), executor, progress)
-    result = gather(ledger.chunks, settings, count)
+            spans = ledger.spans(count, as_integer("chunk_size", size, 1))
+            with progress_bar(
+                progress, "ensemble", len(ledger.lacking(count)), "realizations"
+            ) as bar:
+                resuming.fill(ledger, job, compute, spans, executor, bar)
+    result = gather(ledger.chunks, ledger.settings, count)
     for note in result.notes:
         warn(note)
     return result
@@ -151,19 +141,6 @@ def run(
 def _in_own_order(given: Any) -> Array:
     """Give labelled values without their labels, for the settings."""
     return [*given.values()] if isinstance(given, Mapping) else given
-
-
-def _fill(
-    ledger: Ledger, job: Job, count: int, size: int, executor: Any, progress: bool | None
-) -> None:
-    """Compute what is lacking, and store each chunk as it finishes."""
-    bar = progress_bar(progress, "ensemble", len(ledger.lacking(count)), "realizations")
-    with bar, closing(computed(job, ledger.spans(count, size), executor)) as chunks:
-        for chunk in chunks:
-            ledger.add(chunk)
-            bar.update(chunk.stop - chunk.start)
-            if chunk.data:
-                log_stage(f"finished realizations {chunk.start} to {chunk.stop - 1}")
 
 
 def _chunk_size(job: Job, memory: float) -> int:

@@ -17,6 +17,7 @@ NUMERIC = re.compile(r"[-+('$€ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-%)€ ]*|nan
 """Also numbers that cannot be read, such as 50% or 1 234: those are reported, not ignored."""
 
 _NOT_AVAILABLE = ("NA", "N/A", "#N/A")  # from R and spreadsheets
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")  # which is no comment
 
 WORD = re.compile(r'"([^"]*)"|(\S+)')
 
@@ -75,7 +76,10 @@ class Table:
         lines = enumerate(self.lines(), 1)
         for number, line in lines:
             bare = line.strip(' \t\n,;|"')
-            if bare.startswith(("#", "%", "//")) or (number == 1 and bare.startswith("sep=")):
+            is_error = self.source.missing is not None and _SPREADSHEET_ERROR.match(bare)
+            if (bare.startswith(("#", "%", "//")) and not is_error) or (
+                number == 1 and bare.startswith("sep=")
+            ):
                 if comments is not None:
                     comments.append(bare)
             elif bare:

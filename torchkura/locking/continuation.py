@@ -34,23 +34,28 @@ class _Point(NamedTuple):
     """The largest rate at which an edge widens."""
 
 
-def largest_load(balance: Balance, omega: Tensor) -> float:
-    """Give the 1/k at which the state ends, for frequencies `(1, N, 1)` of mean 0."""
+def follow(balance: Balance, omega: Tensor, goal: float = math.inf) -> tuple[float, Shift]:
+    """Raise the load 1/k to a `goal`, for frequencies `(1, N, 1)` of mean 0.
+
+    Gives the goal or else the load at which the state ends, and the last state that was reached.
+    """
     rest = Shift(torch.zeros_like(omega), omega.new_zeros(()))
     if (point := _settle(balance, omega, 0.0, rest)) is None:
         raise NeverLocks("its negative weights make the state with equal phases unstable")
     if point.steepness == 0:
-        return math.inf
+        return goal, point.state.plus(point.slope, goal if goal < math.inf else 0)
     beyond = expected = math.inf  # a load that has failed, and the estimate of the end
     for _ in range(_MOST_STEPS):
+        if point.load >= goal:
+            return goal, point.state
         room = min(beyond, expected) - point.load
         if room <= _RTOL * point.load:
             if not _can_tell_stability(balance, point.state.theta):
                 warn("an oscillation may end this directed network's locked state at a larger k")
-            return point.load + room
+            return min(point.load + room, goal), point.state
         step = min(_STRIDE / point.steepness, (beyond - point.load) / 2, _APPROACH * room)
-        load = point.load + step
-        reached = _settle(balance, omega, load, point.state.plus(point.slope, step))
+        load = min(point.load + step, goal)
+        reached = _settle(balance, omega, load, point.state.plus(point.slope, load - point.load))
         if reached is None:
             beyond = load
             continue

@@ -9,7 +9,7 @@ from torchkura.base.arguments import Array
 from torchkura.base.errors import warn
 from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
-from torchkura.locking.continuation import NeverLocks, largest_load
+from torchkura.locking.continuation import NeverLocks, follow
 from torchkura.network import Network, as_node_values, batch_of, matrix_of
 from torchkura.workload import sparing_threads
 
@@ -51,9 +51,26 @@ def locking_coupling(net: Network, omega: Array) -> Tensor:
 def _end_of_locking(balance: Balance, omega: Tensor, rounding: float) -> float:
     if bool(omega.max() == omega.min()) and not balance.matrix.signed:
         return 0.0
+    return 1 / follow(balance, _centred(balance, omega, rounding))[0]
+
+
+def locked_state(net: Network, omega: Tensor, k: float) -> tuple[Tensor, float]:
+    """Give the phases `(N,)` and the frequency of one network's locked state at a coupling.
+
+    Raises `NeverLocks` if there is none.
+    """
+    matrix, rounding = matrix_of(net), _ROUNDINGS * torch.finfo(omega.dtype).eps
+    balance, own = Balance(matrix.with_values(matrix.values.detach().double())), omega.double()
+    load, state = follow(balance, _centred(balance, own[None, :, None], rounding), 1 / k)
+    if load < 1 / k:
+        raise NeverLocks(f"it needs a coupling of at least {1 / load:.5g}")
+    return state.theta.flatten(), float(own.mean() + k * state.nu)
+
+
+def _centred(balance: Balance, omega: Tensor, rounding: float) -> Tensor:
     centred = balance.centred(omega)
     means = omega - centred
     if bool(means.max() - means.min() > rounding * omega.abs().max()):
         parts = len(balance.held)
         raise NeverLocks(f"{parts} parts that nothing joins have different mean frequencies")
-    return 1 / largest_load(balance, centred)
+    return centred

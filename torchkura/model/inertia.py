@@ -40,7 +40,8 @@ class Inertia(Part):
             return part
         if part is None or not part.name:
             raise ValueError("velocity0 needs inertia: without it, the phases set the velocity")
-        return part.resumed(as_node_values("velocity0", velocity0, net))
+        velocity0 = as_node_values("velocity0", velocity0, net)
+        return part.resumed(velocity0 if velocity0.ndim else velocity0.expand(net.n_nodes))
 
     @property
     def name(self) -> str | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_float, as_real
-from torchkura.base.files import PathLike, write_csv
+from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
 from torchkura.frequencies import FrequencyDistribution
@@ -184,4 +184,4 @@ class Onset(Result):
 def _write(path: PathLike, cells: dict[str, list[Any]], shape: torch.Size) -> None:
     if len(shape) == 2:
         cells = {"realization": [i // shape[1] for i in range(shape.numel())], **cells}
-    write_csv(path, list(cells), zip(*cells.values(), strict=True))
+    write_columns(path, cells)

@@ -1,97 +1,273 @@
-"""Coupling against conduction speed, on a network with fibre lengths."""
+"""The model over a grid of couplings, conduction speeds and noises, beside a measured target."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import asdict, replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base import seeds
-from torchkura.base.errors import ConvergenceError, warn
-from torchkura.base.progress import log_stage
-from torchkura.dynamics.observe.averages import Extras
-from torchkura.dynamics.simulate import run_problem
-from torchkura.dynamics.solve.doubts import warn_if_unsettled
-from torchkura.frequencies import FrequencyDistribution
-from torchkura.model.problem import Problem
-from torchkura.network import Network
-from torchkura.workflows.onset import Study, thresholds
+from torchkura.base import threads
+from torchkura.base.arguments import (
+    Array,
+    as_choice,
+    as_float,
+    as_integer,
+    as_real,
+    require_non_negative,
+)
+from torchkura.base.choices import SIGNALS, TOLERANCE
+from torchkura.base.errors import warn
+from torchkura.base.files import PathLike
+from torchkura.base.progress import log_stage, progress_bar
+from torchkura.base.transforms import solver
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.solve.doubts import RESULTS, warn_of_doubts
+from torchkura.edge_values import as_edge_values
+from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
+from torchkura.jobs import resuming
+from torchkura.jobs.store import Chunk
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.parts import Parts
+from torchkura.model.plasticity import Plasticity
+from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
+from torchkura.network import Network, as_network, as_node_values
+from torchkura.workflows.scan_result import Scan
+from torchkura.workflows.scan_rows import Grid, compute_rows
+from torchkura.workflows.target import Target
+from torchkura.workload import work_of
 
-MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
-_JUDGED = ("r", "r_error", "stationary", "_doubts")
-_FLAT = 1e-4  # pairs that differ by less, as when all lock, have no pattern to correlate
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A symmetric matrix `(N, N)`. Its diagonal and its NaN do not count."""
-
-    values: np.ndarray
-    comparison: str
-
-    def __post_init__(self) -> None:
-        if not len(known := self.values[self.pairs]) or not np.ptp(known):
-            raise ValueError("the target is the same for all pairs, so nothing correlates with it")
-
-    @property
-    def pairs(self) -> np.ndarray:
-        """Those that count."""
-        return np.triu(np.isfinite(self.values), 1)
-
-    def correlation(self, phase_locking: Tensor) -> np.ndarray:
-        """Give Pearson's coefficient for each of `(K, N, N)`."""
-        part = phase_locking.abs() if self.comparison == "plv" else phase_locking.real
-        simulated = part.cpu().double().numpy()[:, self.pairs]
-        wanted = self.values[self.pairs]
-        return np.array(
-            [np.corrcoef(row, wanted)[0, 1] if row.std() > _FLAT else np.nan for row in simulated]
-        )
+_FRESH_SEEDS = 4  # with which the best point is run again
+_SIGMAS = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """Each speed's critical coupling `(V,)`, and `maps` `(V, K)` by name."""
-
-    threshold: np.ndarray
-    maps: dict[str, np.ndarray]
-
-    @property
-    def best(self) -> tuple[int, int] | None:
-        """The place of the highest correlation with a target, if there is any."""
-        found = self.maps.get("correlation")
-        if found is None or np.isnan(found).all():
-            return None
-        return divmod(int(np.nanargmax(found)), found.shape[1])
-
-
+@solver
 @torch.no_grad()
 def scan(
-    study: Study,
     net: Network,
-    g: FrequencyDistribution,
-    omega: Tensor,
-    speeds: np.ndarray,
-    target: Target | None,
-    seed: seeds.Seed,
+    g: FrequencyDistribution | None,
+    k: Array,
+    *,
+    speed: Array = None,
+    lengths: Array = None,
+    noise: Array = 0.0,
+    target: Array = None,
+    signal: str = "plv",
+    mask: Array = None,
+    tr: float | None = None,
+    seeds: int = 1,
+    omega: Array = None,
+    lag: Array = 0.0,
+    past: str = "free",
+    inertia: Array = 0.0,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
+    continuation: bool = False,
+    transient: float | None = None,
+    duration: float | None = None,
+    dt: float | None = None,
+    tolerance: float = TOLERANCE,
+    max_duration: float | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+    dtype: torch.dtype | None = None,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> Scan:
-    """Run a study's absolute couplings at each speed. Its delays are those at a speed of 1."""
-    onsets, runs, correlations = [], [], []
-    for index, speed in enumerate(speeds):
-        log_stage(f"speed {index + 1} of {len(speeds)}")
-        parts = study.parts.with_values(delay=study.parts["delay"] / speed).to(net.device)
-        try:
-            onsets.append(float(thresholds(net, g, parts)[0]))
-        except ConvergenceError as reason:
-            warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
-            onsets.append(np.nan)
-        problem = Problem.of(net, omega, study.sweep, parts)
-        run = run_problem(problem, study.settings, Extras(pairs=target is not None), seed, None)
-        if target is not None and run.phase_locking is not None:
-            correlations.append(target.correlation(run.phase_locking))
-        runs.append(replace(run, phase_locking=None, past=None))
+    """Simulate at each coupling, speed and noise, and correlate each point with a target.
 
-    maps = {name: torch.stack([getattr(run, name) for run in runs]).cpu() for name in MAPS}
-    judged = {name: torch.stack([getattr(run, name) for run in runs]) for name in _JUDGED}
-    warn_if_unsettled(replace(runs[0], **judged), study.settings)  # type: ignore[arg-type]
-    extra = {} if target is None else {"correlation": np.stack(correlations)}
-    return Scan(np.array(onsets), {name: x.numpy() for name, x in maps.items()} | extra)
+    Each delay is length/speed. The keywords from `lag` to `backend` are those of `simulate`. Unless
+    `duration` or `max_duration` is given, a scan leaves out the most costly windows.
+
+    Args:
+        net: One network.
+        g: The distribution of the frequencies. It may be None if `omega` is given.
+        k: The couplings, `(K,)`.
+        speed: A conduction speed, or a list of them. `math.inf` stands for no delays.
+        lengths: The length of each edge, in any form that `delay` takes. Without them there are
+            no delays.
+        noise: The noise of all the nodes, or a list of noises.
+        target: A measured matrix `(N, N)`, whose NaN do not count, or a recording with its regions
+            along either axis, whose `signals.connectivity` is taken.
+        signal: What is correlated with the target. "plv" is the phase-locking value
+            |⟨e^(i(θ_n − θ_m))⟩|, and "correlation" the real part of that mean. "bold" is the
+            connectivity of `signals.bold`, for as long as the recording, or else for 300 s.
+        mask: `(N, N)`, and true for the pairs that count.
+        tr: The seconds between two frames, which "bold" needs.
+        seeds: How many samples of the frequencies, the start and the noise are averaged.
+        omega: Frequencies `(N,)` for all the seeds, in the place of samples of `g`.
+        dtype: Of the dynamics. By default it is that of `omega`, or float32.
+        seed: From which all the random numbers follow.
+        out: A folder in which each row of couplings is stored as it finishes. The same call then
+            resumes the scan, or extends it to more `seeds`.
+        executor: A Dask client or a `concurrent.futures.Executor` that is to run the rows.
+        progress: Whether to show a bar. By default it is shown on a terminal.
+
+    Returns:
+        A `Scan`, with a map of each result.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(20)
+        >>> scan(net, tk.Gaussian(0.1), [0.1, 0.2], speed=[5, math.inf], lengths=1, seed=0).r.shape
+        torch.Size([2, 2])
+    """
+    arguments = dict(locals())
+    if as_network(net).realizations is not None:
+        raise ValueError("scan takes one network, and net is a batch; use net[i]")
+    as_choice("signal", signal, SIGNALS)
+    as_choice("dtype", dtype, (None, torch.float32, torch.float64))
+    if target is None and mask is not None:
+        raise ValueError("mask chooses among the pairs of a target, and there is none")
+    if signal == "bold" and (tr is None or target is None):
+        raise ValueError("signal='bold' needs a target, and tr, the seconds between its frames")
+    if omega is not None and (omega := as_node_values("omega", omega, net)).shape != (net.n_nodes,):
+        raise ValueError(f"omega must have shape ({net.n_nodes},), got {tuple(omega.shape)}")
+    speeds, noises = _speeds(speed, lengths), _axis("noise", as_real("noise", noise))
+    require_non_negative("noise", noises)
+    if lengths is not None:
+        lengths = as_edge_values("lengths", lengths, net, complete=True)
+        require_non_negative("lengths", lengths)
+    # Each row puts its own values in the place of these two.
+    stand_ins = {"noise": 1.0, "delay": 0.0 if lengths is None else lengths}
+    compared = (
+        target if target is None or isinstance(target, Target) else Target.of(net, target, mask)
+    )
+    count = as_integer("seeds", seeds, 1)
+
+    with resuming.opened(out, seed) as (folder, root):
+        grid = Grid(
+            net=net,
+            g=Gaussian.fit(omega) if g is None and omega is not None else as_distribution(g),
+            omega=omega,
+            k=_axis("k", as_real("k", k)).reshape(-1),
+            speeds=speeds.reshape(-1).tolist(),
+            noises=noises.reshape(-1).tolist(),
+            parts=Parts.of(net, arguments | stand_ins).detach(),
+            settings=Settings.of(arguments),
+            target=compared,
+            signal=signal,
+            tr=None if tr is None else as_float("tr", tr, sign="positive"),
+            dtype=dtype or (torch.float32 if omega is None else omega.dtype),
+            seed=root,
+        )
+        grid.check_recording()
+        ledger, rows = resuming.ledger_of(folder, grid.described()), count * grid.rows_per_seed
+        with (
+            threads.one_if_small(net.device, len(grid.k) * work_of(net)),
+            progress_bar(progress, "scan", len(ledger.lacking(rows)), "rows") as bar,
+        ):
+            resuming.fill(ledger, grid, compute_rows, ledger.spans(rows, 1), executor, bar)
+    whole = Chunk.join([chunk for chunk in ledger.chunks if chunk.start < rows])
+    for note in whole.notes:
+        warn(note)
+    shape = (count, *noises.shape, *speeds.shape)
+    by_seed = {
+        name: torch.from_numpy(x).to(net.device).reshape((*shape, *x.shape[1:]))
+        for name, x in whole.data.items()
+    }
+    result = _averaged(grid, by_seed, speeds, noises)
+    place = _best_place(result)
+    _warn_if_unsettled(grid, by_seed, place)
+    if place is None:
+        if compared is not None:
+            warn("no point has a pattern of phase locking to compare with the target")
+        return result
+    return _with_best(result, grid, by_seed["correlation"], place)
+
+
+def _axis(name: str, values: Tensor) -> Tensor:
+    if values.ndim > 1 or not values.numel():
+        raise ValueError(f"{name} must be a number or a list, got shape {tuple(values.shape)}")
+    return values.detach().cpu().double()
+
+
+def _speeds(speed: Array, lengths: Array) -> Tensor:
+    if speed is None and lengths is not None:
+        raise ValueError("lengths need a speed: each delay is length/speed")
+    speeds = _axis("speed", as_real("speed", math.inf if speed is None else speed, finite=False))
+    if not bool((speeds > 0).all()):
+        raise ValueError(f"speed must be positive, got {float(speeds.min()):g}")
+    if lengths is None and bool(speeds.isfinite().any()):
+        raise ValueError("a speed needs lengths: each delay is length/speed")
+    return speeds
+
+
+def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Tensor) -> Scan:
+    count = len(by_seed["r"])
+
+    def mean(name: str) -> Any:
+        return by_seed[name].mean(0) if name in by_seed else None
+
+    def error(name: str) -> Any:
+        return by_seed[name].std(0) / count**0.5 if name in by_seed and count > 1 else None
+
+    return Scan(
+        k=grid.k,
+        speed=speeds,
+        noise=noises,
+        critical_coupling=by_seed["critical_coupling"][0],
+        r=mean("r"),
+        r_error=error("r") if count > 1 else mean("r_error"),
+        stationary=(by_seed["stationary"] == 1).all(0),
+        metastability=mean("metastability"),
+        frequency=mean("frequency"),
+        correlation=mean("correlation"),
+        correlation_error=error("correlation"),
+        distance=mean("distance"),
+        baseline=None if grid.target is None else grid.target.baseline(grid.net),
+        best=None,
+        settings=asdict(grid.settings) | {"signal": grid.signal, "seeds": count, "seed": grid.seed},
+    )
+
+
+def _best_place(result: Scan) -> tuple[int, ...] | None:
+    if (score := result.score) is None or bool(score.isnan().all()):
+        return None
+    highest = score.nan_to_num(-torch.inf).argmax()
+    return tuple(int(i) for i in torch.unravel_index(highest, score.shape))
+
+
+def _warn_if_unsettled(
+    grid: Grid, by_seed: dict[str, Tensor], best: tuple[int, ...] | None
+) -> None:
+    """Warn only of what a scan reports. The pairs matter where they decide the best point."""
+    doubts = by_seed["doubts"].clone()
+    doubts[..., RESULTS.index("node_frequency")] = 0
+    is_best = torch.zeros_like(doubts[0, ..., 0])
+    if best is not None:
+        is_best[best] = 1
+    doubts[..., RESULTS.index("phase_locking")] *= is_best
+    warn_of_doubts(by_seed["stationary"] == 1, by_seed["r_error"], doubts, grid.settings)
+
+
+def _with_best(result: Scan, grid: Grid, correlations: Tensor, place: tuple[int, ...]) -> Scan:
+    """Describe the best point. It was chosen for being high, so fresh seeds judge it anew."""
+    best: dict[str, Any] = {name: x[place].item() for name, x in result.columns().items()}
+    log_stage(f"running the best point with {_FRESH_SEEDS} fresh seeds")
+    count, first = len(correlations), 0 if grid.settings.continuation else place[-1]
+    alone = replace(grid, k=grid.k[first : place[-1] + 1])
+    fresh = alone.correlations(best["noise"], best["speed"], count, _FRESH_SEEDS)[:, -1]
+    known = torch.cat([correlations.movedim(0, -1)[place], fresh])
+    best["correlation_error"] = (
+        float(known[known.isfinite()].std()) / count**0.5
+        if bool(fresh.isfinite().any())
+        else math.nan
+    )
+    best["fresh_correlation"] = float(fresh.mean())
+    best["fresh_correlation_error"] = float(fresh.std()) / _FRESH_SEEDS**0.5
+
+    score = result.score
+    assert score is not None
+    margin = _SIGMAS * 2**0.5 * best["correlation_error"]  # of a difference between two points
+    is_rival = ~(score < score[place] - margin) & score.isfinite()
+    for name in ("k", "speed", "noise"):
+        rivals = result.columns()[name][is_rival]
+        best[f"{name}_range"] = (float(rivals.min()), float(rivals.max()))
+    return replace(result, best=best, _place=place)

@@ -49,30 +49,35 @@ def doubts_of(results: dict[str, Tensor], rates: Rates, tolerance: float) -> Ten
 
 def warn_if_unsettled(run: Simulation, settings: Settings) -> None:
     """Warn of runs that ended drifting, or with some result far from its goal."""
+    assert run._doubts is not None
+    warn_of_doubts(run.stationary, run.r_error, run._doubts, settings)
+
+
+def warn_of_doubts(stationary: Tensor, r_error: Tensor, doubts: Tensor, settings: Settings) -> None:
+    """Do the same from the fields of a `Simulation` that tell it."""
     if settings.duration is None:
         when, advice = "in their longest window", "raise max_duration"
     else:
         when, advice = "in the duration that was given", "try a longer transient and duration"
-    drifting, total = ~run.stationary, run.r.numel()
+    drifting, total = ~stationary, stationary.numel()
     if count := int(drifting.sum()):
         warn(
             f"{count} of {total} runs were still drifting {when}, so their r may be off by more "
             f"than r_error; {advice}"
         )
-    scattered = ~drifting & (run.r_error > FAR_ABOVE * settings.tolerance)
+    scattered = ~drifting & (r_error > FAR_ABOVE * settings.tolerance)
     if count := int(scattered.sum()):
-        worst = float(run.r_error[scattered].max())
+        worst = float(r_error[scattered].max())
         warn(
             f"{count} of {total} runs reached an r_error of up to {worst:.2g} {when}, far above "
             f"the tolerance of {settings.tolerance:g}; {advice}"
         )
 
-    assert run._doubts is not None
-    *of_results, of_step = run._doubts.unbind(-1)
+    *of_results, of_step = doubts.unbind(-1)
     has_sound_r = ~drifting & ~scattered
     for name, doubt in zip(RESULTS, of_results, strict=True):
         if count := int(((doubt > FAR_ABOVE) & has_sound_r).sum()):
-            see = f" (see {name}_error)" if hasattr(run, f"{name}_error") else ""
+            see = f" (see {name}_error)" if hasattr(Simulation, f"{name}_error") else ""
             warn(
                 f"in {count} of {total} runs r has settled, but {name} has not{see} {when}; "
                 f"{advice}"

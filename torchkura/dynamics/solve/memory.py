@@ -18,6 +18,7 @@ _SMALL = 2**25  # bytes that are not worth a second pass over the steps
 _WITH_FUNCTIONS = 32  # times that, where the second pass would call the caller's code again
 _HELD = 2**30  # bytes that are not worth a second pass with dense weights
 _TAPE_COPIES = 4  # of the state, for a stage of a backend's own pass: sines, cosines, their sums
+_OBSERVED_BYTES = 64  # for each node of a run in each step
 _WORKING_COPIES = 32  # of the state, apart from any tape
 
 # What autograd holds for a stage, as measured: copies of the state, and bytes for the graph itself.
@@ -53,6 +54,12 @@ def replayed_chunk_length(system: System, steps: float, stages: int) -> int:
         size = min(length, steps) * step_bytes + steps / length * state_bytes
         _require(system, steps, size)
     return length
+
+
+def require_observed(system: System, steps: int, is_differentiated: bool) -> None:
+    """Refuse to differentiate a signal of every step, if what autograd holds would not fit."""
+    if is_differentiated:
+        _require(system, steps, steps * _OBSERVED_BYTES * system.omega.numel())
 
 
 def is_worth_holding(system: System, steps: int, stages: int) -> bool:

@@ -1,11 +1,11 @@
 """Phases at chosen times, with gradients: what `trajectory` and the layer have in common."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.interface import State, Steps
-from torchkura.dynamics.observe.observer import Snapshots
+from torchkura.dynamics.observe.observer import Observer, Snapshots
 from torchkura.dynamics.plan.routes import ADAPTIVE_METHODS, Plan, plan
 from torchkura.dynamics.plan.steps import step_of_path
 from torchkura.dynamics.schemes import SCHEMES
@@ -37,6 +37,11 @@ _CHUNK_VALUES = 2**20  # step sizes, over all the runs, that the CPU kernel is g
 _TIMED_STEPS = 2**14  # in a chunk, where each stage has a time and a few numbers of its own
 _FEW_SIZES = 4  # of steps, each of which has a table where a part needs equal ones
 _MOST_EXTRA = 4  # times as many steps as are needed, that are worth taking to land on every time
+_OBSERVED_VALUES = 2**22  # phases in a chunk, where a signal must see those of every step
+
+Signal: TypeAlias = Callable[[Tensor, float, np.ndarray], Observer]
+"""Makes an observer of equal steps from the first phases, the step, and the number of steps up to
+each wanted time. Its result has a row for the start, and one for each of those times."""
 
 
 class Path(NamedTuple):
@@ -47,9 +52,17 @@ class Path(NamedTuple):
 
 
 def integrate(
-    problem: Problem, times: np.ndarray, request: Request, seed: Seed, centre: Tensor | None = None
+    problem: Problem,
+    times: np.ndarray,
+    request: Request,
+    seed: Seed,
+    centre: Tensor | None = None,
+    signal: Signal | None = None,
 ) -> Path:
-    """Solve a problem up to the last of the times, in a frame that turns at `centre` if given."""
+    """Solve a problem up to the last of the times, in a frame that turns at `centre` if given.
+
+    With a `signal`, which needs a fixed-step method, the path holds that and not the phases.
+    """
     assert problem.theta0 is not None
     elapsed, start = times - times[0], problem.batch.spread(problem.theta0)
     system = problem.system(float(elapsed[-1]), centre).select(slice(None))
@@ -72,9 +85,11 @@ def integrate(
 
     def phases_at(system: System, elapsed: np.ndarray, dt: float) -> Path:
         schedule = Schedule.of(Stops.of(elapsed, system.intervals), dt)
-        return _in_fixed_steps(route, system, start, counters, steps, schedule, is_differentiated)
+        return _in_fixed_steps(
+            route, system, start, counters, steps, schedule, is_differentiated, signal
+        )
 
-    if not system.has("needs_one_step"):
+    if not system.has("needs_one_step") and signal is None:
         system.require_memory(together=system.k.shape[-1], kept=0)
         return phases_at(system, elapsed, dt)
     if not (span := elapsed[-1]):
@@ -108,6 +123,7 @@ def _in_fixed_steps(
     steps: Steps,
     schedule: Schedule,
     is_differentiated: bool,
+    signal: Signal | None,
 ) -> Path:
     theta, winding = split_turns(start, system.omega.dtype)
     state = State.of(system, steps.scheme, theta, counters, system.initial_states())
@@ -116,20 +132,26 @@ def _in_fixed_steps(
         route = replace(route, gradients="autograd")
     length = _chunk_length(route, system, state, schedule, stages, is_differentiated)
     shares = steps.scheme.times(stages) if system.has("reads_time") else [0.0]
+    path: Observer = Snapshots(system, start)
+    if signal is not None:
+        length = min(length, max(_OBSERVED_VALUES // theta.numel(), 1))
+        memory.require_observed(system, total, is_differentiated)
+        counts = schedule.counts.cumsum()[schedule.stops.wanted[1:]]
+        path = signal(start, float(schedule.sizes[0]), counts)
 
     def chunks() -> Iterator[Steps]:
         for first in range(0, total, length):
             times, sizes, kept = schedule.chunk(first, length, shares, theta.device)
             own_sizes = times.sizes.to(theta.dtype)[:, None, None, None].expand(-1, *counters.shape)
-            yield steps._replace(sizes=own_sizes, shared_sizes=sizes, times=times, kept=kept)
+            shown = kept if signal is None else range(len(sizes))
+            yield steps._replace(sizes=own_sizes, shared_sizes=sizes, times=times, kept=shown)
 
-    path = Snapshots(system, start)
     end, _ = advance(
         route, system, state, chunks(), [path], winding=winding, is_long=length < total
     )
     parts = _evolving(system).items()
     states = {name: part.result(system, end.theta, end.memory[name]) for name, part in parts}
-    return Path(path.result(), states)
+    return Path(path.result().to(theta.dtype), states)
 
 
 def _chunk_length(

@@ -75,7 +75,9 @@ def _windows(runs: Runs, settings: Settings) -> _Windows:
     last = at_least(LAST_WINDOW, _LAST_SPREADS, _LAST_PRODUCTS)
     cheap_products = _CHEAP_WORK / (runs.scheme.stage_work(rates.matrix) + _PRODUCT_WORK)
     cheap = cheap_products * time_per_product
-    return _Windows(first, last, _doubled_within(last, cheap), _doubled_within(first, cheap))
+    return _Windows(
+        first, last, _doubled_within(last, cheap), _doubled_within(first, cheap).minimum(last)
+    )
 
 
 def _doubled_within(length: Tensor, limit: Tensor) -> Tensor:

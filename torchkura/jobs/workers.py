@@ -12,10 +12,12 @@ import torch
 
 from torchkura.base.faults import MachineFault
 from torchkura.base.progress import LOG
-from torchkura.ensemble.job import Job, compute
+
+Job: TypeAlias = Any
+"""All that a worker needs besides the numbers of its pieces. It must be possible to pickle it."""
 
 Work: TypeAlias = Callable[[Job, int, int], Any]
-"""What is done with the realizations from a first one up to a stop."""
+"""What is done with the pieces from a first one up to a stop."""
 
 Submit: TypeAlias = Callable[[int, int], Future[Any]]
 
@@ -25,9 +27,9 @@ _PATIENCE = 30.0  # seconds without a result, after which a cluster is asked for
 
 
 def computed(
-    job: Job, spans: list[tuple[int, int]], executor: Any, work: Work = compute
+    job: Job, spans: list[tuple[int, int]], executor: Any, work: Work
 ) -> Generator[Any, None, None]:
-    """Yield the outcome for each span, by default its chunk, as it finishes."""
+    """Yield the outcome for each span as it finishes."""
     if executor is None:
         yield from (work(job, *span) for span in spans)
         return

@@ -1,9 +1,9 @@
-"""Which realizations have results, and which are still to be computed."""
+"""Which pieces of a job have results, and which are still to be computed."""
 
 from itertools import groupby
 from typing import Any
 
-from torchkura.ensemble.store import Chunk, Folder
+from torchkura.jobs.store import Chunk, Folder
 
 
 class Ledger:
@@ -22,7 +22,7 @@ class Ledger:
         return list(self._chunks.values())
 
     def lacking(self, count: int) -> list[int]:
-        """Give the realizations below `count` that were never computed, or that failed."""
+        """Give the pieces below `count` that were never computed, or that failed."""
         failed = {i for chunk in self.chunks for i in chunk.failures}
         return [i for i in range(count) if i in failed or i not in self._owner]
 

@@ -17,7 +17,7 @@ import numpy as np
 from torchkura.base.errors import warn
 from torchkura.base.files import atomic
 from torchkura.base.version import VERSION
-from torchkura.ensemble.lock import locked
+from torchkura.jobs.lock import locked
 
 FORMAT_VERSION = 1
 _SETTINGS, _META = "settings.json", "__meta__"
@@ -25,7 +25,7 @@ _SETTINGS, _META = "settings.json", "__meta__"
 
 @dataclass
 class Chunk:
-    """Realizations `start` to `stop` − 1. Each array has one row for each, NaN if it failed."""
+    """The pieces `start` to `stop` − 1. Each array has one row for each, NaN if it failed."""
 
     start: int
     stop: int
@@ -128,7 +128,7 @@ class Folder:
         for path in self._files():
             if (read := self._read(path)) is None:
                 fate = "will be computed again" if repair else "are missing"
-                warn(f"{path.name} is damaged, so its realizations {fate}", UserWarning)
+                warn(f"{path.name} is damaged, so its results {fate}", UserWarning)
                 if repair:
                     path.replace(path.with_suffix(".damaged"))
                 continue

@@ -1,0 +1,109 @@
+"""Describe a job in JSON, so that a folder can tell another job from its own."""
+
+import functools
+import hashlib
+import inspect
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.model.built_in import BuiltIn
+from torchkura.model.parts import Parts
+from torchkura.model.probing import random_phases
+from torchkura.model.problem import Problem
+from torchkura.model.system import Stage, Times
+from torchkura.network import Network, matrix_of
+
+_FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
+
+
+class Described:
+    """A value whose `repr` says all about it, and so counts where a function refers to it."""
+
+
+_PLAIN = bool | int | float | str | tuple | Tensor | Network | Described
+
+
+def describe_parts(net: Network, parts: Parts, span: float | None) -> dict[str, Any]:
+    """Describe a model on one network. The caller's functions also count by what they return."""
+    found = {name: describe(x) for name, x in parts.arguments().items() if name != "terms"}
+    found["terms"] = [*map(describe, parts.arguments().get("terms", ()))]
+    if "delay" in found:
+        found["past"] = describe(getattr(parts.given["delay"], "past", None))
+    if parts.has_functions:
+        at_rest = torch.zeros(1, net.n_nodes, dtype=torch.float64, device=net.device)
+        sums = sums_of_rates(net, at_rest, parts, span)
+        found["functions"] = f"{float(sums.sum()):.6g}, {float(sums.square().sum()):.6g}"
+    return found
+
+
+@torch.no_grad()
+def sums_of_rates(net: Network, omega: Tensor, parts: Parts, span: float | None) -> Tensor:
+    """Add up what the caller's functions give at some times, for fixed phases: `(R, N)`."""
+    problem = Problem.of(net, omega, torch.ones(1, device=net.device), parts)
+    system = problem.system(span, omega.new_zeros(1, 1).double())
+    times = torch.from_numpy(np.geomspace(*_FINGERPRINT_TIMES)).to(net.device)
+    system, theta = system.at(Times.instants(times)), random_phases(system.omega)
+    total = torch.zeros_like(theta)
+    for part in (part for part in system.parts.values() if part.functions):
+        for number in range(len(times) if part.may_pulse else 1):
+            stage = part.prepare(system, theta, Stage(number))
+            total = part.add_rate(
+                system, theta, stage, total if stage.ramp is None else total + stage.ramp
+            )
+    return problem.batch.per_node(total)[:, 0].double()
+
+
+def describe(value: Any) -> Any:
+    """Give a JSON value that changes when `value` does. Large things are described by a hash."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Network):
+        matrix = matrix_of(value)
+        pattern = getattr(matrix, "pattern", None)
+        parts = [matrix.values] + ([pattern.pointers, pattern.columns] if pattern else [])
+        return f"a network of {value.n_nodes} nodes, hash {_hash(*parts)}"
+    if isinstance(value, Tensor):
+        value = value.to_dense().nan_to_num()
+        return (
+            value.tolist()
+            if value.numel() <= 256
+            else f"{value.numel()} values, hash {_hash(value)}"
+        )
+    if isinstance(value, FrequencyDistribution) and not value._continues:
+        return f"{value}, k0 = {value.k0:.8g}"  # the name of a SciPy histogram says nothing
+    if isinstance(value, functools.partial):
+        given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
+        return [describe(value.func), *given]
+    if isinstance(value, BuiltIn):
+        return {type(value).__name__: {name: describe(x) for name, x in value.values.items()}}
+    if isinstance(value, torch.nn.Module):
+        return f"module {type(value).__qualname__}, hash {_hash(*value.state_dict().values())}"
+    if inspect.isfunction(value):
+        return _describe_function(value)
+    has_repr = type(value).__repr__ is not object.__repr__ and not inspect.ismethod(value)
+    return repr(value) if has_repr else getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _describe_function(function: Any) -> str:
+    """Name a function, its source, and the plain values that it takes from around it."""
+    text = ""
+    with suppress(OSError, TypeError):
+        text = inspect.getsource(function)
+    around = inspect.getclosurevars(function)
+    values = {**around.globals, **around.nonlocals, "defaults": function.__defaults__}
+    text += repr(
+        [(name, describe(x)) for name, x in sorted(values.items()) if isinstance(x, _PLAIN)]
+    )
+    return f"function {function.__name__}, hash {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
+def _hash(*tensors: Tensor) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().double().contiguous().numpy().data)
+    return digest.hexdigest()[:12]

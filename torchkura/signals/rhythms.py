@@ -1,0 +1,132 @@
+"""The phases and the frequencies of a recording, within a band."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_float, as_real, needs_gradient
+from torchkura.base.errors import warn
+from torchkura.signals.checks import as_signal, require_variation
+
+BAND = (0.04, 0.07)
+"""In Hz: the band in which the phases of resting-state BOLD are usually taken."""
+
+_ORDER = 2  # of the Butterworth filter
+_PADDING = 3 * (2 * _ORDER + 1)  # samples at each end, as in SciPy's `sosfiltfilt`
+_FINER = 8  # times as many frequencies as a recording resolves, among which a peak is sought
+
+
+def phases(x: Array, tr: float, band: tuple[float, float] = BAND) -> Tensor:
+    """Give the phase of each region within a band of frequencies.
+
+    The signal goes forwards and backwards through a Butterworth filter of order 2, which shifts no
+    phase. The phase is then the angle of the analytic signal, so that cos θ has the phase θ. Pass
+    the result to `order_parameter` for the r of a recording. Its standard deviation over time is
+    the metastability. Discard both ends, for about 1/(the band's width) each.
+
+    Args:
+        x: A signal `(T, ..., N)`, with time along the first axis.
+        tr: The time between two samples, in seconds.
+        band: The lowest and the highest frequency, in Hz.
+
+    Returns:
+        Phases in [−π, π], with the shape of `x`.
+
+    Example:
+        >>> t = torch.arange(1000.0)[:, None]
+        >>> round(float(phases((math.tau * 0.05 * t + 1).cos(), tr=1)[500]), 2)
+        1.0
+    """
+    from scipy import signal  # slow to import
+
+    x, tr, band = _checked(x, tr, band, "it has no phase")
+    if len(x) <= _PADDING:
+        raise ValueError(f"the filter needs more than {_PADDING} samples, and x has {len(x)}")
+    sections = signal.butter(_ORDER, band, "bandpass", fs=1 / tr, output="sos")
+    if x.device.type == "cpu" and not needs_gradient(x):
+        filtered = signal.sosfiltfilt(sections, x.detach().double().numpy(), 0, padlen=_PADDING)
+        return torch.from_numpy(np.angle(signal.hilbert(filtered, axis=0))).to(x.dtype)
+    response = signal.sosfilt(sections, signal.unit_impulse(len(x) + 2 * _PADDING))
+    filtered = _filtered_both_ways(x.double().movedim(0, -1), torch.from_numpy(response))
+    return _analytic(filtered).angle().movedim(-1, 0).to(x.dtype)
+
+
+def peak_frequencies(x: Array, tr: float, band: tuple[float, float] = BAND) -> Tensor:
+    """Give the frequency within a band at which each region has the most power.
+
+    The power is that of the whole recording under a Hann window. One recording of a noisy signal
+    has many peaks of about equal height, so take the mean over several subjects.
+
+    Args:
+        x: A signal `(T, ..., N)`, with time along the first axis.
+        tr: The time between two samples, in seconds.
+        band: The lowest and the highest frequency, in Hz.
+
+    Returns:
+        Frequencies in Hz, `(..., N)`. Multiply them by 2π for the model's `omega`.
+
+    Example:
+        >>> t = torch.arange(1000.0)[:, None]
+        >>> round(float(peak_frequencies((math.tau * 0.0537 * t).sin(), tr=1)), 5)
+        0.0537
+    """
+    x, tr, (low, high) = _checked(x, tr, band, "it has no frequency")
+    series, count = x.double().movedim(0, -1), _FINER * len(x)
+    window = torch.hann_window(len(x), dtype=torch.float64, device=x.device)
+    power = torch.fft.fft(window * (series - series.mean(-1, keepdim=True)), count).abs().square()
+    spacing = 1 / (count * tr)
+    first, last = math.floor(low / spacing), math.ceil(high / spacing)
+    place = first + power[..., first : last + 1].argmax(-1, keepdim=True)
+
+    # The peak is the top of a parabola through the highest value and its neighbours.
+    before, at, after = (power.gather(-1, place + shift) for shift in (-1, 0, 1))
+    is_peak = (at > before) & (at >= after)
+    offset = (after - before) / (2 * (2 * at - before - after).where(is_peak, torch.inf))
+    if outside := int((~is_peak).sum()):
+        warn(
+            f"in {outside} of {is_peak.numel()} signals the power is highest at an edge of the "
+            "band, which is given in the place of a peak; try a wider band"
+        )
+    return ((place + offset) * spacing).clamp(low, high)[..., 0].to(x.dtype)
+
+
+def _checked(
+    given: Array, tr: float, band: tuple[float, float], consequence: str
+) -> tuple[Tensor, float, tuple[float, float]]:
+    x, tr, ends = as_signal("x", given), as_float("tr", tr, sign="positive"), as_real("band", band)
+    if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
+        raise ValueError(f"band must be two rising, positive frequencies in Hz, got {band}")
+    low, high = ends.tolist()
+    if high >= 0.5 / tr:
+        raise ValueError(
+            f"the band reaches {high:g} Hz, and samples that are {tr:g} s apart show only "
+            f"frequencies below {0.5 / tr:g} Hz"
+        )
+    if len(x) * tr * low < 1:
+        raise ValueError(
+            f"the recording lasts {len(x) * tr:g} s, which is less than one period at {low:g} Hz; "
+            "time must lie along the first axis"
+        )
+    require_variation("x", x, consequence)
+    return x, tr, (low, high)
+
+
+def _filtered_both_ways(x: Tensor, impulse_response: Tensor) -> Tensor:
+    """Do what `sosfiltfilt` does along the last axis, for a filter that blocks a constant."""
+    before = 2 * x[..., :1] - x[..., 1 : _PADDING + 1].flip(-1)
+    after = 2 * x[..., -1:] - x[..., -_PADDING - 1 : -1].flip(-1)
+    x, count = torch.cat([before, x, after], -1), len(impulse_response)
+    gain = torch.fft.rfft(impulse_response.to(x.device), 2 * count)
+    for _ in range(2):
+        x = torch.fft.irfft(gain * torch.fft.rfft(x - x[..., :1], 2 * count))[..., :count].flip(-1)
+    return x[..., _PADDING:-_PADDING]
+
+
+def _analytic(x: Tensor) -> Tensor:
+    """Give x + i·(its Hilbert transform) along the last axis."""
+    spectrum, count = torch.fft.rfft(x), x.shape[-1]
+    gain = x.new_ones(spectrum.shape[-1])
+    gain[1 : (count + 1) // 2] = 2
+    return torch.fft.ifft(gain * spectrum, count)

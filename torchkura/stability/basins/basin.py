@@ -1,0 +1,191 @@
+"""The public call, which checks its arguments and shares out the kicks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base import threads
+from torchkura.base.arguments import Array, as_choice, as_float, as_integer, as_tensor
+from torchkura.base.choices import BACKENDS, BASIN_KICKS
+from torchkura.base.errors import warn
+from torchkura.base.files import PathLike
+from torchkura.base.progress import progress_bar
+from torchkura.base.transforms import solver
+from torchkura.jobs import resuming
+from torchkura.jobs.describe import describe, describe_parts
+from torchkura.jobs.store import Chunk
+from torchkura.model.coupling import CouplingFunction
+from torchkura.model.inertia import INERTIA
+from torchkura.model.parts import Parts
+from torchkura.model.plasticity import Plasticity
+from torchkura.model.problem import Problem
+from torchkura.model.terms import GivenTerms
+from torchkura.model.time_series import Input
+from torchkura.network import Network, as_network
+from torchkura.stability.basins.result import Basin
+from torchkura.stability.basins.runs import Job, compute_kicks
+from torchkura.stability.basins.setting import Setting
+from torchkura.swing import as_damping
+from torchkura.workload import work_of
+
+_CPU_CHUNK, _GPU_CHUNK = 2048, 2**18  # runs that are stored together
+_TOGETHER = 16  # runs that share each product, at least
+
+
+@solver
+@torch.no_grad()
+def basin(
+    net: Network,
+    omega: Array,
+    k: Array,
+    *,
+    inertia: Array = 0.0,
+    damping: Array = 1.0,
+    kicks: int = BASIN_KICKS,
+    nodes: Array = None,
+    phase: float = math.pi,
+    velocity: float | None = None,
+    duration: float | None = None,
+    dt: float | None = None,
+    noise: Array = 0.0,
+    lag: Array = 0.0,
+    delay: Array = 0.0,
+    drive: Input = None,
+    terms: GivenTerms = (),
+    coupling: CouplingFunction = torch.sin,
+    ramp: Input = None,
+    plasticity: Plasticity | None = None,
+    backend: str = "auto",
+    seed: int | None = None,
+    out: PathLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Basin:
+    """Find how likely the locked network is to lock again after a kick at each node.
+
+    The model is that of `simulate`, whose keywords from `noise` to `plasticity` it shares::
+
+        inertia_n·θ''_n + damping_n·θ'_n = ω_n + k Σ_m A[n, m] sin(θ_m − θ_n)
+
+    Each run starts from the locked state that `locking_coupling` follows, with one node's phase and
+    velocity moved by uniformly random amounts. It counts as stable if it locks again, in any state.
+    It survives if no velocity ever leaves the range of the kicks. A run ends as soon as its fate is
+    clear. Kick number i at a node depends only on the seed, the node and i.
+
+    Args:
+        net: A network, or a batch of them.
+        omega: The natural frequencies, or the powers of a grid, `(N,)` or `(R, N)`.
+        k: The coupling: a positive number, `(K,)` or `(R, K)`.
+        inertia: A number, `(N,)` or `(R, N)`. Without any, only the phase is kicked.
+        damping: A number or `(N,)`. It does not divide a drive, the noise or a term.
+        kicks: How many there are at each node.
+        nodes: The numbers of the nodes to kick, from 0, or their names. By default all are.
+        phase: The largest kick in the phase, in radians.
+        velocity: The largest kick in the velocity. By default it is 5·√(k·mean weight/inertia).
+        duration: The longest that a run may last. By default it is 50 times the slowest time of
+            the model, which in a grid is inertia/damping.
+        dt: The step of RK4. By default it is chosen to suit the largest kick.
+        backend: As for `simulate`.
+        seed: From which the kicks and the noise follow.
+        out: A folder in which the fates are stored as they are found. The same call then resumes
+            the work, or extends it to more `kicks`.
+        executor: A Dask client or a `concurrent.futures.Executor` that is to do the runs.
+        progress: Whether to show a bar. By default it is shown on a terminal.
+
+    Returns:
+        A `Basin`, with each node's stability and survivability, `(R, K, nodes)`.
+
+    Raises:
+        ValueError: If the network has no locked state at some k.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(2)
+        >>> found = basin(net, [1, -1], 9, inertia=1, damping=0.1, kicks=100, seed=0)
+        >>> bool((found.stability < 0.5).all()), int(found.undecided.sum())
+        (True, 0)
+    """
+    parts = Parts.of(as_network(net), locals()).detach()
+    problem, chosen = Problem.of(net, omega, k, parts), _numbers_of(nodes, net)
+    count, phase = as_integer("kicks", kicks, 1), as_float("phase", phase, sign="non-negative")
+    as_choice("backend", backend, BACKENDS)
+    if velocity is not None and INERTIA not in parts.names:
+        raise ValueError("a kick in the velocity needs inertia: without it, the phases set θ'")
+    if float(problem.batch.k.min()) <= 0:
+        raise ValueError(f"k must be positive, got {float(problem.batch.k.min()):g}")
+    options: dict[str, Any] = {
+        "damping": as_damping(damping, net),
+        "velocity": None
+        if velocity is None
+        else as_float("velocity", velocity, sign="non-negative"),
+        "duration": None if duration is None else as_float("duration", duration, sign="positive"),
+        "dt": None if dt is None else as_float("dt", dt, sign="positive"),
+    }
+
+    with threads.one_if_small(net.device, _TOGETHER * work_of(net)):
+        settings = _settings(problem, options)
+        with resuming.opened(out, seed) as (folder, root):
+            job = Job(settings, chosen, phase, root, backend)
+            given = {"net": net, "omega": problem.omega, "k": problem.batch.given_k} | options
+            described = {name: describe(x) for name, x in given.items()}
+            described |= describe_parts(net, parts, settings[0].duration)
+            described |= {"kind": "basin", "nodes": chosen, "phase": phase, "seed": root}
+            ledger = resuming.ledger_of(folder, described)
+            runs = _CPU_CHUNK if net.device.type == "cpu" else _GPU_CHUNK
+            spans = ledger.spans(count, max(runs // len(chosen), 1))
+            with progress_bar(progress, "basin", len(ledger.lacking(count)), "kicks") as bar:
+                resuming.fill(ledger, job, compute_kicks, spans, executor, bar)
+
+    chunks = sorted((x for x in ledger.chunks if x.start < count), key=lambda x: x.start)
+    for note in dict.fromkeys(note for chunk in chunks for note in chunk.notes):
+        warn(note)
+    shape = (*problem.batch.shape, len(chosen), count)
+    fate, survived = (_joined(chunks, name, shape, net.device) for name in ("fate", "survived"))
+    result = Basin.of(net, job, fate, survived.bool())
+    if undecided := int(result.undecided.sum()):
+        warn(
+            f"{undecided:,} of {fate.numel():,} runs were still undecided at the end, and up to "
+            f"{float(result.undecided.max()) / count:.1%} of those at one node. The stability "
+            "leaves them out, and may be off by that much; raise duration"
+        )
+    return result
+
+
+def _numbers_of(nodes: Array, net: Network) -> list[int]:
+    if nodes is None:
+        return [*range(net.n_nodes)]
+    listed = [nodes] if isinstance(nodes, str) else nodes
+    if isinstance(listed, list | tuple) and any(isinstance(node, str) for node in listed):
+        numbers = {str(label): number for number, label in enumerate(net.labels)}
+        if unknown := [node for node in listed if str(node) not in numbers]:
+            raise ValueError(f"the network has no node {unknown[0]!r}")
+        return [numbers[str(node)] for node in listed]
+    given = as_tensor("nodes", [*listed] if isinstance(listed, range) else listed).flatten()
+    chosen = [as_integer("each of nodes", node) for node in given.tolist()]
+    if not chosen or max(chosen) >= net.n_nodes:
+        raise ValueError(f"nodes must be numbers from 0 to {net.n_nodes - 1}, got {nodes!r:.60}")
+    return chosen
+
+
+def _settings(problem: Problem, options: dict[str, Any]) -> list[Setting]:
+    """Give the setting of each realization at each of its couplings."""
+    net, batch, settings = problem.net, problem.batch, []
+    for index, couplings in enumerate(batch.k.reshape(batch.realizations, -1).tolist()):
+
+        def own(values: Tensor, index: int = index) -> Tensor:
+            return values[index % len(values)] if values.ndim == 2 else values
+
+        block = index % batch.blocks
+        parts = problem.parts.of_networks(net, [block])
+        parts = parts.with_values(noise=own(parts["noise"]), inertia=own(parts["inertia"]))
+        member = net if net.realizations is None else net[block]
+        settings += [Setting.of(member, own(problem.omega), k, parts, **options) for k in couplings]
+    return settings
+
+
+def _joined(chunks: list[Chunk], name: str, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    by_kick = np.concatenate([chunk.data[name] for chunk in chunks])[: shape[-1]]
+    return torch.from_numpy(by_kick).to(device, torch.int8).movedim(0, -1).reshape(shape)

@@ -1,0 +1,177 @@
+"""Kick a locked network many times. A run that is over gives its column to the next."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.base import devices, seeds
+from torchkura.base.errors import collecting
+from torchkura.dynamics.backends.interface import State, Steps
+from torchkura.dynamics.plan.routes import plan
+from torchkura.dynamics.schemes import RK4
+from torchkura.dynamics.settings import Request
+from torchkura.dynamics.solve.driver import advance
+from torchkura.dynamics.solve.schedule import steps_between
+from torchkura.jobs.store import Chunk
+from torchkura.model import noise
+from torchkura.model.problem import Problem
+from torchkura.model.system import Times, wrapped
+from torchkura.network import matrix_of
+from torchkura.stability.basins.fates import INTERVALS, Judge
+from torchkura.stability.basins.setting import Setting
+
+# A batch has about this many entries and nodes over all its columns.
+_HOST_VALUES, _DEVICE_VALUES = 2**16, 2**24
+_FEWEST_COLUMNS, _MOST_HOST_COLUMNS = 16, 512
+_HOST_PHASES, _DEVICE_PHASES = 2**21, 2**26  # that are looked at together
+
+
+def draw_kicks(seed: int, nodes: Sequence[int], first: int, count: int) -> np.ndarray:
+    """Give three numbers in [−1, 1) for some kicks at each node, `(nodes, count, 3)`.
+
+    They are its share of the range of phases, that of the velocities, and the key of its noise.
+    """
+    drawn = []
+    for node in nodes:
+        (rng,) = seeds.streams((seed, node), "kicks", None)
+        rng.bit_generator.advance(3 * first)  # type: ignore[attr-defined]
+        drawn.append(rng.uniform(-1, 1, (count, 3)))
+    return np.stack(drawn)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that decides the fate of a kick, besides its number."""
+
+    settings: list[Setting]
+    """For each realization and coupling."""
+    nodes: list[int]
+    phase: float
+    seed: int
+    backend: str
+
+
+class Kicks(NamedTuple):
+    """A list of kicks."""
+
+    nodes: Tensor
+    phase: Tensor
+    velocity: Tensor
+    counters: Tensor
+
+
+@torch.no_grad()
+def compute_kicks(job: Job, start: int, stop: int) -> Chunk:
+    """Run the kicks with some numbers at every node. Results are `(kicks, settings, nodes)`."""
+    device, count = job.settings[0].net.device, stop - start
+    drawn = torch.from_numpy(draw_kicks(job.seed, job.nodes, start, count)).to(device)
+    nodes = torch.tensor(job.nodes, device=device).repeat_interleave(count)
+    phase, velocity, key = drawn.flatten(0, 1).T
+    results = []
+    with collecting() as notes:
+        for setting in job.settings:
+            kicks = Kicks(
+                nodes, job.phase * phase, setting.velocity * velocity, (key * 2**62).long()
+            )
+            results.append(_Batch(setting, len(nodes), job.backend).run(kicks))
+    fate, survived = torch.stack(results).view(-1, 2, len(job.nodes), count).permute(1, 3, 0, 2)
+    return Chunk(
+        start, stop, {"fate": fate.cpu().numpy(), "survived": survived.cpu().numpy()}, {}, notes
+    )
+
+
+def steps_of(setting: Setting) -> tuple[int, int, float]:
+    """Give the intervals in a run, the steps in an interval, and their size."""
+    intervals = math.ceil(INTERVALS * setting.duration / setting.usual_duration - 1e-9)
+    length = setting.duration / intervals
+    steps = int(steps_between(np.array([0, length]), setting.dt)[0])
+    return intervals, steps, length / steps
+
+
+class _Batch:
+    """Columns of runs, which take one interval at a time."""
+
+    def __init__(self, setting: Setting, runs: int, backend: str) -> None:
+        net, (intervals, self.steps, self.dt) = setting.net, steps_of(setting)
+        is_host, values = devices.is_host(net.device), matrix_of(net).nnz + net.n_nodes
+        columns = (
+            min(_HOST_VALUES // values, _MOST_HOST_COLUMNS) if is_host else _DEVICE_VALUES // values
+        )
+        columns = min(max(columns // _FEWEST_COLUMNS, 1) * _FEWEST_COLUMNS, runs)
+        self.chunk = max(
+            (_HOST_PHASES if is_host else _DEVICE_PHASES) // (columns * net.n_nodes), 1
+        )
+
+        theta = wrapped(setting.theta).expand(columns, -1)
+        problem = Problem.of(net, setting.omega, setting.k, setting.parts, theta)
+        centre = theta.new_full((1, 1), setting.frequency)
+        system = problem.system(setting.duration, centre).select(slice(None))
+        if system.has("needs_one_step"):
+            system = system.with_step(torch.full_like(system.k, self.dt))
+        system.require_memory(columns, columns)
+        self.system, self.plan = system, plan(system, Request("averages", "rk4", self.dt, backend))
+        self.judge = Judge(setting, system, self.dt, intervals)
+
+        theta = problem.batch.spread(theta).to(system.omega.dtype).contiguous()
+        counters = torch.zeros_like(system.k, dtype=torch.long)
+        self.locked = State.of(system, RK4, theta, counters, system.initial_states())
+        self.state = self.locked.changed(Tensor.clone)
+
+    def run(self, kicks: Kicks) -> Tensor:
+        """Give each kick's fate, and whether it survived, `(2, kicks)`."""
+        count, columns = len(kicks.nodes), self.state.theta.shape[-1]
+        results = kicks.nodes.new_zeros(2, count, dtype=torch.int8)
+        owner, begun = kicks.nodes.new_full((columns,), -1), 0  # each column's kick, if it has one
+        while True:
+            free = (owner < 0).nonzero()[: count - begun, 0]
+            owner[free] = torch.arange(begun, begun + len(free), device=owner.device)
+            self._start(free, Kicks(*(x[owner[free]] for x in kicks)))
+            begun += len(free)
+            if not bool((is_busy := owner >= 0).any()):
+                return results
+            travel = self._take_interval(is_busy)
+            fate, is_over = self.judge.fates(self.state, travel)
+            is_over &= is_busy
+            outcome = torch.stack([fate, self.judge.has_survived.long()])
+            results[:, owner[is_over]] = outcome[:, is_over].to(results.dtype)
+            owner[is_over] = -1
+
+    def _start(self, columns: Tensor, kicks: Kicks) -> None:
+        for own, locked in zip(self.state.tensors, self.locked.tensors, strict=True):
+            own[..., columns] = locked[..., columns]
+        theta, place = self.state.theta, (0, kicks.nodes, columns)
+        theta[place] = wrapped(theta[place] + kicks.phase).to(theta.dtype)
+        if (velocity := self.state.memory.get("velocity")) is not None:
+            velocity[place] += kicks.velocity.to(velocity.dtype)
+        self.state.counters[0, 0, columns] = kicks.counters
+        self.judge.restart(columns)
+
+    def _take_interval(self, is_busy: Tensor) -> Tensor:
+        """Advance the busy columns, and give how far each phase goes, `(N, C)`."""
+        before, speeds = self.state.theta.double().clone(), self.judge.speeds
+        speeds.begin(before)
+        state, winding = advance(
+            self.plan, self.system, self.state, self._chunks(is_busy), [speeds]
+        )
+        counters = noise.advanced(state.counters, self.steps, self.system.matrix.n)
+        self.state = state._replace(counters=counters)
+        return (state.theta + winding - before)[0]
+
+    def _chunks(self, is_busy: Tensor) -> Iterator[Steps]:
+        # Runs that read the time never end early, so all the busy ones have the same age.
+        first = self.steps * int(self.judge.age[is_busy][0])
+        size = (self.dt * is_busy.double()).to(self.system.omega.dtype).view(1, 1, 1, -1)
+        steps = Steps.of(RK4, RK4.stage_count(None, size[0]))  # type: ignore[arg-type]
+        for done in range(0, self.steps, self.chunk):
+            index = torch.arange(done, min(done + self.chunk, self.steps), device=size.device)
+            begins = self.dt * (first + index).double()
+            if self.system.intervals:  # a part with samples averages them over each run's steps
+                begins = begins[:, None, None, None]
+            times = Times(begins, torch.full_like(begins, self.dt), RK4.times(0))
+            sizes = size.expand(len(index), -1, -1, -1)
+            yield steps._replace(sizes=sizes, times=times, kept=range(len(index)))

@@ -1,0 +1,177 @@
+"""One network at one coupling: its locked state, its scales, and the size of the kicks."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchkura.base.errors import collecting
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.plan.rates import rates_of
+from torchkura.dynamics.schemes import RK4
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.simulate import run_problem
+from torchkura.locking.balance import Balance
+from torchkura.locking.continuation import NeverLocks
+from torchkura.locking.coupling import locked_state
+from torchkura.model.drive import DRIVE
+from torchkura.model.inertia import INERTIA
+from torchkura.model.noise import NOISE
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.model.ramp import RAMP
+from torchkura.model.rates import Rates
+from torchkura.network import Network, matrix_of
+from torchkura.stability.basins.energy import Energy
+from torchkura.swing import swing_equation
+
+# The published setting has kicks of 5·√(k·weight/inertia), which is 15, and runs of 50 times the
+# inertia. A run is locked if its velocities stay within 0.1.
+_VELOCITY, _DURATION, _AT_REST = 5, 50, 0.1 / 3
+_AT_REST_WITHOUT_INERTIA = 1e-3  # times k·weight
+
+_INVERSE_ITERATIONS = 8
+_SETTLED, _SWAYING = 0.1, math.pi / 2  # radians by which nodes may part in an undisturbed run
+
+# With inertia, the usual step allows for a disordered network, and a kicked one is nearly locked.
+_LONGER_STEP, _SHARE_OF_UNSAFE = 2, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that a kicked run needs. The network, ω and the inertia are divided by any damping."""
+
+    net: Network
+    omega: Tensor
+    k: float
+    parts: Parts
+    """Any state of theirs is that of the locked network."""
+    theta: Tensor
+    frequency: float
+    """The phases `(N,)` of the locked state, and the rate at which they turn."""
+    velocity: float
+    """The largest kick in the velocity, or NaN without inertia."""
+    at_rest: float
+    """A network is locked if no velocity differs from the common one by more."""
+    usual_duration: float
+    duration: float
+    dt: float
+    energy: Energy | None
+
+    @classmethod
+    def of(
+        cls,
+        net: Network,
+        power: Tensor,
+        k: float,
+        parts: Parts,
+        damping: Tensor,
+        velocity: float | None,
+        duration: float | None,
+        dt: float | None,
+    ) -> "Setting":
+        """Find the locked state of one network, and choose what the caller has left out."""
+        mass, matrix = parts["inertia"].expand(net.n_nodes), matrix_of(net)
+        own_net, omega, inertia = swing_equation(net, power, parts["inertia"], damping)
+        parts, is_heavy = parts.with_values(inertia=inertia), bool(mass.any())
+        strengths = matrix.strengths()
+        weakest = k * float(strengths[strengths > 0].min())
+        if not is_heavy:
+            velocity = math.nan
+            at_rest = _AT_REST_WITHOUT_INERTIA * weakest / float(damping.max())
+        else:
+            typical = k * float(matrix.sparse().values.abs().mean() / mass[mass > 0].mean())
+            velocity = _VELOCITY * math.sqrt(typical) if velocity is None else velocity
+            at_rest = _AT_REST * min(
+                math.sqrt(weakest / mass.max()), weakest / float(damping.max())
+            )
+
+        problem = Problem.of(own_net, omega, k, parts)
+        if problem.batch.shape:
+            raise ValueError(
+                "of a model's parts, basin takes only the noise, the inertia, the lag and the "
+                "delay with a value for each realization; call it once for each"
+            )
+        rates = rates_of(problem.system(duration or 1.0))
+        slowest = max(float(inertia.max()), _relaxation_time(own_net) / k)
+        usual = _DURATION * max(slowest, float(rates.delay), float(rates.slowest))
+
+        theta, frequency, energy, missing = torch.zeros_like(omega), 0.0, None, None
+        try:
+            theta, frequency = _plain_state(net, power, k, damping)
+        except NeverLocks as reason:
+            missing = reason
+        if missing is not None and not parts.beyond([INERTIA, NOISE, DRIVE]):
+            raise ValueError(f"the network has no locked state at a coupling of {k:g}: {missing}")
+        # Inertia cannot shake a locked state unless the edges have directions.
+        if parts.beyond([NOISE, DRIVE, RAMP] + [INERTIA] * (not net.directed)):
+            theta, frequency, parts = _relaxed(problem, theta, frequency, usual)
+        elif missing is None:
+            parts = parts.resumed({"velocity": torch.full_like(theta, frequency)})
+            energy = None if parts.beyond([INERTIA]) else Energy.of(net, k, mass, theta)
+        else:
+            raise ValueError(f"without its ramp, the network has no locked state: {missing}")
+
+        if is_heavy:
+            rates = replace(rates, start=rates.start.clamp(min=velocity))
+        if dt is not None:
+            RK4.check_step(rates, dt)
+        scales = velocity, at_rest, usual, duration or usual, dt or _step(rates, energy)
+        return cls(own_net, omega, k, parts, theta, frequency, *scales, energy)
+
+
+def _plain_state(net: Network, power: Tensor, k: float, damping: Tensor) -> tuple[Tensor, float]:
+    """Give the locked state of the sine coupling alone."""
+    if net.directed:
+        return locked_state(*swing_equation(net, power, 0, damping)[:2], k)
+    frequency = float(power.double().sum() / damping.expand_as(power).sum())
+    surplus = power if damping.ndim == 0 else (power - damping * frequency).to(power.dtype)
+    return locked_state(net, surplus, k)[0], frequency
+
+
+def _relaxed(
+    problem: Problem, theta: Tensor, frequency: float, time: float
+) -> tuple[Tensor, float, Parts]:
+    """Let the whole model settle up to the time 0, without its noise, its drive and its ramp."""
+    steady = problem.parts.covered_by({*problem.parts.names} - {NOISE, DRIVE, RAMP})
+    steady = steady.resumed({"velocity": torch.full_like(theta, frequency)})
+    k = problem.batch.given_k
+    start = Problem.of(problem.net, problem.omega, k, steady, theta, -2 * time)
+    with collecting():
+        run = run_problem(start, Settings(time, time, method="rk4"), Extras(), 0, False)
+    if start.system(2 * time).has("reads_time"):
+        is_locked = time * float(run.node_frequency.max() - run.node_frequency.min()) < _SWAYING
+    else:
+        assert run.node_frequency_error is not None
+        apart = run.node_frequency.max() - run.node_frequency.min() + run.metastability / time
+        is_locked = time * float(apart) < _SETTLED and float(run.metastability) < _SETTLED**2
+    if not is_locked:
+        raise ValueError(
+            f"with {' and '.join(steady.names)}, the network has no locked state at a coupling of "
+            f"{float(k):g}: it does not lock even without a kick"
+        )
+    states = {name: getattr(run, name) for name in steady.states}
+    return run.theta.double(), float(run.node_frequency.mean()), problem.parts.resumed(states)
+
+
+def _relaxation_time(net: Network) -> float:
+    """Estimate the time in which the slowest pattern of phases fades, at k = 1 without inertia."""
+    magnitudes = matrix_of(net).magnitudes()
+    balance = Balance(magnitudes.with_values(magnitudes.values.detach().double()))
+    pattern = torch.arange(net.n_nodes, device=net.device).double().square().sin()[None, :, None]
+    respond, time = balance.response(torch.zeros_like(pattern)), 1 / float(balance.degree.max())
+    for _ in range(_INVERSE_ITERATIONS):
+        pattern = balance.centred(pattern)
+        if (shift := respond(pattern / pattern.norm())) is None:
+            break
+        pattern = shift.theta
+        time = max(time, float(balance.centred(pattern).norm()))
+    return time
+
+
+def _step(rates: Rates, energy: Energy | None) -> float:
+    step = float(RK4.longest_step(rates))
+    if energy is None or not bool(rates.lightest):
+        return step
+    return max(step, min(_LONGER_STEP * step, _SHARE_OF_UNSAFE * float(RK4.unsafe_step(rates))))

@@ -1,0 +1,161 @@
+"""One row of a scan: all its couplings, at one speed, with one noise and one seed."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkura import signals
+from torchkura.base.errors import ConvergenceError, collecting, warn
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.simulate import run_problem
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.jobs.describe import describe, describe_parts
+from torchkura.jobs.store import Chunk
+from torchkura.linalg.krylov import TINY
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.network import Network
+from torchkura.workflows.onset import thresholds
+from torchkura.workflows.target import Target
+
+_MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
+_BOLD_SECONDS = 300.0  # without a recording or a duration
+_SHARED_STEP = 4  # the factor in k within which runs of BOLD take their steps together
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """All that decides a row's results, besides its number."""
+
+    net: Network
+    g: FrequencyDistribution
+    omega: Tensor | None
+    k: Tensor
+    speeds: list[float]
+    noises: list[float]
+    parts: Parts
+    """With the delays at a speed of 1."""
+    settings: Settings
+    target: Target | None
+    signal: str
+    tr: float | None
+    dtype: torch.dtype
+    seed: int
+
+    @property
+    def rows_per_seed(self) -> int:
+        """The rows run through the speeds fastest, then the noises, and then the seeds."""
+        return len(self.speeds) * len(self.noises)
+
+    def described(self) -> dict[str, Any]:
+        """Give the settings that a folder keeps."""
+        names = ("net", "g", "omega", "k", "signal", "tr", "dtype", "seed")
+        own = {name: describe(getattr(self, name)) for name in names}
+        own |= {"speeds": [*map(repr, self.speeds)], "noises": self.noises}
+        if self.target is not None:
+            own |= {f"target's {name}": describe(x) for name, x in vars(self.target).items()}
+        model = describe_parts(self.net, self.parts, self.settings.span)
+        return {"kind": "scan"} | model | asdict(self.settings) | own
+
+    def check_recording(self) -> None:
+        """Refuse a recording that has no dynamic connectivity, before anything is simulated."""
+        if self.signal != "bold":
+            return
+        assert self.target is not None and self.tr is not None
+        if self.settings.continuation:
+            raise ValueError("signal='bold' starts each run afresh, so it takes no continuation")
+        if self.target.recording is not None:
+            self.target.distance(self.target.recording, self.tr)
+
+    def parts_at(self, noise: float, speed: float) -> Parts:
+        """Give the model of one row."""
+        level = torch.tensor(noise, dtype=torch.float64, device=self.net.device)
+        return self.parts.with_values(noise=level, delay=self.parts["delay"] / speed)
+
+    def frequencies(self, first: int, count: int) -> Tensor:
+        """Give those of some seeds, `(count, N)`."""
+        if self.omega is not None:
+            return self.omega.to(self.dtype).expand(count, -1)
+        shape = (count, self.net.n_nodes)
+        return self.g.sample(shape, (self.seed, first), self.dtype, self.net.device)
+
+    def simulated(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
+        """Give the results `(count, K)` of `simulate` for some seeds."""
+        has_pairs = self.target is not None and self.signal != "bold"
+        parts = self.parts_at(noise, speed)
+        problem = Problem.of(self.net, self.frequencies(first, count), self.k, parts)
+        seed, extras = (self.seed, first), Extras(pairs=has_pairs)
+        run = run_problem(problem, self.settings, extras, seed, False, briefly=True)
+        found: dict[str, Any] = {name: getattr(run, name) for name in _MAPS} | {
+            "doubts": run._doubts
+        }
+        if self.target is not None and (pairs := run.phase_locking) is not None:
+            matrices = pairs.abs() if self.signal == "plv" else pairs.real
+            found["correlation"] = self.target.correlation(matrices)
+        return found
+
+    def of_bold(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
+        """Give the correlation of BOLD `(count, K)` and, beside a recording, the distance."""
+        target, settings, tr = self.target, self.settings, self.tr
+        assert target is not None and tr is not None
+        duration = _BOLD_SECONDS if target.recording is None else len(target.recording) * tr
+        options: dict[str, Any] = self.parts_at(noise, speed).arguments() | {
+            "tr": tr,
+            "duration": settings.duration or duration,
+            "transient": settings.transient,
+            "dt": settings.dt,
+            "backend": settings.backend,
+            "seed": (self.seed, first),
+            "progress": False,
+        }
+        if "delay" in options:
+            options["past"] = getattr(self.parts.given["delay"], "past", "free")
+        blank = self.k.new_full((count, len(self.k)), torch.nan, device=self.net.device)
+        found = {"correlation": blank} | (
+            {} if target.recording is None else {"distance": blank.clone()}
+        )
+        sizes = (self.k.abs().clamp(min=TINY).log() / math.log(_SHARED_STEP)).floor()
+        for size in sizes.unique():
+            (places,) = (sizes == size).nonzero(as_tuple=True)
+            bold = signals.bold(self.net, self.frequencies(first, count), self.k[places], **options)
+            found["correlation"][:, places] = target.correlation(signals.connectivity(bold))
+            if target.recording is not None:
+                for seed, place in found["correlation"][:, places].isfinite().nonzero().tolist():
+                    distance = target.distance(bold[:, seed, place], tr)
+                    found["distance"][seed, places[place]] = distance
+        return found
+
+    def correlations(self, noise: float, speed: float, first: int, count: int) -> Tensor:
+        """Give only the correlation with the target, `(count, K)`."""
+        measure = self.of_bold if self.signal == "bold" else self.simulated
+        return measure(noise, speed, first, count)["correlation"]
+
+    def threshold(self, noise: float, speed: float) -> float:
+        """Give the k_c of one row."""
+        try:
+            return float(thresholds(self.net, self.g, self.parts_at(noise, speed))[0])
+        except ConvergenceError as reason:
+            warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
+            return math.nan
+
+
+@torch.no_grad()
+def compute_rows(grid: Grid, start: int, stop: int) -> Chunk:
+    """Compute some rows, by their numbers."""
+    chunks = []
+    for row in range(start, stop):
+        seed, rest = divmod(row, grid.rows_per_seed)
+        noise, speed = grid.noises[rest // len(grid.speeds)], grid.speeds[rest % len(grid.speeds)]
+        with collecting() as notes:
+            k_c = math.nan if seed else grid.threshold(noise, speed)  # which the seeds share
+            found = grid.simulated(noise, speed, seed, 1)
+            if grid.signal == "bold":
+                found |= grid.of_bold(noise, speed, seed, 1)
+        found["critical_coupling"] = grid.k.new_full((1,), k_c)
+        data = {name: x.cpu().double().numpy() for name, x in found.items()}
+        chunks.append(Chunk(row, row + 1, data, {}, notes))
+    return Chunk.join(chunks)
