@@ -252,3 +252,9 @@ def test_a_method_is_a_setting_only_where_it_is_given(tmp_path):
     assert run(1, tmp_path / "rk4", method="rk4").settings["method"] == "rk4"
     with pytest.raises(ValueError, match="method is rk4 there"):
         run(2, tmp_path / "rk4")
+
+
+def test_a_warning_says_that_its_count_is_of_one_chunk():
+    model, brief = tk.ensemble.Model("complete", nodes=100), {"transient": 0, "duration": 1}
+    with pytest.warns(tk.ValidityWarning, match="of 2 runs.*counts one chunk of the realizations"):
+        tk.ensemble.run(model, tk.Gaussian(), 4, sweep=[3], chunk_size=2, seed=0, **brief)

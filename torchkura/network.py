@@ -30,13 +30,20 @@ from torchkura.linalg.triangles import triangles_of
 class Network:
     """One network or a batch of R, where `A[n, m]` is the influence of m on n.
 
-    `a` is a dense or sparse tensor, a NumPy array or a SciPy matrix, `(N, N)` or `(R, N, N)`, or
-    a DataFrame with its labels, or a NetworkX graph, whose edge u → v fills `A[v, u]`. The diagonal
-    is dropped, NaN or not, and a matrix that is symmetric to rounding is made so. A network never
-    changes, and shares no memory with `a`; gradients flow back to the entries that it stores.
+    The diagonal is dropped, NaN or not, and a matrix that is symmetric to rounding is made
+    symmetric. A network never changes, and shares no memory with `a`. Gradients flow back to the
+    entries that it stores.
 
-    >>> Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).degree
-    tensor([2., 1., 1.], dtype=torch.float64)
+    Args:
+        a: The weights, `(N, N)` or `(R, N, N)`, as a dense or sparse tensor, a NumPy array or a
+            SciPy matrix. It may also be a DataFrame with its labels, or a NetworkX graph, whose
+            edge u → v fills `A[v, u]`.
+        labels: The names of the N nodes, in order.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).degree
+        tensor([2., 1., 1.], dtype=torch.float64)
     """
 
     _matrix: Matrix
@@ -85,9 +92,17 @@ class Network:
     def from_edge_index(
         cls, edge_index: Array, weight: Array = None, n_nodes: int | None = None
     ) -> "Network":
-        """Build from a `(2, E)` index in which row 0 drives row 1, as in PyTorch Geometric.
+        """Build a network from a list of edges, as PyTorch Geometric keeps them.
 
         An undirected edge is listed both ways. Repeats add their weights, or collapse without any.
+
+        Args:
+            edge_index: Node numbers, `(2, E)`, in which row 0 drives row 1.
+            weight: The weight of each edge, `(E,)`. By default each is 1.
+            n_nodes: N. By default it is one more than the largest node number.
+
+        Returns:
+            The `Network`.
         """
         index = as_tensor("edge_index", edge_index)
         if index.ndim != 2 or len(index) != 2:
@@ -108,7 +123,14 @@ class Network:
     @classmethod
     @uncompiled
     def stack(cls, nets: Sequence["Network"]) -> "Network":
-        """Join networks with the same nodes into one batch."""
+        """Join networks with the same nodes into one batch.
+
+        Args:
+            nets: R networks of N nodes each.
+
+        Returns:
+            The batch, as one `Network`.
+        """
         nets = [as_network(net, "each of nets") for net in nets]
         if not nets:
             raise ValueError("nets must hold at least one network, got none")
@@ -140,7 +162,7 @@ class Network:
 
     @property
     def n_nodes(self) -> int:
-        """N."""
+        """The number of nodes, N."""
         return self._matrix.n
 
     @property
@@ -175,12 +197,19 @@ class Network:
 
     @uncompiled
     def neighbour_sum(self, x: Array) -> Tensor:
-        """Give Σ_m A[n, m]·x[..., m] for real or complex x, with gradients to x and the weights.
+        """Give Σ_m A[n, m]·x[..., m], with gradients to x and to the weights.
 
-        For a batch of networks, x is `(R, ..., N)`, or `(N,)` for all alike.
+        Args:
+            x: Real or complex values `(..., N)`. For a batch of networks they are `(R, ..., N)`, or
+                `(N,)` for all alike.
 
-        >>> Network([[0, 2], [1, 0]]).neighbour_sum([10, 1j])
-        tensor([ 0.+2.j, 10.+0.j], dtype=torch.complex128)
+        Returns:
+            The sum at each node.
+
+        Example:
+            >>> import torchkura as tk
+            >>> tk.Network([[0, 2], [1, 0]]).neighbour_sum([10, 1j])
+            tensor([ 0.+2.j, 10.+0.j], dtype=torch.complex128)
         """
         x, matrix = as_tensor("x", in_node_order("x", x, self._labels)), self._matrix
         x = x.to(self.device) if x.is_complex() else as_real("x", x, self.device, finite=False)
@@ -195,10 +224,15 @@ class Network:
 
     @uncompiled
     def triangles(self) -> Tensor:
-        """Give each three nodes that are all joined, in either direction, as rising rows `(T, 3)`.
+        """Find each three nodes that are all joined, in either direction.
 
-        >>> Network([[0, 1, 1, 0], [1, 0, 1, 1], [1, 1, 0, 0], [0, 1, 0, 0]]).triangles()
-        tensor([[0, 1, 2]])
+        Returns:
+            Their numbers, as rising rows `(T, 3)`.
+
+        Example:
+            >>> import torchkura as tk
+            >>> tk.Network([[0, 1, 1, 0], [1, 0, 1, 1], [1, 1, 0, 0], [0, 1, 0, 0]]).triangles()
+            tensor([[0, 1, 2]])
         """
         if self._batched:
             raise ValueError(
@@ -211,7 +245,14 @@ class Network:
 
     @uncompiled
     def reweighted(self, weight: Array) -> "Network":
-        """Give the same edges with other weights, in the order of `adjacency.values()`."""
+        """Give the same edges other weights, which may carry a gradient.
+
+        Args:
+            weight: `(E,)`, in the order of `adjacency.values()`.
+
+        Returns:
+            A new `Network`.
+        """
         matrix = self._matrix.sparse()
         weight = _edge_weights(weight, matrix.nnz, self.device).clone()
         return wrap(matrix.with_values(weight), self._batched, self._labels, self._loops)
@@ -219,7 +260,15 @@ class Network:
     def to(
         self, device: Device | torch.dtype | None = None, dtype: torch.dtype | None = None
     ) -> "Network":
-        """Give the network on another device, or with weights of another floating dtype."""
+        """Move the network to another device, or change the dtype of its weights.
+
+        Args:
+            device: Such as "cuda". All work on the network is then done there.
+            dtype: A floating dtype.
+
+        Returns:
+            The `Network` with that device and dtype.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         if dtype not in (None, torch.float32, torch.float64):

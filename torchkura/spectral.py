@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import require_converged
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
@@ -18,29 +19,49 @@ from torchkura.workload import sparing_threads
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Eigenpair(Result):
-    """The largest eigenvalue of A, with a leading R axis for a batch."""
+    """What `leading_eigenpair` gives. For a batch, each field has a leading axis R.
+
+    Attributes:
+        value: The largest eigenvalue λ of A.
+        vector: The vector u with Au = λu, `(N,)`. It has unit norm, and no negative entry if no
+            weight is negative.
+        left_vector: The vector v with Aᵀv = λv, likewise. It equals u on an undirected network.
+        residual: ‖Au − λu‖ / λ.
+        converged: Whether the residual met the tolerance.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.leading_eigenpair(tk.generators.complete(4)).vector
+        tensor([0.5000, 0.5000, 0.5000, 0.5000], dtype=torch.float64)
+    """
 
     value: Tensor
-    """λ."""
     vector: Tensor
-    """u with Au = λu: unit norm, and non-negative for non-negative weights."""
     left_vector: Tensor
-    """v with Aᵀv = λv, likewise. It equals u on an undirected network."""
     residual: Tensor
-    """‖Au − λu‖ / λ."""
     converged: Tensor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Importance(Result):
-    """First-order shares of λ. Each of the two sums to 1."""
+    """What `importance` gives: the shares of λ, to first order. Each of the two sums to 1.
+
+    Attributes:
+        node: Each node's share u_n·v_n / (u·v), `(N,)` or `(R, N)`.
+        edge: Each entry's share v_n·A[n, m]·u_m / (λ u·v), sparse like the adjacency. An undirected
+            edge has two entries.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.importance(tk.generators.complete(2)).edge.values()
+        tensor([0.5000, 0.5000], dtype=torch.float64)
+    """
 
     node: Tensor
-    """u_n·v_n / (u·v), `(N,)` or `(R, N)`."""
     edge: Tensor
-    """v_n·A[n, m]·u_m / (λ u·v), sparse like the adjacency. An undirected edge has two entries."""
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def leading_eigenpair(
@@ -51,15 +72,23 @@ def leading_eigenpair(
     warm_start: bool = True,
     strict: bool = True,
 ) -> Eigenpair:
-    """Solve A·u = λ·u for the eigenvalue of largest real part.
+    """Solve A·u = λ·u for the eigenvalue with the largest real part.
 
-    Undirected networks go through `torch.lobpcg`, from a Lanczos vector unless `warm_start` is
-    false. Directed ones get their right and left Perron vectors. All is differentiable in the
-    weights.
+    Undirected networks go through `torch.lobpcg`. Directed ones get their right and left Perron
+    vectors. The results are differentiable in the weights.
 
-    >>> import torchkura as tk
-    >>> round(float(leading_eigenpair(tk.generators.complete(6)).value), 9)
-    5.0
+    Args:
+        {net, tol, max_iter}
+        warm_start: Whether lobpcg starts from the result of Lanczos's method, which is faster.
+        {strict}
+
+    Returns:
+        An `Eigenpair`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.leading_eigenpair(tk.generators.complete(6)).value), 9)
+        5.0
     """
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     found = eigen.leading(matrix_of(net), tol, max_iter, warm_start)
@@ -78,15 +107,23 @@ def checked_leading(net: Network) -> eigen.Leading:
     return found
 
 
+@shared_arguments
 @solver
 def importance(net: Network) -> Importance:
-    """Give each node's and edge's share of λ.
+    """Give each node's and each edge's share of the largest eigenvalue λ.
 
-    Removing one lowers λ, and raises k_c, by about that fraction, as long as it is small.
+    Removing one lowers λ, and raises k_c, by about that fraction, as long as the fraction is small.
 
-    >>> import torchkura as tk
-    >>> importance(tk.Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]])).node
-    tensor([0.5000, 0.2500, 0.2500], dtype=torch.float64)
+    Args:
+        {net}
+
+    Returns:
+        An `Importance`, with the fields `node` and `edge`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.importance(tk.Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]])).node
+        tensor([0.5000, 0.2500, 0.2500], dtype=torch.float64)
     """
     value, u, v, _ = checked_leading(net)
     overlap = dot(u, v)

@@ -15,6 +15,11 @@ class Swing(NamedTuple):
         net: The network, with each row of A divided by that node's damping.
         omega: The power over the damping.
         inertia: The inertia over the damping.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.swing_equation(tk.generators.complete(2), [1, -1], 1, 0.5).omega.tolist()
+        [2.0, -2.0]
     """
 
     net: Network
@@ -40,7 +45,8 @@ def swing_equation(net: Network, power: Array, inertia: Array, damping: Array) -
 
     Example:
         >>> import torchkura as tk
-        >>> net, omega, inertia = swing_equation(tk.generators.complete(2), [1, -1], 1, [0.1, 0.5])
+        >>> net = tk.generators.complete(2)
+        >>> net, omega, inertia = tk.swing_equation(net, [1, -1], 1, [0.1, 0.5])
         >>> omega.tolist(), inertia.tolist()
         ([10.0, -2.0], [10.0, 2.0])
     """

@@ -28,9 +28,12 @@ class ReadWarning(UserWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """A solver stopped short of its tolerance.
+    """A solver stopped before it reached its tolerance.
 
-    `members` holds the indices of the runs concerned, and `residual` the worst residual.
+    Args:
+        message: What was being solved, and what to try.
+        residual: The worst residual that was left. It is also an attribute.
+        members: The indices of the runs concerned. They are also an attribute.
     """
 
     def __init__(

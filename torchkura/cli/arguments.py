@@ -1,6 +1,7 @@
 """The command's options."""
 
 import argparse
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -23,6 +24,24 @@ from torchkura.cli.part_options import add_parts, number_or_file
 
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
 
+EXAMPLES = {
+    "onset": "torchkura onset edges.csv --distribution gaussian --out results",
+    "inspect": "torchkura inspect connectome.mat --variable C",
+    "ensemble": "torchkura ensemble --model power-law --gamma 3 --realizations 200 --out run",
+    "scan": "torchkura scan brain.mat --variable C --lengths D --hertz --mean 40 --target fc.txt",
+    "fit": "torchkura fit brain.mat --variable C --target bold.txt --learn k,noise",
+    "basin": "torchkura basin case14.m --inertia 1 --damping 0.1 --kicks 200",
+    "check": "torchkura check --device cuda",
+}
+
+OPERANDS = {
+    "onset": "[FILE] [options]",
+    "ensemble": "[FILE] --realizations R --out DIR [options]",
+    "fit": "FILE --target FILE [options]",
+    "check": "[options]",
+}
+"""The usage lines that differ from that of a command which needs just a file."""
+
 
 class UsageError(ValueError):
     """The command line itself is wrong."""
@@ -35,6 +54,11 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line."""
+    return build_parser().parse_args(argv)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Declare the commands and their options."""
     parser = _Parser(
         prog="torchkura",
         description="The onset of synchronization in networks of Kuramoto oscillators.",
@@ -42,9 +66,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"torchkura {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in {
-        "onset": "find the critical coupling, and compare a simulation with the theories",
-        "inspect": "say how a file is read, and whether the theory applies; no simulation",
-        "ensemble": "run onset on many realizations, resumably, and give statistics",
+        "onset": "find the coupling at which a network synchronizes, by simulation and by theory",
+        "inspect": "say how a file is read, and whether the theory applies, without simulating",
+        "ensemble": "run onset on many realizations, and give their statistics",
         "scan": "map the model over the coupling, the conduction speed and the noise",
     }.items():
         command = _add_command(commands, name, purpose)
@@ -67,8 +91,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = _add_command(commands, name, purpose)
         _add_file(command, optional=False)
         add_options(command)
-        command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
-        command.add_argument("--seed", type=int, default=0, help="default: 0")
+        _add_device(command)
+        _add_seed(command)
     for name in ("onset", "scan", "fit", "basin"):
         commands.choices[name].add_argument(
             "--out",
@@ -81,19 +105,38 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_workers(commands.choices[name].add_argument_group("workers"))
     _add_ensemble(commands.choices["ensemble"])
     _add_check(commands)
-    return parser.parse_args(argv)
+    return parser
 
 
 def _add_command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
-    command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    sentence = textwrap.fill(f"{purpose[0].upper()}{purpose[1:]}.", 78)
+    command = commands.add_parser(
+        name,
+        help=purpose,
+        description=f"{sentence}\n\nexample:\n  {EXAMPLES[name]}",
+        prog=f"torchkura {name}",
+        usage=f"torchkura {name} {OPERANDS.get(name, 'FILE [options]')}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
     command.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     return command
 
 
+def _add_device(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--device", default="cpu", help="where to compute, such as cuda (default: cpu)"
+    )
+
+
+def _add_seed(group: Any) -> None:
+    group.add_argument("--seed", type=int, default=0, help="of all the random numbers (default: 0)")
+
+
 def _add_check(commands: Any) -> None:
-    purpose = "run each backend against the reference, and print agreement, speed and versions"
+    purpose = "check each backend against plain torch on the CPU, and report its speed"
     command = _add_command(commands, "check", purpose)
-    command.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    _add_device(command)
     command.add_argument("--brief", action="store_true", help="tiny problems, for agreement only")
 
 
@@ -108,17 +151,19 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
         type=Path,
         nargs="?" if optional else None,
         metavar="FILE",
-        help="a network or a hypergraph",
+        help="a network or a hypergraph, such as an edge list or a matrix",
     )
     group = command.add_argument_group("reading FILE; each overrides what the file suggests")
-    for name, opposite in (
-        ("directed", "undirected"),
-        ("weighted", "unweighted"),
-        ("header", "no-header"),
+    for name, means, opposite, or_else in (
+        ("directed", "an edge u v acts only from u on v", "undirected", "it acts both ways"),
+        ("weighted", "use the weights", "unweighted", "give every edge the weight 1"),
+        ("header", "the first row names the columns", "no-header", "the first row is data"),
     ):
         pair = group.add_mutually_exclusive_group()
-        pair.add_argument(f"--{name}", action="store_true", default=None)
-        pair.add_argument(f"--{opposite}", action="store_false", default=None, dest=name)
+        pair.add_argument(f"--{name}", action="store_true", default=None, help=means)
+        pair.add_argument(
+            f"--{opposite}", action="store_false", default=None, dest=name, help=or_else
+        )
     group.add_argument(
         "--variable",
         metavar="NAME",
@@ -127,10 +172,16 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
     group.add_argument(
         "--part", metavar="NAME", help="one of several graphs, relations, sheets or zipped files"
     )
-    group.add_argument("--format", choices=FORMATS)
-    group.add_argument("--delimiter", metavar="CHAR")
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    group.add_argument(
+        "--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}"
+    )
+    group.add_argument("--delimiter", metavar="CHAR", help="the character between the cells")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument(
+        "--encoding", metavar="NAME", help="the encoding of the text, such as cp1251"
+    )
     group.add_argument(
         "--as-written",
         action="store_true",
@@ -158,7 +209,7 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
     add(
         "--distribution",
         choices=DISTRIBUTIONS,
-        help="default: parabolic, or gaussian with --frequencies",
+        help="of the natural frequencies (default: parabolic, or gaussian with --frequencies)",
     )
     add("--width", type=float, help="its half-width or standard deviation (default: 1)")
     add("--mean", type=float, help="its centre (default: 0)")
@@ -166,23 +217,29 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
         "--frequencies",
         type=Path,
         metavar="FILE",
-        help="measured ω, to which the distribution is fitted",
+        help="measured natural frequencies, to which the distribution is fitted",
     )
     add(
         "--hertz",
         action="store_true",
         help="frequencies are in Hz, and so times in seconds; lengths are in mm, and speeds in m/s",
     )
-    add("--noise", type=float, default=0.0, metavar="D", help="the phases' diffusion coefficient")
+    add(
+        "--noise",
+        type=float,
+        default=0.0,
+        metavar="D",
+        help="the diffusion coefficient of the phases, in rad² per unit of time (default: 0)",
+    )
     add(
         "--inertia",
         type=number_or_file,
         default=0.0,
         metavar="M",
-        help="a time, or a file with one for each node, as for --frequencies",
+        help="the mass over the damping: a time, or a file with one for each node (default: 0)",
     )
     add("--lag", type=float, default=0.0, help="the phase lag, in radians")
-    add("--device", default="cpu", help="such as cuda (default: cpu)")
+    _add_device(command)
 
 
 def _add_delays(group: Any, command: str) -> None:
@@ -196,19 +253,19 @@ def _add_delays(group: Any, command: str) -> None:
     add("--lengths-variable", metavar="NAME", help="the matrix or column of that file")
     add("--allow-zero-lengths", action="store_true", help="give edges of length 0 no delay")
     if command != "scan":
-        add("--speed", type=float, help="each delay is length/speed")
+        add("--speed", type=float, help="the conduction speed; each delay is length/speed")
     if command not in ("scan", "fit"):
-        add("--delay", type=float, default=0.0, help="of every edge, besides any length/speed")
+        add("--delay", type=float, default=0.0, help="a delay that is added to every edge")
 
 
 def _add_model(group: Any, command: str) -> None:
     add = group.add_argument
-    add("--model", choices=MODELS, help="default: uniform, the paper's network")
+    add("--model", choices=MODELS, help="the family (default: uniform, the paper's network)")
     if command == "ensemble":
         several = "three or more, as 500,1000,2000, also give the threshold as N → ∞, and ν"
-        add("--nodes", type=_sizes, metavar="N[,N…]", help=f"default: 2000; {several}")
+        add("--nodes", type=_sizes, metavar="N[,N…]", help=f"how many (default: 2000); {several}")
     else:
-        add("--nodes", type=int, metavar="N", help="default: 2000")
+        add("--nodes", type=int, metavar="N", help="how many (default: 2000)")
     add(
         "--degree",
         type=float,
@@ -242,34 +299,53 @@ def _sizes(text: str) -> int | list[int]:
 
 def _add_sweep(group: Any) -> None:
     add, (first, last, count) = group.add_argument, SWEEP
-    add("--k-min", type=float, help=f"in units of k_c (default: {first})")
-    add("--k-max", type=float, help=f"in units of k_c (default: {last})")
+    add("--k-min", type=float, help=f"the first coupling, in units of k_c (default: {first})")
+    add("--k-max", type=float, help=f"the last coupling, in units of k_c (default: {last})")
     add(
         "--points",
         type=int,
         help=f"the number of couplings (default: {count}). Given none of these options, onset "
         "goes on to larger couplings until r has risen",
     )
-    add("--k-absolute", action="store_true", help="take --k-min and --k-max as k itself")
+    add(
+        "--k-absolute",
+        action="store_true",
+        help="--k-min and --k-max are couplings, not multiples of k_c",
+    )
     add(
         "--continuation",
         nargs="?",
         const="up",
         choices=("up", "down", "both"),
-        help="carry the phases along the sweep",
+        help="start each coupling from the final phases of the one before, in this direction",
     )
     add(
         "--fluctuations",
         action="store_true",
-        help="add the growth rate and the corrected threshold",
+        help="add the growth rate of incoherence, and the threshold that allows for diffusion",
     )
 
 
 def _add_simulation(group: Any) -> None:
     add = group.add_argument
-    add("--past", choices=PASTS, default="free", help="with delays (default: free rotation)")
-    for name in ("transient", "duration", "max-duration", "dt"):
-        add(f"--{name}", type=float, help="default: chosen for each run")
+    add(
+        "--past",
+        choices=PASTS,
+        default="free",
+        help="with delays, how the phases moved before the start (default: free rotation)",
+    )
+    for name, meaning in {
+        "transient": "the time that is discarded first",
+        "duration": "the time that is averaged over",
+        "max-duration": "the longest time that a run may average over",
+        "dt": "the time step",
+    }.items():
+        add(
+            f"--{name}",
+            type=float,
+            metavar="TIME",
+            help=f"{meaning} (default: chosen for each run)",
+        )
     add(
         "--tolerance",
         type=float,
@@ -280,17 +356,33 @@ def _add_simulation(group: Any) -> None:
         "--dtype",
         choices=("float32", "float64"),
         default="float32",
-        help="of the simulation (default: float32)",
+        help="the precision of the simulation (default: float32)",
     )
-    add("--method", choices=METHODS, default="auto", help="default: the cheapest that is accurate")
-    add("--backend", choices=BACKENDS, default="auto")
-    add("--seed", type=int, default=0, help="default: 0")
+    add(
+        "--method",
+        choices=METHODS,
+        default="auto",
+        help="the scheme (default: the cheapest that is accurate)",
+    )
+    add(
+        "--backend",
+        choices=BACKENDS,
+        default="auto",
+        help="plain torch, the CPU kernel or the GPU kernel (default: a kernel if one applies)",
+    )
+    _add_seed(group)
 
 
 def _add_ensemble(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the ensemble")
     add = group.add_argument
-    add("--realizations", type=int, required=True, metavar="R")
+    add(
+        "--realizations",
+        type=int,
+        required=True,
+        metavar="R",
+        help="how many; a larger number later adds to them",
+    )
     add(
         "--out",
         type=Path,
@@ -309,7 +401,7 @@ def _add_ensemble(command: argparse.ArgumentParser) -> None:
         type=float,
         default=1.0,
         metavar="GB",
-        help="the budget for a chunk (default: 1)",
+        help="the memory that those may take together (default: 1)",
     )
 
 

@@ -19,13 +19,17 @@ def add_scan(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the map, in equal ratios along each axis").add_argument
     for name, (first, last, count), unit in (
         ("k", SCAN_COUPLINGS, "in units of the k_c without delays"),
-        ("speed", SCAN_SPEEDS, "with --hertz, in m/s"),
+        ("speed", SCAN_SPEEDS, "in m/s with --hertz"),
     ):
-        add(f"--{name}-min", type=float, help=f"{unit} (default: {first})")
-        add(f"--{name}-max", type=float, help=f"{unit} (default: {last})")
+        add(f"--{name}-min", type=float, help=f"the least {name}, {unit} (default: {first})")
+        add(f"--{name}-max", type=float, help=f"the largest {name}, {unit} (default: {last})")
         flag = "--points" if name == "k" else "--speed-points"
         add(flag, type=int, help=f"how many (default: {count})")
-    add("--k-absolute", action="store_true", help="take --k-min and --k-max as k itself")
+    add(
+        "--k-absolute",
+        action="store_true",
+        help="--k-min and --k-max are couplings, not multiples of k_c",
+    )
     add(
         "--no-delays",
         action="store_true",
@@ -39,7 +43,7 @@ def add_scan(command: argparse.ArgumentParser) -> None:
         "--continuation",
         action="store_const",
         const="up",
-        help="carry the phases and their past up through the couplings",
+        help="start each coupling from the final state of the one below it",
     )
     add = _add_target(command, required=False).add_argument
     add(
@@ -64,12 +68,22 @@ def add_fit(command: argparse.ArgumentParser) -> None:
         metavar="NAME[,NAME…]",
         help=f"any of {', '.join(LEARNABLE)} (default: k,noise)",
     )
-    add("--rounds", type=int, default=FIT_ROUNDS, help=f"of the optimizer (default: {FIT_ROUNDS})")
+    add(
+        "--rounds",
+        type=int,
+        default=FIT_ROUNDS,
+        help=f"the steps of the optimizer (default: {FIT_ROUNDS})",
+    )
     add = command.add_argument_group(
         "the model at the start; what is not learned stays"
     ).add_argument
-    add("--k", type=float, help="default: 1.75 times the threshold")
-    add("--noise", type=float, metavar="D", help="default: the spread of the frequencies, or 1")
+    add("--k", type=float, help="the coupling (default: 1.75 times the threshold)")
+    add(
+        "--noise",
+        type=float,
+        metavar="D",
+        help="the noise (default: the spread of the frequencies, or 1)",
+    )
     add("--mean", type=float, help="the frequency of all the nodes (default: 0)")
     add("--frequencies", type=Path, metavar="FILE", help="a frequency for each node")
     add(

@@ -18,7 +18,7 @@ def check(args: Namespace) -> None:
     device = as_device(args.device)
     backends, versions = backends_on(device), _versions(device)
     if device.type == "cuda" and "triton" not in backends:
-        warn("Triton is not installed, so only the torchdiffeq route is checked")
+        warn("Triton is not installed, so the GPU kernel is not checked")
     is_interpreted = device.type == "cpu" and "triton" in backends
     found = [*outcomes(device, args.brief or is_interpreted)]
     if args.json:

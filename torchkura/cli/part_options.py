@@ -33,18 +33,28 @@ def add_parts(command: argparse.ArgumentParser, integrates: bool) -> None:
         metavar="F",
         help="adds F·sin(harmonic·(frequency·t − θ)): a rate, or a file with one for each node",
     )
-    add("--forcing-frequency", type=float, metavar="Ω", help="default: 0, which pins the phases")
-    add("--forcing-harmonic", type=int, metavar="P", help="default: 1")
+    add(
+        "--forcing-frequency",
+        type=float,
+        metavar="Ω",
+        help="its frequency (default: 0, which pins the phases)",
+    )
+    add("--forcing-harmonic", type=int, metavar="P", help="its harmonic (default: 1)")
     add(
         "--triads",
         type=float,
         metavar="STRENGTH",
         help="couples the triples of a hypergraph FILE, or else the network's closed triangles",
     )
-    add("--triad-form", choices=TRIAD_FORMS, help="default: symmetric")
+    add("--triad-form", choices=TRIAD_FORMS, help="the form of that term (default: symmetric)")
     add("--relative-triads", action="store_true", default=None, help="multiply that strength by k")
     add("--plasticity", type=float, metavar="RATE", help="the edges adapt at this rate")
-    add("--plasticity-shift", type=float, metavar="RADIANS", help="default: −π/2, which is Hebbian")
+    add(
+        "--plasticity-shift",
+        type=float,
+        metavar="RADIANS",
+        help="the phase shift of their rule (default: −π/2, which is Hebbian)",
+    )
 
 
 def number_or_file(text: str) -> float | Path:

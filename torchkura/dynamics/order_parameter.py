@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_integer, as_real, as_tensor, plain
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in, uncompiled
@@ -13,6 +14,7 @@ from torchkura.labels import in_node_order
 from torchkura.network import Network, as_node_values, labels_of, matrix_of, shares
 
 
+@shared_arguments
 @uncompiled
 def order_parameter(
     net: Network,
@@ -22,16 +24,26 @@ def order_parameter(
     realization_axis: int | None = None,
     harmonic: int = 1,
 ) -> Tensor:
-    """Give Z = Σ_m w_m e^(iθ_m) / Σ_m w_m, where w_m is the column sum of |A|.
+    """Give the order parameter Z = Σ_m w_m e^(iθ_m) / Σ_m w_m, where w_m is the column sum of |A|.
 
-    `theta` is `(..., N)`. With `groups`, `(N,)` integers from 0, the sums run over each group and
-    give `(..., G)`. For a batch of networks the axis of length R is the first or the second;
-    `realization_axis` says which when both have that length. With a `harmonic` p, e^(ipθ_m) takes
-    the place of e^(iθ_m), which gives 1 for p clusters that are evenly spaced.
+    Args:
+        {net}
+        theta: The phases in radians, `(..., N)`.
+        groups: The group of each node, as integers from 0, `(N,)`. The sums then run over each
+            group.
+        realization_axis: For a batch of networks, the axis of `theta` that has their length R. It
+            is the first or the second, and needs to be given only if both would fit.
+        harmonic: With a harmonic p, e^(ipθ) takes the place of e^(iθ). That gives 1 for p clusters
+            that are evenly spaced.
 
-    >>> import torchkura as tk
-    >>> order_parameter(tk.Network([[0, 3], [1, 0]]), [0, torch.pi]).real
-    tensor(-0.5000, dtype=torch.float64)
+    Returns:
+        The complex Z, with the leading axes of `theta`, and a last axis G if there are groups.
+
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> tk.order_parameter(tk.Network([[0, 3], [1, 0]]), [0, torch.pi]).real
+        tensor(-0.5000, dtype=torch.float64)
     """
     theta = as_node_values("theta", theta, net)
     if theta.shape[-1:] != (net.n_nodes,):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.choices import TOLERANCE
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.averages import Extras
@@ -39,6 +40,7 @@ from torchkura.network import Network, as_network, shares
 from torchkura.workload import work_of
 
 
+@shared_arguments
 @solver
 def simulate(
     net: Network,
@@ -71,36 +73,32 @@ def simulate(
     seed: seeds.Seed = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Average dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag)] dt + √(2·noise) dW_n.
+    """Integrate the model, and average its order parameter over time.
 
-    `omega` is `(N,)` or `(R, N)`; `k` is a scalar, `(K,)` or `(R, K)`; `theta0` is `(N,)`,
-    `(R, N)` or `(R, K, N)`, and random if left out. With `continuation`, each coupling starts
-    from the final phases of the one before it. `groups`, `(N,)` integers from 0, adds `r_groups`,
-    `pairs` adds `phase_locking`, and `harmonics`, such as `[2, 3]`, adds `r_harmonics`.
+        dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag)] dt + √(2·noise) dW_n
 
-    `delay` and `lag` are numbers, `(N, N)` matrices or one value for each entry of the adjacency.
-    The `past` is "free" rotation at ω, "constant", a function of the time up to 0, or samples
-    `(S, ..., N)` across the longest delay. With delays, times are rounded up to whole steps.
-    `inertia`, for all nodes or for each, adds inertia·θ'' to θ'. θ' starts at `velocity0`, or ω.
-    `drive` is added to ω: a function of the time, or samples `(S, ..., N)` that are each held for
-    1/S of the whole run. `terms` are functions or modules f(t, theta, k), whose values are added to
-    θ'. `coupling` takes the place of the sine: `Harmonics`, any 2π-periodic function or module,
-    or None. `Forcing` and `Triads` are terms too. `ramp` is a factor on k, given as `drive` is, and
-    `plasticity` lets the weights of the edges evolve.
+    There is one run for each realization and each coupling. A run averages over windows of time
+    that double in length, discarding the earlier ones, until its results have settled. It also
+    measures the error of its own step, and is made again with a finer one if that is too large. A
+    run that ends while it still drifts gives a warning. For gradients, or for the phases over time,
+    use `trajectory`.
 
-    `method` is "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest of them at
-    a step that keeps r accurate, or RK4 if there is a `dt`. Without a `dt` each run measures its
-    `step_error`, and is made again with a finer step if that exceeds `tolerance`.
+    Args:
+        {net, omega, k, theta0, transient, duration, dt, continuation, noise, lag, delay, past,
+        inertia, velocity0, drive, terms, coupling, ramp, plasticity}
+        groups: The group of each node, as integers from 0, `(N,)`. It adds `r_groups`.
+        pairs: Whether to add `phase_locking`, which needs N × N numbers for each run.
+        harmonics: Whole numbers, such as `[2, 3]`, for which to add `r_harmonics`.
+        {tolerance, max_duration, method, backend, seed, progress}
 
-    Each run chooses the times that are left out. Without a `duration` it averages over windows
-    that double, discarding the earlier ones, until one is stationary with `r_error` below
-    `tolerance` and the other results as settled, or is `max_duration` long. Runs that end drifting,
-    or with some result far from settled, give a warning.
+    Returns:
+        A `Simulation`, with r, its errors and much else for each run.
 
-    >>> import torchkura as tk
-    >>> run = simulate(tk.generators.complete(2), [-0.48, 0.48], 0.5, seed=0)
-    >>> round(float(run.r), 6), bool(run.stationary)
-    (0.8, True)
+    Example:
+        >>> import torchkura as tk
+        >>> run = tk.simulate(tk.generators.complete(2), [-0.48, 0.48], 0.5, seed=0)
+        >>> round(float(run.r), 6), bool(run.stationary)
+        (0.8, True)
     """
     arguments = dict(locals())
     problem = Problem.of(net, omega, k, Parts.of(as_network(net), arguments), theta0)

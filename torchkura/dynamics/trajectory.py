@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchkura.base.arguments import Array, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed
 from torchkura.base.times import as_times
 from torchkura.base.transforms import uncompiled
@@ -20,6 +21,7 @@ from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
 
 
+@shared_arguments
 @uncompiled
 def trajectory(
     net: Network,
@@ -47,21 +49,30 @@ def trajectory(
     seed: Seed = None,
     return_weight: bool = False,
 ) -> Any:
-    """Integrate the model of `simulate`, whose keywords it shares.
-
-    Gives the unwrapped phases `(T, R, K, N)` at the increasing times `t`, starting with `theta0`
-    at `t[0]`, where the `past` ends. `method` is one of torchdiffeq's or of `simulate`'s: by
-    default "dopri5", with an error of `atol` radians per step on every node, or "rk4" when there is
-    a `dt`, noise, a delay, inertia or plasticity. With `return_weight`, it gives a pair: the
-    phases, and the plastic weights `(R, K, E)` at the last time.
+    """Integrate the model of `simulate`, and give the phases over time.
 
     Gradients reach ω, k, `theta0`, the weights, every other part of the model, and whatever your
-    own functions depend on. On a CPU, fixed steps take the kernel where it covers the model, unless
-    `backend` is "torchdiffeq".
+    own functions depend on.
 
-    >>> import torchkura as tk
-    >>> trajectory(tk.generators.complete(2), [1, 2], 0.0, [0, 0], [0, 10])[-1]
-    tensor([10., 20.], dtype=torch.float64)
+    Args:
+        {net, omega, k}
+        theta0: The phases at `t[0]` in radians, `(N,)`, `(R, N)` or `(R, K, N)`.
+        t: The increasing times at which the phases are wanted, `(T,)`.
+        {method.paths, dt.paths, adjoint, noise, lag, delay, past, inertia, velocity0, drive, terms,
+        coupling, ramp, plasticity}
+        atol: The error that an adaptive step may make on any node, in radians. By default it is
+            1e-10, or 1e-6 in float32.
+        {backend, seed}
+        return_weight: With plasticity, whether to give the last weights too.
+
+    Returns:
+        The unwrapped phases, `(T, R, K, N)`, without the axes that no input has. With
+        `return_weight` it is a pair of these and the weights `(R, K, E)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.trajectory(tk.generators.complete(2), [1, 2], 0.0, [0, 0], [0, 10])[-1]
+        tensor([10., 20.], dtype=torch.float64)
     """
     parts, times = Parts.of(as_network(net), locals()), as_times(t)
     if theta0 is None:

@@ -10,14 +10,24 @@ _FLOOR, _CEILING = 0.05, 0.4  # in r²: above the finite-size background, and be
 
 
 def observed_threshold(k: Array, r: Array) -> Tensor:
-    """Extrapolate 1/k, as a straight line in r², to r = 0; `(K,)` gives `()`, and `(R, K)` `(R,)`.
+    """Estimate the onset from a simulated sweep, by extrapolating to r = 0.
 
-    The line is fitted to the last rise of r² from 0.05 to 0.4, which is exact for a Lorentzian.
-    If fewer than two points lie there, the rise is a jump, and its middle is taken. A sweep that
-    does not start below 0.05 and end above it gives NaN.
+    1/k is fitted as a straight line in r², over the last rise of r² from 0.05 to 0.4. That is exact
+    for a Lorentzian. If fewer than two points lie there, the rise is a jump, and its middle is
+    taken.
 
-    >>> round(float(observed_threshold([0.5, 1.25, 1.6], [0, 0.2**0.5, 0.375**0.5])), 9)
-    1.0
+    Args:
+        k: The couplings, `(K,)` or `(R, K)`.
+        r: The order parameter at each of them.
+
+    Returns:
+        The coupling, `()` or `(R,)`. It is NaN if r² does not start below 0.05 and end above it.
+
+    Example:
+        >>> import torchkura as tk
+        >>> k, r = [0.5, 1.25, 1.6], [0, 0.2**0.5, 0.375**0.5]
+        >>> round(float(tk.ensemble.observed_threshold(k, r)), 9)
+        1.0
     """
     r = as_real("r", r)
     k = as_real("k", k, r.device)

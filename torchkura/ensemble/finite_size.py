@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from torchkura.base.arguments import as_confidence, as_float, as_integer
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.ensemble.collapse import EXPONENTS, Fit, Points
@@ -25,24 +26,47 @@ _POOR_FIT = 0.01  # a p-value
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The best collapse of r = N^(−β/ν)·f((k/k_c − threshold)·N^(1/ν)), in plain numbers."""
+    """What `scaling` gives: the best collapse of r = N^(−β/ν)·f((k/k_c − threshold)·N^(1/ν)).
+
+    Attributes:
+        threshold: The onset as N → ∞, in units of k_c.
+        threshold_interval: Its bootstrap interval.
+        nu: The exponent ν.
+        nu_interval: Its bootstrap interval.
+        misfit: χ² for each degree of freedom. Above 1, the curves lie further apart than their
+            errors.
+        p_value: The share of resamples of a perfect collapse that fit at least as badly.
+        beta: The exponent β, which was held fixed.
+        confidence: That of the two intervals.
+        nodes: The sizes N that went in.
+
+    Example:
+        >>> import torchkura as tk
+        >>> found = tk.ensemble.scaling(["n500", "n1000", "n2000"])  # doctest: +SKIP
+        >>> found.plot().savefig("collapse.png")  # doctest: +SKIP
+    """
 
     threshold: float
-    """As N → ∞, in units of k_c."""
     threshold_interval: tuple[float, float]
     nu: float
     nu_interval: tuple[float, float]
     misfit: float
-    """χ² for each degree of freedom. Above 1, the curves lie further apart than their errors."""
     p_value: float
-    """The share of resamples of a perfect collapse that fit at least as badly."""
     beta: float
     confidence: float
     nodes: tuple[int, ...]
     _curves: tuple[Curve, ...] = field(repr=False)
 
+    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
-        """Draw the curves before and after the collapse."""
+        """Draw the curves before and after the collapse.
+
+        Args:
+            {title}
+
+        Returns:
+            A Matplotlib figure.
+        """
         return collapse_figure(self._curves, self.threshold, self.nu, self.beta, title)
 
 
@@ -54,11 +78,28 @@ def scaling(
     confidence: float = 0.95,
     resamples: int = 400,
 ) -> Scaling:
-    """Collapse the mean r of three or more sizes on r = N^(−β/ν)·f((k/k_c − threshold)·N^(1/ν)).
+    """Find the onset as N → ∞, by collapsing the mean r of three or more sizes on one curve.
 
-    `ensembles` are results of `run`, or their folders. β is held fixed. The fit takes the couplings
-    within a share `window` of the threshold. The intervals come from a seeded bootstrap over the
-    realizations; they do not include corrections to scaling, of which a low `p_value` warns.
+        r = N^(−β/ν)·f((k/k_c − threshold)·N^(1/ν))
+
+    The intervals come from a seeded bootstrap over the realizations. They do not include
+    corrections to scaling, of which a low `p_value` warns.
+
+    Args:
+        ensembles: Results of `run`, or their folders, one for each size.
+        beta: The exponent β, which is held fixed.
+        window: The fit takes the couplings that lie within this share of the threshold.
+        confidence: That of the intervals.
+        resamples: The size of the bootstrap.
+
+    Returns:
+        A `Scaling`, with the threshold and the exponent ν.
+
+    Example:
+        >>> import torchkura as tk
+        >>> models = [tk.ensemble.Model("complete", nodes=n) for n in (500, 1000, 2000)]
+        >>> runs = [tk.ensemble.run(m, tk.Gaussian(), 50, seed=0) for m in models]  # doctest: +SKIP
+        >>> tk.ensemble.scaling(runs).threshold_interval  # doctest: +SKIP
     """
     beta, window = (
         as_float("beta", beta, sign="positive"),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 from torchkura import generators
 from torchkura.base.arguments import as_choice
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed
 from torchkura.jobs.describe import Described
 from torchkura.network import Network
@@ -24,11 +25,19 @@ PARAMETERS: dict[str, dict[str, float]] = {
 class Model(Described):
     """A family of networks. Parameters that are left out take the paper's values.
 
-    `degree` is the mean degree; `gamma` is the exponent of the degree distribution or, for a
-    ring, of the coupling distance^−γ.
+    Args:
+        name: "uniform" (the paper's network), "power-law", "regular", "erdos-renyi",
+            "barabasi-albert", "complete" or "ring".
+        nodes: The number of nodes.
+        degree: The mean degree of a regular, Erdős–Rényi or Barabási–Albert network.
+        gamma: The exponent γ of a power law, or of a ring whose weights fall as distance^−γ.
+        d_min: The least degree of a uniform or power-law distribution.
+        d_max: Its largest degree.
 
-    >>> Model("power-law", 500, gamma=3)
-    Model('power-law', nodes=500, gamma=3, d_min=50, d_max=2000)
+    Example:
+        >>> import torchkura as tk
+        >>> tk.ensemble.Model("power-law", 500, gamma=3)
+        Model('power-law', nodes=500, gamma=3, d_min=50, d_max=2000)
     """
 
     name: str = "uniform"
@@ -59,8 +68,16 @@ class Model(Described):
         """Whether its realizations differ."""
         return self.name not in ("complete", "ring")
 
+    @shared_arguments
     def draw(self, seed: Seed = None, realizations: int | None = None) -> Network:
-        """Give one network, or a batch if the family is random."""
+        """Draw from the family.
+
+        Args:
+            {seed, realizations}
+
+        Returns:
+            One `Network`, or a batch if the family is random and `realizations` is given.
+        """
         n, p = self.nodes, {name: getattr(self, name) for name in PARAMETERS[self.name]}
         if self.name == "complete":
             return generators.complete(n)

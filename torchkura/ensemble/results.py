@@ -1,5 +1,6 @@
 """The results of an ensemble, and their statistics."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_confidence
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
@@ -27,34 +29,64 @@ _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 100
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Statistics(Result):
-    """One quantity over the realizations that have it: `()`, or `(K,)` along the sweep."""
+    """One quantity over the realizations that have it. A field is `()`, or `(K,)` along the sweep.
+
+    Attributes:
+        mean: The mean.
+        std: The standard deviation between the realizations.
+        standard_error: The standard error of the mean.
+        quantiles: The quantiles at `levels`, along a first axis.
+        interval: The low and the high end of the percentile bootstrap interval of the mean.
+        count: How many realizations went in. Failed ones, and NaN values, do not.
+        levels: The levels of the quantiles.
+        confidence: That of the interval.
+        resolution: For the observed threshold, half the spacing of the sweep there. More
+            realizations need not reduce it, so it is added to `standard_error` in quadrature, and
+            to both ends of `interval`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> model = tk.ensemble.Model("complete", nodes=101)
+        >>> result = tk.ensemble.run(model, tk.Gaussian(), 2, sweep=[3], seed=0)
+        >>> round(float(result.statistics("eigenvalue").mean), 6)
+        100.0
+    """
 
     mean: Tensor
     std: Tensor
     standard_error: Tensor
     quantiles: Tensor
-    """Along a first axis, at `levels`."""
     interval: Tensor
-    """The low and the high end of the percentile bootstrap interval of the mean."""
     count: Tensor
-    """How many realizations went in. Failed ones, and NaN values, do not."""
     levels: tuple[float, ...]
     confidence: float
     resolution: float = 0.0
-    """Of the observed threshold: half the sweep's spacing there. More realizations need not
-    reduce it, so it is added to `standard_error` in quadrature, and to both ends of `interval`."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ensemble(Result):
-    """Each realization's results. `ensemble[name]` is a float64 CPU tensor, `(R,)` or `(R, K)`."""
+    """What `run` and `load` give: the results of each realization.
+
+    `ensemble[name]` is a float64 tensor on the CPU, `(R,)` or `(R, K)`.
+
+    Attributes:
+        realizations: Their number, R.
+        failures: The realizations that have no results, with the reason. Their rows are NaN.
+        settings: The options of the call, with the seed that was used.
+        notes: The warnings that the realizations gave.
+        data: The same results by name, as NumPy arrays.
+
+    Example:
+        >>> import torchkura as tk
+        >>> model = tk.ensemble.Model("complete", nodes=100)
+        >>> tk.ensemble.run(model, tk.Gaussian(), 2, sweep=[0.5, 3], seed=0)["r_simulation"].shape
+        torch.Size([2, 2])
+    """
 
     realizations: int
     failures: dict[int, str]
-    """The realizations that have no results, with the reason. Their rows are NaN."""
     settings: dict[str, Any]
     notes: tuple[str, ...] = field(repr=False)
-    """The warnings that the realizations gave."""
     data: dict[str, np.ndarray] = field(repr=False)
 
     @property
@@ -72,7 +104,16 @@ class Ensemble(Result):
         levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
         confidence: float = 0.95,
     ) -> Statistics:
-        """Summarize one quantity. The bootstrap is seeded, so the result is repeatable."""
+        """Summarize one quantity over the realizations, with a seeded bootstrap.
+
+        Args:
+            name: The quantity, such as "r_simulation" or "critical_coupling".
+            levels: The levels of the quantiles, between 0 and 1.
+            confidence: That of the interval for the mean.
+
+        Returns:
+            Its `Statistics`.
+        """
         confidence = as_confidence(confidence)
         rows = self[name].numpy()[self.succeeded]
         known = ~np.isnan(rows)
@@ -105,13 +146,27 @@ class Ensemble(Result):
         rows = zip(self.data["k"], self.data["observed_threshold"], strict=True)
         return float(np.nanmean([resolution(*row) for row in rows]))
 
+    @shared_arguments
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
-        """Draw r² and the susceptibility ± one standard deviation. `axes` takes r² alone."""
+        """Draw the means of r² and of the susceptibility, with bands of one standard deviation.
+
+        Args:
+            {title}
+            axes: Matplotlib axes of your own, which get r² alone.
+
+        Returns:
+            A Matplotlib figure.
+        """
         table = {name: values[self.succeeded] for name, values in self.data.items()}
         return sweep_figure(table, self.settings, ["susceptibility", "growth_rate"], title, axes)
 
+    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each realization and coupling; a failed one says why."""
+        """Write a row for each realization and coupling; a failed one says why.
+
+        Args:
+            {path.csv}
+        """
         shape = self.data["k"].shape
         columns = {
             n: x if x.ndim == 2 else x[:, None]
@@ -148,7 +203,21 @@ class Ensemble(Result):
 
 
 def load(out: PathLike) -> Ensemble:
-    """Open a results folder, finished or not, without computing or changing anything."""
+    """Open a folder of results, finished or not, without computing or changing anything.
+
+    Args:
+        out: The folder that `run` wrote.
+
+    Returns:
+        An `Ensemble`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> model = tk.ensemble.Model("complete", nodes=100)
+        >>> _ = tk.ensemble.run(model, tk.Gaussian(), 2, sweep=[3], seed=0, out="run")
+        >>> tk.ensemble.load("run").realizations
+        2
+    """
     folder = Folder(Path(out))
     settings = folder.settings()
     # Scans and basins name their kind.
@@ -180,7 +249,15 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
             UserWarning,
         )
     data = {name: rows[:count] for name, rows in whole.data.items()}
-    return Ensemble(count, failures, settings, tuple(whole.notes), data)
+    notes = map(_of_one_chunk, whole.notes) if len(chunks) > 1 else whole.notes
+    return Ensemble(count, failures, settings, tuple(notes), data)
+
+
+def _of_one_chunk(note: str) -> str:
+    """Only the first warning of each kind is kept, so its count is not the whole ensemble's."""
+    if re.search(r"\d of (\d+ runs|the couplings)", note):
+        return f"{note}. This counts one chunk of the realizations, and others may be alike"
+    return note
 
 
 def _resampled_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:

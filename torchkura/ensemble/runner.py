@@ -15,6 +15,7 @@ from torchkura.base.arguments import (
     as_real,
 )
 from torchkura.base.choices import PASTS, TOLERANCE
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import progress_bar
@@ -38,6 +39,7 @@ from torchkura.workflows.onset import Study
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
 
 
+@shared_arguments
 @solver
 def run(
     model: Source,
@@ -78,16 +80,43 @@ def run(
 ) -> Ensemble:
     """Run `onset` on many realizations, each with its own network, frequencies and phases.
 
-    `model` is a `Model`, one fixed `Network`, a batch of subjects that are taken in turn, or a
-    function from an integer seed to a network or to a network and its frequencies.
-    `omega` fixes the frequencies. `measure(net, omega)` may add
-    named numbers of your own for each realization. A `delay` or `lag` for each edge needs a fixed
-    network or subjects. A term that needs its realization's network takes an argument `net`.
+    A realization that fails is listed with its reason. A fault of the machine stops the run.
 
-    With `out`, each chunk is saved as it finishes, and the same call resumes or extends the run,
-    and tries its failed realizations again. A fault of the machine stops it, with the reason.
-    A chunk is `chunk_size` realizations, by default a few that fit in `memory` bytes, or one if
-    `model` is a function. `executor` is a Dask client or a `concurrent.futures.Executor`.
+    Args:
+        model: Where the networks come from. It is a `Model`, one fixed `Network`, a batch of
+            subjects that are taken in turn, or a function from an integer seed to a network, or to
+            a network and its frequencies. A `delay` or a `lag` for each edge needs a fixed network
+            or subjects.
+        {g}
+        realizations: Their number, R.
+        {seed}
+        out: A folder in which the results are saved as they finish. The same call then resumes or
+            extends the run, and tries its failed realizations again.
+        omega: Fixed frequencies `(N,)`, in the place of samples of `g`.
+        measure: A function `measure(net, omega)` that gives a dictionary of further numbers for
+            each realization.
+        sweep: The couplings in units of each realization's own k_c, `(K,)`. By default they are 32
+            from 0.6 to 1.84.
+        {k.absolute, noise, lag, delay, past, inertia, drive, terms, coupling, ramp, plasticity,
+        fluctuations, continuation, transient, duration, dt, tolerance, max_duration, method,
+        backend}
+        dtype: That of the simulations.
+        device: Where the work is done, such as "cuda".
+        chunk_size: How many realizations run, and are saved, together. By default it is a few that
+            fit in `memory`, or one if `model` is a function.
+        memory: The budget for a chunk, in bytes.
+        executor: A Dask client or a `concurrent.futures.Executor` that is to run the chunks.
+        {progress}
+
+    Returns:
+        An `Ensemble`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> model = tk.ensemble.Model("complete", nodes=100)
+        >>> result = tk.ensemble.run(model, tk.Gaussian(), 2, sweep=[0.5, 3], seed=0)
+        >>> (result.statistics("r_simulation").mean > 0.5).tolist()
+        [False, True]
     """
     arguments = dict(locals())
     if not isinstance(model, Model | Network) and not callable(model):

@@ -21,6 +21,7 @@ from torchkura.base.arguments import (
     double,
     plain,
 )
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed, streams
 from torchkura.base.transforms import uncompiled
@@ -28,9 +29,19 @@ from torchkura.linalg.implicit import first_order
 
 
 class FrequencyDistribution(ABC):
-    """A density g(ω) with a centre `mean` and a scale `width`, either of which may be a tensor.
+    """A density g(ω) of natural frequencies.
 
-    A subclass describes its shape with centre 0 and width 1.
+    Use one of its subclasses, or `from_scipy`. A subclass describes its shape with the centre 0 and
+    the width 1.
+
+    Args:
+        width: The scale, in radians per unit of time. If it is a tensor, gradients reach it.
+        mean: The centre, in the same unit.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.Lorentzian(width=2).sample((4, 100), seed=0).shape
+        torch.Size([4, 100])
     """
 
     symmetric = True
@@ -48,15 +59,31 @@ class FrequencyDistribution(ABC):
     def from_scipy(frozen: Any) -> "FrequencyDistribution":
         """Wrap a frozen continuous SciPy distribution. Its median is taken as the centre.
 
-        >>> from scipy import stats
-        >>> round(FrequencyDistribution.from_scipy(stats.logistic()).k0 * math.pi, 9)
-        8.0
+        Args:
+            frozen: A distribution with its parameters, such as `scipy.stats.laplace(0, 2)`.
+
+        Returns:
+            A `FrequencyDistribution`.
+
+        Example:
+            >>> import math
+            >>> import torchkura as tk
+            >>> from scipy import stats
+            >>> round(tk.FrequencyDistribution.from_scipy(stats.logistic()).k0 * math.pi, 9)
+            8.0
         """
         return SciPyDistribution(frozen)
 
     @classmethod
     def fit(cls, omega: Array) -> Self:
-        """Give the member of this family with the median and interquartile range of `omega`."""
+        """Give the member of this family with the median and interquartile range of `omega`.
+
+        Args:
+            omega: A sample of frequencies.
+
+        Returns:
+            The fitted distribution.
+        """
         sample = as_real("omega", omega).detach().cpu().double().numpy()
         low, median, high = np.quantile(sample, [0.25, 0.5, 0.75])
         if high == low:
@@ -80,11 +107,19 @@ class FrequencyDistribution(ABC):
 
     @uncompiled
     def pdf(self, omega: Array) -> Tensor:
-        """Give g(ω), with the shape, dtype and device of `omega`."""
+        """Give the density g(ω).
+
+        Args:
+            omega: Frequencies, in any shape.
+
+        Returns:
+            The density, with the shape, dtype and device of `omega`.
+        """
         omega = as_real("omega", omega)
         width, mean = double(self._scale, omega.device), double(self.mean, omega.device)
         return (self._density((omega.double() - mean) / width) / width).to(omega.dtype)
 
+    @shared_arguments
     @uncompiled
     def sample(
         self,
@@ -93,7 +128,17 @@ class FrequencyDistribution(ABC):
         dtype: torch.dtype | None = None,
         device: Device | None = None,
     ) -> Tensor:
-        """Draw `(N,)` or `(R, N)` frequencies, by default in torch's default dtype on the CPU."""
+        """Draw natural frequencies. A seed gives the same ones on every device.
+
+        Args:
+            shape: N, or `(R, N)` for R realizations.
+            {seed}
+            dtype: By default it is torch's default dtype.
+            device: By default it is the CPU.
+
+        Returns:
+            The frequencies, in that shape.
+        """
         sizes = [
             as_integer("shape", n) for n in (shape if isinstance(shape, Sequence) else [shape])
         ]

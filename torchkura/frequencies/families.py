@@ -14,7 +14,17 @@ from torchkura.frequencies.distribution import FrequencyDistribution
 
 
 class Parabolic(FrequencyDistribution):
-    """The paper's g(ω) = 3/(4w)·(1 − ω²/w²) on |ω| < w, where w is `width`."""
+    """The paper's density, g(ω) = 3/(4w)·(1 − ω²/w²) within w of its mean.
+
+    Args:
+        width: The half-width w, in radians per unit of time.
+        mean: The centre, in the same unit.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.Parabolic(1).k0), 4)
+        0.8488
+    """
 
     _peak, _curvature = 3 / 4, -3 / 2
 
@@ -45,7 +55,18 @@ class Parabolic(FrequencyDistribution):
 
 
 class Uniform(FrequencyDistribution):
-    """g(ω) = 1/(2w) on |ω| < w, where w is `width`."""
+    """The density g(ω) = 1/(2w) within w of its mean.
+
+    Args:
+        width: The half-width w, in radians per unit of time.
+        mean: The centre, in the same unit.
+
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> tk.Uniform(1).pdf(torch.tensor([0.0, 2.0])).tolist()
+        [0.5, 0.0]
+    """
 
     _peak, _curvature = 1 / 2, 0.0
 
@@ -64,7 +85,17 @@ class Uniform(FrequencyDistribution):
 
 
 class Lorentzian(FrequencyDistribution):
-    """g(ω) = Δ / (π(ω² + Δ²)), where Δ is `width`, the half-width at half height."""
+    """The density g(ω) = Δ / (π(ω² + Δ²)) about its mean.
+
+    Args:
+        width: The half-width Δ at half height, in radians per unit of time.
+        mean: The centre, in the same unit.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.Lorentzian(1).k0), 9)
+        2.0
+    """
 
     _peak, _curvature = 1 / math.pi, -2 / math.pi
 
@@ -83,7 +114,17 @@ class Lorentzian(FrequencyDistribution):
 
 
 class Gaussian(FrequencyDistribution):
-    """The normal distribution with standard deviation `sigma`."""
+    """The normal distribution, g(ω) = exp(−ω²/2σ²)/(σ√(2π)) about its mean.
+
+    Args:
+        sigma: The standard deviation σ, in radians per unit of time.
+        mean: The centre, in the same unit.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.Gaussian(1).k0), 4)
+        1.5958
+    """
 
     _peak, _curvature = (2 * math.pi) ** -0.5, -((2 * math.pi) ** -0.5)
     _width_name = "sigma"
@@ -98,7 +139,14 @@ class Gaussian(FrequencyDistribution):
 
     @classmethod
     def fit(cls, omega: Array) -> Self:
-        """Give the Gaussian with the mean and standard deviation of `omega`."""
+        """Give the Gaussian with the mean and standard deviation of `omega`.
+
+        Args:
+            omega: A sample of frequencies.
+
+        Returns:
+            The fitted distribution.
+        """
         sample = as_real("omega", omega).detach().double()
         if bool(sample.max() == sample.min()):
             raise ValueError("cannot fit a width: all the frequencies are equal")
@@ -120,7 +168,17 @@ class Gaussian(FrequencyDistribution):
 
 
 class Identical(FrequencyDistribution):
-    """Every oscillator has the frequency `mean`. Only noise then gives a threshold above 0."""
+    """All the oscillators have one frequency. Only noise then gives a threshold above 0.
+
+    Args:
+        mean: That frequency, in radians per unit of time.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(5)
+        >>> round(float(tk.critical_coupling(net, tk.Identical(), noise=1)), 9)
+        0.5
+    """
 
     _peak, _curvature = math.inf, -math.inf
 
@@ -129,6 +187,7 @@ class Identical(FrequencyDistribution):
 
     @property
     def alpha(self) -> float:
+        """The curvature at the centre, which equal frequencies do not have."""
         return math.inf
 
     def _density(self, x: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """How much the fluctuations of one neighbour lower a node's response: the coefficients a and b.
 
-docs/sparse.md derives them. With the noise D, and ĝ(t) the characteristic function of g:
+docs/method/sparse.md derives them. With the noise D, and ĝ(t) the characteristic function of g:
 
     χ = ∫ e^(−Dt) ĝ(t)                      P = ∫∫ t e^(−D(t + 5s)) ĝ(t + 2s) ĝ(s)
     μ = ∫ t e^(−Dt) ĝ(t)                    Q = ∫∫∫ e^(−D(t + 5s + 2u)) ĝ(t + 2s + u) ĝ(s + u)

@@ -43,7 +43,9 @@ def marginal_coupling(g: FrequencyDistribution, noise: Tensor, lag: Tensor) -> T
         slope = (mismatch(nu + _SLOPE_STEP) - mismatch(nu - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
         if not (miss := abs(float(mismatch(nu)))) < _TOLERANCE:
             raise ConvergenceError(
-                f"the marginal frequency was not found (residual {miss:.1e})", miss
+                "the frequency at which the cluster first forms was not found for this "
+                f"distribution, so there is no threshold to give (residual {miss:.1e})",
+                miss,
             )
     return 2 / response(first_order(nu, -mismatch(nu) / slope)).abs()
 

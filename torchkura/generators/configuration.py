@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchkura.base.arguments import Array, as_integer, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed, streams
 from torchkura.generators.assembly import from_neighbours, from_pairs, gather, require_room
 from torchkura.generators.degrees import obstacle
@@ -16,16 +17,26 @@ _BIT_MATRIX_NODES = 20_000
 _SWAPS_PER_CALL = 2**21  # keeps Ctrl-C prompt
 
 
+@shared_arguments
 def configuration_model(
     degrees: Array, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
-    """Draw a well-mixed simple graph with exactly these degrees, `(N,)` or `(R, N)`.
+    """Draw a well-mixed simple graph with exactly the given degrees.
 
-    Loops and repeated pairs are avoided by edge swaps. Erasing them, or keeping them as weights,
-    would change λ on networks with hubs.
+    Loops and repeated pairs are avoided by swapping edges. Erasing them, or keeping them as
+    weights, would change λ on networks with hubs.
 
-    >>> configuration_model([3, 2, 2, 2, 1], seed=0).degree
-    tensor([3., 2., 2., 2., 1.], dtype=torch.float64)
+    Args:
+        degrees: Whole numbers, `(N,)` or `(R, N)`.
+        {realizations, seed}
+
+    Returns:
+        A `Network`, or a batch.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.configuration_model([3, 2, 2, 2, 1], seed=0).degree
+        tensor([3., 2., 2., 2., 1.], dtype=torch.float64)
     """
     given = as_real("degrees", degrees).detach().cpu().numpy()
     if given.ndim not in (1, 2) or not given.size:
@@ -48,8 +59,23 @@ def configuration_model(
     return gather(matrices, realizations is not None)
 
 
+@shared_arguments
 def regular(n: int, degree: int, *, realizations: int | None = None, seed: Seed = None) -> Network:
-    """Draw a simple graph in which every node has the same degree."""
+    """Draw a simple graph in which every node has the same degree.
+
+    Args:
+        {n}
+        degree: The number of neighbours of each node.
+        {realizations, seed}
+
+    Returns:
+        A `Network`, or a batch.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.regular(10, 4, seed=0).n_edges
+        20
+    """
     n, degree = as_integer("n", n, 2), as_integer("degree", degree, 1)
     require_room(n, n * min(degree, n) / 2)
     return configuration_model(np.full(n, degree), realizations=realizations, seed=seed)

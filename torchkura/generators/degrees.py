@@ -5,19 +5,32 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed, streams
 
 _DRAWS = 1000
 
 
+@shared_arguments
 def uniform_degrees(
     n: int, low: int, high: int, *, realizations: int | None = None, seed: Seed = None
 ) -> Tensor:
-    """Draw degrees uniformly from low…high inclusive, `(N,)` or `(R, N)`.
+    """Draw degrees uniformly, for `configuration_model`.
 
-    >>> uniform_degrees(4, 3, 3)
-    tensor([3, 3, 3, 3])
+    Args:
+        {n}
+        low: The least degree.
+        high: The largest degree, which is included.
+        {realizations, seed}
+
+    Returns:
+        Whole numbers, `(N,)` or `(R, N)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.uniform_degrees(4, 3, 3)
+        tensor([3, 3, 3, 3])
     """
     n, low = as_integer("n", n, 2), as_integer("low", low)
     high = as_integer("high", high, low)
@@ -26,6 +39,7 @@ def uniform_degrees(
     return _draw(n, low, high, 0.0, realizations, seed)
 
 
+@shared_arguments
 def power_law_degrees(
     n: int,
     gamma: float,
@@ -35,9 +49,22 @@ def power_law_degrees(
     realizations: int | None = None,
     seed: Seed = None,
 ) -> Tensor:
-    """Draw degrees with p(d) ∝ d^−γ on d_min…d_max inclusive, `(N,)` or `(R, N)`.
+    """Draw degrees with p(d) ∝ d^−γ, for `configuration_model`.
 
-    No degree exceeds n − 1, whatever `d_max` is.
+    Args:
+        {n}
+        gamma: The exponent γ.
+        d_min: The least degree.
+        d_max: The largest degree. No degree exceeds n − 1, whatever this is.
+        {realizations, seed}
+
+    Returns:
+        Whole numbers, `(N,)` or `(R, N)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> int(tk.generators.power_law_degrees(100, 3, 4, 20, seed=0).min())
+        4
     """
     n, d_min = as_integer("n", n, 2), as_integer("d_min", d_min, 1)
     d_max = as_integer("d_max", d_max, d_min)

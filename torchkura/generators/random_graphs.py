@@ -3,15 +3,31 @@
 import numpy as np
 
 from torchkura.base.arguments import as_float, as_integer
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed, streams
 from torchkura.generators.assembly import from_pairs, gather, require_room
 from torchkura.network import Network
 
 
+@shared_arguments
 def erdos_renyi(
     n: int, mean_degree: float, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
-    """Join each pair independently, with probability mean_degree/(n − 1)."""
+    """Join each pair independently, with probability mean_degree/(n − 1).
+
+    Args:
+        {n}
+        mean_degree: The expected number of neighbours of a node.
+        {realizations, seed}
+
+    Returns:
+        A `Network`, or a batch.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.erdos_renyi(100, 10, realizations=3, seed=0).degree.shape
+        torch.Size([3, 100])
+    """
     n, mean_degree = as_integer("n", n, 2), as_float("mean_degree", mean_degree, sign="positive")
     if mean_degree > n - 1:
         raise ValueError(f"mean_degree must be at most n − 1 = {n - 1}, got {mean_degree:g}")
@@ -27,10 +43,25 @@ def erdos_renyi(
     return gather(matrices, realizations is not None)
 
 
+@shared_arguments
 def barabasi_albert(
     n: int, m: int, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
-    """Grow a star on m + 1 nodes; each new node joins m others, chosen in proportion to degree."""
+    """Grow a network with hubs, by preferential attachment from a star on m + 1 nodes.
+
+    Args:
+        {n}
+        m: How many nodes each new one joins. They are chosen in proportion to their degrees.
+        {realizations, seed}
+
+    Returns:
+        A `Network`, or a batch.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.barabasi_albert(100, 2, seed=0).n_edges
+        196
+    """
     from torchkura.kernels.wiring import preferential_attachment
 
     m = as_integer("m", m, 1)

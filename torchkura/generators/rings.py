@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchkura.base.arguments import CPU, as_integer, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.linalg.circulant import CirculantMatrix
 from torchkura.network import Network, wrap
@@ -13,14 +14,24 @@ from torchkura.network import Network, wrap
 _SPARSE_DEGREE = 128  # up to here listing the edges beats the FFT
 
 
+@shared_arguments
 def ring(n: int, f: Callable[[Any], Any]) -> Network:
-    """Give A[n, m] = f(distance), for n nodes on a circle at distances 1…n/2.
+    """Place n nodes on a circle, and give each pair the weight A[n, m] = f(distance).
 
-    `f` gets the distances as one float64 tensor or, if it cannot take that, one int at a time.
-    A long-range ring is held as one row and multiplied by FFT.
+    A ring with long-range weights is held as one row, and is multiplied by FFT.
 
-    >>> ring(5, lambda x: 1 / x).degree[0]
-    tensor(3., dtype=torch.float64)
+    Args:
+        {n}
+        f: A function of the distances 1…n/2. It gets them as one float64 tensor or, if it cannot
+            take that, as one integer at a time.
+
+    Returns:
+        A `Network`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.ring(5, lambda x: 1 / x).degree[0]
+        tensor(3., dtype=torch.float64)
     """
     n = as_integer("n", n, 2)
     if not callable(f):
@@ -39,6 +50,19 @@ def ring(n: int, f: Callable[[Any], Any]) -> Network:
     return wrap(matrix.sparse() if matrix.nnz <= _SPARSE_DEGREE * n else matrix)
 
 
+@shared_arguments
 def complete(n: int) -> Network:
-    """Give the all-to-all network. Its memory and its products are O(N)."""
+    """Give the all-to-all network. Its memory and its products are O(N).
+
+    Args:
+        {n}
+
+    Returns:
+        A `Network` in which every weight is 1.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.generators.complete(100_000).degree[0].round()
+        tensor(99999., dtype=torch.float64)
+    """
     return ring(n, torch.ones_like)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io import case_text, matlab, matpower
 from torchkura.io.arrays import load_npy
@@ -24,6 +25,7 @@ _SPOILED = re.compile(r"[-+<>~≈]?[.,]?\d\S*(\s*(Hz|rad/s))?|n/?a|null|none|\?+
 _LABEL = re.compile(r"(node|vertex|region|neuron|area)?(id|name|label)?")
 
 
+@shared_arguments
 def read_frequencies(
     path: PathLike,
     net: Network,
@@ -33,14 +35,29 @@ def read_frequencies(
     encoding: str | None = None,
     as_written: bool = False,
 ) -> Tensor:
-    """Give ω in the order of the network's nodes, `(N,)` in float64.
+    """Read the natural frequencies of a network's nodes.
 
-    The file holds one value for each node in order (a column, a row or an .npy array), or a
-    label and a value on each line. Values are angular frequencies, taken as they stand.
+    The file holds one value for each node in order (a column, a row or an .npy array), or a label
+    and a value on each line. The values are angular frequencies, and are taken as they stand. A
+    MATPOWER case gives the power that each bus feeds in, per unit, as in its DC power flow: the
+    shunt conductance counts as a load, and the slack bus supplies what is missing.
 
-    A MATPOWER case gives the power that each bus feeds in, per unit, as in its DC power flow: the
-    shunt conductance counts as a load, and the slack bus supplies what is missing. `as_written`
-    gives each bus's generation less its demand instead, which need not add up to 0.
+    Args:
+        path: The file.
+        net: The network whose nodes they belong to.
+        {delimiter, decimal, encoding}
+        as_written: For a MATPOWER case, whether to give just each bus's generation less its demand.
+            Those need not add up to 0.
+
+    Returns:
+        ω in the order of the network's nodes, `(N,)` in float64.
+
+    Example:
+        >>> import torchkura as tk
+        >>> from pathlib import Path
+        >>> _ = Path("omega.txt").write_text("0.9 1.1 1.0")
+        >>> tk.read_frequencies("omega.txt", tk.generators.complete(3)).tolist()
+        [0.9, 1.1, 1.0]
     """
     n = as_network(net).n_nodes
     source = Source(

@@ -29,14 +29,27 @@ _Faces = dict[tuple[int, ...], float]
 
 @dataclass(frozen=True, eq=False)
 class Hypergraph:
-    """What `read_hypergraph` gives."""
+    """What `read_hypergraph` gives.
+
+    Attributes:
+        network: The network of the hyperedges of two nodes. It has all the nodes, their labels, and
+            the notes on the reading.
+        triangles: The hyperedges of three nodes, as rising rows `(T, 3)` of that network's node
+            numbers.
+        weight: The weight of each triangle, `(T,)`, for `Triads`. It is None if the file has no
+            weights.
+
+    Example:
+        >>> import torchkura as tk
+        >>> from pathlib import Path
+        >>> _ = Path("h-nverts.txt").write_text("3"), Path("h-simplices.txt").write_text("1 2 3")
+        >>> tk.read_hypergraph("h-nverts.txt", faces=True).network.n_edges
+        3
+    """
 
     network: Network
-    """Of the hyperedges of two nodes. It has all the nodes, their labels, and the notes."""
     triangles: Tensor
-    """The hyperedges of three nodes, as rising rows `(T, 3)` of that network's node numbers."""
     weight: Tensor | None
-    """Of each triangle, `(T,)`, for `Triads(..., weight=)`. None if the file has no weights."""
 
     def __repr__(self) -> str:
         return f"Hypergraph({self.network}, {len(self.triangles)} triangles)"
@@ -62,6 +75,16 @@ def read_hypergraph(
         encoding: Of the text, if it is not UTF-8.
 
     What was dropped or merged comes as a `ReadWarning`, and is in the network's `.notes`.
+
+    Returns:
+        A `Hypergraph`, with its `network` of pairs and its `triangles`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> from pathlib import Path
+        >>> _ = Path("h-nverts.txt").write_text("3"), Path("h-simplices.txt").write_text("1 2 3")
+        >>> tk.read_hypergraph("h-nverts.txt", faces=True).triangles
+        tensor([[0, 1, 2]])
     """
     as_choice("faces", faces, (True, False))
     source = Source(Path(path), directed, weighted, encoding=encoding)

@@ -27,14 +27,29 @@ def read_lengths(
     allow_zero: bool = False,
     **options: Any,
 ) -> Tensor:
-    """Give a length for each stored entry, `(E,)` in float64, so that delay = lengths / speed.
+    """Read the length of each edge, so that delay = lengths / speed.
 
-    The file is any that `read_network` reads, and `options` are those of `read_network`.
-    `variable` names the matrix, or the column. Of The Virtual Brain's archive, the tract lengths
-    are read. Nodes are matched by their labels where both sides have them.
+    Nodes are matched by their labels where both sides have them. Every edge needs a positive
+    length, and the file's other entries are ignored.
 
-    Every edge needs a positive length, and other entries are ignored. With `allow_zero`, an edge
-    may have a length of 0, and so no delay.
+    Args:
+        path: Any file that `read_network` reads. Of The Virtual Brain's archive, the tract lengths
+            are taken.
+        net: The network whose edges they belong to.
+        variable: The matrix or the column, in a file that has several.
+        allow_zero: Whether an edge may have a length of 0, and so no delay.
+        options: Any further options of `read_network`.
+
+    Returns:
+        The lengths in the file's own unit, `(E,)` in float64, in the order of
+        `net.adjacency.values()`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> import numpy as np
+        >>> np.save("lengths.npy", [[0, 30.5], [30.5, 0]])
+        >>> tk.read_lengths("lengths.npy", tk.generators.complete(2)).tolist()
+        [30.5, 30.5]
     """
     source = source_of_values(Path(path), 0.0, variable=variable, **options)
     if variable is None and source.part is None and format_of(source) == "zip":

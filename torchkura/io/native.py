@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, atomic
 from torchkura.io.source import Source
 from torchkura.linalg.circulant import CirculantMatrix
@@ -18,8 +19,20 @@ from torchkura.network import Network, dropped_loops, matrix_of, wrap
 FORMAT_KEY, FORMAT_VERSION = "torchkura_network", 1
 
 
+@shared_arguments
 def write_network(net: Network, path: PathLike) -> None:
-    """Save a network or a batch, with weights and labels, to an .npz file for `read_network`."""
+    """Save a network or a batch, with its weights and labels, so that `read_network` opens it.
+
+    Args:
+        {net}
+        path: The .npz file to write.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.write_network(tk.generators.complete(4), "net.npz")
+        >>> tk.read_network("net.npz").n_edges
+        6
+    """
     matrix = matrix_of(net)
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"path must end in .npz, got {Path(path).name!r}")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io import (
     archive,
@@ -88,6 +89,7 @@ _READERS: dict[str, Callable[[Source], Listings]] = {
 FORMATS = tuple(_READERS)
 
 
+@shared_arguments
 def read_network(
     path: PathLike,
     *,
@@ -102,13 +104,32 @@ def read_network(
     encoding: str | None = None,
     as_written: bool = False,
 ) -> Network:
-    """Read an edge list, a matrix or a graph file, compressed or not. A stack gives a batch.
+    """Read an edge list, a matrix or a graph file, compressed or not.
 
-    Each option overrides what the file declares or suggests. `variable` names the matrix in a
-    .mat, .npz or .pt file, or the column or attribute that holds the weights. `part` names one of
-    several graphs, relations, sheets or members of an archive. What was dropped, merged or guessed
-    comes as a `ReadWarning`; the network's `.notes` tell the whole reading. `as_written` keeps
-    the buses of a MATPOWER case that are out of service.
+    Each option overrides what the file declares or suggests. Whatever was dropped, merged or
+    guessed comes as a `ReadWarning`, and the network's `notes` describe the whole reading.
+
+    Args:
+        path: The file. Its content decides the format.
+        directed: Whether an edge u v acts only from u on v. False makes a matrix symmetric.
+        weighted: Whether to use the weights. False gives every edge the weight 1.
+        variable: The matrix in a .mat, .npz or .pt file, or the column or the attribute that holds
+            the weights.
+        part: One of several graphs, relations, sheets or members of an archive.
+        format: Such as "edges" or "matrix", for a file that could be either.
+        header: Whether the first row names the columns.
+        {delimiter, decimal, encoding}
+        as_written: Whether to keep the buses of a MATPOWER case that are out of service.
+
+    Returns:
+        A `Network`. A stack of matrices gives a batch.
+
+    Example:
+        >>> import torchkura as tk
+        >>> from pathlib import Path
+        >>> _ = Path("edges.csv").write_text("source,target,weight\\nV1,V2,0.5\\nV2,MT,2")
+        >>> tk.read_network("edges.csv").degree.tolist()
+        [0.5, 2.5, 2.0]
     """
     options = (directed, weighted, variable, format, header, delimiter, decimal, encoding, part)
     source = Source(Path(path), *options, as_written)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_choice
 from torchkura.base.choices import REGION_AXES
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ReadWarning, collecting, warn
 from torchkura.base.files import PathLike
 from torchkura.io import matlab
@@ -42,6 +43,7 @@ class _Sheet(NamedTuple):
         return _Sheet(self.values.T, self.column_names, self.row_names)
 
 
+@shared_arguments
 def read_recording(
     path: PathLike,
     net: Network,
@@ -63,18 +65,16 @@ def read_recording(
         net: The network whose nodes are the regions.
         regions: "rows" or "columns". It is needed only if both axes would fit.
         variable: The array, in a file that holds several.
-        delimiter: The character between the cells of a text file. By default it is recognised.
-        decimal: The decimal mark, "." or ",". By default it is recognised.
-        encoding: That of a text file, if it is not UTF-8.
+        {delimiter, decimal, encoding}
 
     Returns:
         The recording, `(T, N)` in float64.
 
     Example:
-        >>> import tempfile, torchkura as tk
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     np.savetxt(f"{folder}/bold.txt", np.random.rand(5, 200))
-        ...     read_recording(f"{folder}/bold.txt", tk.generators.complete(5)).shape
+        >>> import numpy as np
+        >>> import torchkura as tk
+        >>> np.savetxt("bold.txt", np.random.rand(5, 200))
+        >>> tk.read_recording("bold.txt", tk.generators.complete(5)).shape
         torch.Size([200, 5])
     """
     as_choice("regions", regions, (None, *REGION_AXES))

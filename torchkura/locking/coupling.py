@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
@@ -16,18 +17,27 @@ from torchkura.workload import sparing_threads
 _ROUNDINGS = 4  # of ω, by which the means of separate parts may differ and count as equal
 
 
+@shared_arguments
 @solver
 @torch.no_grad()
 @sparing_threads
 def locking_coupling(net: Network, omega: Array) -> Tensor:
-    """Give the k at which the fully locked state, followed down from strong coupling, ends.
+    """Give the least coupling at which all the nodes can lock to one frequency.
 
-    It is `()` or `(R,)`, and infinite, with a warning that gives the reason, if no coupling locks
-    every node. It carries no gradient.
+    The solution of ω_n + k Σ_m A[n, m] sin(θ_m − θ_n) = Ω is followed down from strong coupling,
+    until it ends or becomes unstable.
 
-    >>> import torchkura as tk
-    >>> round(float(locking_coupling(tk.generators.complete(2), [1.0, 2.0])), 6)
-    0.5
+    Args:
+        {net, omega}
+
+    Returns:
+        The coupling, `()` or `(R,)`, without a gradient. It is infinite, with a warning that gives
+        the reason, if no coupling locks every node.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.locking_coupling(tk.generators.complete(2), [1.0, 2.0])), 6)
+        0.5
     """
     omega = as_node_values("omega", omega, net)
     batch, matrix = batch_of(net, 1.0, omega=omega), matrix_of(net)

@@ -39,10 +39,11 @@ class Forcing(BuiltIn):
 
     Gradients reach the first three, and a layer owns a `Parameter`.
 
-    >>> import torchkura as tk
-    >>> pinned = [Forcing(2.0)]
-    >>> tk.simulate(tk.generators.complete(2), [1, 1], 0, terms=pinned, seed=0).theta.sin()
-    tensor([0.5000, 0.5000], dtype=torch.float64)
+    Example:
+        >>> import torchkura as tk
+        >>> pinned = [tk.Forcing(2.0)]
+        >>> tk.simulate(tk.generators.complete(2), [1, 1], 0, terms=pinned, seed=0).theta.sin()
+        tensor([0.5000, 0.5000], dtype=torch.float64)
     """
 
     keyword, arguments = "terms", ("strength", "frequency", "phase", "harmonic")
@@ -61,7 +62,16 @@ class Forcing(BuiltIn):
         self.hold("phase", self.numbers(_PHASE, phase))
 
     def forward(self, t: Tensor, theta: Tensor, k: Tensor | None = None) -> Tensor:
-        """Give its value, as a term of your own would."""
+        """Give its value, as a term of your own would.
+
+        Args:
+            t: The time.
+            theta: The phases, `(..., N)`.
+            k: The coupling, which a forcing does not use.
+
+        Returns:
+            The rate that it adds to each θ'.
+        """
         strength = self.strength(t) if callable(self.strength) else self.strength
         strength, frequency, phase = (
             as_real("forcing", x).to(theta) for x in (strength, self.frequency, self.phase)

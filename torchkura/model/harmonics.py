@@ -42,8 +42,11 @@ class Harmonics(BuiltIn):
 
     Gradients reach any of them that is a tensor, and a layer owns a `Parameter`.
 
-    >>> Harmonics(sin=[1, 0.5])(torch.tensor(torch.pi / 4)).round(decimals=4)
-    tensor(1.2071)
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> tk.Harmonics(sin=[1, 0.5])(torch.tensor(torch.pi / 4)).round(decimals=4)
+        tensor(1.2071)
     """
 
     keyword, arguments = "coupling", ("sin", "cos", "constant")
@@ -61,7 +64,14 @@ class Harmonics(BuiltIn):
         self.part(None)
 
     def forward(self, difference: Tensor) -> Tensor:
-        """Give H at each difference of two phases."""
+        """Give the coupling function H.
+
+        Args:
+            difference: Differences of two phases in radians, in any shape.
+
+        Returns:
+            H at each of them.
+        """
         series = self.part(None)
         return _series(difference, series.orders, series.coefficients, series.constant)
 

@@ -44,12 +44,14 @@ class Plasticity(BuiltIn):
 
     Gradients reach all three, and a layer owns a `Parameter`.
 
-    >>> import torchkura as tk
-    >>> rule = Plasticity(1.0, -torch.pi / 6)
-    >>> run = tk.simulate(tk.generators.complete(2), [0, 0], 1, theta0=[0, 0], plasticity=rule,
-    ...                   transient=20, duration=1)
-    >>> run.weight
-    tensor([0.5000, 0.5000], dtype=torch.float64)
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> rule = tk.Plasticity(1.0, -torch.pi / 6)
+        >>> run = tk.simulate(tk.generators.complete(2), [0, 0], 1, theta0=[0, 0], plasticity=rule,
+        ...                   transient=20, duration=1)
+        >>> run.weight
+        tensor([0.5000, 0.5000], dtype=torch.float64)
     """
 
     keyword, arguments = "plasticity", ("rate", "shift", "start")

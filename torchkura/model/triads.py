@@ -45,8 +45,11 @@ class Triads(BuiltIn):
 
     Gradients reach `strength` and `weight`, and a layer owns a `Parameter`.
 
-    >>> Triads([[0, 1, 2]], 2.0)(0, torch.tensor([0, 0, torch.pi / 2])).round()
-    tensor([2., 2., 0.])
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> tk.Triads([[0, 1, 2]], 2.0)(0, torch.tensor([0, 0, torch.pi / 2])).round()
+        tensor([2., 2., 0.])
     """
 
     keyword, arguments = "terms", ("triangles", "strength", "weight", "form", "relative")
@@ -86,7 +89,17 @@ class Triads(BuiltIn):
         self.hold("weight", weight)
 
     def forward(self, t: Any, theta: Tensor, k: Any = 1.0, net: Network | None = None) -> Tensor:
-        """Give its value, as a term of your own would."""
+        """Give its value, as a term of your own would.
+
+        Args:
+            t: The time, which triads do not use.
+            theta: The phases, `(..., N)`.
+            k: The coupling, which counts only if `relative` is true.
+            net: The network, which is needed if the triangles are "network".
+
+        Returns:
+            The rate that it adds to each θ'.
+        """
         if isinstance(triangles := self.triangles, str):
             if net is None:
                 raise ValueError("these triads take their triangles from a network: pass net=")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_integer, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import stand_in
 from torchkura.dynamics.order_parameter import as_labels
@@ -18,6 +19,7 @@ from torchkura.nn.samples import common_shape
 from torchkura.nn.wiring import as_edges, merged, require_nodes
 
 
+@shared_arguments
 def kuramoto(
     theta0: Array,
     edge_index: Array,
@@ -46,26 +48,43 @@ def kuramoto(
     adjoint: bool = False,
     seed: Seed = None,
 ) -> Tensor:
-    """Give the phases `(..., N)` a time `duration` after `theta0`, or `(T, ..., N)` at times `t`.
+    """Integrate the model on a graph that may change with every call.
 
-    Row 0 of `edge_index`, `(2, E)`, drives row 1, and `weight` is in its order. As in
-    `Network.from_edge_index`, loops are dropped, and repeats add their weights or collapse without
-    any. ω `(N,)`, k `()` and `weight` `(E,)` may each have the leading axes of `theta0` too.
-    `lag` is a number, one for each sample, or `(E,)` with one for each edge, and `delay` is a
-    number or `(E,)`.
+    This is the layer `Kuramoto` as a function.
 
-    With `edge_index=None`, `weight` is a dense `(N, N)` or `(B, N, N)` matrix in which entry [n, m]
-    is the influence of m on n. Its diagonal is ignored, and its products follow autocast.
+    Args:
+        theta0: The initial phases in radians, `(N,)` or `(B, N)`.
+        edge_index: Node numbers `(2, E)`, in which row 0 drives row 1. Loops are dropped, and
+            repeats add their weights, or collapse without any. None means that `weight` is dense.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(B, N)`.
+        k: The coupling, `()` or `(B,)`. With `batch` it may have a last axis of G graphs.
+        weight: `(E,)` or `(B, E)`, in the order of `edge_index`. Without `edge_index` it is a dense
+            `(N, N)` or `(B, N, N)`, in which entry [n, m] is the influence of m on n. Its diagonal
+            is then ignored, and its products follow autocast.
+        duration: The time over which to integrate.
+        {dt.paths}
+        t: Increasing times `(T,)` at which to give the output. The first is that of `theta0`.
+        batch: The graph of each node, `(N,)`, as in PyTorch Geometric.
+        n_graphs: Their number G. It spares looking for G, which `torch.compile` cannot trace.
+        output: "phases", or "order_parameter" for the complex Z.
+        {drive, noise}
+        lag: The phase lag in radians: one number, one for each sample, or `(E,)`.
+        delay: The time that a phase takes to cross an edge: one number or `(E,)`.
+        {past, inertia, velocity0, terms, coupling, ramp, plasticity, method.paths, adjoint}
+        seed: From which the noise follows. By default each call has its own.
 
-    `output="order_parameter"` gives the complex Z instead. With a PyTorch Geometric `batch` vector
-    it has an axis of G graphs, and k may end in one. `n_graphs` spares looking for G, which
-    `torch.compile` cannot trace. The other keywords are those of `trajectory`.
+    Returns:
+        The phases `(B, N)`, or Z, which has a last axis G if there is a `batch`. With `t` there is
+        a first axis T.
 
-    >>> edges, batch = torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]]), torch.tensor([0, 0, 1, 1])
-    >>> z = kuramoto(torch.tensor([0.0, 2, 0, 2]), edges, torch.zeros(4), [0, 5], dt=0.1,
-    ...              batch=batch, output="order_parameter")
-    >>> z.abs().round(decimals=2)
-    tensor([0.5400, 1.0000])
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> edges, batch = torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]]), torch.tensor([0, 0, 1, 1])
+        >>> z = tk.nn.kuramoto(torch.tensor([0.0, 2, 0, 2]), edges, torch.zeros(4), [0, 5], dt=0.1,
+        ...              batch=batch, output="order_parameter")
+        >>> z.abs().round(decimals=2)
+        tensor([0.5400, 1.0000])
     """
     as_choice("output", output, OUTPUTS)
     given = [x for x in (theta0, omega, edge_index, weight) if isinstance(x, Tensor)]

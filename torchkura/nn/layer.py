@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_float, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
 from torchkura.labels import Labels, in_node_order
@@ -37,23 +38,37 @@ _PER_CALL = {
 }
 
 
+@shared_arguments
 class Kuramoto(torch.nn.Module):
-    """Map phases `(..., N)` to the phases, or the complex order parameter, a time `duration` later.
+    """A layer that maps phases `(..., N)` to the phases a time `duration` later.
 
-    ω `(N,)`, the scalar k and the edge weights of one network are each a parameter or a buffer,
-    in the dtype of `omega` if it is a floating tensor and in torch's default otherwise. With
-    `symmetric_positive`, each undirected edge has one parameter: the logarithm of its weight.
-    The other keywords are those of `trajectory`. A `Parameter` that is passed for ω, k, `noise`,
-    `lag`, `delay` or `inertia` stays that parameter, and any other tensor is copied. Modules among
-    `terms`, or as the `coupling` or the `plasticity`, become part of the layer.
+    It integrates dθ_n/dt = ω_n + k Σ_m A[n, m] sin(θ_m − θ_n), with any other parts of the model. A
+    `Parameter` that is passed for ω, k, `noise`, `lag`, `delay` or `inertia` stays that parameter,
+    and any other tensor is copied. Modules among `terms`, or as the `coupling` or the `plasticity`,
+    become part of the layer.
 
-    `net` may also be a dense `(N, N)` tensor, which then stays dense, as the layer's `weight`. Its
-    diagonal is ignored, and its products follow autocast.
+    Args:
+        net: One `Network`, or a dense `(N, N)` tensor, which then stays dense as the layer's
+            `weight`. Its diagonal is ignored, and its products follow autocast.
+        omega: The natural frequencies in radians per unit of time, `(N,)`. If they are a floating
+            tensor, the layer takes their dtype, and otherwise torch's default.
+        k: The coupling, one number.
+        duration: The time over which a call integrates.
+        learn_omega: Whether ω is a parameter. Otherwise it is a buffer.
+        learn_k: The same for k.
+        learn_weights: The same for the weights of the edges.
+        symmetric_positive: Whether each undirected edge has one parameter, which is the logarithm
+            of its weight.
+        output: "phases", or "order_parameter" for the complex Z.
+        {noise, lag, delay, inertia, terms, coupling, ramp, plasticity, method.paths, dt.paths,
+        adjoint}
 
-    >>> import torchkura as tk
-    >>> layer = Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.5, learn_weights=True)
-    >>> layer(torch.zeros(8, 3)).shape, [name for name, _ in layer.named_parameters()]
-    (torch.Size([8, 3]), ['omega', 'k', 'weight'])
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> layer = tk.nn.Kuramoto(tk.generators.complete(3), [0, 1, 2], 0.5, learn_weights=True)
+        >>> layer(torch.zeros(8, 3)).shape, [name for name, _ in layer.named_parameters()]
+        (torch.Size([8, 3]), ['omega', 'k', 'weight'])
     """
 
     omega: Tensor
@@ -174,6 +189,7 @@ class Kuramoto(torch.nn.Module):
             Wiring.of(self.edge_index, self.n_nodes).matrix(weight[None]), False, self._labels
         )
 
+    @shared_arguments
     def forward(
         self,
         theta0: Tensor,
@@ -188,12 +204,23 @@ class Kuramoto(torch.nn.Module):
         velocity0: Array = None,
         seed: Seed = None,
     ) -> Tensor:
-        """Give the output at `duration` or, along a new first axis, at each of the times `t`.
+        """Integrate from the given phases.
 
-        `omega`, `k` and `weight` replace the layer's own for this call. Each is shared, or has the
-        leading axes of `theta0`: `(B, N)`, `(B,)` and `(B, E)`, in the order of `edge_index`. A
-        dense weight, `(N, N)` or `(B, N, N)`, takes the place of the layer's edges too.
-        `drive`, `ramp`, `past` and `velocity0` are as in `trajectory`, and may have those axes too.
+        Each input is shared, or has the leading axes of `theta0`.
+
+        Args:
+            theta0: The initial phases in radians, `(N,)` or `(B, N)`.
+            t: Increasing times `(T,)` at which to give the output. The first is that of `theta0`.
+            omega: Frequencies in the place of the layer's own, `(N,)` or `(B, N)`.
+            k: A coupling in the place of the layer's own, `()` or `(B,)`.
+            weight: Weights in the place of the layer's own: `(E,)` or `(B, E)` in the order of
+                `edge_index`, or a dense `(N, N)` or `(B, N, N)`.
+            {drive, ramp, past, velocity0}
+            seed: From which the noise follows. By default each call has its own.
+
+        Returns:
+            The phases `(B, N)` or the order parameter `(B,)` at `duration`. With `t` there is a
+            first axis T.
         """
         edges, device = self.edge_index, self.k.device
         theta0 = as_real("theta0", self._by_label("theta0", theta0), device, finite=False)
@@ -257,6 +284,7 @@ class Kuramoto(torch.nn.Module):
         return log_weight.exp().index_select(-1, slot)
 
     def extra_repr(self) -> str:
+        """Describe the layer when it is printed."""
         return f"nodes={self.n_nodes}, duration={self.duration:g}, output={self.output!r}"
 
 

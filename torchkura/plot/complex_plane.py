@@ -5,14 +5,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchkura.base.arguments import Array
+from torchkura.base.docstrings import shared_arguments
 from torchkura.plot.canvas import GUIDE, as_numpy, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@shared_arguments
 def spectrum(eigenvalues: Array, title: str | None = None) -> "Figure":
-    """Draw the result of `stability.spectrum`, `(N,)` or `(K, N)`, in the complex plane."""
+    """Draw eigenvalues in the complex plane.
+
+    Args:
+        eigenvalues: The result of `stability.spectrum`, `(N,)` or `(K, N)`.
+        {title}
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import torchkura as tk
+        >>> eigenvalues = tk.stability.spectrum(tk.generators.complete(3), [0, 1, 2], 1)
+        >>> tk.plot.spectrum(eigenvalues).savefig("spectrum.png")
+    """
     values = as_numpy("eigenvalues", eigenvalues)
     if values.ndim not in (1, 2):
         raise ValueError(f"eigenvalues must have shape (N,) or (K, N), got {values.shape}")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchkura.base.arguments import Array
+from torchkura.base.docstrings import shared_arguments
 from torchkura.plot.canvas import as_numpy, panels
 
 if TYPE_CHECKING:
@@ -15,10 +16,25 @@ _MOST_LABELS = 100
 _TURN_TICKS = {-np.pi: "−π", 0: "0", np.pi: "π"}
 
 
+@shared_arguments
 def phase_locking(
     matrix: Array, title: str | None = None, *, labels: Sequence[Any] | None = None
 ) -> "Figure":
-    """Draw one run's `Simulation.phase_locking`, `(N, N)`: its modulus, and its angle beside it."""
+    """Draw the phase-locking value of each pair, and their mean phase difference beside it.
+
+    Args:
+        matrix: One run's `Simulation.phase_locking`, `(N, N)`.
+        {title}
+        labels: The names of the nodes.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import torchkura as tk
+        >>> run = tk.simulate(tk.generators.complete(3), [0, 0.1, 0.2], 1, pairs=True, seed=0)
+        >>> tk.plot.phase_locking(run.phase_locking).savefig("pairs.png")
+    """
     from matplotlib.figure import Figure
 
     values = as_numpy("matrix", matrix)
@@ -45,10 +61,25 @@ def phase_locking(
     return figure
 
 
+@shared_arguments
 def phases(t: Array, theta: Array, title: str | None = None, *, z: Array = None) -> "Figure":
-    """Draw one run of `trajectory`, `(T, N)`: each phase against the mean phase, and |Z| below.
+    """Draw each phase against the mean phase over time, and |Z| below.
 
-    `z` is the run's `order_parameter`. Without it, the nodes count equally.
+    Args:
+        t: The times, `(T,)`.
+        theta: One run of `trajectory`, `(T, N)`.
+        {title}
+        z: The run's `order_parameter`, `(T,)`. Without it, the nodes count equally.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> t = torch.linspace(0, 5, 20)
+        >>> theta = tk.trajectory(tk.generators.complete(3), [0, 0.1, 0.2], 1, [0, 1, 2], t)
+        >>> tk.plot.phases(t, theta).savefig("phases.png")
     """
     times, values = as_numpy("t", t), as_numpy("theta", theta).astype(float)
     if values.ndim != 2 or times.shape != values.shape[:1]:

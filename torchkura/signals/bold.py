@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, Scalar, as_float, plain
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
@@ -48,6 +49,7 @@ _ROUNDING = 1e-9  # of a frame: a duration that falls short by this still holds 
 _FLOAT32_SIGNAL = 1e-6
 
 
+@shared_arguments
 @solver
 def bold(
     net: Network,
@@ -84,8 +86,7 @@ def bold(
     """Simulate the model, and give the `balloon` response to the activity amplitude·sin θ.
 
     The phases are not stored, so the memory grows only with the frames, unless a gradient is
-    wanted. All times are in seconds. The keywords from `noise` to `plasticity` are those of
-    `simulate`, and those from `kappa` to `v0` are the constants of `balloon`.
+    wanted. All times are in seconds.
 
     Args:
         net: The network.
@@ -98,7 +99,8 @@ def bold(
         amplitude: Of the activity: a number, or `(N,)`.
         theta0: The phases at time 0, as for `simulate`. By default they are random.
         dt: The longest step of RK4. It is shortened where it would not follow sin θ itself.
-        backend: As for `trajectory`.
+        {noise, lag, delay, past, inertia, velocity0, drive, terms, coupling, ramp, plasticity,
+        kappa, gamma, tau, alpha, rho, v0, backend}
         seed: Of the random phases and the noise.
         progress: Whether to show a bar. By default it is shown on a terminal.
 
@@ -108,7 +110,7 @@ def bold(
     Example:
         >>> import torchkura as tk
         >>> net = tk.generators.complete(3)
-        >>> bold(net, [0.3, 0.35, 0.4], [0.0, 0.1], tr=2, duration=20, seed=0).shape
+        >>> tk.signals.bold(net, [0.3, 0.35, 0.4], [0.0, 0.1], tr=2, duration=20, seed=0).shape
         torch.Size([10, 2, 3])
     """
     arguments = dict(locals())

@@ -22,7 +22,8 @@ def connectivity(x: Array) -> Tensor:
         The correlations, `(..., N, N)`.
 
     Example:
-        >>> connectivity([[1, 0], [2, 4], [3, 2]])
+        >>> import torchkura as tk
+        >>> tk.signals.connectivity([[1, 0], [2, 4], [3, 2]])
         tensor([[1.0000, 0.5000],
                 [0.5000, 1.0000]], dtype=torch.float64)
     """
@@ -47,7 +48,9 @@ def dynamic_connectivity(x: Array, window: int, step: int) -> Tensor:
         The correlations `(..., W, W)`, where W = (T − window) // step + 1.
 
     Example:
-        >>> dynamic_connectivity(torch.randn(100, 5), window=40, step=20).shape
+        >>> import torch
+        >>> import torchkura as tk
+        >>> tk.signals.dynamic_connectivity(torch.randn(100, 5), window=40, step=20).shape
         torch.Size([4, 4])
     """
     x, step = _as_regions(x), as_integer("step", step, 1)
@@ -88,7 +91,8 @@ def ks_distance(a: Array, b: Array, *, smoothing: float = 0.0) -> Tensor:
         The distance, with the leading axes.
 
     Example:
-        >>> float(ks_distance([0.1, 0.2, 0.3, 0.4], [0.35, 0.5]))
+        >>> import torchkura as tk
+        >>> float(tk.signals.ks_distance([0.1, 0.2, 0.3, 0.4], [0.35, 0.5]))
         0.75
     """
     first, second = _values_of("a", a), _values_of("b", b)

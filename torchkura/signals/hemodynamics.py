@@ -25,6 +25,7 @@ from torchkura.base.arguments import (
     needs_gradient,
     plain,
 )
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.signals.checks import as_signal
 
@@ -188,6 +189,7 @@ class Response:
         return torch.cat(self.kept).view(-1, *self.shape)
 
 
+@shared_arguments
 @solver
 def balloon(
     activity: Array,
@@ -203,7 +205,7 @@ def balloon(
     """Give the BOLD response to some activity x, by the Balloon–Windkessel model.
 
     The signal s, the blood flow f, the volume v and the deoxyhaemoglobin q start from rest, at
-    s = 0 and f = v = q = 1, and obey::
+    s = 0 and f = v = q = 1, and obey:
 
         s' = x − κs − γ(f − 1)      τv' = f − v^(1/α)
         f' = s                      τq' = f·(1 − (1 − ρ)^(1/f))/ρ − q·v^(1/α − 1)
@@ -215,12 +217,7 @@ def balloon(
     Args:
         activity: x, `(T, ..., N)`. Each sample is held for `dt`.
         dt: The time between two samples, in seconds. It may be of any length.
-        kappa: κ, the rate at which the signal decays, per second.
-        gamma: γ, the feedback from the flow, per second squared.
-        tau: τ, the time that blood takes to pass, in seconds.
-        alpha: α, Grubb's exponent.
-        rho: ρ, the share of oxygen that is extracted at rest.
-        v0: V₀, the blood's share of the volume at rest.
+        {kappa, gamma, tau, alpha, rho, v0}
 
     Returns:
         BOLD, with the shape and the dtype of `activity`. Row i is at the end of sample i.
@@ -229,7 +226,9 @@ def balloon(
         ValueError: If the activity would drive the blood flow below zero.
 
     Example:
-        >>> round(float(balloon(torch.full((60, 1), 0.1), dt=1.0)[-1]), 4)
+        >>> import torch
+        >>> import torchkura as tk
+        >>> round(float(tk.signals.balloon(torch.full((60, 1), 0.1), dt=1.0)[-1]), 4)
         0.0109
     """
     x, dt = as_signal("activity", activity), as_float("dt", dt, sign="positive")

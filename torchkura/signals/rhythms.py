@@ -35,8 +35,11 @@ def phases(x: Array, tr: float, band: tuple[float, float] = BAND) -> Tensor:
         Phases in [−π, π], with the shape of `x`.
 
     Example:
+        >>> import math
+        >>> import torch
+        >>> import torchkura as tk
         >>> t = torch.arange(1000.0)[:, None]
-        >>> round(float(phases((math.tau * 0.05 * t + 1).cos(), tr=1)[500]), 2)
+        >>> round(float(tk.signals.phases((math.tau * 0.05 * t + 1).cos(), tr=1)[500]), 2)
         1.0
     """
     from scipy import signal  # slow to import
@@ -68,8 +71,11 @@ def peak_frequencies(x: Array, tr: float, band: tuple[float, float] = BAND) -> T
         Frequencies in Hz, `(..., N)`. Multiply them by 2π for the model's `omega`.
 
     Example:
+        >>> import math
+        >>> import torch
+        >>> import torchkura as tk
         >>> t = torch.arange(1000.0)[:, None]
-        >>> round(float(peak_frequencies((math.tau * 0.0537 * t).sin(), tr=1)), 5)
+        >>> round(float(tk.signals.peak_frequencies((math.tau * 0.0537 * t).sin(), tr=1)), 5)
         0.0537
     """
     x, tr, (low, high) = _checked(x, tr, band, "it has no frequency")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, needs_gradient
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import require_converged
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, Identical, as_distribution
@@ -18,12 +19,27 @@ from torchkura.stability.threshold import critical_coupling
 _TOLERANCE, _STEPS = 1e-9, 40
 
 
+@shared_arguments
 @solver
 def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribution) -> Tensor:
-    """Give the k at which (k/2)·A·diag(⟨1/(D_m(k) − iω)⟩_g) has largest eigenvalue 1.
+    """Give the threshold that allows for the diffusion of the phases.
 
-    The result is `()` or `(R,)`. This goes a step past the paper, which averages over g only for
-    D = 0. It lies above k_c, and tends to it as the degrees grow.
+    It is the k at which (k/2)·A·diag(⟨1/(D_m(k) − iω)⟩_g) has the largest eigenvalue 1. This goes a
+    step past the paper, which averages over g only for D = 0. It lies above k_c, and tends to it as
+    the degrees grow.
+
+    Args:
+        {net, omega, g}
+
+    Returns:
+        The coupling in float64, `()` or `(R,)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net, g = tk.generators.regular(50, 20, seed=0), tk.Gaussian()
+        >>> corrected = tk.stability.corrected_critical_coupling(net, g.sample(50, seed=0), g)
+        >>> bool(corrected > tk.critical_coupling(net, g))
+        True
     """
     if not as_distribution(g).symmetric or isinstance(g, Identical):
         raise ValueError(f"g must be symmetric, with a positive width; got {g}")

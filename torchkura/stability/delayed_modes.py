@@ -82,8 +82,9 @@ class Modes:
         if not count:
             if self.matrix.n > _DENSE_LIMIT:
                 raise ConvergenceError(
-                    f"the first mode to cross is not among the {_MOST_BY_ARNOLDI} strongest, and "
-                    f"all the modes are searched only up to {_DENSE_LIMIT} nodes"
+                    "the threshold was not found: the first pattern to become unstable is not "
+                    f"among those of the {_MOST_BY_ARNOLDI} largest eigenvalues, and all the "
+                    f"eigenvalues are searched only up to {_DENSE_LIMIT} nodes"
                 )
             return linalg.eigvals(w.toarray(), overwrite_a=True, check_finite=False)
         options = {"ncv": max(3 * count, _LEAST_BASIS), "tol": 0 if exactly else _ROUGH}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchkura.assumptions import is_regular, warn_if_lagged_and_directed, warn_if_signed
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import collecting, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
@@ -23,6 +24,7 @@ _PATH_STEPS, _NEWTON_STEPS = 12, 60
 _NO_ROOT = "the dispersion relation has no root"
 
 
+@shared_arguments
 @solver
 def dispersion(
     net: Network,
@@ -35,20 +37,26 @@ def dispersion(
     coupling: CouplingFunction = torch.sin,
     harmonic: int | None = None,
 ) -> Tensor:
-    """Give the root s of 1 = (kλ/2)·e^(−i·lag)·⟨1/(s + noise − iω)⟩, `(R, K)`.
+    """Give the rate s at which a small perturbation of incoherence grows, at large degrees.
 
-    It is real for a symmetric, unimodal g with mean 0 and no lag, and complex otherwise. Below
-    onset it is the root of the causal continuation (Landau damping). Where there is none, s is
-    NaN, with a warning. With `inertia` m and no noise, the average is of 1/(x·(1 + m·x)) for
-    x = s − iω.
+        1 = (kλ/2)·e^(−i·lag)·⟨1/(s + noise − iω)⟩
 
-    With `Harmonics` as the `coupling`, each harmonic has its own root. This gives the one with the
-    largest real part, with a warning that names its harmonic if it grows and is not the first.
-    `harmonic=p` gives the root of that one.
+    Below the onset, s is the root of the causal continuation, which describes Landau damping. With
+    the inertia m and no noise, the average is of 1/(x·(1 + m·x)), for x = s − iω.
 
-    >>> import torchkura as tk
-    >>> dispersion(tk.generators.complete(5), tk.Lorentzian(), [0.25, 1.0])
-    tensor([-0.5000,  1.0000], dtype=torch.float64)
+    Args:
+        {net, g, k, noise.common, lag.common, inertia.common, coupling.harmonics}
+        harmonic: With `Harmonics`, the harmonic whose root is wanted. By default you get the root
+            with the largest real part, with a warning if it grows and is not the first harmonic's.
+
+    Returns:
+        s, `(R, K)`. It is real for a symmetric g with one peak at 0 and no lag, and complex
+        otherwise. Where there is no root it is NaN, with a warning.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.stability.dispersion(tk.generators.complete(5), tk.Lorentzian(), [0.25, 1.0])
+        tensor([-0.5000,  1.0000], dtype=torch.float64)
     """
     noise, lag = as_scalar("noise", noise, sign="non-negative"), as_scalar("lag", lag)
     given = {

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_integer, needs_gradient
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
@@ -50,21 +51,37 @@ _COPIES = 40  # of the vectors, at most, in a backend
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Lyapunov(Result):
-    """The leading exponents of each run, in the dtype of `omega`."""
+    """What `lyapunov` gives, in the dtype of `omega`.
+
+    Attributes:
+        exponents: The exponents per unit of time, in falling order, `(R, K, count)`. Where the
+            phases may all turn together, one is 0.
+        error: Their standard errors from blocks of time, with 1/duration added in quadrature.
+        k: The couplings.
+        theta: The final phases in [−π, π], `(R, K, N)`.
+        dt: The step of each run.
+        transient: The time that was discarded.
+        duration: The time that was averaged over.
+        settings: The options of the call, with the seed that was used.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(2)
+        >>> tk.stability.lyapunov(net, [0, 0.1], [1, 2], seed=0).exponents.shape
+        torch.Size([2, 1])
+    """
 
     exponents: Tensor
-    """Falling, `(R, K, count)`. Where the phases may all turn together, one is 0."""
     error: Tensor
-    """The standard error from blocks of time, with 1/duration added in quadrature."""
     k: Tensor
     theta: Tensor
-    """The final phases in [−π, π], `(R, K, N)`."""
     dt: Tensor
     transient: Tensor
     duration: Tensor
     settings: dict[str, Any]
 
 
+@shared_arguments
 @solver
 def lyapunov(
     net: Network,
@@ -90,18 +107,33 @@ def lyapunov(
     seed: seeds.Seed = None,
     progress: bool | None = None,
 ) -> Lyapunov:
-    """Give the `count` largest Lyapunov exponents, by tangent vectors and repeated QR.
+    """Give the largest Lyapunov exponents of the model of `simulate`.
 
-    The arguments are those of `simulate`, but a `delay` is refused. There are N exponents, and one
-    more for each node with inertia and each plastic edge.
-    Without a `transient`, each run first settles as in `simulate`.
-    With noise, they tell how fast two runs part that get the same kicks.
-    The motion is chaotic if the first exponent lies above 0 by several times its `error`.
+    They come from tangent vectors, which repeated QR decompositions keep apart. The motion is
+    chaotic if the first exponent lies above 0 by several times its `error`. With noise, they tell
+    how fast two runs part that get the same kicks.
 
-    >>> import torchkura as tk
-    >>> pair = lyapunov(tk.generators.complete(2), [-0.3, 0.3], 0.5, count=2, seed=0)
-    >>> round(float(pair.exponents[1]), 3)
-    -0.8
+    Args:
+        {net, omega, k}
+        count: How many exponents are wanted. There are N, and one more for each node with inertia
+            and each plastic edge.
+        {theta0}
+        transient: The time that is discarded first. By default each run settles as in `simulate`.
+        duration: The time that is averaged over. By default it is chosen for each run.
+        dt: The step of RK4. By default it is half the inverse of the fastest rate.
+        {lag, inertia, velocity0}
+        delay: It must be 0, since delays are not covered.
+        {noise, drive, terms, coupling, ramp, plasticity, backend, seed, progress}
+
+    Returns:
+        A `Lyapunov`, with the `exponents` and their `error`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(2)
+        >>> pair = tk.stability.lyapunov(net, [-0.3, 0.3], 0.5, count=2, seed=0)
+        >>> round(float(pair.exponents[1]), 3)
+        -0.8
     """
     arguments = dict(locals())
     parts = Parts.of(as_network(net), arguments)

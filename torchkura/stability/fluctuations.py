@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
@@ -26,19 +27,31 @@ MAX_ITER = 100_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diffusion(Result):
-    """The diffusion coefficients of the phases in the incoherent state."""
+    """What `diffusion` gives: the diffusion coefficients of the phases in the incoherent state.
+
+    Attributes:
+        node: Each node's D_n ≥ 0, in rad² per unit of time, `(R, K, N)`.
+        edge: Each edge's D_nm ≤ 0, as a sparse COO tensor `(R, K, N, N)`.
+        k: The couplings.
+        converged: Whether the solver met its tolerance, `(R, K)`.
+        residual: The estimated error of D_nm, relative to k times the largest weight.
+        settings: The options of the call.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.stability.diffusion(tk.generators.complete(2), [0, 1], 1.0).edge.values()
+        tensor([-0.2500, -0.2500], dtype=torch.float64)
+    """
 
     node: Tensor
-    """D_n ≥ 0, `(R, K, N)`."""
     edge: Tensor
-    """D_nm ≤ 0 on the network's edges: a sparse COO tensor `(R, K, N, N)`."""
     k: Tensor
     converged: Tensor
     residual: Tensor
-    """The estimated error of D_nm, relative to k times the largest weight."""
     settings: dict[str, Any]
 
 
+@shared_arguments
 @solver
 def diffusion(
     net: Network,
@@ -50,14 +63,24 @@ def diffusion(
     max_iter: int = MAX_ITER,
     strict: bool = True,
 ) -> Diffusion:
-    """Solve D_nm = −(k²/2)·A[n, m]²·X/(X² + (ω_n − ω_m)²) and D_n = −Σ_m D_nm.
+    """Find how fast the phases diffuse in the incoherent state, where the coupling acts as noise.
 
-    Here X = D_n + D_m − 2·D_nm, and A must be symmetric. `initial` scales the starting guess,
-    on which the result does not depend.
+        D_nm = −(k²/2)·A[n, m]²·X/(X² + (ω_n − ω_m)²),   with X = D_n + D_m − 2·D_nm
 
-    >>> import torchkura as tk
-    >>> diffusion(tk.generators.complete(2), [0, 1], 1.0).node
-    tensor([0.2500, 0.2500], dtype=torch.float64)
+    Each node's coefficient is D_n = −Σ_m D_nm. The network must be undirected.
+
+    Args:
+        {net, omega, k}
+        initial: A factor on the first guess. The result does not depend on it.
+        {tol, max_iter, strict}
+
+    Returns:
+        A `Diffusion`, with the fields `node` and `edge`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.stability.diffusion(tk.generators.complete(2), [0, 1], 1.0).node
+        tensor([0.2500, 0.2500], dtype=torch.float64)
     """
     omega = as_node_values("omega", omega, net).double()
     batch, edges = batch_of(net, k, omega=omega), Edges.of(net)

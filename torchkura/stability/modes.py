@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import chunks, require_memory
 from torchkura.base.result import Result
@@ -33,28 +34,48 @@ MAX_ITER = 200_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Mode(Result):
-    """The eigenpair of M(k) with the largest real part."""
+    """What `leading_mode` gives: the eigenpair of M(k) with the largest real part.
+
+    Attributes:
+        value: The complex eigenvalue s, `(R, K)`.
+        vector: Its unit eigenvector, `(R, K, N)`, with the largest entry real. It carries no
+            gradient.
+        k: The couplings.
+        converged: Whether the solver met its tolerance, `(R, K)`.
+        residual: ‖Mu − su‖, relative to the norm of M.
+        settings: The options of the call.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.stability.leading_mode(tk.generators.complete(3), [0, 1, 2], [1, 2]).vector.shape
+        torch.Size([2, 3])
+    """
 
     value: Tensor
-    """The complex eigenvalue s, `(R, K)`."""
     vector: Tensor
-    """Its unit eigenvector, `(R, K, N)`, with the largest entry real. It carries no gradient."""
     k: Tensor
     converged: Tensor
     residual: Tensor
-    """‖Mu − su‖, relative to the norm of M."""
     settings: dict[str, Any]
 
 
+@shared_arguments
 @solver
 def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) -> Tensor:
-    """Give all the eigenvalues of M(k) = (k/2)·A − diag(D − iω) by falling real part, `(R, K, N)`.
+    """Give all the eigenvalues of M(k) = (k/2)·A − diag(D_n − iω_n).
 
-    Without `diffusion`, D = 0. The work is dense, and is refused above 5000 nodes.
+    The work is dense, and is refused above 5000 nodes.
 
-    >>> import torchkura as tk
-    >>> spectrum(tk.generators.complete(2), [0, 0], 1.0, diffusion=False).real
-    tensor([ 0.5000, -0.5000], dtype=torch.float64)
+    Args:
+        {net, omega, k, diffusion}
+
+    Returns:
+        The complex eigenvalues by falling real part, `(R, K, N)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.stability.spectrum(tk.generators.complete(2), [0, 0], 1.0, diffusion=False).real
+        tensor([ 0.5000, -0.5000], dtype=torch.float64)
     """
     _require_small(net)
     batch, m, known = _linearize(net, omega, k, diffusion)
@@ -64,6 +85,7 @@ def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) ->
     return values.reshape(*batch.shape, -1)
 
 
+@shared_arguments
 @solver
 def growth_rate(
     net: Network,
@@ -75,13 +97,27 @@ def growth_rate(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> Tensor:
-    """Give the largest real part of the eigenvalues of M(k), `(R, K)`. See `leading_mode`."""
+    """Give the largest real part of the eigenvalues of M(k) = (k/2)·A − diag(D_n − iω_n).
+
+    Args:
+        {net, omega, k, diffusion, method.modes, tol, max_iter}
+
+    Returns:
+        The growth rate per unit of time, `(R, K)`, with gradients to ω, k and the weights.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(3)
+        >>> round(float(tk.stability.growth_rate(net, [0, 0, 0], 1, diffusion=False)), 9)
+        1.0
+    """
     mode = leading_mode(
         net, omega, k, diffusion=diffusion, method=method, tol=tol, max_iter=max_iter
     )
     return mode.value.real.contiguous()
 
 
+@shared_arguments
 @solver
 def leading_mode(
     net: Network,
@@ -94,10 +130,22 @@ def leading_mode(
     max_iter: int = MAX_ITER,
     strict: bool = True,
 ) -> Mode:
-    """Solve M(k)·u = s·u for the s of largest real part, with M(k) = (k/2)·A − diag(D − iω).
+    """Solve M(k)·u = s·u for the s with the largest real part.
 
-    `method` is "dense", "sparse" (at most `max_iter` products with A, and nothing N × N) or
-    "auto". The eigenvalue is differentiable in ω, k and the weights.
+        M(k) = (k/2)·A − diag(D_n − iω_n)
+
+    Args:
+        {net, omega, k, diffusion, method.modes, tol, max_iter, strict}
+
+    Returns:
+        A `Mode`. Its eigenvalue is differentiable in ω, k and the weights.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(3)
+        >>> mode = tk.stability.leading_mode(net, [2, 2, 2], 1, diffusion=False)
+        >>> round(float(mode.value.real), 9), round(float(mode.value.imag), 9)
+        (1.0, 2.0)
     """
     as_choice("method", method, ("auto", "dense", "sparse"))
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)

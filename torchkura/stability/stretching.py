@@ -55,7 +55,8 @@ class Stretching:
             if not parted <= 2 * folds:
                 if count == 1:
                     raise ConvergenceError(
-                        "one step collapses the tangent vectors; use a shorter dt"
+                        "the perturbations whose growth is measured become parallel within one "
+                        "step; use a shorter dt"
                     )
                 self.interval = max(count // 4, 1)
                 continue

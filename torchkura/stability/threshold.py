@@ -12,6 +12,7 @@ from torchkura.assumptions import (
     warn_if_signed,
 )
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
@@ -42,6 +43,7 @@ UNSEEN_MODE = (
 )
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def critical_coupling(
@@ -55,21 +57,33 @@ def critical_coupling(
     coupling: CouplingFunction = torch.sin,
     harmonic: int | None = None,
 ) -> Tensor:
-    """Give k_c = k0/λ, `()` or `(R,)`.
+    """Give the coupling k_c = k0/λ at which incoherence becomes unstable.
 
-    In general it is the least k at which 1 = (kμ/2)·⟨1/(s + noise − iω)⟩ has a root on the
-    imaginary axis, for any eigenvalue μ of A[n, m]·e^(−s·delay − i·lag). `delay` and `lag` are as
-    in `simulate`, and `inertia` changes the average as in `stability.dispersion`. An acyclic
-    network has no onset: its k_c is infinite, with a warning. There is also a warning if the phases
-    of the first mode cancel in r, as they do for a lag beyond π/2.
+    Here k0 = 2/(π g(0)), and λ is the largest eigenvalue of A. In general k_c is the least k at
+    which
 
-    With `Harmonics` as the `coupling`, each harmonic p has its own threshold, which is k0/(λ·a_p)
-    for a_p·sin pφ without noise. This gives the least, with a warning that names its harmonic
-    unless that is the first. `harmonic=p` gives the threshold of that one.
+        1 = (kμ/2)·⟨1/(s + noise − iω)⟩
 
-    >>> import torchkura as tk
-    >>> round(float(critical_coupling(tk.generators.complete(5), tk.Lorentzian(), noise=1)), 9)
-    1.0
+    has a root s on the imaginary axis, for any eigenvalue μ of A[n, m]·e^(−s·delay − i·lag).
+    Inertia changes the average as in `stability.dispersion`. The formula is exact at large degrees,
+    and `theory.sparse_critical_coupling` corrects it for small ones. There is a warning if r does
+    not see the first pattern that grows, as with a lag beyond π/2.
+
+    Args:
+        {net, g, noise.common, lag, delay, inertia.common, coupling.harmonics}
+        harmonic: With `Harmonics`, the harmonic p whose threshold is wanted. Without noise, that of
+            a_p·sin pφ is k0/(λ·a_p). By default you get the least, with a warning if it is not the
+            first harmonic's.
+
+    Returns:
+        k_c in float64, `()` or `(R,)`. An acyclic network has no onset, and gives infinity with a
+        warning.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(5)
+        >>> round(float(tk.critical_coupling(net, tk.Lorentzian(), noise=1)), 9)
+        1.0
     """
     noise = as_scalar("noise", noise, sign="non-negative")
     inertia, device = as_scalar("inertia", inertia, sign="non-negative"), as_network(net).device

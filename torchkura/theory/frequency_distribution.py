@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, batch_of, matrix_of
@@ -23,6 +24,7 @@ from torchkura.theory.prediction import (
 from torchkura.workload import sparing_threads
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def frequency_distribution(
@@ -36,14 +38,24 @@ def frequency_distribution(
     max_iter: int = MAX_ITER,
     strict: bool = True,
 ) -> Prediction:
-    """Solve r_n = k Σ_m A[n, m] r_m ∫ g(z k r_m) √(1 − z²) dz, with z from −1 to 1.
+    """Predict r from the network and from g, by the frequency distribution approximation (FDA).
 
-    The largest solution is returned. For a unimodal g it is exactly 0 up to k_c.
+        r_n = k Σ_m A[n, m] r_m ∫ g(z k r_m) √(1 − z²) dz,   with z from −1 to 1
 
-    >>> import torchkura as tk
-    >>> r = frequency_distribution(tk.generators.complete(5), tk.Lorentzian(), [0.5, 1.0]).r
-    >>> r**2
-    tensor([0.0000, 0.5000], dtype=torch.float64)
+    The largest solution is returned. For a g with one peak it is exactly 0 up to k_c.
+
+    Args:
+        {net, g, k, noise.refused, lag.refused, tol, max_iter, strict}
+
+    Returns:
+        A `Prediction`, with gradients to the weights, the width of g and k.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(5)
+        >>> r = tk.theory.frequency_distribution(net, tk.Lorentzian(), [0.5, 1.0]).r
+        >>> r**2
+        tensor([0.0000, 0.5000], dtype=torch.float64)
     """
     batch, matrix = batch_of(net, k), matrix_of(net)
     refuse_noise_and_lag("FDA", noise, lag)

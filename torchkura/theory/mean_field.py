@@ -5,6 +5,7 @@ from torch import Tensor
 from torchkura.assumptions import is_regular, over_eigenvalue, warn_if_signed
 from torchkura.base.arguments import Array, as_choice, as_real, double, needs_gradient
 from torchkura.base.batch import Batch
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
@@ -25,13 +26,21 @@ from torchkura.theory.prediction import (
 from torchkura.workload import sparing_threads
 
 
+@shared_arguments
 @solver
 def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution) -> Tensor:
-    """Give k_mf = k0⟨d⟩/⟨d²⟩, or k0⟨d⟩/⟨d_in·d_out⟩ on a directed network; `()` or `(R,)`.
+    """Give the threshold k_mf = k0⟨d⟩/⟨d²⟩, or k0⟨d⟩/⟨d_in·d_out⟩ on a directed network.
 
-    >>> import torchkura as tk
-    >>> float(mean_field_critical_coupling([2, 1, 1], tk.Lorentzian(3)))
-    4.0
+    Args:
+        {net_or_degrees, g}
+
+    Returns:
+        k_mf in float64, `()` or `(R,)`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> float(tk.theory.mean_field_critical_coupling([2, 1, 1], tk.Lorentzian(3)))
+        4.0
     """
     degree, share, realizations = _degrees(net_or_degrees)
     none = double(0.0, degree.device)
@@ -41,6 +50,7 @@ def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution
     return threshold.reshape(() if realizations is None else -1)
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def mean_field(
@@ -55,14 +65,23 @@ def mean_field(
     max_iter: int = MAX_ITER,
     strict: bool = True,
 ) -> Prediction:
-    """Solve Σ d_m = k Σ d_m² ∫ g(z k r d_m) √(1 − z²) dz, with z from −1 to 1.
+    """Predict r from the degrees and from g alone, by the mean-field theory (MF).
 
-    `order=2` gives its expansion r² = η/(α k0²)·(k/k_mf − 1)·(k/k_mf)⁻³ instead, with
-    η = ⟨d²⟩³/(⟨d⁴⟩⟨d⟩²). Degrees are `(N,)` or `(R, N)`.
+        Σ d_m = k Σ d_m² ∫ g(z k r d_m) √(1 − z²) dz,   with z from −1 to 1
 
-    >>> import torchkura as tk
-    >>> round(float(mean_field([4, 4, 4, 4, 4], tk.Lorentzian(), 1.0).r ** 2), 9)
-    0.5
+    Args:
+        {net_or_degrees, g, k}
+        order: 2 gives the expansion r² = η/(α k0²)·(k/k_mf − 1)·(k/k_mf)⁻³ instead, with η =
+            ⟨d²⟩³/(⟨d⁴⟩⟨d⟩²).
+        {noise.refused, lag.refused, tol, max_iter, strict}
+
+    Returns:
+        A `Prediction`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> round(float(tk.theory.mean_field([4, 4, 4, 4, 4], tk.Lorentzian(), 1.0).r ** 2), 9)
+        0.5
     """
     as_choice("order", order, (None, 2))
     degree, share, realizations = _degrees(net_or_degrees)

@@ -79,10 +79,12 @@ def ott_antonsen(
     Returns:
         `(T, R, K, N)` in complex128, with gradients to all the numbers but the times.
 
-    >>> import torchkura as tk
-    >>> z = ott_antonsen(tk.generators.complete(5), tk.Lorentzian(), 1.0, 0.1, [0, 20])
-    >>> round(float(z[-1, 0].abs() ** 2), 6)
-    0.5
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(5)
+        >>> z = tk.theory.ott_antonsen(net, tk.Lorentzian(), 1.0, 0.1, [0, 20])
+        >>> round(float(z[-1, 0].abs() ** 2), 6)
+        0.5
     """
     if not isinstance(as_distribution(g), Lorentzian):
         raise TypeError(f"the Ott–Antonsen equations need a tk.Lorentzian as g, got {g}")

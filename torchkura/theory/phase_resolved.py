@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, Scalar, as_float, as_integer
 from torchkura.base.batch import Batch
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import solver
@@ -41,16 +42,34 @@ _STRAY = 0.01  # the weight in Z that may lie outside the main component, and co
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PhaseResolved(Prediction):
-    """A `Prediction` with phases. Where it found no solution, r is a mean over its later rounds."""
+    """What `phase_resolved` gives: a `Prediction` with phases.
+
+    Attributes:
+        theory: The name of the theory.
+        r: The order parameter, `(R, K)`. Where no solution was found, it is the mean over the later
+            iterations.
+        local: The strength r_n of the field at each node, `(R, K, N)`.
+        k: The couplings.
+        converged: Whether the state can be believed, `(R, K)`.
+        residual: The error that is left in the equations, `(R, K)`.
+        settings: The options of the call.
+        phase: Each node's mean phase against that of Z, `(R, K, N)`.
+        locked: Whether each node is locked, which means |ω_n − Ω| ≤ k·r_n, `(R, K, N)`.
+        frequency: The frequency Ω of the cluster, `(R, K)`. Where r = 0 there is no cluster, and it
+            is the weighted median of ω.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.theory.phase_resolved(tk.generators.complete(2), [1.0, 1.5], 1.0).locked.tolist()
+        [True, True]
+    """
 
     phase: Tensor
-    """Each node's mean phase against that of Z, `(R, K, N)`."""
     locked: Tensor
-    """Whether |ω_n − Ω| ≤ k·r_n, `(R, K, N)`."""
     frequency: Tensor
-    """Ω, `(R, K)`. Where r = 0 there is no cluster, and it is the weighted median of ω."""
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def phase_resolved(
@@ -63,17 +82,28 @@ def phase_resolved(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> PhaseResolved:
-    """Solve m_n = (z_n/|z_n|)·c((ω_n − Ω)/(k|z_n|)) with z_n = e^(−i·lag)·Σ_m A[n, m]·m_m, and Ω.
+    """Predict r and each node's phase, by the phase-resolved theory (PRT).
 
-    m_n is node n's mean e^(iθ) in the frame that turns at Ω, and c(x) = √(1 − x²) + ix for a locked
-    node. r = |Σ w_n m_n|/Σ w_n estimates |⟨Z⟩| on the branch that is reached from strong coupling.
-    `converged` is false, with a warning, where no solution with one frequency is found, where the
-    one found is unstable, and where noise destroys the order by moving whole regions.
+        m_n = (z_n/|z_n|)·c((ω_n − Ω)/(k|z_n|)),   with z_n = e^(−i·lag)·Σ_m A[n, m]·m_m
 
-    >>> import torchkura as tk
-    >>> theory = phase_resolved(tk.generators.complete(2), [1.0, 1.96], 0.5)
-    >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
-    (0.8, 1.48)
+    Here m_n is node n's mean e^(iθ) in the frame that turns at the frequency Ω of the cluster, and
+    c(x) = √(1 − x²) + ix for a locked node. Then r = |Σ w_n m_n|/Σ w_n estimates |⟨Z⟩| on the
+    branch that is reached from strong coupling. It needs neither large degrees nor one common
+    phase.
+
+    Args:
+        {net, omega, k, noise, lag.common, tol, max_iter}
+
+    Returns:
+        A `PhaseResolved`. Its `converged` is false, with a warning, where no solution has one
+        frequency, where the solution is unstable, and where noise destroys the order by moving
+        whole regions.
+
+    Example:
+        >>> import torchkura as tk
+        >>> theory = tk.theory.phase_resolved(tk.generators.complete(2), [1.0, 1.96], 0.5)
+        >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
+        (0.8, 1.48)
     """
     parts = Parts.of(as_network(net), {"noise": noise, "lag": lag})
     if parts["lag"].ndim:
@@ -122,21 +152,25 @@ def _believable(equations: Equations, solution: Solution, solved: Tensor) -> Ten
     runs, is_unstable = solved.numel(), wrongly_incoherent(equations, solution)
     if count := int((~solved).sum()):
         warn(
-            f"PRT found no solution with one frequency in {count} of {runs} runs, as happens near "
-            "onset and where parts drift apart; its r there is an estimate (see converged)"
+            f"PRT, the phase-resolved theory, found no solution with one frequency in {count} of "
+            f"{runs} runs, as happens near onset and where parts drift apart; its r there is an "
+            "estimate, and .converged is false"
         )
     if equations.matrix.signed and equations.matrix.symmetric:
         is_unstable |= solved & is_saddle(equations, solution.m)
     if count := int(is_unstable.sum()):
-        warn(f"the state that PRT found is unstable in {count} of {runs} runs; {DOUBT}")
+        warn(
+            f"the state that the phase-resolved theory (PRT) found is unstable in {count} of "
+            f"{runs} runs; {DOUBT}"
+        )
     is_destroyed = torch.zeros_like(solved)
     if equations.noise is not None and bool(solution.m.any()):
         is_destroyed = lost_to_fluctuations(equations, solution.m) > _MOST_LOST
     if count := int(is_destroyed.sum()):
         warn(
-            f"PRT gives too high an r in {count} of {runs} runs, as it leaves out the fluctuations "
-            "of whole regions, which noise makes large on rings, on lattices and between modules; "
-            + DOUBT
+            f"PRT, the phase-resolved theory, gives too high an r in {count} of {runs} runs, as it "
+            "leaves out the fluctuations of whole regions, which noise makes large on rings, on "
+            f"lattices and between modules; {DOUBT}"
         )
     return solved & ~is_unstable & ~is_destroyed
 

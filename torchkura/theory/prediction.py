@@ -30,17 +30,30 @@ PAST_THE_PEAK = (
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction(Result):
-    """One theory's order parameter, in float64."""
+    """One theory's order parameter, in float64.
+
+    Attributes:
+        theory: The name of the theory.
+        r: The order parameter, `(R, K)`. With positive weights it is Σ r_n / Σ d_n.
+        local: The strength r_n of the field at each node, `(R, K, N)`.
+        k: The couplings.
+        converged: Whether the solver met its tolerance, `(R, K)`.
+        residual: The solver's estimate of its largest error in r_n / d_n; 0 for a closed form.
+        settings: The options of the call.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(5)
+        >>> tk.theory.frequency_distribution(net, tk.Gaussian(), 1.0).local.shape
+        torch.Size([5])
+    """
 
     theory: str
     r: Tensor
-    """The order parameter, `(R, K)`: Σ r_n / Σ d_n, given positive weights and one phase."""
     local: Tensor
-    """r_n, `(R, K, N)`."""
     k: Tensor
     converged: Tensor
     residual: Tensor
-    """The solver's estimate of its largest error in r_n / d_n; 0 for a closed form."""
     settings: dict[str, Any]
 
 

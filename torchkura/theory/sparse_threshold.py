@@ -68,10 +68,12 @@ def sparse_critical_coupling(
         The coupling, `()` or `(R,)` in float64, with gradients to the weights, the width and the
         noise. It is NaN, with a warning, if ε exceeds 0.36, or if g is not covered.
 
-    >>> import torchkura as tk
-    >>> net, g = tk.generators.regular(1000, 5, seed=0), tk.Gaussian()
-    >>> round(float(sparse_critical_coupling(net, g) / tk.critical_coupling(net, g)), 2)
-    1.5
+    Example:
+        >>> import torchkura as tk
+        >>> net, g = tk.generators.regular(1000, 5, seed=0), tk.Gaussian()
+        >>> k_sparse = tk.theory.sparse_critical_coupling(net, g)
+        >>> round(float(k_sparse / tk.critical_coupling(net, g)), 2)
+        1.5
     """
     g, device = as_distribution(g), as_network(net).device
     noise = double(as_scalar("noise", noise, sign="non-negative"), device)

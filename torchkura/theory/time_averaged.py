@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.assumptions import warn_if_signed
 from torchkura.base.arguments import Array, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.linalg.statistics import median
 from torchkura.network import Network, as_node_values, batch_of, matrix_of
@@ -21,6 +22,7 @@ from torchkura.theory.prediction import (
 from torchkura.workload import sparing_threads
 
 
+@shared_arguments
 @solver
 @sparing_threads
 def time_averaged(
@@ -35,14 +37,26 @@ def time_averaged(
     max_iter: int = MAX_ITER,
     strict: bool = True,
 ) -> Prediction:
-    """Solve r_n = Σ_m A[n, m] √(1 − (ω_m / k r_m)²), summed over the locked nodes |ω_m| < k r_m.
+    """Predict r from the network and from every ω_n, by the time-averaged theory (TAT).
 
-    The largest solution is returned. ω is measured from `center`, a scalar or `(R,)`, which is
-    by default its median; `center=0.0` is the paper's form.
+        r_n = Σ_m A[n, m] √(1 − (ω_m / k r_m)²),   over the locked nodes, with |ω_m| < k r_m
 
-    >>> import torchkura as tk
-    >>> round(float(time_averaged(tk.generators.complete(2), [-0.48, 0.48], 1.0).r), 9)
-    0.8
+    The largest solution is returned.
+
+    Args:
+        {net, omega, k}
+        center: The frequency from which ω is measured, one number or `(R,)`. By default it is the
+            median of ω. 0.0 gives the paper's form.
+        {noise.refused, lag.refused, tol, max_iter, strict}
+
+    Returns:
+        A `Prediction`, with gradients to the weights, ω and k.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net = tk.generators.complete(2)
+        >>> round(float(tk.theory.time_averaged(net, [-0.48, 0.48], 1.0).r), 9)
+        0.8
     """
     omega = as_node_values("omega", omega, net).double()
     batch, matrix = batch_of(net, k, omega=omega), matrix_of(net)

@@ -58,7 +58,10 @@ def phase_resolved(problem: Problem) -> theory.PhaseResolved:
         warn(doubt)
     is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged
     if count := int((is_estimate & (found.r > _BACKGROUND)).sum()):
-        warn(f"PRT is only an estimate at {count} coupling(s): no solution has one frequency")
+        warn(
+            f"PRT, the phase-resolved theory, is only an estimate at {count} of the couplings, "
+            "where it finds no state in which one cluster turns at one frequency"
+        )
     return found
 
 
@@ -109,5 +112,5 @@ def fluctuations(problem: Problem, g: FrequencyDistribution) -> tuple[Tensor, Te
 
 def _where_converged(what: str, value: Tensor, converged: Tensor) -> Tensor:
     if failed := int((~converged).sum()):
-        warn(f"{what} did not converge at {failed} coupling(s), and is NaN there")
+        warn(f"{what} did not converge at {failed} of the couplings, and is NaN there")
     return value.masked_fill(~converged, torch.nan)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import collecting
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
@@ -26,46 +27,67 @@ MAX_MEAN_FIELD_GAP = 0.05
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Result):
-    """The thresholds, measures of the network, `()` or `(R,)`, and the assumptions that fail."""
+    """What `diagnose` finds. Each tensor is `()`, or `(R,)` for a batch.
+
+    Attributes:
+        eigenvalue: λ, the largest eigenvalue of A.
+        critical_coupling: The threshold k_c = k0/λ.
+        mean_field_critical_coupling: The threshold k_mf that the degrees alone would give.
+        effective_degree: The mean degree of the nodes that have inputs; lower when a few weights
+            dominate.
+        participation: The share of the nodes that the leading eigenvector spreads over, 1/(N Σu⁴).
+        components: The number of components, strongly connected ones if the network is directed.
+        outside: The share of the weight outside the largest component.
+        community_strength: 0 without communities, and 1 when they are cut off from each other.
+        problems: What fails, in plain words, by the name of the assumption. For a batch, in any
+            member.
+
+    Example:
+        >>> import torchkura as tk
+        >>> tk.diagnose(tk.generators.complete(50), tk.Gaussian()).applies
+        True
+    """
 
     eigenvalue: Tensor
     critical_coupling: Tensor
     mean_field_critical_coupling: Tensor
     effective_degree: Tensor
-    """The mean degree of the nodes that have inputs; lower when a few weights dominate."""
     participation: Tensor
-    """The share of the nodes that the leading eigenvector spreads over, 1/(N Σu⁴)."""
     components: Tensor
-    """The number of components, strongly connected ones if the network is directed."""
     outside: Tensor
-    """The share of the weight outside the largest component."""
     community_strength: Tensor
-    """0 without communities, and 1 when they are cut off from each other."""
     problems: dict[str, str]
-    """What fails, in plain words, by the name of the assumption. For a batch, in any member."""
 
     @property
     def applies(self) -> bool:
-        """Whether k_c, TAT and FDA can be trusted. The "mean_field" problem does not count."""
+        """Whether the paper's theory can be trusted. The "mean_field" problem does not count."""
         return not set(self.problems) - {"mean_field"}
 
     def __str__(self) -> str:
-        verdict = "The assumptions behind k_c, TAT and FDA hold."
+        verdict = "The assumptions behind k_c and the paper's theories of r hold."
         lines = [verdict if self.applies else "The theory's assumptions do not all hold."]
         for problem in self.problems.values():
             lines.append(textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  "))
         return "\n".join(lines)
 
 
+@shared_arguments
 @solver
 @torch.no_grad()
 @sparing_threads
 def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
-    """Check the theory's assumptions, without simulating.
+    """Check whether the paper's theory applies to a network, without simulating it.
 
-    >>> import torchkura as tk
-    >>> list(diagnose(tk.generators.regular(200, 6, seed=0), tk.Gaussian()).problems)
-    ['degrees']
+    Args:
+        {net, g}
+
+    Returns:
+        A `Diagnosis`, which names each assumption that fails. Print it for a report.
+
+    Example:
+        >>> import torchkura as tk
+        >>> list(tk.diagnose(tk.generators.regular(200, 6, seed=0), tk.Gaussian()).problems)
+        ['degrees']
     """
     with collecting():
         pair = leading_eigenpair(net)
@@ -108,13 +130,14 @@ def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
     ):
         problems["mean_field"] = (
             f"λ is far from ⟨d²⟩/⟨d⟩: the mean field threshold k_mf is {abs(gap):.0%} too "
-            f"{'high' if gap > 0 else 'low'}, so prefer k_c and the other theories to MF."
+            f"{'high' if gap > 0 else 'low'}, so prefer k_c, and the theories that use "
+            "the whole network."
         )
     if not (g.symmetric and g.unimodal):
         flaw = "unimodal" if g.symmetric else "symmetric"
         problems["distribution"] = (
-            f"The frequency distribution is not {flaw}: k_c allows for that, but TAT, FDA, PT and "
-            "MF assume one cluster at its centre."
+            f"The frequency distribution is not {flaw}: k_c allows for that, but the paper's "
+            "four theories of r assume one cluster at its centre."
         )
     measured = degree, participation, count.long(), outside, community
     return Diagnosis(pair.value, k_c, k_mf, *measured, problems)

@@ -17,7 +17,7 @@ from torchkura.base.transforms import solver
 from torchkura.dynamics import trajectory
 from torchkura.model.system import wrapped
 from torchkura.network import Network, as_network, matrix_of
-from torchkura.workflows.fit_result import Fit
+from torchkura.workflows.fit_result import Fit, judge
 from torchkura.workflows.fitted_model import Learner, Model, starting_model
 from torchkura.workflows.target import Target
 from torchkura.workload import work_of
@@ -57,7 +57,7 @@ def fit(
 ) -> Fit:
     """Fit a network of noisy oscillators to a functional connectivity.
 
-    The model is::
+    The model is:
 
         dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − length/speed) − θ_n)] dt + √(2·noise_n) dW_n
 
@@ -94,7 +94,7 @@ def fit(
         >>> import torchkura as tk
         >>> net = tk.Network([[0, 2, 0], [2, 0, 1], [0, 1, 0]])
         >>> target = [[1, 0.7, 0.31], [0.7, 1, 0.45], [0.31, 0.45, 1]]
-        >>> round(fit(net, target, learn=["k"], noise=1, rounds=60, seed=0).k, 1)
+        >>> round(tk.fit(net, target, learn=["k"], noise=1, rounds=60, seed=0).k, 1)
         1.0
     """
     n, names = as_network(net).n_nodes, _names(learn)
@@ -116,7 +116,7 @@ def fit(
             history = _descend(learner, wanted, rounds, learning_rate, rng, progress)
         log_stage("simulating the fitted model with fresh noise")
         with torch.no_grad():
-            result = Fit.judged(learner.model(), wanted, net, names, learner.count, history, root)
+            result = judge(learner.model(), wanted, net, names, learner.count, history, root)
     _warn_of_doubts(result, int(wanted.pairs.sum()))
     return result
 

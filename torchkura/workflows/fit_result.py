@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_float
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
@@ -43,6 +44,12 @@ class Fit(Result):
         simulated: The model's connectivity ⟨cos(θ_n − θ_m)⟩ with fresh noise, `(N, N)`.
         target: The matrix that it was fitted to, `(N, N)`.
         seed: The one that repeats the fit.
+
+    Example:
+        >>> import torchkura as tk
+        >>> net, target = tk.generators.complete(3), [[1, 0.7, 0.3], [0.7, 1, 0.5], [0.3, 0.5, 1]]
+        >>> tk.fit(net, target, learn=["k"], rounds=60, seed=0).simulated.shape
+        torch.Size([3, 3])
     """
 
     k: float
@@ -61,40 +68,6 @@ class Fit(Result):
     seed: int
     _pairs: Tensor = field(repr=False)
     _model: Model = field(repr=False)
-
-    @classmethod
-    def judged(
-        cls,
-        model: Model,
-        target: Target,
-        bare: Network,
-        learned: tuple[str, ...],
-        n_parameters: int,
-        history: Tensor,
-        seed: int,
-    ) -> "Fit":
-        """Simulate a fitted model afresh, and compare it with the target."""
-        runs = model.connectivities(seed)  # `simulate` draws from other streams than the fit
-        count = len(runs)
-        without_each = target.correlation((runs.sum(0) - runs) / (count - 1))
-        return cls(
-            k=float(model.k),
-            speed=float(model.speed),
-            noise=model.noise,
-            omega=model.omega,
-            net=model.net,
-            correlation=float(target.correlation(runs.mean(0))),
-            correlation_error=float(without_each.std()) * (count - 1) / math.sqrt(count),
-            baseline=target.baseline(bare),
-            n_parameters=n_parameters,
-            learned=learned,
-            history=history,
-            simulated=runs.mean(0),
-            target=target.matrix,
-            seed=seed,
-            _pairs=target.pairs,
-            _model=model,
-        )
 
     @torch.no_grad()
     def connectivity(
@@ -151,8 +124,13 @@ class Fit(Result):
             nodes[name] = as_node_values(name, values, net)
         return replace(self._model, net=net, **nodes)  # type: ignore[arg-type]
 
+    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each node: its label, its noise and its ω, with k and the speed."""
+        """Write a row for each node: its label, its noise and its ω, with k and the speed.
+
+        Args:
+            {path.csv}
+        """
         n, nodes = self.net.n_nodes, {"noise": self.noise.tolist(), "omega": self.omega.tolist()}
         shared = {
             "k": [self.k] * n,
@@ -160,8 +138,49 @@ class Fit(Result):
         }
         write_columns(path, {"label": self.net.labels, **nodes, **shared})
 
+    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
-        """Draw the two matrices, their pairs against each other, and the history of the loss."""
+        """Draw the two matrices, their pairs against each other, and the history of the loss.
+
+        Args:
+            {title}
+
+        Returns:
+            A Matplotlib figure.
+        """
         arrays = (x.cpu().numpy() for x in (self.target, self.simulated, self._pairs, self.history))
         verdict = f"correlation {self.correlation:.3f}; the bare weights have {self.baseline:.3f}"
         return fit_figure(*arrays, verdict=verdict, title=title)
+
+
+def judge(
+    model: Model,
+    target: Target,
+    bare: Network,
+    learned: tuple[str, ...],
+    n_parameters: int,
+    history: Tensor,
+    seed: int,
+) -> Fit:
+    """Simulate a fitted model afresh, and compare it with the target."""
+    runs = model.connectivities(seed)  # `simulate` draws from other streams than the fit
+    count = len(runs)
+    without_each = target.correlation((runs.sum(0) - runs) / (count - 1))
+    return Fit(
+        k=float(model.k),
+        speed=float(model.speed),
+        noise=model.noise,
+        omega=model.omega,
+        net=model.net,
+        correlation=float(target.correlation(runs.mean(0))),
+        correlation_error=float(without_each.std()) * (count - 1) / math.sqrt(count),
+        baseline=target.baseline(bare),
+        n_parameters=n_parameters,
+        learned=learned,
+        history=history,
+        simulated=runs.mean(0),
+        target=target.matrix,
+        seed=seed,
+        _pairs=target.pairs,
+        _model=model,
+    )

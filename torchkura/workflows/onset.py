@@ -13,6 +13,7 @@ from torchkura import theory
 from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.choices import SWEEP, TOLERANCE
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
@@ -104,6 +105,7 @@ class Study:
         return k_c[..., None] * sweep
 
 
+@shared_arguments
 @solver
 def onset(
     net: Network,
@@ -137,15 +139,36 @@ def onset(
     seed: seeds.Seed = None,
     progress: bool | None = None,
 ) -> Onset:
-    """Find k_c = k0/λ, then simulate and predict r on both sides of it.
+    """Find the threshold k_c = k0/λ, then simulate and predict r on both sides of it.
 
-    ω is drawn from `g` in `dtype` (float32 by default) unless it is given; without `g`, a Gaussian
-    is fitted to it. The couplings are `sweep`, in units of k_c, or `k` itself; `sweep="auto"` adds
-    larger ones to the default 32 until r passes 0.9 or levels off. `fluctuations` adds the growth
-    rate and the corrected threshold, and `check` runs `diagnose` and warns of what it finds.
-    `both_starts` adds a sweep from equal phases, if that leads to other states. The
-    other keywords go to `simulate`; a theory that does not cover one says so. With `Harmonics`, the
-    simulation also measures each higher one's `r_harmonics`. No result carries a gradient.
+    The model is that of `simulate`. A theory that does not cover some part of the model is left
+    out, with a warning. With `Harmonics`, the simulation also measures the order parameter of each
+    higher harmonic.
+
+    Args:
+        {net}
+        g: The distribution of the natural frequencies. If it is left out, a Gaussian is fitted to
+            `omega`.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`. By default
+            they are drawn from `g`.
+        {sweep, k.absolute, noise, lag, delay, past, inertia, drive, terms, coupling, ramp,
+        plasticity, fluctuations, continuation}
+        both_starts: Whether to add a sweep from equal phases, if that leads to other states than
+            random phases do.
+        {transient, duration, dt, tolerance, max_duration, method, backend}
+        dtype: The dtype in which the frequencies are drawn, and so that of the simulation. By
+            default it is float32.
+        check: Whether to run `diagnose`, and to warn of what it finds.
+        {seed, progress}
+
+    Returns:
+        An `Onset`, with the thresholds and the curves. Nothing in it carries a gradient.
+
+    Example:
+        >>> import torchkura as tk
+        >>> result = tk.onset(tk.generators.complete(101), tk.Gaussian(), sweep=[0.5, 3], seed=0)
+        >>> round(float(result.critical_coupling), 5)
+        0.01596
     """
     arguments = dict(locals())
     parts = Parts.of(as_network(net), arguments)
@@ -217,7 +240,10 @@ def carry_out(
             which = "the other theories" if has_oa else "the theories"
             warn(f"{which} of r do not cover {' or '.join(uncovered)}, and are left out")
         else:
-            warn("TAT, FDA, PT, MF and the fluctuations cover no noise or lag, and are left out")
+            warn(
+                "the paper's four theories (TAT, FDA, PT and MF) and its fluctuations cover no "
+                "noise or lag, and are left out"
+            )
         if study.fluctuations and covered:
             log_stage("solving the theory of the fluctuations")
             growth, corrected = curves.fluctuations(problem, g)
@@ -353,6 +379,7 @@ def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
     reference = g.sample(20_000, seed=0, dtype=omega.dtype).double().numpy()
     if (chance := stats.ks_2samp(sample, reference, method="asymp").pvalue) < 1e-3:
         warn(
-            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c, "
-            "FDA, PT and MF may be off; the simulation and TAT use the frequencies themselves"
+            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c "
+            "and the theories that use that distribution (FDA, PT and MF) may be off; the "
+            "simulation and the other theories use the frequencies themselves"
         )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_float, as_real
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
@@ -26,17 +27,47 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Onset(Result):
-    """The thresholds, `()` or `(R,)`, and r over the sweep, `(K,)` or `(R, K)`."""
+    """What `onset` gives. A threshold is `()` or `(R,)`, and a curve is `(K,)` or `(R, K)`.
+
+    Attributes:
+        eigenvalue: λ, the largest eigenvalue of A.
+        critical_coupling: The threshold k_c.
+        mean_field_critical_coupling: The threshold k_mf that the degrees alone would give.
+        k: The couplings of the sweep.
+        r: The order parameter along the sweep, by name. "simulation" is the measured one. The
+            theories are "tat" (time-averaged), "fda" (frequency distribution), "pt" (perturbation),
+            "mf" (mean field) and "prt" (phase-resolved), and one that does not apply is None. With
+            a Lorentzian g and a lag or delays there is also "oa" (Ott–Antonsen).
+        simulation: The whole `Simulation`.
+        growth_rate: With `fluctuations`, the result of `stability.growth_rate` along the sweep.
+        corrected_critical_coupling: With `fluctuations`, the threshold that allows for diffusion.
+        omega: The natural frequencies that were used, `(N,)` or `(R, N)`.
+        g: Their distribution, as it was given or fitted.
+        diagnosis: The `Diagnosis`, unless `check` was false.
+        notes: The warnings that were given.
+        settings: The options of the call, with the seed that was used.
+        net: The network.
+        phase_resolved: The whole result of that theory, or None if it does not cover the model.
+        ending: Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on
+            work.
+        first_harmonic: The harmonic of the coupling that sets in at k_c. It is 1 for the sine.
+        sparse_critical_coupling: The onset at finite degrees. None with any part of the model but a
+            common noise.
+        from_equal_phases: With `both_starts`: the same sweep from equal phases, if that led to
+            other states.
+
+    Example:
+        >>> import torchkura as tk
+        >>> result = tk.onset(tk.generators.complete(100), tk.Gaussian(), sweep=[0.5, 3], seed=0)
+        >>> (result.r["simulation"] > 0.5).tolist()
+        [False, True]
+    """
 
     eigenvalue: Tensor
     critical_coupling: Tensor
     mean_field_critical_coupling: Tensor
     k: Tensor
     r: dict[str, Tensor | None]
-    """By "simulation", "tat", "fda", "pt", "mf" and "prt"; None where a theory does not apply.
-
-    With a Lorentzian g and a lag or delays there is also "oa", by the Ott–Antonsen equations.
-    """
     simulation: Simulation
     growth_rate: Tensor | None
     corrected_critical_coupling: Tensor | None
@@ -44,24 +75,24 @@ class Onset(Result):
     g: FrequencyDistribution
     diagnosis: Diagnosis | None
     notes: tuple[str, ...] = field(repr=False)
-    """The warnings that were given."""
     settings: dict[str, Any] = field(repr=False)
     net: Network = field(repr=False)
     phase_resolved: PhaseResolved | None = field(repr=False)
-    """None with terms that it does not cover."""
     ending: str | None = None
-    """Why a sweep="auto" ended: r passed 0.9, r levelled off, or it reached its cap on work."""
     first_harmonic: Tensor | None = field(default=None, repr=False)
-    """The harmonic of the coupling that sets in at k_c. It is 1 for the sine."""
     sparse_critical_coupling: Tensor | None = field(default=None, repr=False)
-    """The onset at finite degrees. None with any part of the model but a common noise."""
     from_equal_phases: Simulation | None = field(default=None, repr=False)
-    """With `both_starts`: the same sweep from equal phases, if that led to other states."""
 
     def coupling_at(self, r: float, start: str = "random") -> Tensor:
-        """Give the k at which the simulated r first rises through a level; NaN if it never does.
+        """Find the coupling at which the simulated r first rises through a level.
 
-        `start="equal"` reads the runs from equal phases, if `both_starts` found that they differ.
+        Args:
+            r: The level, between 0 and 1.
+            start: "random", or "equal" for the runs from equal phases, if `both_starts` found that
+                those differ.
+
+        Returns:
+            The interpolated coupling, `()` or `(R,)`. It is NaN if r never rises through the level.
         """
         as_choice("start", start, ("random", "equal"))
         if start == "equal" and not self.settings.get("both_starts"):
@@ -71,7 +102,11 @@ class Onset(Result):
         return passages.first_rise(k, run.r.gather(-1, order).double(), as_float("r", r))
 
     def joining_coupling(self) -> Tensor:
-        """Give the first k of the sweep from which each node stays with the cluster, or NaN."""
+        """Find the first coupling of the sweep from which each node stays with the locked cluster.
+
+        Returns:
+            The couplings, `(N,)` or `(R, N)`. That of a node that never joins is NaN.
+        """
         (k, order), run = self._rising(), self.simulation
         weight = per_network(self.net, shares(matrix_of(self.net))[..., 0])
         lower, upper = weighted_quantiles(self.omega.double(), weight, [0.25, 0.75])
@@ -85,10 +120,13 @@ class Onset(Result):
         return passages.joining(k, frequency, error, weight, spread, duration)
 
     def hysteresis(self) -> Tensor:
-        """Give the lower and the upper end of the couplings at which r depends on the way, `(2,)`.
+        """Find the couplings between which r depends on the direction of the sweep.
 
-        The sweep must rise and then fall, with `continuation`. Both are NaN if there is no loop,
-        and one is if the loop reaches beyond that end of the sweep. A batch gives `(R, 2)`.
+        The sweep must rise and then fall, with `continuation`.
+
+        Returns:
+            The lower and the upper end, `(2,)` or `(R, 2)`. Both are NaN if there is no loop, and
+            one is if the loop reaches beyond that end of the sweep.
         """
         if not self._goes_up_and_down:
             raise ValueError(
@@ -114,8 +152,17 @@ class Onset(Result):
         k, top = self.k.expand_as(self.simulation.r), self._top
         return (k[..., : top + 1] if self.settings["continuation"] and top else k).sort(stable=True)
 
+    @shared_arguments
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
-        """Draw r² against k/k_c; for a batch, the mean and its spread. `axes` takes r² alone."""
+        """Draw r² against k/k_c. For a batch, draw the mean and its spread.
+
+        Args:
+            {title}
+            axes: Matplotlib axes of your own, which get r² alone.
+
+        Returns:
+            A Matplotlib figure.
+        """
         thresholds = {
             "critical_coupling": self.critical_coupling,
             "corrected_critical_coupling": self.corrected_critical_coupling,
@@ -129,8 +176,17 @@ class Onset(Result):
             axes,
         )
 
+    @shared_arguments
     def plot_nodes(self, title: str | None = None, *, realization: int = 0) -> "Figure":
-        """Draw each node's mean frequency as k grows: they merge as the nodes lock."""
+        """Draw each node's mean frequency as k grows: they merge as the nodes lock.
+
+        Args:
+            {title}
+            realization: Which member of a batch to draw.
+
+        Returns:
+            A Matplotlib figure.
+        """
         (k, order), run, n = self._rising(), self.simulation, self.net.n_nodes
         frequency = run.node_frequency.take_along_dim(order[..., None], -2)
         table = {"k": k, "k_over_kc": k / self.critical_coupling[..., None], "frequency": frequency}
@@ -165,15 +221,25 @@ class Onset(Result):
             table |= {f"r_harmonic_{order}": r for order, r in harmonics}
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
+    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each coupling, and for each realization of a batch."""
+        """Write a row for each coupling, and for each realization of a batch.
+
+        Args:
+            {path.csv}
+        """
         shape, columns = self.simulation.r.shape, self.columns()
         blank = [None] * shape.numel()
         cells = {name: blank if x is None else x.flatten().tolist() for name, x in columns.items()}
         _write(path, cells, shape)
 
+    @shared_arguments
     def nodes_to_csv(self, path: PathLike) -> None:
-        """Write a row for each node: its label, degree, ω and `joining_coupling`."""
+        """Write a row for each node: its label, degree, ω and `joining_coupling`.
+
+        Args:
+            {path.csv}
+        """
         joins = self.joining_coupling()
         table = {"degree": self.net.degree, "omega": self.omega, "joining_coupling": joins}
         table["joining_over_kc"] = joins / self.critical_coupling[..., None]

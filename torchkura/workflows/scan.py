@@ -17,6 +17,7 @@ from torchkura.base.arguments import (
     require_non_negative,
 )
 from torchkura.base.choices import SIGNALS, TOLERANCE
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import log_stage, progress_bar
@@ -42,6 +43,7 @@ _FRESH_SEEDS = 4  # with which the best point is run again
 _SIGMAS = 2
 
 
+@shared_arguments
 @solver
 @torch.no_grad()
 def scan(
@@ -82,8 +84,8 @@ def scan(
 ) -> Scan:
     """Simulate at each coupling, speed and noise, and correlate each point with a target.
 
-    Each delay is length/speed. The keywords from `lag` to `backend` are those of `simulate`. Unless
-    `duration` or `max_duration` is given, a scan leaves out the most costly windows.
+    The model is that of `simulate`, and each delay is length/speed. Unless `duration` or
+    `max_duration` is given, a scan leaves out the longest windows, which cost the most.
 
     Args:
         net: One network.
@@ -102,6 +104,8 @@ def scan(
         tr: The seconds between two frames, which "bold" needs.
         seeds: How many samples of the frequencies, the start and the noise are averaged.
         omega: Frequencies `(N,)` for all the seeds, in the place of samples of `g`.
+        {lag, past, inertia, drive, terms, coupling, ramp, plasticity, continuation, transient,
+        duration, dt, tolerance, max_duration, method, backend}
         dtype: Of the dynamics. By default it is that of `omega`, or float32.
         seed: From which all the random numbers follow.
         out: A folder in which each row of couplings is stored as it finishes. The same call then
@@ -113,9 +117,11 @@ def scan(
         A `Scan`, with a map of each result.
 
     Example:
+        >>> import math
         >>> import torchkura as tk
         >>> net = tk.generators.complete(20)
-        >>> scan(net, tk.Gaussian(0.1), [0.1, 0.2], speed=[5, math.inf], lengths=1, seed=0).r.shape
+        >>> g, speeds = tk.Gaussian(0.1), [5, math.inf]
+        >>> tk.scan(net, g, [0.1, 0.2], speed=speeds, lengths=1, seed=0).r.shape
         torch.Size([2, 2])
     """
     arguments = dict(locals())

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.plot.maps import Plane, maps_figure
@@ -62,6 +63,12 @@ class Scan(Result):
             scatter gives "correlation_error". "k_range", "speed_range" and "noise_range" span the
             points whose score is within two standard errors of the best.
         settings: The options of the call, with the seed that was used.
+
+    Example:
+        >>> import torchkura as tk
+        >>> found = tk.scan(tk.generators.complete(20), tk.Gaussian(0.1), [0.1, 0.2], seed=0)
+        >>> (found.r > 0.9).tolist()
+        [True, True]
     """
 
     k: Tensor
@@ -99,14 +106,26 @@ class Scan(Result):
         table |= {name: x for name in _MAPS if (x := getattr(self, name)) is not None}
         return {name: x.to(self.r.device).expand_as(self.r) for name, x in table.items()}
 
+    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each point."""
+        """Write a row for each point.
+
+        Args:
+            {path.csv}
+        """
         write_columns(path, {name: x.flatten().tolist() for name, x in self.columns().items()})
 
+    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
         """Draw the maps over the coupling and the speed, or the noise if only that varies.
 
         If both vary, they are drawn at the noise of the best point, or else at the first one.
+
+        Args:
+            {title}
+
+        Returns:
+            A Matplotlib figure.
         """
         return figure_of(self, title, {})
 

@@ -78,7 +78,8 @@ def advance_or_fall_back(
     if not was_known:
         warn(
             f"the Triton kernel is not used on {system.omega.device}, as {failure}. The "
-            "torchdiffeq route gives the results, more slowly; backend='torchdiffeq' asks for it",
+            "work is done in plain torch, which is slower. Pass backend='torchdiffeq' to choose "
+            "that without this warning",
             RuntimeWarning,
         )
     return plain.advance(system, state, steps, coherence)

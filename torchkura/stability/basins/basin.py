@@ -10,6 +10,7 @@ from torch import Tensor
 from torchkura.base import threads
 from torchkura.base.arguments import Array, as_choice, as_float, as_integer, as_tensor
 from torchkura.base.choices import BACKENDS, BASIN_KICKS
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.progress import progress_bar
@@ -25,7 +26,7 @@ from torchkura.model.problem import Problem
 from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
-from torchkura.stability.basins.result import Basin
+from torchkura.stability.basins.result import Basin, count_fates
 from torchkura.stability.basins.runs import Job, compute_kicks
 from torchkura.stability.basins.setting import Setting
 from torchkura.swing import as_damping
@@ -35,6 +36,7 @@ _CPU_CHUNK, _GPU_CHUNK = 2048, 2**18  # runs that are stored together
 _TOGETHER = 16  # runs that share each product, at least
 
 
+@shared_arguments
 @solver
 @torch.no_grad()
 def basin(
@@ -66,7 +68,7 @@ def basin(
 ) -> Basin:
     """Find how likely the locked network is to lock again after a kick at each node.
 
-    The model is that of `simulate`, whose keywords from `noise` to `plasticity` it shares::
+    The model is that of `simulate`, with a damping:
 
         inertia_n·θ''_n + damping_n·θ'_n = ω_n + k Σ_m A[n, m] sin(θ_m − θ_n)
 
@@ -88,7 +90,7 @@ def basin(
         duration: The longest that a run may last. By default it is 50 times the slowest time of
             the model, which in a grid is inertia/damping.
         dt: The step of RK4. By default it is chosen to suit the largest kick.
-        backend: As for `simulate`.
+        {noise, lag, delay, drive, terms, coupling, ramp, plasticity, backend}
         seed: From which the kicks and the noise follow.
         out: A folder in which the fates are stored as they are found. The same call then resumes
             the work, or extends it to more `kicks`.
@@ -104,7 +106,7 @@ def basin(
     Example:
         >>> import torchkura as tk
         >>> net = tk.generators.complete(2)
-        >>> found = basin(net, [1, -1], 9, inertia=1, damping=0.1, kicks=100, seed=0)
+        >>> found = tk.stability.basin(net, [1, -1], 9, inertia=1, damping=0.1, kicks=100, seed=0)
         >>> bool((found.stability < 0.5).all()), int(found.undecided.sum())
         (True, 0)
     """
@@ -144,7 +146,7 @@ def basin(
         warn(note)
     shape = (*problem.batch.shape, len(chosen), count)
     fate, survived = (_joined(chunks, name, shape, net.device) for name in ("fate", "survived"))
-    result = Basin.of(net, job, fate, survived.bool())
+    result = count_fates(net, job, fate, survived.bool())
     if undecided := int(result.undecided.sum()):
         warn(
             f"{undecided:,} of {fate.numel():,} runs were still undecided at the end, and up to "

@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from torchkura.base.arguments import as_confidence
+from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.network import Network, matrix_of
@@ -47,6 +48,12 @@ class Basin(Result):
         duration: The longest that a run could last, `(R, K)`.
         dt: The step, `(R, K)`.
         seed: The one that repeats the kicks.
+
+    Example:
+        >>> import torchkura as tk
+        >>> found = tk.stability.basin(tk.generators.complete(2), [1, -1], 9, kicks=10, seed=0)
+        >>> found.stability.tolist()
+        [1.0, 1.0]
     """
 
     stability: Tensor
@@ -69,42 +76,15 @@ class Basin(Result):
     seed: int
     _net: Network = field(repr=False)
 
-    @classmethod
-    def of(cls, net: Network, job: Job, fate: Tensor, survived: Tensor) -> "Basin":
-        """Count the fates."""
-        kicks, shape = fate.shape[-1], fate.shape[:-2]
-
-        def per_run(values: list[float]) -> Tensor:
-            return torch.tensor(values, dtype=torch.float64, device=net.device).view(shape)
-
-        names = ("velocity", "frequency", "k", "duration")
-        runs = {name: per_run([getattr(x, name) for x in job.settings]) for name in names}
-        undecided, labels = (fate == UNDECIDED).sum(-1), net.labels
-        stability = (fate == LOCKED).sum(-1).double() / (kicks - undecided)
-        survival = (survived.sum(-1).double() / kicks).where(
-            runs["velocity"][..., None] >= 0, torch.nan
-        )
-        return cls(
-            stability=stability,
-            error=(stability * (1 - stability) / (kicks - undecided)).sqrt(),
-            survival=survival,
-            survival_error=(survival * (1 - survival) / kicks).sqrt(),
-            undecided=undecided,
-            fate=fate,
-            survived=survived,
-            nodes=torch.tensor(job.nodes, device=net.device),
-            labels=[labels[node] for node in job.nodes],
-            kicks=kicks,
-            phase=job.phase,
-            theta=torch.stack([x.theta for x in job.settings]).view(*shape, -1),
-            dt=per_run([steps_of(x)[2] for x in job.settings]),
-            seed=job.seed,
-            _net=net,
-            **runs,
-        )
-
     def interval(self, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Give bounds on the stability, by Clopper and Pearson, whatever the undecided runs do."""
+        """Give bounds on the stability, by Clopper and Pearson, whatever the undecided runs do.
+
+        Args:
+            confidence: The probability that the bounds should have of holding the true value.
+
+        Returns:
+            The lower and the upper bound for each node.
+        """
         tail = (1 - as_confidence(confidence)) / 2
 
         def least(fate: int) -> Tensor:
@@ -130,8 +110,13 @@ class Basin(Result):
             -1, self.stability.gather(-1, by_survival).argsort(dim=-1, stable=True)
         )
 
+    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each node by its label, the weakest first, for each run of a batch."""
+        """Write a row for each node by its label, the weakest first, for each run of a batch.
+
+        Args:
+            {path.csv}
+        """
         order, (low, high) = self.weakest_first(), self.interval()
         table = {"stability": self.stability, "error": self.error, "low": low, "high": high}
         table |= {x: getattr(self, x) for x in ("survival", "survival_error", "undecided")}
@@ -153,6 +138,9 @@ class Basin(Result):
             title: Of the figure.
             positions: `(N, 2)`. By default the nodes are placed by their distances along the edges.
             run: The index into `(R, K)`, if there are several. By default it is the first.
+
+        Returns:
+            A Matplotlib figure.
         """
         place, stability = self._place(run), np.full(self._net.n_nodes, np.nan)
         stability[self.nodes.cpu().numpy()] = self.stability[place].cpu().numpy()
@@ -166,6 +154,9 @@ class Basin(Result):
         Args:
             node: Its number. By default it is the weakest.
             run: As for `plot`.
+
+        Returns:
+            A Matplotlib figure.
         """
         place, nodes = self._place(run), self.nodes.tolist()
         if node is not None and node not in nodes:
@@ -191,3 +182,37 @@ class Basin(Result):
                 f"run must be an index into the shape {tuple(self.k.shape)}, got {run}"
             )
         return place
+
+
+def count_fates(net: Network, job: Job, fate: Tensor, survived: Tensor) -> Basin:
+    """Count the fates."""
+    kicks, shape = fate.shape[-1], fate.shape[:-2]
+
+    def per_run(values: list[float]) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=net.device).view(shape)
+
+    names = ("velocity", "frequency", "k", "duration")
+    runs = {name: per_run([getattr(x, name) for x in job.settings]) for name in names}
+    undecided, labels = (fate == UNDECIDED).sum(-1), net.labels
+    stability = (fate == LOCKED).sum(-1).double() / (kicks - undecided)
+    survival = (survived.sum(-1).double() / kicks).where(
+        runs["velocity"][..., None] >= 0, torch.nan
+    )
+    return Basin(
+        stability=stability,
+        error=(stability * (1 - stability) / (kicks - undecided)).sqrt(),
+        survival=survival,
+        survival_error=(survival * (1 - survival) / kicks).sqrt(),
+        undecided=undecided,
+        fate=fate,
+        survived=survived,
+        nodes=torch.tensor(job.nodes, device=net.device),
+        labels=[labels[node] for node in job.nodes],
+        kicks=kicks,
+        phase=job.phase,
+        theta=torch.stack([x.theta for x in job.settings]).view(*shape, -1),
+        dt=per_run([steps_of(x)[2] for x in job.settings]),
+        seed=job.seed,
+        _net=net,
+        **runs,
+    )

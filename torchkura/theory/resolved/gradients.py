@@ -30,7 +30,8 @@ def with_gradients(
     def adjoint(grad: Tensor) -> Tensor:
         if bool((is_estimate & (grad != 0)).any()):
             raise ConvergenceError(
-                "PRT has no gradient where it has not converged; mask with .converged"
+                "the phase-resolved theory has no gradient where it has not converged; use only "
+                "the runs for which .converged is true"
             )
         y, miss = torch.zeros_like(grad), grad * exact
         for _ in range(_REFINEMENTS):  # BiCGStab's own residual drifts from the true one
