@@ -1,4 +1,4 @@
-"""One suite for every kernel, against the torchdiffeq route, on cases small enough to interpret."""
+"""One suite for every kernel, against plain torch, on cases small enough to interpret."""
 
 import json
 import os

@@ -300,7 +300,7 @@ def test_short_chunks_and_steps_of_their_own_add_no_wait(backend, monkeypatch):
 def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypatch):
     monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)  # as in a larger one still
     if backend == "triton" and kind not in ("plain", "noise"):
-        pytest.skip("these take the torchdiffeq route")
+        pytest.skip("these take plain torch")
     net, k = (
         generators.regular(10, 4, seed=0),
         torch.linspace(0.1, 0.2, 2**15 if kind in ("plain", "noise") else 2**12),

@@ -17,6 +17,7 @@ from experiments import (
     plastic_clusters,
     power_grid,
     recover_parameters,
+    tutorials,
 )
 from experiments.paper.__main__ import NAMES
 from tests.reference import close, outside_the_theory
@@ -25,13 +26,14 @@ from torchkura.cli.arguments import parse
 
 ROOT = Path(__file__).parents[1]
 NUMBER = re.compile(r"\d+\.?\d*")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDES = [page for page in PAGES[1:] if page not in tutorials.PAGES]
 
 
 @outside_the_theory
 @pytest.mark.parametrize(
     "page",
-    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in GUIDES)],
     ids=lambda page: page.name,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
@@ -41,6 +43,20 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         compiled = compile(code, page.name, "exec")
         if not code.startswith("# Not run here"):
             exec(compiled, names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", tutorials.PAGES, ids=lambda page: page.stem)
+def test_a_tutorial_prints_what_it_shows_and_draws_its_pictures(page, tmp_path, monkeypatch):
+    """Rounding differs between processors, and chaos turns that into statistical scatter."""
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    blocks = tutorials.BLOCK.findall(text)
+    for (_, shown), printed in zip(blocks, tutorials.outputs(page), strict=True):
+        shown, printed = (re.sub(r"\w*Warning: .*\n", "", x) for x in (shown, printed))
+        assert NUMBER.sub("", printed) == NUMBER.sub("", shown)
+        close(*([*map(float, NUMBER.findall(x))] for x in (printed, shown)), 0.03, 0.1)
+    assert all((tmp_path / name).exists() for name in tutorials.PICTURE.findall(text))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -70,7 +86,8 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     modules = (tk, tk.generators, tk.theory, tk.stability, tk.ensemble, tk.nn, tk.plot, tk.signals)
-    assert [n for m in modules for n in m.__all__ if not re.search(rf"[`.]{n}\b", text)] == []
+    names = [f"{m.__name__}.{n}".removeprefix("torchkura.") for m in modules for n in m.__all__]
+    assert [name for name in names if not re.search(rf"`{name}[`.]", text)] == []
 
 
 @pytest.mark.slow

@@ -144,7 +144,7 @@ def trajectory(device: torch.device) -> Iterator[Row]:
         return tk.trajectory(net, omega, k, theta0, t, dt=0.05, backend=backend)
 
     ours, plain = _race(partial(path, "auto"), partial(path, "torchdiffeq"), steps=4000, repeats=3)
-    yield versus("trajectory, 90 nodes, one run, 4000 steps", ours, "the torchdiffeq route", plain)
+    yield versus("trajectory, 90 nodes, one run, 4000 steps", ours, "our plain torch", plain)
 
 
 @case
@@ -157,7 +157,7 @@ def dense(device: torch.device) -> Iterator[Row]:
         routes = [partial(_ours, net, *problem, backend=name) for name in ("auto", "torchdiffeq")]
         ours, route, plain = _race(*routes, script, steps=200)
         yield versus(f"dense, N = 1000, K = {count}", ours, "a dense torch script", plain)
-        yield versus("the same, on the torchdiffeq route", route, "the script", plain)
+        yield versus("the same, in plain torch", route, "the script", plain)
 
 
 @case
@@ -171,4 +171,4 @@ def torchdiffeq_route(device: torch.device) -> Iterator[Row]:
             plain,
             steps=STEPS if count < 128 else 150,
         )
-        yield versus(f"the torchdiffeq route, K = {count}", ours, "the plain script", script)
+        yield versus(f"our plain torch, K = {count}", ours, "the plain script", script)
