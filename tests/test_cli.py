@@ -125,6 +125,7 @@ def test_inspect_tells_the_reading_and_the_verdict(capsys, folder):
         words in text for words in ("an edge list", "fitted to omega.txt", "degrees are small")
     )
     assert f"{omega.std(ddof=1) * np.sqrt(8 / np.pi) / 3:.6g}" in text
+    assert "k_sparse corrects it" in text and "None" not in text
     found, err = report(capsys, "inspect", "chain.txt")
     assert found["eigenvalue"] == 0 and found["critical_coupling"] is None and "no onset" in err
 

@@ -124,11 +124,7 @@ def inspect(args: Namespace) -> None:
             subjects.print_numbers(net, {SYMBOLS[name]: x for name, x in numbers.items()})
         print("\nRead as:", *(f"- {note}" for note in notes), f"\n{diagnosis}", sep="\n")
         if k_sparse is not None:
-            print(
-                print(
-                    "\nk_c is the threshold for large degrees. k_sparse corrects it for small ones."
-                )
-            )
+            print("\nk_c is the threshold for large degrees. k_sparse corrects it for small ones.")
             for doubt in doubts:
                 print(textwrap.fill(f"{doubt[0].upper()}{doubt[1:]}.", 100))
         return
