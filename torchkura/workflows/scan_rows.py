@@ -20,7 +20,7 @@ from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
 from torchkura.network import Network
 from torchkura.workflows.onset import thresholds
-from torchkura.workflows.target import Target
+from torchkura.workflows.target import Target, dynamics_of
 
 _MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
 _BOLD_SECONDS = 300.0  # without a recording or a duration
@@ -69,7 +69,8 @@ class Grid:
         if self.settings.continuation:
             raise ValueError("signal='bold' starts each run afresh, so it takes no continuation")
         if self.target.recording is not None:
-            self.target.distance(self.target.recording, self.tr)
+            recorded = dynamics_of(self.target.recording, self.tr)
+            signals.ks_distance(recorded, recorded)
 
     def parts_at(self, noise: float, speed: float) -> Parts:
         """Give the model of one row."""
@@ -119,13 +120,15 @@ class Grid:
             {} if target.recording is None else {"distance": blank.clone()}
         )
         sizes = (self.k.abs().clamp(min=TINY).log() / math.log(_SHARED_STEP)).floor()
+        omega = self.frequencies(first, count)
+        recorded = None if target.recording is None else dynamics_of(target.recording, tr)
         for size in sizes.unique():
             (places,) = (sizes == size).nonzero(as_tuple=True)
-            bold = signals.bold(self.net, self.frequencies(first, count), self.k[places], **options)
+            bold = signals.bold(self.net, omega, self.k[places], **options)
             found["correlation"][:, places] = target.correlation(signals.connectivity(bold))
-            if target.recording is not None:
+            if recorded is not None:
                 for seed, place in found["correlation"][:, places].isfinite().nonzero().tolist():
-                    distance = target.distance(bold[:, seed, place], tr)
+                    distance = signals.ks_distance(dynamics_of(bold[:, seed, place], tr), recorded)
                     found["distance"][seed, places[place]] = distance
         return found
 

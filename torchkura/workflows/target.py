@@ -83,13 +83,9 @@ class Target:
         weights = net.adjacency.detach().to_dense().double()
         return float(self.correlation((weights + weights.T) / weights.abs().max()))
 
-    def distance(self, signal: Tensor, tr: float) -> Tensor:
-        """Give the distance between the dynamic connectivities of a signal and of the recording."""
-        assert self.recording is not None
-        return signals.ks_distance(_dynamics(signal, tr), _dynamics(self.recording, tr))
 
-
-def _dynamics(signal: Tensor, tr: float) -> Tensor:
+def dynamics_of(signal: Tensor, tr: float) -> Tensor:
+    """Give a signal's dynamic connectivity, in the windows that a scan compares."""
     window, step = (max(round(length / tr), 1) for length in (_WINDOW, _WINDOW_STEP))
     return signals.dynamic_connectivity(signal.double(), window, step)
 
