@@ -346,6 +346,14 @@ def as_node_values(name: str, given: Array, net: Network) -> Tensor:
     return as_real(name, in_node_order(name, given, labels_of(net)), net.device)
 
 
+def as_number_or_node_values(name: str, given: Array, net: Network) -> Tensor:
+    """Give `()` or `(N,)` in float64, for a quantity that all the realizations share."""
+    values = as_node_values(name, given, net).double()
+    if values.shape not in ((), (net.n_nodes,)):
+        raise ValueError(f"{name} must be a number or ({net.n_nodes},), got {tuple(values.shape)}")
+    return values
+
+
 def as_strengths(name: str, given: Array, net: Network | None) -> Tensor:
     """Give one non-negative number, or one for each node, in float64."""
     values = as_real(name, in_node_order(name, given, None if net is None else labels_of(net)))

@@ -5,7 +5,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchkura.base.arguments import Array, plain
-from torchkura.network import Network, as_network, as_node_values, as_strengths, matrix_of
+from torchkura.network import (
+    Network,
+    as_network,
+    as_node_values,
+    as_number_or_node_values,
+    as_strengths,
+    matrix_of,
+)
 
 
 class Swing(NamedTuple):
@@ -61,11 +68,7 @@ def swing_equation(net: Network, power: Array, inertia: Array, damping: Array) -
 
 def as_damping(given: Array, net: Network) -> Tensor:
     """Give one positive number, or one for each node, in float64."""
-    damping = as_node_values("damping", given, net).double()
-    if damping.shape not in ((), (net.n_nodes,)):
-        raise ValueError(
-            f"damping must be a number or ({net.n_nodes},), got {tuple(damping.shape)}"
-        )
+    damping = as_number_or_node_values("damping", given, net)
     if (least := plain(damping.min())) <= 0:
         raise ValueError(f"damping must be positive, got {least:g}")
     return damping

@@ -36,9 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(argv)
         refuse_conflicts(args)
         args.has_own_process = argv is None
-        if (
-            args.has_own_process
-        ):  # SciPy's share of the work is small, and its idle threads would spin
+        if args.has_own_process:
+            # SciPy's share of the work is small, and its idle threads would spin.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with _little_collecting() if args.has_own_process else nullcontext():
             return _run(args)

@@ -20,7 +20,8 @@ from torchkura.base.version import VERSION
 from torchkura.cli.basin_options import add_basin
 from torchkura.cli.brain_options import add_fit, add_scan
 from torchkura.cli.file_options import file_option
-from torchkura.cli.part_options import add_parts, number_or_file
+from torchkura.cli.part_options import add_parts
+from torchkura.cli.shared_options import add_hertz, add_k_absolute, comma_separated, number_or_file
 
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
 
@@ -219,11 +220,7 @@ def _add_frequencies(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="measured natural frequencies, to which the distribution is fitted",
     )
-    add(
-        "--hertz",
-        action="store_true",
-        help="frequencies are in Hz, and so times in seconds; lengths are in mm, and speeds in m/s",
-    )
+    add_hertz(add)
     add(
         "--noise",
         type=float,
@@ -285,7 +282,7 @@ def _add_model(group: Any, command: str) -> None:
 
 
 def _sizes(text: str) -> int | list[int]:
-    parts = [part.strip() for part in text.split(",")]
+    parts = comma_separated(text)
     try:
         sizes = [int(part) for part in parts]
     except ValueError:
@@ -307,11 +304,7 @@ def _add_sweep(group: Any) -> None:
         help=f"the number of couplings (default: {count}). Given none of these options, onset "
         "goes on to larger couplings until r has risen",
     )
-    add(
-        "--k-absolute",
-        action="store_true",
-        help="--k-min and --k-max are couplings, not multiples of k_c",
-    )
+    add_k_absolute(add)
     add(
         "--continuation",
         nargs="?",

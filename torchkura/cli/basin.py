@@ -20,7 +20,7 @@ _NAMED, _ROWS = 3, 10  # nodes in the first sentence, and in the table
 def basin(args: Namespace) -> None:
     """Name the weakest nodes, and save a table and two figures."""
     net = inputs.one_network(args)
-    model = {name: _number_or_values(args, name, net) for name in ("inertia", "damping")}
+    model = {name: inputs.number_or_values(args, name, net) for name in ("inertia", "damping")}
     powers, nodes = _powers(args, net), _nodes(args, net)
     args.out.mkdir(parents=True, exist_ok=True)
     files, plane = output.outputs(args, "basin"), output.outputs(args, "basin_kicks")[0]
@@ -49,11 +49,6 @@ def basin(args: Namespace) -> None:
     _print_weakest(found, order[:_ROWS])
     output.print_saved(*files, plane)
     print(f"The runs are kept in {folder}, so that a larger --kicks adds to them.")
-
-
-def _number_or_values(args: Namespace, flag: str, net: tk.Network) -> Tensor | float:
-    value = getattr(args, flag)
-    return inputs.for_each_node(args, flag, net) if isinstance(value, Path) else value
 
 
 def _powers(args: Namespace, net: tk.Network) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from torchkura.base.choices import BASIN_KICKS
-from torchkura.cli.part_options import number_or_file
+from torchkura.cli.shared_options import comma_separated, number_or_file
 
 
 def add_basin(command: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def add_basin(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--at",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=comma_separated,
         metavar="LABEL[,LABEL…]",
         help="the nodes to kick (default: all)",
     )

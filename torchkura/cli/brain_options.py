@@ -12,6 +12,7 @@ from torchkura.base.choices import (
     SCAN_SPEEDS,
     SIGNALS,
 )
+from torchkura.cli.shared_options import add_hertz, add_k_absolute, comma_separated
 
 
 def add_scan(command: argparse.ArgumentParser) -> None:
@@ -25,11 +26,7 @@ def add_scan(command: argparse.ArgumentParser) -> None:
         add(f"--{name}-max", type=float, help=f"the largest {name}, {unit} (default: {last})")
         flag = "--points" if name == "k" else "--speed-points"
         add(flag, type=int, help=f"how many (default: {count})")
-    add(
-        "--k-absolute",
-        action="store_true",
-        help="--k-min and --k-max are couplings, not multiples of k_c",
-    )
+    add_k_absolute(add)
     add(
         "--no-delays",
         action="store_true",
@@ -63,7 +60,7 @@ def add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the fit").add_argument
     add(
         "--learn",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=comma_separated,
         default=["k", "noise"],
         metavar="NAME[,NAME…]",
         help=f"any of {', '.join(LEARNABLE)} (default: k,noise)",
@@ -86,11 +83,7 @@ def add_fit(command: argparse.ArgumentParser) -> None:
     )
     add("--mean", type=float, help="the frequency of all the nodes (default: 0)")
     add("--frequencies", type=Path, metavar="FILE", help="a frequency for each node")
-    add(
-        "--hertz",
-        action="store_true",
-        help="frequencies are in Hz, and so times in seconds; lengths are in mm, and speeds in m/s",
-    )
+    add_hertz(add)
 
 
 def _add_target(command: argparse.ArgumentParser, required: bool) -> argparse._ArgumentGroup:

@@ -95,17 +95,12 @@ def _shown(value: Any) -> str:
 
 def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
     """Give the extra terms of the model, but for the delays."""
-    inertia = args.inertia
-    if isinstance(inertia, Path):
-        inertia = for_each_node(args, "inertia", origin)
+    inertia = number_or_values(args, "inertia", origin)
     found: dict[str, Any] = {"noise": args.noise, "lag": args.lag, "inertia": inertia, "terms": []}
     if given(args, "harmonics", "cos_harmonics"):
         found["coupling"] = Harmonics(args.harmonics or [1], args.cos_harmonics or ())
     if given(args, "forcing"):
-        strength = args.forcing
-        strength = (
-            for_each_node(args, "forcing", origin) if isinstance(strength, Path) else strength
-        )
+        strength = number_or_values(args, "forcing", origin)
         frequency = (args.forcing_frequency or 0.0) * (math.tau if args.hertz else 1)
         harmonic = 1 if args.forcing_harmonic is None else args.forcing_harmonic
         found["terms"].append(Forcing(strength, frequency, harmonic=harmonic))
@@ -133,6 +128,12 @@ def for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor
     net = origin if isinstance(origin, Network) else origin.draw(0)
     with reading(args, flag) as options:
         return read_frequencies(getattr(args, flag), net, **given(args, "as_written") | options)
+
+
+def number_or_values(args: Namespace, flag: str, origin: Network | Model) -> Tensor | float:
+    """Give the number that follows a flag, or read the file that does."""
+    value = getattr(args, flag)
+    return for_each_node(args, flag, origin) if isinstance(value, Path) else value
 
 
 def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """The options for harmonics, a forcing, triads and plasticity. They need nothing to be loaded."""
 
 import argparse
-from pathlib import Path
 
 from torchkura.base.choices import TRIAD_FORMS
+from torchkura.cli.shared_options import number_or_file
 
 NEEDS = {
     "forcing_frequency": "forcing",
@@ -55,14 +55,6 @@ def add_parts(command: argparse.ArgumentParser, integrates: bool) -> None:
         metavar="RADIANS",
         help="the phase shift of their rule (default: −π/2, which is Hebbian)",
     )
-
-
-def number_or_file(text: str) -> float | Path:
-    """Take whatever is not a number as a path."""
-    try:
-        return float(text)
-    except ValueError:
-        return Path(text)
 
 
 def _numbers(text: str) -> list[float]:

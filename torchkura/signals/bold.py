@@ -30,7 +30,7 @@ from torchkura.model.rates import Rates
 from torchkura.model.system import largest
 from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
-from torchkura.network import Network, as_network, as_node_values
+from torchkura.network import Network, as_network, as_number_or_node_values
 from torchkura.signals.hemodynamics import ALPHA, GAMMA, KAPPA, RHO, TAU, V0, Constants, Response
 from torchkura.workload import work_of
 
@@ -121,9 +121,7 @@ def bold(
     frames = math.floor(as_float("duration", duration, sign="positive") / tr + _ROUNDING)
     if not frames:
         raise ValueError(f"the duration, {duration:g} s, is shorter than one frame of {tr:g} s")
-    amplitude = as_node_values("amplitude", amplitude, net).double()
-    if amplitude.shape not in ((), (net.n_nodes,)):
-        raise ValueError(f"amplitude must be a number or (N,), got {tuple(amplitude.shape)}")
+    amplitude = as_number_or_node_values("amplitude", amplitude, net)
 
     if transient is not None:
         transient = as_float("transient", transient, sign="non-negative")

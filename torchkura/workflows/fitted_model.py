@@ -15,7 +15,7 @@ from torchkura.dynamics import simulate
 from torchkura.edge_values import as_edge_values
 from torchkura.linalg.bounds import largest_singular_value
 from torchkura.model.rates import of_network
-from torchkura.network import Network, as_node_values, matrix_of
+from torchkura.network import Network, as_number_or_node_values, matrix_of
 
 _ABOVE_THRESHOLD = 1.75
 _GAUSSIAN_THRESHOLD = math.sqrt(8 / math.pi)  # k0 over the standard deviation. For noise it is 2
@@ -121,10 +121,7 @@ def starting_model(
 
 
 def _for_each_node(name: str, given: Array, net: Network) -> Tensor:
-    values = as_node_values(name, given, net).detach().double()
-    if values.shape not in ((), (net.n_nodes,)):
-        raise ValueError(f"{name} must be a number or ({net.n_nodes},), got {tuple(values.shape)}")
-    return values.expand(net.n_nodes).clone()
+    return as_number_or_node_values(name, given, net).detach().expand(net.n_nodes).clone()
 
 
 def _eigenvalue(net: Network) -> float:
