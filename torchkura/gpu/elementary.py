@@ -1,4 +1,4 @@
-"""Elementary functions of tiles, by the series of `kernels.elementary`.
+"""Elementary functions of tiles, by their Taylor series.
 
 CUDA's own keep a slow path on the stack, and the interpreter lacks them.
 """

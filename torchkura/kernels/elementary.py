@@ -3,17 +3,32 @@
 import math
 from typing import Any
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from torchkura.kernels.compiler import helper
-from torchkura.kernels.vector import if_above, magnitude, nearest, power_series
+from torchkura.kernels.vector import if_above, magnitude, nearest, negated_if_odd, power_series
 
 TINY = 1e-30
 """Added to a denominator that may be 0. It is a normal number in float32."""
 
-# Taylor series in y²: sin(y)/y and cos(y) for |y| ≤ π/2, and atan(y)/y for |y| ≤ tan(π/8).
-_sinc = power_series([(-1) ** j / math.factorial(2 * j + 1) for j in range(11)], single=7)
-_cos = power_series([(-1) ** j / math.factorial(2 * j) for j in range(11)], single=7)
-_atanc = power_series([(-1) ** j / (2 * j + 1) for j in range(20)], single=8)
 _TAN_EIGHTH = math.tan(math.pi / 8)
+
+
+def _series(taylor: list[float], reach: float, single: int) -> Any:
+    """Make a function of y² for |y| ≤ `reach`. float32 keeps `single` of its Chebyshev terms."""
+    chebyshev = Polynomial(taylor).convert(domain=[0, reach**2], kind=Chebyshev)
+    return power_series(taylor, chebyshev.truncate(single).convert(kind=Polynomial).coef.tolist())
+
+
+def _of_half_turns(order: int) -> float:
+    """Give the coefficient of y^order in sin(πy) if the order is odd, and else in cos(πy)."""
+    return (-1) ** (order // 2) * math.pi**order / math.factorial(order)
+
+
+# sin(πy)/y and cos(πy) within a quarter turn, and atan(y)/y within a sixteenth.
+_sinc = _series([_of_half_turns(order) for order in range(1, 22, 2)], 0.5, single=5)
+_cos = _series([_of_half_turns(order) for order in range(0, 22, 2)], 0.5, single=6)
+_atanc = _series([(-1) ** j / (2 * j + 1) for j in range(20)], _TAN_EIGHTH, single=5)
 
 
 @helper
@@ -21,9 +36,8 @@ def sincos(x: Any) -> tuple[Any, Any]:
     """Give sin x and cos x."""
     half_turns = x * (1 / math.pi)
     whole = nearest(half_turns)
-    odd = whole - 2.0 * nearest(0.5 * whole)
-    sign, y = 1.0 - 2.0 * odd * odd, math.pi * (half_turns - whole)
-    return sign * y * _sinc(y * y), sign * _cos(y * y)
+    y = half_turns - whole
+    return negated_if_odd(y, whole) * _sinc(y * y), negated_if_odd(_cos(y * y), whole)
 
 
 @helper

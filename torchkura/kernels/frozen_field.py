@@ -1,4 +1,8 @@
-"""The step of `dynamics.schemes.frozen_field`, which describes it."""
+"""The step of `dynamics.schemes.frozen_field`, which describes it.
+
+It makes several short passes over the nodes. In one long pass each operation would wait for the one
+before it, whereas the processor works on several turns of a short loop at once.
+"""
 
 from typing import Any
 
@@ -12,16 +16,17 @@ from torchkura.kernels.lanes import (
     THETA,
     Lanes,
     store_sin_cos,
-    take_field,
+    clear,
+    field,
     unless_far,
 )
-from torchkura.kernels.vector import if_above, load, power_series, store
+from torchkura.kernels.vector import if_above, load, load_two, power_series, store, store_two
 
 _SPIN, _ALONG, _ACROSS, _NEXT_ALONG, _NEXT_ACROSS = range(SCHEME, SCHEME + 5)
 
 # tanh(q)/q is the ratio of these polynomials in q², to order 12 (a Padé approximant).
-_odd = power_series([1, 1260 / 10395, 21 / 10395], single=3)
-_even = power_series([1, 4725 / 10395, 210 / 10395, 1 / 10395], single=4)
+_odd = power_series([1, 1260 / 10395, 21 / 10395])
+_even = power_series([1, 4725 / 10395, 210 / 10395, 1 / 10395])
 
 
 @helper
@@ -29,44 +34,77 @@ def begin(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
     """Store the sines and cosines that the extrapolated field predicts for the step's middle."""
     work, half = lanes.work, 0.5 * load(lanes.steps[step], 0)
     for i in vectors:
-        omega, spin = load(work[OMEGA], i), load(work[_SPIN], i)
+        detuning = load(work[OMEGA], i) - load(work[_SPIN], i)
         along, across = load(work[_NEXT_ALONG], i), load(work[_NEXT_ACROSS], i)
-        real, imaginary = _half_move(along, across, omega - spin, half)
+        real, imaginary = _half_move(along, across, detuning, half)
+        store_two(table, 2 * i, real, imaginary)
+    for i in vectors:
+        real, imaginary = load_two(table, 2 * i)
         move_cos, move_sin = _doubled(real, imaginary)
-        sin, cos = sincos(load(work[THETA], i) + spin * half)
-        store_sin_cos(
-            lanes, table, i, omega, sin * move_cos + cos * move_sin, cos * move_cos - sin * move_sin
-        )
+        sin, cos = sincos(load(work[THETA], i) + load(work[_SPIN], i) * half)
+        sin, cos = sin * move_cos + cos * move_sin, cos * move_cos - sin * move_sin
+        store_sin_cos(lanes, table, i, load(work[OMEGA], i), sin, cos)
 
 
 @helper
-def take_stage(lanes: Lanes, step: int, vectors: range) -> None:
-    """Take the whole step in the field of the midpoint, and learn how fast that field turns."""
+def take_stage(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
+    """Take the whole step in the field of the midpoint, and learn how fast that field turns.
+
+    Between the passes, the sums hold each node's field, and the `table` holds half of its move.
+    """
     work, dt = lanes.work, load(lanes.steps[step], 0)
-    lead, gain = load(lanes.stages[0, 0], 0), load(lanes.stages[0, 1], 0)
+    for i in vectors:
+        omega = load(work[OMEGA], i)
+        sin, cos = sincos(load(work[THETA], i) + load(work[_SPIN], i) * (0.5 * dt))
+        along, across = field(lanes, i, sin, cos)
+        along, across = unless_far(lanes, omega, along), unless_far(lanes, omega, across)
+        store_two(lanes.sums, 2 * i, along, across)
+    for i in vectors:
+        along, across = load_two(lanes.sums, 2 * i)
+        detuning = load(work[OMEGA], i) - load(work[_SPIN], i)
+        real, imaginary = _half_move(along, across, detuning, dt)
+        store_two(table, 2 * i, real, imaginary)
+    for i in vectors:
+        real, imaginary = load_two(table, 2 * i)
+        move = load(work[_SPIN], i) * dt + 2.0 * argument(real, imaginary)
+        store(work[THETA], i, load(work[THETA], i) + move)
+    _follow_spins(lanes, dt, vectors)
+    _remember_fields(lanes, dt, vectors, table)
+
+
+@helper
+def _follow_spins(lanes: Lanes, dt: Any, vectors: range) -> None:
+    """Add to each spin a share of the angle through which its field has turned unexpectedly."""
+    work, gain = lanes.work, load(lanes.stages[0, 1], 0)
     per_time = if_above(dt, 0.0, 1.0 / dt, 0.0)
     for i in vectors:
-        theta, omega, spin = load(work[THETA], i), load(work[OMEGA], i), load(work[_SPIN], i)
-        sin, cos = sincos(theta + spin * (0.5 * dt))
-        along, across = take_field(lanes, i, sin, cos)
-        along, across = unless_far(lanes, omega, along), unless_far(lanes, omega, across)
-        real, imaginary = _half_move(along, across, omega - spin, dt)
-        store(work[THETA], i, theta + (spin * dt + 2.0 * argument(real, imaginary)))
-
+        along, across = load_two(lanes.sums, 2 * i)
         old_along, old_across = load(work[_ALONG], i), load(work[_ACROSS], i)
-        old_power = old_along * old_along + old_across * old_across
-        power = along * along + across * across + old_power
+        power = along * along + across * across + (old_along * old_along + old_across * old_across)
         surprise = 2.0 * (across * old_along - along * old_across) / (power + TINY)
+        omega, spin = load(work[OMEGA], i), load(work[_SPIN], i)
         change = wrapped(spin * dt + gain * surprise) - spin * dt
         store(work[_SPIN], i, spin + unless_far(lanes, omega, change * per_time))
 
+
+@helper
+def _remember_fields(lanes: Lanes, dt: Any, vectors: range, table: np.ndarray) -> None:
+    """Store each node's field and the next one that it expects, and clear the sums."""
+    work, lead = lanes.work, load(lanes.stages[0, 0], 0)
+    moves = if_above(dt, 0.0, 1.0, 0.0)
+    for i in vectors:
+        along, across = load_two(lanes.sums, 2 * i)
+        clear(lanes.sums, i, along)
+        old_along, old_across = load(work[_ALONG], i), load(work[_ACROSS], i)
+
         # The first step of a run knows no earlier field to extrapolate from.
-        ahead = if_above(old_power, 0.0, lead, 0.0)
+        ahead = if_above(old_along * old_along + old_across * old_across, 0.0, lead, 0.0)
         next_along = along + ahead * (along - old_along)
         next_across = across + ahead * (across - old_across)
-        move = _doubled(real, imaginary)
-        _remember(lanes, _ALONG, i, along, across, move, dt)
-        _remember(lanes, _NEXT_ALONG, i, next_along, next_across, move, dt)
+        real, imaginary = load_two(table, 2 * i)
+        turn = _doubled(real, imaginary)
+        _remember(lanes, _ALONG, i, along, across, turn, moves)
+        _remember(lanes, _NEXT_ALONG, i, next_along, next_across, turn, moves)
 
 
 @helper
@@ -80,11 +118,18 @@ def displace(lanes: Lanes, i: int, kick: Any) -> None:
 
 
 @helper
-def _remember(lanes: Lanes, row: int, i: int, along: Any, across: Any, move: Any, dt: Any) -> None:
-    """Store a field as its node sees it after moving. A run that idles keeps what it had."""
-    (cos, sin), real, imaginary = move, lanes.work[row], lanes.work[row + 1]
-    store(real, i, if_above(dt, 0.0, along * cos + across * sin, load(real, i)))
-    store(imaginary, i, if_above(dt, 0.0, across * cos - along * sin, load(imaginary, i)))
+def _remember(
+    lanes: Lanes, row: int, i: int, along: Any, across: Any, turn: Any, moves: Any
+) -> None:
+    """Store a field as its node sees it after turning. A run that idles keeps what it had.
+
+    `moves` is 0 for such a run and 1 for the others. A choice between the two values would be
+    compiled to a masked store, which is very slow on AMD's processors.
+    """
+    (cos, sin), real, imaginary = turn, lanes.work[row], lanes.work[row + 1]
+    idles = 1.0 - moves
+    store(real, i, moves * (along * cos + across * sin) + idles * load(real, i))
+    store(imaginary, i, moves * (across * cos - along * sin) + idles * load(imaginary, i))
 
 
 @helper

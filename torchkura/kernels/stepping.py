@@ -116,7 +116,7 @@ def _update(
         nodes, vectors = range(start, stop), range(start * lanes.width, stop * lanes.width, count)
         if now > 0:
             if frozen:
-                frozen_field.take_stage(lanes, step, vectors)
+                frozen_field.take_stage(lanes, step, vectors, new)
             else:
                 runge_kutta.take_stage(lanes, terms, step, stage, vectors, old, new)
             if step_ends:

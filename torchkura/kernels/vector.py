@@ -4,7 +4,7 @@ These are generic LLVM vectors: the compiler splits them to suit AVX-512, AVX2, 
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -109,30 +109,36 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
-@intrinsic
-def load_pairs(typing: Any, array: Any, offset: Any) -> Any:
-    """Read two interleaved vectors."""
-    vector = Vector(array.dtype)
+def _two_vectors(places: Callable[[int], list[int]]) -> tuple[Any, Any]:
+    """Make a load and a store of two vectors, whose elements lie at these places in memory."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = 2 * vector.count
-        both = builder.load(_at(context, builder, signature, args, count), align=4)
-        halves = [shuffle(builder, both, both, [*range(first, count, 2)]) for first in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, halves)
+    @intrinsic
+    def load_both(typing: Any, array: Any, offset: Any) -> Any:
+        vector = Vector(array.dtype)
 
-    return types.UniTuple(vector, 2)(array, types.intp), emit
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            count, order = vector.count, places(vector.count)
+            both = builder.load(_at(context, builder, signature, args, 2 * count), align=4)
+            halves = [shuffle(builder, both, both, x) for x in (order[:count], order[count:])]
+            return context.make_tuple(builder, signature.return_type, halves)
+
+        return types.UniTuple(vector, 2)(array, types.intp), emit
+
+    @intrinsic
+    def store_both(typing: Any, array: Any, offset: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            picks = [places(a.count).index(place) for place in range(2 * a.count)]
+            both = shuffle(builder, args[2], args[3], picks)
+            builder.store(both, _at(context, builder, signature, args, len(picks)), align=4)
+
+        return types.void(array, types.intp, a, b), emit
+
+    return load_both, store_both
 
 
-@intrinsic
-def store_pairs(typing: Any, array: Any, offset: Any, a: Any, b: Any) -> Any:
-    """Write two vectors, interleaved."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        picks = [i + half for i in range(a.count) for half in (0, a.count)]
-        both = shuffle(builder, args[2], args[3], picks)
-        builder.store(both, _at(context, builder, signature, args, len(picks)), align=4)
-
-    return types.void(array, types.intp, a, b), emit
+# Pairs are two vectors with their elements interleaved. The other two lie one after the other.
+load_pairs, store_pairs = _two_vectors(lambda n: [*range(0, 2 * n, 2), *range(1, 2 * n, 2)])
+load_two, store_two = _two_vectors(lambda n: [*range(2 * n)])
 
 
 @intrinsic
@@ -180,12 +186,28 @@ magnitude = _llvm_function("fabs")
 square_root = _llvm_function("sqrt")
 
 
-def power_series(coefficients: Sequence[float], single: int) -> Any:
-    """Make the function x → Σ coefficients[j]·x^j. In float32 it stops after `single` terms."""
+@intrinsic
+def negated_if_odd(typing: Any, x: Any, whole: Any) -> Any:
+    """Give x·(−1)^whole."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = x.dtype.bitwidth
+        floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), x.count)
+        # Adding this moves the units of `whole` into the last bit, and from there into the sign.
+        offset = 1.5 * 2.0 ** (23 if bits == 32 else 52)
+        units = builder.bitcast(builder.fadd(args[1], floats([offset] * x.count)), integers)
+        sign = builder.shl(units, integers([bits - 1] * x.count))
+        return builder.bitcast(builder.xor(builder.bitcast(args[0], integers), sign), floats)
+
+    return x(x, whole), emit
+
+
+def power_series(coefficients: Sequence[float], single: Sequence[float] | None = None) -> Any:
+    """Make the function x → Σ coefficients[j]·x^j. float32 may have the fewer ones in `single`."""
 
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
-        used = coefficients[:single] if x.dtype.bitwidth == 32 else coefficients
+        used = single if single is not None and x.dtype.bitwidth == 32 else coefficients
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             total, *rest = (args[0].type([c] * x.count) for c in reversed(used))
