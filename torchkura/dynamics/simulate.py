@@ -117,10 +117,13 @@ def run_problem(
     seed: seeds.Seed,
     progress: bool | None,
     briefly: bool = False,
+    expected: tuple[Tensor, Tensor] | None = None,
 ) -> Simulation:
     """Do what `simulate` does, for inputs that are already checked, and without its warnings.
 
     `briefly` leaves out the costly windows, unless the caller has said how long they are to be.
+    `expected` is a lowest and a highest r for each run of a second sweep from other phases. A run
+    ends as soon as it lies between them, and the others are checked as random starts are.
     """
     Sweep.require_memory(problem, extras)
     batch, system = problem.batch, problem.system(settings.span)
@@ -140,17 +143,20 @@ def run_problem(
         if system.has("needs_one_step"):
             system = system.with_step(constant_steps(rates, settings))
         is_brief = briefly and settings.duration is None and settings.max_duration is None
-        engine = Engine(route, shares(system.matrix), extras, bar, is_brief)
+        if expected is not None:
+            expected = expected[0].reshape(batch.k.shape), expected[1].reshape(batch.k.shape)
+        engine = Engine(route, shares(system.matrix), extras, bar, is_brief, expected)
         sweep = Sweep(engine, settings, system, rates, schemes)
         theta = batch.spread(wrapped(initial_phases(problem, seed)).to(problem.omega.dtype))
         counters = started_at(first_counters(batch, seed if is_random else 0), problem.start)
         if is_random and problem.theta0 is not None:
             warn_if_kicks_repeat(counters, theta)
         start = Start(theta, counters, system.initial_states())
+        is_given = problem.theta0 is not None and expected is None
         if settings.continuation:
-            sweep.one_after_another(start, problem.theta0 is not None, batch.couplings)
+            sweep.one_after_another(start, is_given, batch.couplings)
         else:
-            sweep.side_by_side(start, problem.theta0 is not None)
+            sweep.side_by_side(start, is_given)
         if is_random:
             remember_ends(counters, sweep.per_node["theta"])
 

@@ -17,7 +17,8 @@ _TAN_EIGHTH = math.tan(math.pi / 8)
 def _series(taylor: list[float], reach: float, single: int) -> Any:
     """Make a function of y² for |y| ≤ `reach`. float32 keeps `single` of its Chebyshev terms."""
     chebyshev = Polynomial(taylor).convert(domain=[0, reach**2], kind=Chebyshev)
-    return power_series(taylor, chebyshev.truncate(single).convert(kind=Polynomial).coef.tolist())
+    shortened = chebyshev.truncate(single).convert(kind=Polynomial)
+    return power_series(taylor, [float(x) for x in shortened.coef.real])
 
 
 def _of_half_turns(order: int) -> float:

@@ -15,9 +15,9 @@ from torchkura.kernels.lanes import (
     SCHEME,
     THETA,
     Lanes,
-    store_sin_cos,
     clear,
     field,
+    store_sin_cos,
     unless_far,
 )
 from torchkura.kernels.vector import if_above, load, load_two, power_series, store, store_two

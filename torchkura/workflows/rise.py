@@ -1,9 +1,7 @@
 """A sweep that follows the whole rise of r."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +12,7 @@ from torchkura.linalg.statistics import median
 from torchkura.locking.scale import settling_coupling
 from torchkura.model.problem import Problem
 from torchkura.network import matrix_of
+from torchkura.workflows import merging
 
 GOAL = 0.9
 """The r at which the rise counts as complete."""
@@ -56,7 +55,7 @@ def follow_rise(problem: Problem, run: Simulation, simulate: Simulator) -> tuple
         k = run.k[..., -1:] * factors
         log_stage(f"r is {lowest:.2f}: adding {count} couplings, up to k = {float(k.max()):.3g}")
         latest = simulate(k, latest)
-        run = _joined(run, latest)
+        run = merging.joined(run, latest)
     return run, REACHED
 
 
@@ -83,13 +82,3 @@ def _work(problem: Problem, run: Simulation) -> float:
     }
     products = run.products.flatten().tolist()
     return sum(count * stage[name] for count, name in zip(products, run.method.flat, strict=True))
-
-
-def _joined(run: Simulation, more: Simulation) -> Simulation:
-    """Put two sweeps end to end."""
-    axis = run.r.ndim - 1
-    parts: dict[str, Tensor | None] = {"past": None}  # the two differ in their samples of it
-    for name, value in vars(run).items():
-        if isinstance(value, Tensor) and name not in parts:
-            parts[name] = torch.cat([value, getattr(more, name)], -1 if name == "k" else axis)
-    return replace(run, method=np.concatenate([run.method, more.method], axis), **parts)  # type: ignore[arg-type]

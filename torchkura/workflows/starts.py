@@ -14,6 +14,7 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
 from torchkura.dynamics.simulation import Simulation
 from torchkura.model.problem import Problem
+from torchkura.workflows import merging
 
 _APART, _SIGMAS = 0.05, 3  # in r, besides so many standard errors: two runs are in different states
 _TRIALS = 4  # couplings
@@ -30,13 +31,18 @@ def from_equal_phases(
     """Repeat a sweep from equal phases, if a trial at a few of its couplings ends differently.
 
     The trial takes those at which the run falls farthest short of a `predicted` r for equal phases.
+    A run whose r comes within the swings of the run from random phases has forgotten its start. It
+    ends there, and that longer run stands for it.
     """
+    reach = run.metastability.minimum(_APART + _SIGMAS * run.r_error)
+    lowest, highest = run.r - reach, run.r + reach
 
-    def simulate(k: Tensor, briefly: bool = False) -> Simulation:
+    def simulate(places: Tensor | slice) -> Simulation:
         equal = problem.omega.new_zeros(problem.net.n_nodes)
-        own = Problem.of(problem.net, problem.omega, k, problem.parts, equal)
+        own = Problem.of(problem.net, problem.omega, run.k[..., places], problem.parts, equal)
         extras = Extras(harmonics=run.settings.get("harmonics", ()))
-        return run_problem(own, settings, extras, seed, progress, briefly)
+        expected = lowest[..., places], highest[..., places]
+        return run_problem(own, settings, extras, seed, progress, expected=expected)
 
     count = run.r.shape[-1]
     if predicted is None:
@@ -50,10 +56,11 @@ def from_equal_phases(
     if not len(places := places.unique()):
         return None
     log_stage("trying some couplings from equal phases")
-    if not bool(differs(simulate(run.k[..., places], briefly=True), run, places).any()):
+    if not bool(differs(simulate(places), run, places).any()):
         return None
     log_stage("the two starts differ: simulating all the couplings from equal phases")
-    return simulate(run.k)
+    equal = simulate(slice(None))
+    return merging.chosen((lowest < equal.r) & (equal.r < highest), run, equal)
 
 
 def differs(equal: Simulation, run: Simulation, places: Tensor | slice = slice(None)) -> Tensor:

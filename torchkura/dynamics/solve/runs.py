@@ -135,6 +135,14 @@ class Runs:
             keep([*self.results.values(), *self.series], [*results.values(), *series])
         self._close(window, live)
 
+    def is_as_expected(self) -> Tensor:
+        """Tell where r in the last window was within the range that the engine expects, if any."""
+        r = self.results["r"].to(self.system.omega.dtype)
+        if self.engine.expected is None:
+            return torch.zeros_like(r, dtype=torch.bool)
+        lowest, highest = (x[..., self.system.columns] for x in self.engine.expected)
+        return (lowest < r) & (r < highest)
+
     def last_window_in_half_steps(self, wanted: Tensor) -> Callable[[int, int, Tensor], Tensor]:
         """Give a function that takes runs from one block to another, and gives all the means."""
         assert self._opening is not None

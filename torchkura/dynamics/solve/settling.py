@@ -19,6 +19,7 @@ _LAST_SPREADS, _LAST_PRODUCTS = 800, 2**16
 _CHEAP_WORK = 2**30  # edge updates that take about a second
 _PRODUCT_WORK = 8192  # the edge updates that even the smallest product takes as long as
 _MOST_DOUBLINGS = 16
+_ROUNDING = 1e-6
 
 
 class _Windows(NamedTuple):
@@ -42,8 +43,9 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         runs.discard(settings.transient * active.double())
 
     both_given = settings.transient is not None and settings.duration is not None
+    is_due = active
     while not both_given and bool(length.any()):
-        runs.average(length)
+        runs.average(length * is_due)
         stationary = runs.results["stationary"]
         if settings.duration is None:
             of_r = runs.results["r_error"] / settings.tolerance
@@ -51,22 +53,45 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
             settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
         else:  # these windows only wait for the transient to end
             settled = acceptable = stationary
+        settled = settled | runs.is_as_expected()
         limit = torch.where(acceptable, windows.last, windows.last_resort)
         if runs.engine.is_brief:  # but a run that is drifting gets a second window at any cost
             limit = limit.minimum(windows.last_cheap.maximum(2 * windows.first * ~stationary))
-        length = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
+        longer = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
+        length = longer.where(is_due, length)
+        is_due = _farthest_from_last(length, windows.last)
 
     if settings.duration is not None:
         runs.average(settings.duration * active.double())
 
 
-def _windows(runs: Runs, settings: Settings) -> _Windows:
+def _farthest_from_last(length: Tensor, last: Tensor) -> Tensor:
+    """Tell which runs go next. The others wait, so that the longest windows are taken together."""
+    doublings = (last / length).log2().round().clamp(min=0).where(length > 0, -1)
+    return (doublings == doublings.max()) & (length > 0)
+
+
+def _unit(runs: Runs) -> Tensor:
+    """Give each run's unit of time, rounded where that lets neighbouring couplings end together.
+
+    Under strong coupling the unit shrinks as k grows, while a step that the beats limit does not.
+    Runs that are stepped side by side would then wait for the one with the longest window.
+    """
     rates = runs.rates
+    share = rates.unit * rates.spread
+    is_set_by_pull = (share > 0) & (share < 1 - _ROUNDING) & (rates.slowest == 0)
+    is_set_by_beats = runs.step * rates.beating > (1 - _ROUNDING) * runs.scheme.turn
+    rounded = (share.log2().floor() + 0.5).exp2() / rates.spread
+    return rounded.where(is_set_by_pull & is_set_by_beats, rates.unit)
+
+
+def _windows(runs: Runs, settings: Settings) -> _Windows:
+    rates, unit = runs.rates, _unit(runs)
     time_per_product = 1 / runs.scheme.products_per_time(rates, runs.step)
 
     def at_least(units: float, spreads: float, products: float) -> Tensor:
         for_beats = torch.minimum(spreads / rates.spread, products * time_per_product)
-        return _doubled_within(units * rates.unit, for_beats)
+        return _doubled_within(units * unit, for_beats)
 
     first = at_least(FIRST_WINDOW, _FIRST_SPREADS, _FIRST_PRODUCTS)
     if settings.max_duration is not None:

@@ -40,6 +40,8 @@ class Engine:
     bar: Any
     is_brief: bool = False
     """Whether the runs are only a first look, which is worth no costly windows."""
+    expected: tuple[Tensor, Tensor] | None = None
+    """A lowest and a highest r for each run, `(B, 1, C)`. A run that gets between them may end."""
 
 
 @dataclass(eq=False)
