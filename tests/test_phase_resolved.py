@@ -17,8 +17,11 @@ from tests.reference import (
     star,
 )
 from torchkura.base.errors import collecting
+from torchkura.network import matrix_of
 from torchkura.theory import phase_resolved
-from torchkura.theory.resolved.solver import Solution
+from torchkura.theory.resolved import iteration
+from torchkura.theory.resolved.equations import Equations
+from torchkura.theory.resolved.iteration import Solution
 
 OMEGA = np.random.default_rng(0).normal(3, 0.5, 20)
 
@@ -269,3 +272,27 @@ def test_an_order_that_fluctuations_destroy_has_not_converged(net, believed):
         found = phase_resolved(net, np.zeros(net.n_nodes), 0.5 + 4.5 * believed, noise=0.2)
     assert found.r > 0.8 and found.converged == believed
     assert ["fluctuations" in message for message in warned] == [True] * (not believed)
+
+
+@pytest.mark.parametrize("exact_frequency", [False, True])
+def test_the_kernel_takes_the_same_rounds_as_plain_torch(exact_frequency):
+    rng = np.random.default_rng(0)
+    a = rng.random((2, 40, 40)) * (rng.random((2, 40, 40)) < 0.2)
+    a[:, 0] = 0  # a node without a field
+    matrix, shape = matrix_of(tk.Network(a.astype(np.float32))), (2, 40, 11)
+    weight = torch.from_numpy(rng.dirichlet(np.ones(40), 2))[..., None]
+    coupling = torch.from_numpy(rng.random((2, 1, 11)) * np.exp(-0.4j))
+    equations = Equations(
+        matrix, weight, torch.from_numpy(rng.normal(size=shape)), coupling, None, 0
+    )
+    m, frequency = torch.from_numpy(np.exp(1j * rng.random(shape))), coupling.imag.contiguous()
+    m[1, :, 3] = 0  # a run that has died out
+    start = Solution(m, frequency, frequency, frequency)
+    (plain, plain_misfit), (fused, misfit) = (
+        route(equations, start, 5, exact_frequency)
+        for route in (iteration._relax_in_torch, iteration._relax_in_kernel)
+    )
+    assert plain.mean_r.max() > 0.5
+    close(misfit, plain_misfit, 1e-10)
+    for name, expected in vars(plain).items():
+        assert (getattr(fused, name) - expected).abs().max() < 1e-10, name

@@ -70,7 +70,7 @@ class Balance:
     def gaps(self, theta: Tensor) -> Tensor:
         """Give θ_m − θ_n for each stored entry."""
         pattern, flat = self.matrix.sparse().pattern, theta.flatten()
-        return flat[pattern.columns] - flat[pattern.rows]
+        return flat.index_select(0, pattern.columns) - flat.index_select(0, pattern.rows)
 
     def laplacian(self, theta: Tensor) -> sparse.csr_array:
         """Give minus the derivative of `pull`, on the CPU."""

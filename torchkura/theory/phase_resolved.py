@@ -24,7 +24,7 @@ from torchkura.theory.resolved import response
 from torchkura.theory.resolved.doubts import is_saddle, lost_to_fluctuations
 from torchkura.theory.resolved.equations import Equations, power
 from torchkura.theory.resolved.gradients import with_gradients
-from torchkura.theory.resolved.solver import Solution
+from torchkura.theory.resolved.iteration import Solution
 from torchkura.theory.resolved.starts import search, wrongly_incoherent
 from torchkura.workload import sparing_threads
 

@@ -9,7 +9,7 @@ from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix
 from torchkura.theory.resolved import response
 
-_LEAST_COSINE = 0.3  # a node at the edge of locking yields without limit; count it as this stiff
+LEAST_COSINE = 0.3  # a node at the edge of locking yields without limit; count it as this stiff
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Equations:
 
     def stiffness(self, field: Tensor, m: Tensor) -> Tensor:
         """Estimate the change of Ω that turns the whole pattern by a radian; 0 under a driver."""
-        held = torch.maximum((field * m.conj()).real, _LEAST_COSINE * power(field).sqrt())
+        held = torch.maximum((field * m.conj()).real, LEAST_COSINE * power(field).sqrt())
         held = held if self.noise is None else held + self.noise
         share = self.weight * power(m) ** 2  # of the nodes that follow their field
         yielding = (share / held.clamp(min=TINY)).sum(1, keepdim=True)

@@ -8,7 +8,7 @@ from torchkura.base.errors import ConvergenceError
 from torchkura.linalg.implicit import first_order, reroute
 from torchkura.linalg.krylov import bicgstab, peak
 from torchkura.theory.resolved.equations import Equations, Linearization
-from torchkura.theory.resolved.solver import Solution
+from torchkura.theory.resolved.iteration import Solution
 
 _RTOL, _MAX_ITER, _REFINEMENTS = 1e-10, 10_000, 5
 

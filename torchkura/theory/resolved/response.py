@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FLOOR = 1e-280  # keeps a node without field or detuning from dividing by 0
+FLOOR = 1e-280  # keeps a node without field or detuning from dividing by 0
 
 # Harmonic j of a locked node fades as e^(−j²·noise/(2|h|)). Where that is too slow for the most
 # harmonics, the noise is so weak that the closing root is exact to 2e-7.
@@ -39,7 +39,7 @@ def gain(detuning: Tensor, power: Tensor, noise: Tensor | None, harmonics: int) 
     b, root = _closure(detuning, power, noise, harmonics)
     value = 1 / (b + root)
     if noise is not None:
-        power = power + _FLOOR
+        power = power + FLOOR
         for j in range(harmonics, 0, -1):
             value = 1 / (2 * torch.complex(j * noise, -detuning) + power * value)
     return value
@@ -51,7 +51,7 @@ def gain_and_slopes(detuning: Tensor, power: Tensor, noise: Tensor | None, harmo
     value = 1 / (b + root)
     by_power, by_detuning = -value * (value / (2 * root)), 1j * value / root
     if noise is not None:
-        power, by_detuning = power + _FLOOR, by_detuning * (1 + noise * value / 2)
+        power, by_detuning = power + FLOOR, by_detuning * (1 + noise * value / 2)
         for j in range(harmonics, 0, -1):
             deeper, value = value, 1 / (2 * torch.complex(j * noise, -detuning) + power * value)
             by_power = -value * (value * (deeper + power * by_power))
@@ -65,9 +65,9 @@ def _closure(
     """Give b and the root of b·(b + noise) + |h|² that lies on b's side."""
     if noise is None:
         excess = power - detuning * detuning
-        size, locked = (excess.abs() + _FLOOR).sqrt(), excess >= 0
+        size, locked = (excess.abs() + FLOOR).sqrt(), excess >= 0
         root = torch.complex(size * locked, -size * detuning.sign() * ~locked)
         return torch.complex(torch.zeros_like(detuning), -detuning), root
     b = torch.complex((harmonics + 0.5) * noise, -detuning)
-    root = (b * (b + noise) + (power + _FLOOR)).sqrt()
+    root = (b * (b + noise) + (power + FLOOR)).sqrt()
     return b, root.where((root * b.conj()).real >= 0, -root)

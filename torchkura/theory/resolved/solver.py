@@ -4,7 +4,7 @@ A damped iteration relaxes as the oscillators do, so it settles only where they 
 plainly settling, Newton's method finishes the work; a Newton step that does not is thrown away.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,13 +14,11 @@ from torchkura.linalg.fill import has_little_fill
 from torchkura.linalg.krylov import bicgstab, dot, peak
 from torchkura.theory.resolved.equations import Equations, Linearization, power
 from torchkura.theory.resolved.factorized import solve_factorized
+from torchkura.theory.resolved.iteration import Solution, relax
 
-_MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
-_FREQUENCY_GAIN = 0.5
 _FAINT = 0.1  # a mean |m| that holds no locked groups, which might cancel in r
 _ROUNDS = 10  # between two looks at which runs have finished
 _EASING_ROUNDS = 40
-_BISECTIONS = 8  # in a round that solves for Ω
 _FIRST_NEWTON = 40  # rounds; it is tried again each time that their number doubles
 
 _NEAR = 0.01  # the weighted residual from which Newton's method is worth a try
@@ -32,27 +30,6 @@ _SAME_BRANCH = 0.7  # Newton's method may shrink the mean of |m| by at most this
 
 # An iteration that has not halved its residual in the second half of this many rounds is drifting.
 _PATIENCE = 160
-
-
-@dataclass(eq=False)
-class Solution:
-    """Tensors are `(B, N, C)` or `(B, 1, C)`."""
-
-    m: Tensor
-    frequency: Tensor
-    residual: Tensor
-    """The largest |F − m|."""
-    mean_r: Tensor
-    """The mean of |Σ w·m| over the later rounds: the estimate where no solution was found."""
-
-    def select(self, columns: Tensor) -> "Solution":
-        """Give some of the runs."""
-        return Solution(*(x[..., columns] for x in vars(self).values()))
-
-    def take(self, columns: Tensor | slice, other: "Solution", where: Tensor) -> None:
-        """Replace some of the runs."""
-        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
-            mine[..., columns] = theirs.where(where, mine[..., columns])
 
 
 def solve(
@@ -81,7 +58,7 @@ def solve(
             break
         own, was_going = equations.select(live), going[..., live]
         rounds = min(_ROUNDS, max_iter - done)
-        state, misfit = _relax(own, result.select(live), rounds, exact_frequency)
+        state, misfit = relax(own, result.select(live), rounds, exact_frequency)
         history.append(result.mean_r.index_copy(-1, live, state.mean_r))
         state.mean_r = torch.stack(history[len(history) // 2 :]).mean(0)[..., live]
 
@@ -110,7 +87,7 @@ def ease_in(equations: Equations, m: Tensor, frequency: Tensor) -> tuple[Tensor,
     for done in range(1, _EASING_ROUNDS + 1):
         share = 1 - (1 - done / _EASING_ROUNDS) ** 3
         eased = replace(equations, omega=frequency + share * (equations.omega - frequency))
-        state, _ = _relax(eased, state, 1)
+        state, _ = relax(eased, state, 1)
         # Mixing two phases shortens m, which a locked node would not do.
         is_locked = power(eased.field(state.m)) > (eased.omega - state.frequency) ** 2
         if equations.noise is None:
@@ -121,47 +98,6 @@ def ease_in(equations: Equations, m: Tensor, frequency: Tensor) -> tuple[Tensor,
 def _has_died(equations: Equations, state: Solution, floor: Tensor) -> Tensor:
     is_faint = dot(equations.weight, state.m.abs()) < _FAINT
     return is_faint & (dot(equations.weight, state.m).abs() < floor)
-
-
-def _relax(
-    equations: Equations, state: Solution, rounds: int, exact_frequency: bool = False
-) -> tuple[Solution, Tensor]:
-    """Take rounds of the damped iteration. Also give the residual's weighted root mean square."""
-    m, frequency, weight = state.m, state.frequency, equations.weight
-    total_r = torch.zeros_like(frequency)
-    for _ in range(rounds):
-        field = equations.field(m)
-        if exact_frequency:
-            frequency = _frequency_without_turning(equations, m, field, frequency)
-        image = equations.respond(field, frequency)
-        change = image - m
-
-        # The pattern turns from round to round unless Ω is right. Correct Ω, and undo the turn.
-        turn = dot(weight * m.conj(), image).angle() * equations.is_free
-        if not exact_frequency:
-            frequency = frequency + _FREQUENCY_GAIN * equations.stiffness(field, image) * turn.sin()
-        m = torch.addcmul((1 - _MIXING) * m, _MIXING * torch.exp(-1j * turn), image)
-        total_r += dot(weight, m).abs()
-    misfit = dot(weight, power(change)).sqrt()
-    return Solution(m, frequency, peak(change), total_r / rounds), misfit
-
-
-def _frequency_without_turning(
-    equations: Equations, m: Tensor, field: Tensor, guess: Tensor
-) -> Tensor:
-    """Find the Ω near a guess at which the response to a field is not turned against m."""
-
-    def turn(frequency: Tensor) -> Tensor:  # which falls as Ω rises
-        return dot(equations.weight * m.conj(), equations.respond(field, frequency)).angle()
-
-    reach = dot(equations.weight, field.abs()) / 2
-    low, high = guess - reach, guess + reach
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_too_low = turn(middle) > 0
-        low, high = middle.where(is_too_low, low), high.where(is_too_low, middle)
-    at_low, at_high = turn(low), turn(high)
-    return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
 
 
 def _polish(

@@ -12,7 +12,8 @@ from torchkura.linalg.krylov import dot, norm
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.theory.resolved.doubts import incoherence_is_unstable
 from torchkura.theory.resolved.equations import Equations
-from torchkura.theory.resolved.solver import Solution, ease_in, solve
+from torchkura.theory.resolved.iteration import Solution
+from torchkura.theory.resolved.solver import ease_in, solve
 
 # A pattern has died out when its r is below half that of random phases, and below this.
 # Without noise, the few nodes whose frequency is almost Ω would otherwise linger for ever.

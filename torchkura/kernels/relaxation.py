@@ -1,0 +1,183 @@
+"""The damped iteration of `theory.resolved.iteration` without noise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.elementary import argument, sincos
+from torchkura.kernels.vector import (
+    VECTOR_BYTES,
+    if_above,
+    load,
+    load_two,
+    magnitude,
+    square_root,
+    store,
+    store_two,
+)
+
+_LANES = VECTOR_BYTES // 8
+
+# The rows of `_Runs.per_run`. The first four are the results.
+_FREQUENCY, _PEAK_POWER, _TOTAL_R, _MEAN_POWER, _K_REAL, _K_IMAGINARY = range(6)
+
+
+class Rules(NamedTuple):
+    """The constants of the iteration, as the theory names them."""
+
+    mixing: float
+    frequency_gain: float
+    bisections: int
+    least_cosine: float
+    floor: float
+
+
+class Graph(NamedTuple):
+    """One network as CSR arrays, and each node's share of Z."""
+
+    pointers: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    weight: np.ndarray
+
+
+class _Runs(NamedTuple):
+    """As many runs as a vector has lanes.
+
+    A complex array holds, for each node, a vector of real parts and then one of imaginary parts.
+    """
+
+    graph: Graph
+    omega: np.ndarray
+    m: np.ndarray
+    field: np.ndarray
+    image: np.ndarray
+    per_run: np.ndarray
+
+
+def relax(
+    graph: Graph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take some rounds from ω `(N, C)`, the coupling `(1, C)`, m `(N, C)` and Ω `(1, C)`.
+
+    Gives the new m, and four rows: Ω, the largest |F − m|², the sum of r over the rounds, and the
+    weighted mean of |F − m|².
+    """
+    graph = graph._replace(values=graph.values.astype(float, copy=False))
+    n, count = of_runs[0].shape
+    result, found = np.empty((n, count), complex), np.empty((4, count))
+    for first in range(0, count, _LANES):
+        columns = np.arange(first, first + _LANES).clip(max=count - 1)  # spare lanes repeat a run
+        omega, coupling, start, frequency = (x.take(columns, 1) for x in of_runs)
+        m, per_run = np.stack([start.real, start.imag], 1), np.zeros((6, _LANES))
+        per_run[_FREQUENCY] = frequency[0]
+        per_run[_K_REAL], per_run[_K_IMAGINARY] = coupling[0].real, coupling[0].imag
+        runs = _Runs(graph, omega.ravel(), m.ravel(), np.empty(m.size), np.empty(m.size), per_run)
+        _take_rounds(runs, rules, rounds, exact_frequency)
+        result[:, columns], found[:, columns] = m[:, 0] + 1j * m[:, 1], per_run[:4]
+    return result, found
+
+
+@lean_kernel
+def _take_rounds(runs: _Runs, rules: Rules, rounds: int, exact_frequency: bool) -> None:
+    for _ in range(rounds):
+        _take_field(runs)
+        frequency = load(runs.per_run[_FREQUENCY], 0)
+        if exact_frequency:
+            frequency = _frequency_without_turning(runs, rules, frequency)
+        sin, cos = sincos(_respond(runs, rules, frequency))
+        if not exact_frequency:
+            frequency = frequency + rules.frequency_gain * _stiffness(runs, rules) * sin
+        store(runs.per_run[_FREQUENCY], 0, frequency)
+        _mix(runs, rules, sin, cos)
+
+
+@helper
+def _zeros(runs: _Runs) -> Any:
+    any_vector = load(runs.omega, 0)
+    return if_above(any_vector, any_vector, 0.0, 0.0)
+
+
+@helper
+def _take_field(runs: _Runs) -> None:
+    k_real, k_imaginary = load(runs.per_run[_K_REAL], 0), load(runs.per_run[_K_IMAGINARY], 0)
+    for node in range(len(runs.graph.weight)):
+        real = imaginary = _zeros(runs)
+        for entry in range(runs.graph.pointers[node], runs.graph.pointers[node + 1]):
+            x, y = load_two(runs.m, 2 * _LANES * runs.graph.columns[np.uint64(entry)])
+            value = runs.graph.values[np.uint64(entry)]
+            real, imaginary = real + value * x, imaginary + value * y
+        x, y = k_real * real - k_imaginary * imaginary, k_real * imaginary + k_imaginary * real
+        store_two(runs.field, 2 * _LANES * node, x, y)
+
+
+@helper
+def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
+    """Store each node's response to its field, and give the angle by which that is turned."""
+    along = across = _zeros(runs)
+    for node in range(len(runs.graph.weight)):
+        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
+        detuning = load(runs.omega, _LANES * node) - frequency
+        excess = h_x * h_x + h_y * h_y - detuning * detuning
+        root = square_root(magnitude(excess) + rules.floor)
+
+        # The gain is 1/(a − ib). The root belongs to a if the node is locked, and else to b.
+        a = if_above(0.0 - excess, 0.0, 0.0, root)
+        b = detuning + if_above(detuning, 0.0, root - a, a - root)
+        scale = 1.0 / (a * a + b * b)
+        x, y = scale * (h_x * a - h_y * b), scale * (h_x * b + h_y * a)
+        store_two(runs.image, 2 * _LANES * node, x, y)
+
+        (m_x, m_y), weight = load_two(runs.m, 2 * _LANES * node), runs.graph.weight[node]
+        along = along + weight * (m_x * x + m_y * y)
+        across = across + weight * (m_x * y - m_y * x)
+    return argument(along, across)
+
+
+@helper
+def _stiffness(runs: _Runs, rules: Rules) -> Any:
+    shares = yielding = _zeros(runs)
+    for node in range(len(runs.graph.weight)):
+        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
+        x, y = load_two(runs.image, 2 * _LANES * node)
+        held, least = h_x * x + h_y * y, rules.least_cosine * square_root(h_x * h_x + h_y * h_y)
+        share = runs.graph.weight[node] * (x * x + y * y) * (x * x + y * y)
+        shares = shares + share
+        yielding = yielding + share / (if_above(held, least, held, least) + rules.floor)
+    return shares / (yielding + rules.floor)
+
+
+@helper
+def _frequency_without_turning(runs: _Runs, rules: Rules, guess: Any) -> Any:
+    reach = _zeros(runs)
+    for node in range(len(runs.graph.weight)):
+        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
+        reach = reach + (0.5 * runs.graph.weight[node]) * square_root(h_x * h_x + h_y * h_y)
+    low, high = guess - reach, guess + reach
+    for _ in range(rules.bisections):
+        middle = 0.5 * (low + high)
+        turn = _respond(runs, rules, middle)
+        low, high = if_above(turn, 0.0, middle, low), if_above(turn, 0.0, high, middle)
+    at_low, at_high = _respond(runs, rules, low), _respond(runs, rules, high)
+    share = at_low / (at_low - at_high)
+    return low + (high - low) * if_above(share, 1.0, 1.0, if_above(share, 0.0, share, 0.0))
+
+
+@helper
+def _mix(runs: _Runs, rules: Rules, sin: Any, cos: Any) -> None:
+    """Move m towards the response, with its turn undone, and measure the residual and r."""
+    z_x = z_y = peak = mean = _zeros(runs)
+    for node in range(len(runs.graph.weight)):
+        (m_x, m_y), weight = load_two(runs.m, 2 * _LANES * node), runs.graph.weight[node]
+        x, y = load_two(runs.image, 2 * _LANES * node)
+        power = (x - m_x) * (x - m_x) + (y - m_y) * (y - m_y)
+        peak, mean = if_above(peak, power, peak, power), mean + weight * power
+        m_x = (1 - rules.mixing) * m_x + rules.mixing * (x * cos + y * sin)
+        m_y = (1 - rules.mixing) * m_y + rules.mixing * (y * cos - x * sin)
+        store_two(runs.m, 2 * _LANES * node, m_x, m_y)
+        z_x, z_y = z_x + weight * m_x, z_y + weight * m_y
+    per_run = runs.per_run
+    store(per_run[_PEAK_POWER], 0, peak)
+    store(per_run[_MEAN_POWER], 0, mean)
+    store(per_run[_TOTAL_R], 0, load(per_run[_TOTAL_R], 0) + square_root(z_x * z_x + z_y * z_y))
