@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchkura.kernels.slices import HEIGHT, LOOKAHEAD, UNIT
-from torchkura.kernels.vector import Vector, address, splat
+from torchkura.kernels.vector import Vector, address, emit_prefetch, splat
 
 
 @intrinsic
@@ -69,7 +69,7 @@ def _emit_slices(builder: Any, arrays: list[Any], row: Any, weighted: bool, pref
         with cgutils.for_range_slice(builder, start, stop, index(HEIGHT)) as (entry, _):
             for i, total in enumerate(sums):
                 if prefetch:
-                    _emit_prefetch(builder, row_of(table, read(columns, entry, i + LOOKAHEAD)))
+                    emit_prefetch(builder, row_of(table, read(columns, entry, i + LOOKAHEAD)))
                 term = builder.load(row_of(table, read(columns, entry, i)), align=4)
                 if weighted:
                     weight = splat(builder, read(weights, entry, i), row.count)
@@ -78,10 +78,3 @@ def _emit_slices(builder: Any, arrays: list[Any], row: Any, weighted: bool, pref
         builder.store(stop, cursor)
         for total, target in zip(sums, targets, strict=True):
             builder.store(builder.load(total), target, align=4)
-
-
-def _emit_prefetch(builder: Any, pointer: Any) -> None:
-    flag = ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(prefetch, [builder.bitcast(pointer, cgutils.voidptr_t), flag(0), flag(3), flag(1)])

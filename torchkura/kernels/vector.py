@@ -49,6 +49,14 @@ def address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """Emit a request to bring an address into the cache."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), flag(0), flag(3), flag(1)])
+
+
 def _as_vectors(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> list[Any]:
     """Emit the arguments, with each number copied into a vector."""
     return [
@@ -107,6 +115,16 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], _at(context, builder, signature, args, vector.count), align=4)
 
     return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for array[offset] to be brought into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit_prefetch(builder, _at(context, builder, signature, args, 1))
+
+    return types.void(array, types.intp), emit
 
 
 def _two_vectors(places: Callable[[int], list[int]]) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkura.base.transforms import own_precision, stand_in, transforming
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.pattern import Pattern
-from torchkura.linalg.products import csr_product, product
+from torchkura.linalg.products import csr_product, prefetching_product, product, waits_on_memory
 
 # A dense product is faster from this share of all pairs on. A few nodes take no time either way.
 _DENSE_SHARE, _DENSE_NODES = 0.3, 16
@@ -177,6 +177,8 @@ class SparseMatrix(Matrix):
     def multiply(self, x: Tensor, transposed: bool) -> Tensor:
         """Give A·x or Aᵀ·x by the faster product, without gradient."""
         with own_precision():
+            if waits_on_memory(self.n, x) and (not transposed or self.symmetric):
+                return prefetching_product(self.pattern, self.values, x)
             if not self._multiplies_densely(x.dtype):
                 return csr_product(self.csr(x.dtype, transposed), x)
             dense = self.dense(x.dtype)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_ROUNDING = 1e-12  # of a sum of weights
+
 
 def median(x: Tensor) -> Tensor:
     """Give the median; of an even count, the mean of the middle two."""
@@ -15,11 +17,11 @@ def weighted_quantiles(x: Tensor, weight: Tensor, levels: list[float]) -> Tensor
     x, weight = torch.broadcast_tensors(x, weight)
     x, order = x.sort(-1)
     total = weight.gather(-1, order).cumsum(-1)
-    shares = torch.cat([total[..., -1:] * (level - 1e-12) for level in levels], -1)
+    shares = torch.cat([total[..., -1:] * (level - _ROUNDING) for level in levels], -1)
     return x.gather(-1, torch.searchsorted(total.contiguous(), shares)).movedim(-1, 0)
 
 
 def weighted_median(x: Tensor, weight: Tensor) -> Tensor:
     """Give the middle of the values that divide the weight in half, along a last axis of 1."""
-    from_below, from_above = (weighted_quantiles(sign * x, weight, [0.5])[0] for sign in (1, -1))
-    return ((from_below - from_above) / 2)[..., None]
+    lower, upper = weighted_quantiles(x, weight, [0.5, 0.5 + 2 * _ROUNDING])
+    return ((lower + upper) / 2)[..., None]

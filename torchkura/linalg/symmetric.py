@@ -29,7 +29,9 @@ def largest_eigenvector(matrix: Matrix, tol: float, max_iter: int, warm_start: b
     vector = vector / norm(vector)
     if warm_start or not isinstance(matrix, SparseMatrix) or matrix.n < 3:
         if _gains_from_float32(matrix):
-            vector = _lanczos(matrix, vector.float(), _FLOAT32_TOLERANCE, max_iter).double()
+            rounded = matrix.with_values(matrix.values.float())  # so that the copy is not kept
+            vector = _lanczos(rounded, vector.float(), _FLOAT32_TOLERANCE, max_iter).double()
+            del rounded
             vector = vector / norm(vector)
         vector = _lanczos(matrix, vector, tol / 10, max_iter)
     if isinstance(matrix, SparseMatrix) and matrix.n >= 3:  # lobpcg takes nothing else
@@ -111,10 +113,12 @@ def _recurrence(
     """Give each vector with its α and β. To resume, pass the `previous` vector and its β."""
     if previous is None or beta is None:
         previous, beta = torch.zeros_like(vector), torch.zeros_like(vector[:, :1])
+    terms = torch.empty_like(vector)  # fresh memory for each sum would take longer than the sum
     while True:
         image = (matrix @ vector).addcmul_(beta, previous, value=-1)
-        alpha = dot(vector, image)
-        beta = norm(image.addcmul_(alpha, vector, value=-1))
+        alpha = torch.mul(vector, image, out=terms).sum(1, keepdim=True)
+        image.addcmul_(alpha, vector, value=-1)
+        beta = torch.mul(image, image, out=terms).sum(1, keepdim=True).sqrt()
         yield vector, alpha, beta
         previous, vector = vector, image.div_(beta.where(beta > 0, 1))
 

@@ -40,27 +40,29 @@ class Drift:
 
     def add_quarter(self, travel: Tensor, collective: Tensor, time: Tensor) -> None:
         """Take how far each node has turned in one quarter, and how far Z, or each group's Z."""
+        # On a large network fresh memory takes longer than the arithmetic, so `spare` is reused.
         # Z wavers with the fast nodes, so measure from the mean of those that stay near it.
-        slip = (travel - self._for_each_node(collective)).to(self.weight.dtype)
-        weight = self.weight * _nearness(slip)
-        slip -= self._for_each_node((self._total(weight * slip) / self._total(weight)).nan_to_num())
-        speed = slip * (1 / time.clamp(min=TINY)).to(slip.dtype).nan_to_num()
+        spare = travel - self._for_each_node(collective)
+        slip = spare.to(self.weight.dtype, copy=True)
+        weight = _nearness(slip).mul_(self.weight)
+        total = self._total(weight)
+        slip -= self._for_each_node((self._total(weight.mul_(slip)) / total).nan_to_num())
+        speed = torch.mul(slip, (1 / time.clamp(min=TINY)).to(slip.dtype).nan_to_num(), out=weight)
         if self.quarters == 0:
-            self.travel, self.slip, self.slowest, self.fastest = (
-                travel.clone(),
-                slip,
-                speed,
-                speed.clone(),
-            )
+            self.travel, self.slip = spare.copy_(travel), slip
+            self.slowest, self.fastest = speed, speed.clone()
             self.squares = torch.zeros_like(slip)
         else:
-            # The weighted sum of squares about the mean frequency, updated as Welford does.
-            surprise = travel / time.clamp(min=TINY) - self.travel / self.time.clamp(min=TINY)
-            self.squares += surprise**2 * (time * self.time / (time + self.time).clamp(min=TINY))
-            self.travel += travel
             self.slip += slip
             torch.minimum(self.slowest, speed, out=self.slowest)
             torch.maximum(self.fastest, speed, out=self.fastest)
+
+            # The weighted sum of squares about the mean frequency, updated as Welford does.
+            surprise = torch.div(travel, time.clamp(min=TINY), out=spare)
+            surprise.addcdiv_(self.travel, self.time.clamp(min=TINY), value=-1)
+            surprise.square_().mul_(time * self.time / (time + self.time).clamp(min=TINY))
+            self.squares += slip.copy_(surprise)
+            self.travel += travel
         self.time, self.quarters = self.time + time, self.quarters + 1
 
     def frequency_error(self) -> Tensor:
@@ -88,16 +90,19 @@ class Drift:
 
         This finds them also when noise moves them, in no steady direction.
         """
+        is_brief, is_tight = time < _BRIEF * rates.unit, rates.pull * time > _TIGHT
+        if not bool((may_be_loose := (is_brief | is_tight) & (r > _STAKE)).any()):
+            return may_be_loose
         a, slip = rates.matrix.magnitudes(), self.slip * _nearness(self.slip)
         degree = a.row_sums().to(slip.dtype)
         for _ in range(_SMOOTHINGS):
-            slip = slip + _MIXING * ((a @ slip) / degree - slip).nan_to_num()
+            slip = slip.add_((a @ slip).div_(degree).sub_(slip).nan_to_num_(), alpha=_MIXING)
         slip = slip - weighted_quantiles(slip.mT, self.weight.mT, [0.5])[0][:, None]
 
         # The Laplacian's Rayleigh quotient is the rate at which this pattern would relax.
         restoring = dot(self.weight * slip, degree * slip - a @ slip).abs()
         is_slow = rates.k.abs() * time * restoring < _RELAXATIONS * dot(self.weight * slip, slip)
-        too_short = (is_slow & (rates.pull * time > _TIGHT)) | (time < _BRIEF * rates.unit)
+        too_short = (is_slow & is_tight) | is_brief
         return too_short & (r * self._weight_moved(_GROUP_HORIZON * slip) > _STAKE)
 
     def _total(self, x: Tensor) -> Tensor:
@@ -107,9 +112,9 @@ class Drift:
         return x if self.groups is None else x[:, self.groups.labels]
 
     def _weight_moved(self, slip: Tensor) -> Tensor:
-        return dot(self.weight, slip.square().clamp(max=1))
+        return dot(self.weight, slip.square().clamp_(max=1))
 
 
 def _nearness(slip: Tensor) -> Tensor:
     """Give about 1 for a slip below a radian, and about 0 for whole turns."""
-    return 1 / (1 + slip.square().square())
+    return slip.square().square_().add_(1).reciprocal_()

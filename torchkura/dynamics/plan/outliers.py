@@ -20,6 +20,7 @@ from torch import Tensor
 from torchkura.base.batch import Batch
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.pattern import Pattern
 from torchkura.model.coupling import Sine
 from torchkura.model.delay import DELAYS
 from torchkura.model.inertia import inertia_of
@@ -224,16 +225,29 @@ def _pull_of_near_neighbours(
 def _entries_at(matrix: SparseMatrix, is_chosen: Tensor, is_near: Tensor) -> tuple[Tensor, ...]:
     """List the entries between near nodes of which one is chosen. Both masks are `(R, N)`.
 
-    Gives each one's realization, its place among the entries, and its two ends.
+    Gives each one's realization, the place of its value, and its two ends.
     """
-    kinds, ends = (
-        is_near.byte() + (is_near & is_chosen),
-        (matrix.pattern.rows, matrix.pattern.columns),
-    )
-    kinds = kinds.reshape(1, -1) if matrix.blocks > 1 else kinds
-    owner, entry = (kinds.index_select(1, ends[0]) * kinds.index_select(1, ends[1]) > 1).nonzero().T
-    head, sender = (end[entry].long() for end in ends)
-    return owner + head // matrix.n, entry, head % matrix.n, sender % matrix.n
+    owner, entry, head, sender = received = _entries_in_rows(matrix.pattern, is_chosen & is_near)
+    if matrix.symmetric:
+        sent = owner, entry, sender, head
+    else:
+        transposed, order = matrix.pattern.transpose
+        owner, entry, sender, head = _entries_in_rows(transposed, is_chosen & is_near)
+        sent = owner, order[entry].long(), head, sender
+    is_new = (is_near & ~is_chosen)[sent[0], sent[2]]
+    wanted = torch.cat([is_near[received[0], received[3]], is_new]).nonzero()[:, 0]
+    return tuple(torch.cat(both)[wanted] for both in zip(received, sent, strict=True))
+
+
+def _entries_in_rows(pattern: Pattern, is_chosen: Tensor) -> tuple[Tensor, ...]:
+    """Give the realization, place, row and column of each entry in the chosen rows."""
+    owner, node = is_chosen.nonzero().T
+    rows = node + owner * pattern.n * (pattern.blocks > 1)
+    ends = pattern.pointers[rows + 1].long()
+    counts = ends - pattern.pointers[rows]
+    row = torch.repeat_interleave(counts)
+    entry = torch.arange(len(row), device=row.device) + (ends - counts.cumsum(0))[row]
+    return owner[row], entry, node[row], pattern.columns[entry].long() % pattern.n
 
 
 def _between(rising: Nodes, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,12 +36,14 @@ def rates_of(
     batch, matrix = system.batch, system.matrix
     weight, omega = shares(matrix)[..., 0], detuning_of(system)
     bulk = _reach(omega, weight)
+    edges = weighted_quantiles(omega, weight, [i / _SLICES for i in range(_SLICES + 1)])
+    interquartile_range = edges[3 * _SLICES // 4] - edges[_SLICES // 4]
     rates = Rates.of(
         matrix,
         system.k.detach(),
-        spread=batch.spread(_interquartile_range(omega, weight)),
+        spread=batch.spread(interquartile_range[:, None]),
         detuning=batch.spread(bulk),
-        two_peaks=batch.spread(_has_side_peak(omega, weight)),
+        two_peaks=batch.spread(_has_side_peak(edges)),
     )
     for part in system.parts.values():
         rates = part.adjust(rates, system, probe)
@@ -67,12 +69,6 @@ def _heaviest_edge(matrix: Matrix) -> Tensor:
     return torch.stack(heaviest).double()[:, None, None]
 
 
-def _interquartile_range(omega: Tensor, weight: Tensor) -> Tensor:
-    """Give the width of the middle half."""
-    lower, upper = weighted_quantiles(omega, weight, [0.25, 0.75])
-    return (upper - lower)[:, None]
-
-
 def _reach(omega: Tensor, weight: Tensor) -> Tensor:
     """Give the |ω| up to which every step follows the nodes."""
     most, farthest = weighted_quantiles(omega.abs(), weight, [_SHARE, 1.0])
@@ -81,9 +77,11 @@ def _reach(omega: Tensor, weight: Tensor) -> Tensor:
     return torch.maximum(edge, _DEVIATIONS * variance.sqrt())
 
 
-def _has_side_peak(omega: Tensor, weight: Tensor) -> Tensor:
-    """Tell whether frequencies crowd away from the median, so that a second cluster may form."""
-    levels = [i / _SLICES for i in range(_SLICES + 1)]
-    below, above = weighted_quantiles(omega, weight, levels).diff(dim=0).chunk(2)
+def _has_side_peak(edges: Tensor) -> Tensor:
+    """Tell whether frequencies crowd away from the median, so that a second cluster may form.
+
+    The `edges` cut them into slices of equal weight.
+    """
+    below, above = edges.diff(dim=0).chunk(2)
     widths = torch.stack([below.flip(0), above])  # of the slices, from the median outwards
     return (_PEAK * widths < widths.cummax(1).values).flatten(0, 1).any(0)[:, None]

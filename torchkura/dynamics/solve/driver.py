@@ -55,7 +55,7 @@ def advance(
             for observer in observers:
                 observer.observe(phases)
         state, done = outcome.state, done + len(steps.sizes)
-        winding = winding + math.tau * outcome.turns.double()
+        winding = winding.add(outcome.turns.double(), alpha=math.tau)
     system.check_outcome(state.theta)
     return state._replace(counters=counters), winding
 

@@ -91,6 +91,7 @@ class Window:
                 averages.group_drift.add_quarter(travel, coherence.group_turn - groups_before, time)
             if averages.pairs is not None and stop == _HALFWAY:
                 averages.pairs.mark_halfway()
+            del travel  # before the next quarter needs the memory
         self.prior = torch.stack([turned, time])
         return averages
 
@@ -99,7 +100,7 @@ class Window:
 
     def cross(self, first: Tensor, end: Tensor, averages: Averages | None) -> Tensor:
         """Take each run's steps from one number up to another, and give how far each phase goes."""
-        observers, travel = [*self.observers], -self.state.theta.double()
+        observers, before = [*self.observers], self.state.theta.clone()
         if averages is not None and averages.pairs is not None:
             observers.append(averages.pairs)
         state, winding = advance(
@@ -115,7 +116,7 @@ class Window:
         skipped = end - first if self.grid.is_even else MAX_STEPS * (end > first)
         counters = noise.advanced(state.counters, skipped, self.system.matrix.n)
         self.state = state._replace(counters=counters)
-        return travel.add_(winding).add_(state.theta)
+        return state.theta.to(torch.float64, copy=True).sub_(before).add_(winding)
 
     def _chunks(
         self, first: Tensor, end: Tensor, averages: Averages | None, keeps: bool
