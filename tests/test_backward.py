@@ -126,7 +126,7 @@ def test_what_is_kept_for_the_backward_pass_grows_as_the_root_of_the_steps(optio
     net, omega = tk.Network(random_matrix(30, 0.1)), normal(8, 30).requires_grad_()
     short, long = (
         kept_bytes(lambda end=end: tk.trajectory(net, omega, 0.1, omega, [0, end], **options))
-        for end in (2, 32)
+        for end in (1.6, 25.6)  # 16 and 256 steps, whose roots need no rounding
     )
     assert 0 < long <= 4.5 * short
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.slices import spare_node
-from torchkura.kernels.vector import if_above, load, load_pairs, magnitude, store_pairs
+from torchkura.kernels.vector import (
+    VECTOR_BYTES,
+    if_above,
+    load,
+    load_pairs,
+    magnitude,
+    store_pairs,
+)
 
 # The rows of `Lanes.work`. A scheme uses its five rows from SCHEME on as it likes.
 THETA, OMEGA, TURNS, WEIGHT, PHASOR_COS, PHASOR_SIN, NOISE, KICK, KICK_ANGLE, SCHEME = range(10)
@@ -29,7 +36,7 @@ class Lanes(NamedTuple):
 
     nodes: int
     width: int
-    work: np.ndarray
+    work: tuple[np.ndarray, ...]
     sums: np.ndarray
     """Σ_m A[n, m]·table[m]. Whoever reads a sum clears it."""
     constants: np.ndarray
@@ -64,6 +71,12 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.zeros(size + _LINE_PAIR // dtype.itemsize, dtype)
     start = -raw.ctypes.data % _LINE_PAIR // dtype.itemsize
     return raw[start : start + size].reshape(shape)
+
+
+def is_row(array: np.ndarray, width: int) -> bool:
+    """Tell whether all of an `(N, C)` array lies in memory just as a row of a tile does."""
+    is_whole_vectors = array.nbytes % VECTOR_BYTES == 0
+    return array.shape[1] == width and array.flags.c_contiguous and is_whole_vectors
 
 
 def by_run(rows: np.ndarray, n: int, width: int) -> np.ndarray:

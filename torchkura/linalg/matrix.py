@@ -11,7 +11,13 @@ from torch import Tensor
 from torchkura.base.transforms import own_precision, stand_in, transforming
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.pattern import Pattern
-from torchkura.linalg.products import csr_product, prefetching_product, product, waits_on_memory
+from torchkura.linalg.products import (
+    UNCACHED_NODES,
+    csr_product,
+    prefetching_product,
+    product,
+    waits_on_memory,
+)
 
 # A dense product is faster from this share of all pairs on. A few nodes take no time either way.
 _DENSE_SHARE, _DENSE_NODES = 0.3, 16
@@ -167,6 +173,19 @@ class SparseMatrix(Matrix):
             return super().strengths()
         sizes, pointers = self.values.detach().abs(), self.pattern.pointers
         return torch.segment_reduce(sizes, "sum", offsets=pointers).view(self.blocks, self.n, 1)
+
+    def row_sums(self) -> Tensor:
+        if not self._only_counts():
+            return super().row_sums()
+        return self.pattern.pointers.diff().double().view(self.blocks, self.n, 1)
+
+    def column_sums(self) -> Tensor:
+        return self.row_sums() if self._only_counts() and self.symmetric else super().column_sums()
+
+    def _only_counts(self) -> bool:
+        """Tell whether a sum of values is just their number, on a network large enough to care."""
+        is_plain = not (transforming() or self.values.requires_grad)
+        return self.n >= UNCACHED_NODES and is_plain and not self.weighted
 
     def _apply(self, x: Tensor) -> Tensor:
         return product(self, self.values, x, False)

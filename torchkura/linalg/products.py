@@ -14,7 +14,7 @@ from torchkura.linalg.listed import Listed
 from torchkura.linalg.pattern import Pattern
 
 _TILE_BYTES = 256  # torch's CPU product runs at half the rate on wider rows
-_UNCACHED_NODES = 750_000  # from which a few columns outgrow the cache
+UNCACHED_NODES = 750_000  # from which a few columns outgrow the cache
 _CACHE_LINE = 64  # bytes
 _ROWS_AT_A_TIME = 2**16  # for a thread
 
@@ -64,7 +64,7 @@ def waits_on_memory(n: int, x: Tensor) -> bool:
     """Tell whether `prefetching_product` is the faster one for x, on networks of n nodes."""
     row_bytes = x.shape[-1] * x.element_size()
     is_narrow = x.shape[-1] > 1 and row_bytes <= _CACHE_LINE
-    return devices.is_host(x.device) and n >= _UNCACHED_NODES and is_narrow
+    return devices.is_host(x.device) and n >= UNCACHED_NODES and is_narrow
 
 
 def prefetching_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:

@@ -103,11 +103,14 @@ class Tiling:
                 self.stop[0] = True
 
     def load(self, tile: Tile) -> lanes.Lanes:
-        """Copy a tile's runs into the kernel's layout."""
+        """Copy a tile's runs into the kernel's layout. An array that has it is used in place."""
         n, block, runs = self.matrix.n, tile.block, tile.filled(tile.width)
-        work = lanes.workspace(lanes.ROWS, n, tile.width, self.dtype)
+        work = [*lanes.workspace(lanes.ROWS, n, tile.width, self.dtype)]
         for row, source in self.inputs.items():
-            lanes.gather(source[block], runs, work[row])
+            if _is_in_place(source[block], tile):
+                work[row] = source[block].reshape(-1)
+            else:
+                lanes.gather(source[block], runs, work[row])
         drive = lanes.workspace(len(self.drive), n, tile.width, self.dtype)
         if len(drive):  # its runs, or its networks, may share their values
             own = self.drive[:, block % self.drive.shape[1]]
@@ -119,7 +122,7 @@ class Tiling:
         return lanes.Lanes(
             nodes=n,
             width=tile.width,
-            work=work,
+            work=tuple(work),
             sums=lanes.workspace(1, n, 2 * tile.width, self.dtype)[0],
             constants=self.constants[block].take(vector, -1),
             steps=self.sizes[:step_count, block].take(vector, -1),
@@ -152,13 +155,15 @@ class Stepper(Tiling):
         super().__init__(system, state.counters, steps)
         self.state, self.turns, self.steps = state, torch.zeros_like(state.theta), steps
         self.collector = Collector(coherence, state.theta, steps)
-        carried = {lanes.THETA: state.theta}
+        carried = {lanes.THETA: state.theta, lanes.TURNS: self.turns}
+        if coherence is not None:
+            carried[lanes.PHASOR_COS], carried[lanes.PHASOR_SIN] = coherence.phasor
         if steps.scheme is FROZEN_FIELD:
             carried |= enumerate((state.memory[name] for name in MEMORY), lanes.SCHEME)
         if "velocity" in state.memory:
             carried[lanes.VELOCITY] = state.memory["velocity"]
-        self.inputs |= {row: x.numpy() for row, x in carried.items()}
-        self.outputs = {row: x.numpy() for row, x in (carried | {lanes.TURNS: self.turns}).items()}
+        self.outputs = {row: x.numpy() for row, x in carried.items()}
+        self.inputs |= self.outputs
 
     def lead(self, members: int, recruit: Callable[..., object], tile: Tile) -> None:
         """Take one tile through its steps, with the help of `members` − 1 other threads."""
@@ -178,9 +183,15 @@ class Stepper(Tiling):
     def unload(self, tile: Tile, own: lanes.Lanes, kept: Measurements) -> None:
         """Copy a tile's state and measurements back."""
         for row, target in self.outputs.items():
-            lanes.scatter(own.work[row], tile.width, tile.runs, target[tile.block])
-        self.collector.collect(tile, own, kept)
+            if not _is_in_place(target[tile.block], tile):
+                lanes.scatter(own.work[row], tile.width, tile.runs, target[tile.block])
+        self.collector.collect(tile, kept)
 
     def finish(self) -> Outcome:
         """Give what a backend gives."""
         return Outcome(self.state, self.turns, self.collector.deliver(self.steps.sizes))
+
+
+def _is_in_place(array: np.ndarray, tile: Tile) -> bool:
+    """Tell whether a tile has all the runs of an `(N, C)` array, and can use it as its row."""
+    return len(tile.runs) == tile.width and lanes.is_row(array, tile.width)

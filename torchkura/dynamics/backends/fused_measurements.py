@@ -28,8 +28,8 @@ class Collector:
             self.z_others = np.zeros((len(steps.sizes), blocks, count, columns), complex)
 
     def prepare(self, tile: Tile, own: lanes.Lanes, parts: int) -> Measurements:
-        """Give the arrays that a tile's team writes to, and load the tile's rows for them."""
-        dtype, vector, block = own.work.dtype, tile.vector(own.work.dtype), tile.block
+        """Give the arrays that a tile's team writes to, and load the nodes' weights for them."""
+        dtype, vector, block = own.sums.dtype, tile.vector(own.sums.dtype), tile.block
         frame = np.zeros((parts, measurements.FRAME_ROWS, len(vector)))
         labels, group_weight, steps, others = np.empty(0, np.int64), np.empty(0), 0, 0
         harmonics = () if self.coherence is None else self.coherence.harmonics
@@ -38,8 +38,6 @@ class Collector:
             frame[:, : self.frame.shape[1]] = self.frame[block][:, vector]
             weight = self.coherence.weight.numpy()[block]
             lanes.gather(weight, np.zeros(tile.width, np.int64), own.work[lanes.WEIGHT])
-            for row, source in self._phasor_rows(block):
-                lanes.gather(source, tile.filled(tile.width), own.work[row])
             if (members := self.coherence.groups) is not None:
                 labels = members.labels.numpy()
                 group_weight = np.ascontiguousarray(members.weight.numpy()[block, :, 0])
@@ -56,12 +54,10 @@ class Collector:
             columns=tile.runs,
         )
 
-    def collect(self, tile: Tile, own: lanes.Lanes, kept: Measurements) -> None:
+    def collect(self, tile: Tile, kept: Measurements) -> None:
         """Take what a tile has read."""
         if self.coherence is None:
             return
-        for row, target in self._phasor_rows(tile.block):
-            lanes.scatter(own.work[row], tile.width, tile.runs, target)
         z, taken = _joined(kept.z, tile), len(kept.z)
         self.z[:taken, tile.block, 0, tile.runs] = z
         self.z[taken:, tile.block, 0, tile.runs] = z[-1]
@@ -74,11 +70,6 @@ class Collector:
             z_others = torch.from_numpy(self.z_others) if self.z_others.size else None
             self.coherence.accept(torch.from_numpy(self.z), z_others, sizes)
         return self.path.transpose(0, 1)
-
-    def _phasor_rows(self, block: int) -> list[tuple[int, np.ndarray]]:
-        assert self.coherence is not None
-        real, imaginary = self.coherence.phasor.numpy()[:, block]
-        return [(lanes.PHASOR_COS, real), (lanes.PHASOR_SIN, imaginary)]
 
 
 def _joined(z: np.ndarray, tile: Tile) -> np.ndarray:

@@ -30,7 +30,7 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
     def take(tile: Tile) -> None:
         own, n = call.load(tile), call.matrix.n
         beside = own._replace(
-            work=lanes.aligned(own.work.shape, call.dtype),
+            work=tuple(lanes.workspace(lanes.ROWS, n, tile.width, call.dtype)),
             sums=lanes.aligned(own.sums.shape, call.dtype),
         )
         places = [
