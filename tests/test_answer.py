@@ -12,6 +12,7 @@ from tests.reference import close, outside_the_theory
 from torchkura.base.errors import collecting
 from torchkura.cli import answer, main
 from torchkura.cli.verdict import verdict
+from torchkura.workflows import starts
 
 RATIOS = np.geomspace(0.5, 8, 41)
 BRIEF = {"transient": 0, "duration": 0.1, "dt": 0.1, "seed": 0}
@@ -80,6 +81,30 @@ def test_a_ring_that_random_phases_leave_twisted_is_also_followed_from_equal_one
     assert "from equal phases" in [line.get_label() for line in found.plot().axes[0].lines]
     with pytest.raises(ValueError, match="pass both_starts=True"):
         tk.onset(ring, g, **options).coupling_at(0.5, "equal")
+
+
+@outside_the_theory
+def test_a_run_from_equal_phases_ends_once_it_has_forgotten_its_start(monkeypatch):
+    sweeps = []
+
+    def run_problem(*args, **kwargs):
+        sweeps.append(starts_run_problem(*args, **kwargs))
+        return sweeps[-1]
+
+    starts_run_problem = starts.run_problem
+    monkeypatch.setattr(starts, "run_problem", run_problem)
+    ring, g = tk.Network(sum(np.roll(np.eye(40), x, 1) for x in (1, -1))), tk.Parabolic(0.1)
+    options = {"k": [0.001, 8], "max_duration": 3000, "check": False, "seed": 0}
+    found = tk.onset(ring, g, both_starts=True, **options)
+    random, equal = found.simulation, found.from_equal_phases
+
+    # The weak coupling holds no order, so the longer run stands for both starts.
+    assert sweeps[-1].duration[0] < random.duration[0] == equal.duration[0]
+    assert equal.r[0] == random.r[0] and torch.equal(equal.theta[0], random.theta[0])
+    close(equal.r[0], (np.pi / 4 / 40) ** 0.5, 0.02)  # the mean length of a random walk
+    assert random.r[1] < 0.3
+    close(equal.r[1], found.r["prt"][1], 1e-3)
+    close(equal.r[1], tk.order_parameter(ring, equal.theta[1]).abs(), 1e-3)
 
 
 @outside_the_theory

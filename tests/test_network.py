@@ -9,6 +9,8 @@ from scipy import sparse
 
 import torchkura as tk
 from tests.reference import close, dense, random_matrix
+from torchkura.linalg import matrix as matrices
+from torchkura.linalg import products
 from torchkura.network import matrix_of
 
 A = random_matrix(7, directed=True)
@@ -117,3 +119,23 @@ def test_the_operator_and_its_gradient_match_a_dense_product(kind, columns, dtyp
     products = matrix_of(net) @ x, a @ x
     close(*products, tolerance)
     close(*(torch.autograd.grad(y, x, x.detach())[0] for y in products), tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_routes_for_very_large_networks_match_a_dense_product(
+    dtype, directed, weighted, monkeypatch
+):
+    for module in (products, matrices):
+        monkeypatch.setattr(module, "UNCACHED_NODES", 0)
+    monkeypatch.setattr(products, "_ROWS_AT_A_TIME", 7)
+    a = np.stack([random_matrix(20, 0.2, seed=seed, directed=directed) for seed in (0, 1)])
+    a = (a if weighted else a != 0) * (1 - np.eye(20))
+    matrix, generator = matrix_of(tk.Network(a)), torch.Generator().manual_seed(0)
+    x = torch.randn(2, 20, 3, dtype=dtype, generator=generator)
+    assert products.waits_on_memory(20, x)
+    assert np.abs((matrix @ x).numpy() - a @ x.numpy()).max() < 20 * torch.finfo(dtype).eps
+    close(matrix.transposed_product(x.real), a.transpose(0, 2, 1) @ x.real.numpy(), 1e-5)
+    close(matrix.row_sums()[..., 0], a.sum(2), 1e-12)
+    close(matrix.column_sums()[..., 0], a.sum(1), 1e-12)

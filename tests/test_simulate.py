@@ -21,6 +21,7 @@ from tests.reference import (
     star,
 )
 from torchkura.dynamics.solve import sweep
+from torchkura.kernels import lanes
 from torchkura.kernels.tiles import plan
 
 PAIR = tk.generators.complete(2)
@@ -382,3 +383,52 @@ def test_a_sweep_that_would_not_fit_takes_fewer_runs_at_a_time(monkeypatch):
     monkeypatch.setattr(sweep, "capacity", lambda _: 200 * 50 * 4)
     assert sweep._columns_that_fit(50 * 4, 8, net.device) == 2
     assert torch.equal(run(seed=0).theta, whole.theta)
+
+
+@pytest.mark.parametrize("method", ["rk4", "frozen_field"])
+def test_a_tile_that_is_stepped_in_place_ends_as_a_copy_does(method, monkeypatch):
+    net, omega = tk.generators.regular(64, 6, seed=0), tk.Parabolic().sample(64, seed=0)
+    theta0, shapes = torch.linspace(-3, 3, 64).repeat(1, 4, 1), set()
+    options = {"transient": 2, "duration": 3, "noise": 0.1, "method": method, "seed": 0}
+    run = partial(tk.simulate, net, omega, [0.1, 0.2, 0.3, 0.4], theta0=theta0, **options)
+
+    def is_row(array, width, original=lanes.is_row):
+        if found := original(array, width):
+            shapes.add(array.shape)
+        return found
+
+    monkeypatch.setattr(lanes, "is_row", is_row)
+    in_place = run()
+    assert shapes == {(64, 4)}
+    assert torch.equal(theta0[0, 0], torch.linspace(-3, 3, 64))
+    monkeypatch.setattr(lanes, "is_row", lambda x, width: False)
+    copied = run()
+    for name in ("theta", "node_frequency", *AVERAGES):
+        assert torch.equal(getattr(in_place, name), getattr(copied, name)), name
+
+
+def test_strong_couplings_share_their_windows_and_get_what_they_get_alone():
+    # Two tight groups, which a weak link leaves to beat against each other for ever.
+    a = np.kron(np.eye(2), 1 - np.eye(100))
+    a[0, 100] = a[100, 0] = 1
+    net, omega = tk.Network(a), np.r_[np.linspace(-1, 0, 100), np.linspace(0, 1, 100)]
+    k, options = [0.3, 0.35, 0.4, 3.0], {"method": "chebyshev", "seed": 0, "tolerance": 0.01}
+    together = tk.simulate(net, omega, k, **options)
+    doublings = (together.duration / together.duration[0]).log2()
+    close(doublings, doublings.round(), 1e-6)
+    # Each group is one oscillator, so r is the mean of |cos| over half of their beat.
+    assert ((together.r - 2 / np.pi).abs() < 3 * together.r_error + 0.01).all()
+    for index in (1, 3):
+        alone = tk.simulate(net, omega, k[index], **options)
+        assert alone.duration == together.duration[index]
+        close(alone.r, together.r[index], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_kernels_sine_has_the_precision_of_its_dtype(dtype):
+    # In one Euler step of size 1, a node at 0 moves by the sine of the node that drives it.
+    angles = torch.linspace(-3.14, 3.14, 1000, dtype=dtype)
+    theta0 = torch.stack([torch.zeros_like(angles), angles], 1)
+    net, omega = tk.Network([[0, 1], [0, 0]]), torch.zeros(2, dtype=dtype)
+    path = tk.trajectory(net, omega, 0.125, theta0, [0, 1], dt=1, method="euler", backend="fused")
+    close(8 * path[-1, :, 0], np.sin(angles.double().numpy()), 3 * torch.finfo(dtype).eps)

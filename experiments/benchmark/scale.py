@@ -66,16 +66,18 @@ def ten_million(device: torch.device) -> Iterator[Row]:
         solving, k_c = clock(lambda: tk.critical_coupling(net, G))
         agree("λ", G.k0 / k_c, 11.1, 0.02)  # d + 1 + 1/d, to this order
         k, omega = k_c * torch.linspace(0.8, 2, 8, device=device), G.sample(n, seed=0)
-        stepping, theta = clock(
-            lambda: tk.trajectory(net, omega, k, torch.zeros(n), [0, 2], dt=0.25, method="rk4")
-        )
+        with warnings.catch_warnings(action="ignore"):  # the runs are too short to settle
+            whole, run = clock(
+                lambda: tk.simulate(net, omega, k, transient=12, duration=12, seed=0)
+            )
         # The coupling only moves phase from one node to another.
-        agree("the mean phase", theta[-1].mean(-1), 2 * omega.mean(), 1e-4)
-        return solving, stepping / 8
+        agree("the mean frequency", run.node_frequency.mean(-1), omega.mean(), 1e-3)
+        return solving, whole / int(run.products.max())
 
     times(10**4)  # loads the kernel
     small, large = times(10**6), times(10**7)
-    for name, base, ours in zip(("k_c", "an RK4 step of 8 couplings"), small, large, strict=True):
+    names = "k_c", "8 couplings, for each product of a short simulation"
+    for name, base, ours in zip(names, small, large, strict=True):
         yield as_long_as(f"N = 10⁷, degree 10: {name}", ours, "N = 10⁶", base)
 
 

@@ -54,7 +54,7 @@ class Onset(Result):
         sparse_critical_coupling: The onset at finite degrees. None with any part of the model but a
             common noise.
         from_equal_phases: With `both_starts`: the same sweep from equal phases, if that led to
-            other states.
+            other states. Where the start is soon forgotten, it holds the run from random phases.
 
     Example:
         >>> import torchkura as tk
