@@ -20,9 +20,12 @@ from tests.reference import (
     same_phases,
     star,
 )
+from torchkura.base.errors import collecting
+from torchkura.dynamics.plan import outliers
 from torchkura.dynamics.solve import sweep
 from torchkura.kernels import lanes
 from torchkura.kernels.tiles import plan
+from torchkura.network import matrix_of
 
 PAIR = tk.generators.complete(2)
 AVERAGES = ("r", "r_error", "r_phasor", "frequency", "susceptibility", "local", "dt", "duration")
@@ -422,6 +425,37 @@ def test_strong_couplings_share_their_windows_and_get_what_they_get_alone():
         alone = tk.simulate(net, omega, k[index], **options)
         assert alone.duration == together.duration[index]
         close(alone.r, together.r[index], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "chebyshev"}, {"delay": 0.02}, {"inertia": 0.02}, {"noise": 0.01, "seed": 0}],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_run_that_waits_for_another_network_gets_what_it_gets_alone(options):
+    a = np.kron(np.eye(2), 1 - np.eye(20))
+    a[0, 20] = a[20, 0] = 0.01
+    omega = np.r_[np.linspace(-1, 0, 20), np.linspace(0, 2, 20)]
+    run = partial(tk.simulate, omega=omega, k=1, theta0=np.zeros(40), max_duration=40, **options)
+    with collecting():  # the two groups beat, and do not settle in that time
+        together, alone = run(tk.Network(np.stack([a, 8 * a]))), run(tk.Network(a))
+    for name in (*AVERAGES, "step_error"):
+        close(getattr(together, name)[0], getattr(alone, name), 1e-9)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("networks", [1, 3])
+def test_the_entries_at_outliers_are_those_of_the_dense_matrix(directed, networks):
+    a = np.stack([random_matrix(12, 0.4, seed=x, directed=directed) for x in range(networks)])
+    a *= 1 - np.eye(12)
+    is_chosen, is_near = masks = np.random.default_rng(0).random((2, 3, 12)) < 0.6
+    matrix = matrix_of(tk.Network(a))
+    owner, entry, head, sender = outliers._entries_at(matrix, *torch.from_numpy(masks))
+    found = np.zeros((3, 12, 12))
+    np.add.at(found, (array(owner), array(head), array(sender)), array(matrix.values[entry]))
+    wanted = is_near[:, None] & is_near[..., None] & (is_chosen[:, None] | is_chosen[..., None])
+    assert found.any()
+    close(found, a * wanted, 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

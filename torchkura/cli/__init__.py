@@ -16,7 +16,7 @@ from torchkura.cli.conflicts import refuse_conflicts
 from torchkura.cli.console import spell_out_missing_symbols
 from torchkura.cli.file_options import as_flags
 
-_NEW_OBJECTS = 1_000_000  # between two collections
+_NEW_OBJECTS = 100_000  # between two collections
 
 _MODULES = {  # that hold the commands. Only the one that is asked for is loaded
     "onset": "commands",

@@ -16,9 +16,7 @@ def multiply(
     for row in range(np.uint64(len(out))):
         for entry in range(pointers[row], pointers[row + np.uint64(1)]):
             prefetch(x, columns[np.uint64(min(entry + LOOKAHEAD, last))] * x.shape[1])
-            value, node = (
-                x.dtype.type(values[np.uint64(entry)]),
-                np.uint64(columns[np.uint64(entry)]),
-            )
+            value = x.dtype.type(values[np.uint64(entry)])
+            node = np.uint64(columns[np.uint64(entry)])
             for column in range(width):
                 out[row, column] += value * x[node, column]

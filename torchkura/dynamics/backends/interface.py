@@ -62,6 +62,12 @@ class State(NamedTuple):
         """Give the state of some of the runs."""
         return self.changed(lambda x: x[..., columns].contiguous())
 
+    def take(self, columns: Tensor | slice, other: "State", where: Tensor) -> None:
+        """Overwrite the runs in some columns with those of `other`, where `(B, 1, C)` is true."""
+        for mine, theirs in zip(self.tensors, other.tensors, strict=True):
+            chosen = where[:, None] if mine.ndim == 5 else where  # a past is (S, B, N, 2, C)
+            mine[..., columns] = theirs.where(chosen, mine[..., columns])
+
 
 class Steps(NamedTuple):
     """The steps that a backend is to take."""

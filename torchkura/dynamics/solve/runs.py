@@ -119,7 +119,7 @@ class Runs:
         if self._opening is None and self.settings.dt is None:
             self._opening = self.state.changed(Tensor.clone)
         elif self._opening is not None:
-            keep(self._opening.tensors, window.state.tensors)
+            self._opening.take(live, window.state, has_run)
         averages = window.average()
         series = averages.series()
         results = averages.results(rates, series)
@@ -223,7 +223,7 @@ class Runs:
     def _close(self, window: Window, live: Tensor | slice) -> None:
         for whole, part in zip(self.state.tensors, window.state.tensors, strict=True):
             whole[..., live] = part
-        self.prior[..., live] = window.prior
+        self.prior[..., live] = window.prior.where(window.grid.length > 0, self.prior[..., live])
         self.elapsed[..., live] += window.grid.length
         self.products[..., live] += window.grid.count * window.steps.stage_counts
 

@@ -143,9 +143,8 @@ class Sweep:
         complete(runs, settings, active)
         verdict = Verdict(torch.full_like(finer, torch.nan), torch.zeros_like(finer))
         if settings.dt is None:
-            verdict = check_step(
-                runs, settings.tolerance, active & ~runs.is_as_expected(), is_given
-            )
+            checked = active & ~runs.is_as_expected()
+            verdict = check_step(runs, settings.tolerance, checked, is_given)
         results = runs.in_laboratory() | {"step_error": verdict.error}
         results["_doubts"] = torch.cat([results.pop("doubts"), verdict.excess], 1)
         if "products" in self.per_run:
