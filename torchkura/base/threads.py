@@ -5,7 +5,7 @@ has often been put aside by then, and the rest wait for it far longer than the o
 own kernels hand out large pieces of work, and so keep all the threads. So does `in_parallel`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -84,6 +84,12 @@ def in_parallel(jobs: Sequence[Callable[[], Value]], divide: bool = False) -> li
         finally:
             cancelled.set()
     return results
+
+
+def for_each(job: Callable[[Value], object], items: Iterable[Value]) -> None:
+    """Do a job for each item on all the allowed threads. It should spend its time in a kernel."""
+    with ThreadPoolExecutor(allowed()) as pool:
+        list(pool.map(job, items))
 
 
 def stop_if_cancelled() -> None:

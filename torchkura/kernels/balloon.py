@@ -7,9 +7,7 @@ import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import sincos
-from torchkura.kernels.vector import VECTOR_BYTES, load, store
-
-LANES = VECTOR_BYTES // 8
+from torchkura.kernels.vector import DOUBLES, load, store
 
 
 class Model(NamedTuple):
@@ -71,7 +69,7 @@ def respond_to_sines(
     for first in range(start, stop, len(last)):
         end = min(first + len(last), stop)
         winding, rotation = sines.winding[first:end], sines.rotation[first:end]
-        amplitude, vectors = sines.amplitude[first:end], range(0, end - first, LANES)
+        amplitude, vectors = sines.amplitude[first:end], range(0, end - first, DOUBLES)
         for i in range(end - first):
             last[i] = sines.last[first + i]
             last_sin[i] = math.sin(last[i])

@@ -33,6 +33,12 @@ _atanc = _series([(-1) ** j / (2 * j + 1) for j in range(20)], _TAN_EIGHTH, sing
 
 
 @helper
+def zeros_like(x: Any) -> Any:
+    """Give a vector of zeros, whatever x holds."""
+    return if_above(x, x, 0.0, 0.0)
+
+
+@helper
 def sincos(x: Any) -> tuple[Any, Any]:
     """Give sin x and cos x."""
     half_turns = x * (1 / math.pi)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.elementary import zeros_like
 from torchkura.kernels.slices import spare_node
 from torchkura.kernels.vector import (
     VECTOR_BYTES,
@@ -141,5 +142,5 @@ def field_of(
 @helper
 def clear(sums: np.ndarray, i: int, like: Any) -> None:
     """Set one vector of pairs of sums to 0."""
-    zero = if_above(like, like, 0.0, 0.0)
+    zero = zeros_like(like)
     store_pairs(sums, 2 * i, zero, zero)

@@ -8,15 +8,13 @@ import numpy as np
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import TINY, argument, sincos, wrapped
 from torchkura.kernels.lanes import PHASOR_COS, PHASOR_SIN, THETA, TURNS, WEIGHT, Lanes
-from torchkura.kernels.vector import VECTOR_BYTES, load, store
+from torchkura.kernels.vector import DOUBLES, load, store
 
 # The rows of `Measurements.frame`: the fields of `observe.coherence.Frame`, then working space.
 Z_REAL, Z_IMAGINARY, TURNED, ELAPSED, ANGLE, _NEXT_REAL, _NEXT_IMAGINARY, _STEP, _COS, _SIN = range(
     10
 )
 FRAME_ROWS = 10
-
-_DOUBLES = VECTOR_BYTES // 8
 
 
 class Measurements(NamedTuple):
@@ -48,7 +46,7 @@ def turn_frame(lanes: Lanes, measurements: Measurements, step: int, part: int) -
         _follow_z(lanes, measurements.z[step - 1], lanes.steps[step - 1], frame)
     for lane in range(count):
         frame[_STEP, lane] = lanes.steps[step, lane]
-    for i in range(0, count, _DOUBLES):
+    for i in range(0, count, DOUBLES):
         dt = load(frame[_STEP], i)
         frequency = load(frame[TURNED], i) / (load(frame[ELAPSED], i) + TINY)
         angle = wrapped(load(frame[ANGLE], i) + frequency * dt)
@@ -70,7 +68,7 @@ def _follow_z(lanes: Lanes, z_parts: np.ndarray, dt: np.ndarray, frame: np.ndarr
             imaginary += z_parts[part, 1, run]
         frame[_NEXT_REAL, lane], frame[_NEXT_IMAGINARY, lane] = real, imaginary
         frame[ELAPSED, lane] += dt[lane]
-    for i in range(0, len(dt), _DOUBLES):
+    for i in range(0, len(dt), DOUBLES):
         x, y = load(frame[_NEXT_REAL], i), load(frame[_NEXT_IMAGINARY], i)
         old_x, old_y = load(frame[Z_REAL], i), load(frame[Z_IMAGINARY], i)
         advance = argument(x * old_x + y * old_y, y * old_x - x * old_y)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel
-from torchkura.kernels.elementary import argument, sincos
+from torchkura.kernels.elementary import argument, sincos, zeros_like
 from torchkura.kernels.vector import (
-    VECTOR_BYTES,
+    DOUBLES,
     if_above,
     load,
     load_two,
@@ -16,8 +16,6 @@ from torchkura.kernels.vector import (
     store,
     store_two,
 )
-
-_LANES = VECTOR_BYTES // 8
 
 # The rows of `_Runs.per_run`. The first four are the results.
 _FREQUENCY, _PEAK_POWER, _TOTAL_R, _MEAN_POWER, _K_REAL, _K_IMAGINARY = range(6)
@@ -67,10 +65,10 @@ def relax(
     graph = graph._replace(values=graph.values.astype(float, copy=False))
     n, count = of_runs[0].shape
     result, found = np.empty((n, count), complex), np.empty((4, count))
-    for first in range(0, count, _LANES):
-        columns = np.arange(first, first + _LANES).clip(max=count - 1)  # spare lanes repeat a run
+    for first in range(0, count, DOUBLES):
+        columns = np.arange(first, first + DOUBLES).clip(max=count - 1)  # spare lanes repeat a run
         omega, coupling, start, frequency = (x.take(columns, 1) for x in of_runs)
-        m, per_run = np.stack([start.real, start.imag], 1), np.zeros((6, _LANES))
+        m, per_run = np.stack([start.real, start.imag], 1), np.zeros((6, DOUBLES))
         per_run[_FREQUENCY] = frequency[0]
         per_run[_K_REAL], per_run[_K_IMAGINARY] = coupling[0].real, coupling[0].imag
         runs = _Runs(graph, omega.ravel(), m.ravel(), np.empty(m.size), np.empty(m.size), per_run)
@@ -95,8 +93,7 @@ def _take_rounds(runs: _Runs, rules: Rules, rounds: int, exact_frequency: bool) 
 
 @helper
 def _zeros(runs: _Runs) -> Any:
-    any_vector = load(runs.omega, 0)
-    return if_above(any_vector, any_vector, 0.0, 0.0)
+    return zeros_like(load(runs.omega, 0))
 
 
 @helper
@@ -105,11 +102,11 @@ def _take_field(runs: _Runs) -> None:
     for node in range(len(runs.graph.weight)):
         real = imaginary = _zeros(runs)
         for entry in range(runs.graph.pointers[node], runs.graph.pointers[node + 1]):
-            x, y = load_two(runs.m, 2 * _LANES * runs.graph.columns[np.uint64(entry)])
+            x, y = load_two(runs.m, 2 * DOUBLES * runs.graph.columns[np.uint64(entry)])
             value = runs.graph.values[np.uint64(entry)]
             real, imaginary = real + value * x, imaginary + value * y
         x, y = k_real * real - k_imaginary * imaginary, k_real * imaginary + k_imaginary * real
-        store_two(runs.field, 2 * _LANES * node, x, y)
+        store_two(runs.field, 2 * DOUBLES * node, x, y)
 
 
 @helper
@@ -117,8 +114,8 @@ def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
     """Store each node's response to its field, and give the angle by which that is turned."""
     along = across = _zeros(runs)
     for node in range(len(runs.graph.weight)):
-        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
-        detuning = load(runs.omega, _LANES * node) - frequency
+        h_x, h_y = load_two(runs.field, 2 * DOUBLES * node)
+        detuning = load(runs.omega, DOUBLES * node) - frequency
         excess = h_x * h_x + h_y * h_y - detuning * detuning
         root = square_root(magnitude(excess) + rules.floor)
 
@@ -127,9 +124,9 @@ def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
         b = detuning + if_above(detuning, 0.0, root - a, a - root)
         scale = 1.0 / (a * a + b * b)
         x, y = scale * (h_x * a - h_y * b), scale * (h_x * b + h_y * a)
-        store_two(runs.image, 2 * _LANES * node, x, y)
+        store_two(runs.image, 2 * DOUBLES * node, x, y)
 
-        (m_x, m_y), weight = load_two(runs.m, 2 * _LANES * node), runs.graph.weight[node]
+        (m_x, m_y), weight = load_two(runs.m, 2 * DOUBLES * node), runs.graph.weight[node]
         along = along + weight * (m_x * x + m_y * y)
         across = across + weight * (m_x * y - m_y * x)
     return argument(along, across)
@@ -139,8 +136,8 @@ def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
 def _stiffness(runs: _Runs, rules: Rules) -> Any:
     shares = yielding = _zeros(runs)
     for node in range(len(runs.graph.weight)):
-        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
-        x, y = load_two(runs.image, 2 * _LANES * node)
+        h_x, h_y = load_two(runs.field, 2 * DOUBLES * node)
+        x, y = load_two(runs.image, 2 * DOUBLES * node)
         held, least = h_x * x + h_y * y, rules.least_cosine * square_root(h_x * h_x + h_y * h_y)
         share = runs.graph.weight[node] * (x * x + y * y) * (x * x + y * y)
         shares = shares + share
@@ -152,7 +149,7 @@ def _stiffness(runs: _Runs, rules: Rules) -> Any:
 def _frequency_without_turning(runs: _Runs, rules: Rules, guess: Any) -> Any:
     reach = _zeros(runs)
     for node in range(len(runs.graph.weight)):
-        h_x, h_y = load_two(runs.field, 2 * _LANES * node)
+        h_x, h_y = load_two(runs.field, 2 * DOUBLES * node)
         reach = reach + (0.5 * runs.graph.weight[node]) * square_root(h_x * h_x + h_y * h_y)
     low, high = guess - reach, guess + reach
     for _ in range(rules.bisections):
@@ -169,13 +166,13 @@ def _mix(runs: _Runs, rules: Rules, sin: Any, cos: Any) -> None:
     """Move m towards the response, with its turn undone, and measure the residual and r."""
     z_x = z_y = peak = mean = _zeros(runs)
     for node in range(len(runs.graph.weight)):
-        (m_x, m_y), weight = load_two(runs.m, 2 * _LANES * node), runs.graph.weight[node]
-        x, y = load_two(runs.image, 2 * _LANES * node)
+        (m_x, m_y), weight = load_two(runs.m, 2 * DOUBLES * node), runs.graph.weight[node]
+        x, y = load_two(runs.image, 2 * DOUBLES * node)
         power = (x - m_x) * (x - m_x) + (y - m_y) * (y - m_y)
         peak, mean = if_above(peak, power, peak, power), mean + weight * power
         m_x = (1 - rules.mixing) * m_x + rules.mixing * (x * cos + y * sin)
         m_y = (1 - rules.mixing) * m_y + rules.mixing * (y * cos - x * sin)
-        store_two(runs.m, 2 * _LANES * node, m_x, m_y)
+        store_two(runs.m, 2 * DOUBLES * node, m_x, m_y)
         z_x, z_y = z_x + weight * m_x, z_y + weight * m_y
     per_run = runs.per_run
     store(per_run[_PEAK_POWER], 0, peak)

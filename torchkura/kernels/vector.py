@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR_BYTES = 64
+DOUBLES = VECTOR_BYTES // 8
+"""The lanes of a vector in float64."""
 WIDE_REGISTERS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 """Whether one register holds a whole vector."""
 

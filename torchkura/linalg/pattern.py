@@ -123,6 +123,14 @@ class Pattern:
             )
 
 
+def entries_in_rows(pointers: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """List the entries of some CSR rows: each one's row as a place in `rows`, and its own place."""
+    ends = pointers[rows + 1].long()
+    counts = ends - pointers[rows]
+    which = torch.repeat_interleave(counts)
+    return which, torch.arange(len(which), device=which.device) + (ends - counts.cumsum(0))[which]
+
+
 def coo(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Give a coalesced COO tensor from indices that are sorted and distinct."""
     with _without_sparse_warnings():

@@ -1,6 +1,5 @@
 """Sparse products, and their derivatives of any order."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import numpy as np
@@ -80,9 +79,7 @@ def prefetching_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
         end = first + _ROWS_AT_A_TIME
         csr.multiply(pointers[first : end + 1], columns, entries, table, out[first:end])
 
-    with ThreadPoolExecutor(threads.allowed()) as pool:
-        for _ in pool.map(take_rows, range(0, len(out), _ROWS_AT_A_TIME)):
-            pass
+    threads.for_each(take_rows, range(0, len(out), _ROWS_AT_A_TIME))
     return torch.from_numpy(out).view(x.shape)
 
 

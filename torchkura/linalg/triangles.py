@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.memory import require_memory
-from torchkura.linalg.pattern import Pattern
+from torchkura.linalg.pattern import Pattern, entries_in_rows
 
 _PATHS_AT_A_TIME = 2**22
 _TRIANGLE_BYTES = 100  # while they are gathered and sorted
@@ -29,10 +29,8 @@ def triangles_of(pattern: Pattern) -> Tensor:
     sizes = (onward.cumsum(0) // _PATHS_AT_A_TIME).unique_consecutive(return_counts=True)[1]
     found, total = [], 0
     for edges in torch.arange(len(keys), device=low.device).split(sizes.tolist()):
-        counts = onward[edges]
-        first = edges.repeat_interleave(counts)
-        before = (counts.cumsum(0) - counts).repeat_interleave(counts)
-        third = high[pointers[high[first]] + torch.arange(len(first), device=low.device) - before]
+        which, second = entries_in_rows(pointers, high[edges])
+        first, third = edges[which], high[second]
         closing = low[first] * n + third
         is_closed = keys[torch.searchsorted(keys, closing).clamp(max=len(keys) - 1)] == closing
         found.append(torch.stack([low[first], high[first], third], 1)[is_closed])

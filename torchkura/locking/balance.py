@@ -39,6 +39,8 @@ class Balance:
     """The forces in one network."""
 
     def __init__(self, matrix: Matrix) -> None:
+        """The weights are taken in float64, and without their gradient."""
+        matrix = matrix.with_values(matrix.values.detach().double())
         self.matrix, self.roots = matrix, roots(matrix)
         self.degree = matrix.magnitudes().row_sums()
         # Hold each root's strongest node, and list first the root that drives the most.

@@ -44,8 +44,7 @@ def locking_coupling(net: Network, omega: Array) -> Tensor:
     rounding = _ROUNDINGS * torch.finfo(omega.dtype).eps
     found, reasons = [], []
     for index, own in enumerate(batch.spread(omega.double())):
-        block = matrix.block(index)
-        balance = Balance(block.with_values(block.values.detach().double()))
+        balance = Balance(matrix.block(index))
         for column in own.split(1, -1):
             try:
                 found.append(_end_of_locking(balance, column[None], rounding))
@@ -69,8 +68,8 @@ def locked_state(net: Network, omega: Tensor, k: float) -> tuple[Tensor, float]:
 
     Raises `NeverLocks` if there is none.
     """
-    matrix, rounding = matrix_of(net), _ROUNDINGS * torch.finfo(omega.dtype).eps
-    balance, own = Balance(matrix.with_values(matrix.values.detach().double())), omega.double()
+    rounding = _ROUNDINGS * torch.finfo(omega.dtype).eps
+    balance, own = Balance(matrix_of(net)), omega.double()
     load, state = follow(balance, _centred(balance, own[None, :, None], rounding), 1 / k)
     if load < 1 / k:
         raise NeverLocks(f"it needs a coupling of at least {1 / load:.5g}")

@@ -13,8 +13,7 @@ def settling_coupling(matrix: Matrix, omega: Tensor, noise: float) -> float:
 
     It is a linear estimate, for |A|, in which each separate part turns at its own rate.
     """
-    magnitudes = matrix.magnitudes()
-    balance = Balance(magnitudes.with_values(magnitudes.values.detach().double()))
+    balance = Balance(matrix.magnitudes())
     omega = omega.double().reshape(1, -1, 1)
     kicks = torch.from_numpy(np.random.default_rng(0).normal(size=omega.shape)).to(omega.device)
     omega, kicks = balance.centred(omega), balance.centred(kicks)

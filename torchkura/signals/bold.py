@@ -1,7 +1,6 @@
 """BOLD from a simulation, which is observed as it runs."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -218,7 +217,7 @@ class _Scanner(Observer):
             phases.elapsed.flatten(),
             phases.winding.expand(shape).flatten(),
             phases.system.rotation.expand(shape).flatten(),
-            torch.nn.functional.pad(self.amplitude, (0, kernel.LANES)),
+            torch.nn.functional.pad(self.amplitude, (0, kernel.DOUBLES)),
             self.last,
         )
         sines = kernel.Sines._make(x.detach().contiguous().numpy() for x in tensors)
@@ -231,8 +230,7 @@ class _Scanner(Observer):
                     model, samples, sines, rows, first, min(first + share, count)
                 )
 
-            with ThreadPoolExecutor(threads.allowed()) as pool:
-                list(pool.map(respond, range(0, count, share)))
+            threads.for_each(respond, range(0, count, share))
 
     def result(self) -> Tensor:
         signal = self.response.result()

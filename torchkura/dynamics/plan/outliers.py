@@ -20,7 +20,7 @@ from torch import Tensor
 from torchkura.base.batch import Batch
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.linalg.matrix import SparseMatrix
-from torchkura.linalg.pattern import Pattern
+from torchkura.linalg.pattern import Pattern, entries_in_rows
 from torchkura.model.coupling import Sine
 from torchkura.model.delay import DELAYS
 from torchkura.model.inertia import inertia_of
@@ -227,26 +227,23 @@ def _entries_at(matrix: SparseMatrix, is_chosen: Tensor, is_near: Tensor) -> tup
 
     Gives each one's realization, the place of its value, and its two ends.
     """
-    owner, entry, head, sender = received = _entries_in_rows(matrix.pattern, is_chosen & is_near)
+    owner, entry, head, sender = received = _entries_of_nodes(matrix.pattern, is_chosen & is_near)
     if matrix.symmetric:
         sent = owner, entry, sender, head
     else:
         transposed, order = matrix.pattern.transpose
-        owner, entry, sender, head = _entries_in_rows(transposed, is_chosen & is_near)
+        owner, entry, sender, head = _entries_of_nodes(transposed, is_chosen & is_near)
         sent = owner, order[entry].long(), head, sender
     is_new = (is_near & ~is_chosen)[sent[0], sent[2]]
     wanted = torch.cat([is_near[received[0], received[3]], is_new]).nonzero()[:, 0]
     return tuple(torch.cat(both)[wanted] for both in zip(received, sent, strict=True))
 
 
-def _entries_in_rows(pattern: Pattern, is_chosen: Tensor) -> tuple[Tensor, ...]:
+def _entries_of_nodes(pattern: Pattern, is_chosen: Tensor) -> tuple[Tensor, ...]:
     """Give the realization, place, row and column of each entry in the chosen rows."""
     owner, node = is_chosen.nonzero().T
     rows = node + owner * pattern.n * (pattern.blocks > 1)
-    ends = pattern.pointers[rows + 1].long()
-    counts = ends - pattern.pointers[rows]
-    row = torch.repeat_interleave(counts)
-    entry = torch.arange(len(row), device=row.device) + (ends - counts.cumsum(0))[row]
+    row, entry = entries_in_rows(pattern.pointers, rows)
     return owner[row], entry, node[row], pattern.columns[entry].long() % pattern.n
 
 

@@ -1,6 +1,6 @@
 """Runs that share a scheme, and what they carry from one window to the next."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -111,11 +111,6 @@ class Runs:
         """Integrate each run for its own `length`, and replace the results of those that ran."""
         window, live = self._open(length)
         has_run, rates = window.grid.length > 0, self.rates.select(live)
-
-        def keep(wholes: Iterable[Tensor], parts: Iterable[Tensor]) -> None:
-            for whole, part in zip(wholes, parts, strict=True):
-                whole[..., live] = part.where(has_run, whole[..., live])
-
         if self._opening is None and self.settings.dt is None:
             self._opening = self.state.changed(Tensor.clone)
         elif self._opening is not None:
@@ -132,7 +127,9 @@ class Runs:
             self.results = {name: _widened(x, live, columns) for name, x in results.items()}
             self.series = Series(*(_widened(x.clone(), live, columns) for x in series))
         else:
-            keep([*self.results.values(), *self.series], [*results.values(), *series])
+            wholes, parts = [*self.results.values(), *self.series], [*results.values(), *series]
+            for whole, part in zip(wholes, parts, strict=True):
+                whole[..., live] = part.where(has_run, whole[..., live])
         self._close(window, live)
 
     def is_as_expected(self) -> Tensor:

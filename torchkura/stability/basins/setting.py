@@ -157,8 +157,7 @@ def _relaxed(
 
 def _relaxation_time(net: Network) -> float:
     """Estimate the time in which the slowest pattern of phases fades, at k = 1 without inertia."""
-    magnitudes = matrix_of(net).magnitudes()
-    balance = Balance(magnitudes.with_values(magnitudes.values.detach().double()))
+    balance = Balance(matrix_of(net).magnitudes())
     pattern = torch.arange(net.n_nodes, device=net.device).double().square().sin()[None, :, None]
     respond, time = balance.response(torch.zeros_like(pattern)), 1 / float(balance.degree.max())
     for _ in range(_INVERSE_ITERATIONS):
