@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.observe.blocks import Blocks
+from torchkura.dynamics.observe.blocks import DRIFT_FLOOR, Blocks
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.observe.drift import Drift
 from torchkura.dynamics.observe.observer import NewObserver
@@ -58,6 +58,30 @@ class Series(NamedTuple):
         return means
 
 
+class Sums(NamedTuple):
+    """What a window hands on, so that it can be the first half of one that is twice as long."""
+
+    block_time: Tensor
+    block_integral: Tensor
+    origin: Tensor
+    """The |Z| about which the squares in the blocks are taken."""
+    phasor: Tensor
+    """As `Coherence` has it, for a frame whose angle is 0 at the end of the window."""
+    travel: Tensor
+    """Of each node in each half of the window, `(2, B, N, C)`."""
+    turn: Tensor
+    """Of Z, and then of each group's Z, in each half."""
+    time: Tensor
+    """The length of each half."""
+    pairs: Tensor
+    """The phase locking. It is 0 if that is not measured."""
+
+    @property
+    def is_kept(self) -> Tensor:
+        """Which runs have sums. Those of the others are 0."""
+        return self.time.sum(0) > 0
+
+
 class Averages:
     """Running sums for runs `(B, 1, C)`. Their size does not depend on the window's length."""
 
@@ -75,15 +99,26 @@ class Averages:
             weight, extras.groups, theta, prior, extras.harmonics
         )
         self.pairs = Pairs(system, dt) if extras.pairs else None
-        self.start, groups = coherence.frame, extras.groups
-        self.origin = self.start.z.abs()  # sums of squares are taken about it, to keep their digits
+        self.origin = coherence.frame.z.abs()  # squares are taken about it, to keep their digits
         self.blocks = Blocks(
             self.origin, _FIRST_GROUP + coherence.group_count + len(extras.harmonics)
         )
         self.drift = Drift(coherence.weight)
+        groups = extras.groups
         self.group_drift = (
             None if groups is None else Drift(groups.weight.to(coherence.weight.dtype), groups)
         )
+        self.earlier: Sums | None = None
+        self._turns: list[Tensor] = []  # in each quarter so far
+        self._times: list[Tensor] = []
+        self._early_travel: Tensor | None = None
+
+    def extend(self, earlier: Sums) -> None:
+        """Begin with the sums of the window before. They are 0 for a run that does not keep it."""
+        self.earlier = earlier
+        self.coherence.phasor += earlier.phasor
+        if self.pairs is not None:
+            self.pairs.extend(earlier.pairs, earlier.time.sum(0))
 
     def add(self, steps: Tensor, progress: Tensor) -> None:
         """Take the steps that `coherence` has just seen, and where in the window each lies."""
@@ -92,6 +127,51 @@ class Averages:
         moments = [modulus, (modulus - self.origin) ** 2]
         moments += [] if others is None else [others.abs()]
         self.blocks.add(torch.cat(moments, -2), steps, progress)
+
+    def add_quarter(self, travel: Tensor, turn: Tensor, time: Tensor) -> None:
+        """Take how far the nodes, Z and the groups' Z have turned in the next quarter.
+
+        An extended run takes no steps in the first two, which are the halves of its earlier window.
+        """
+        if self.earlier is not None and (index := len(self._times)) < 2:
+            travel += self.earlier.travel[index]
+            turn, time = turn + self.earlier.turn[index], time + self.earlier.time[index]
+        self._turns.append(turn)
+        self._times.append(time)
+        self.drift.add_quarter(travel, turn[:, :1], time)
+        if self.group_drift is not None:
+            self.group_drift.add_quarter(travel, turn[:, 1:], time)
+
+    @property
+    def hands_on(self) -> bool:
+        """Whether the `sums` can be given."""
+        return self._early_travel is not None
+
+    def mark_halfway(self, hands_on: bool) -> None:
+        """Keep what is needed of the first half. `hands_on` says that `sums` will be asked for."""
+        if self.pairs is not None:
+            self.pairs.mark_halfway()
+        if hands_on:
+            self._early_travel = self.drift.travel.clone()
+
+    def join_blocks(self) -> None:
+        """Put the blocks of the earlier window before those that have been measured here."""
+        if (earlier := self.earlier) is None:
+            return
+        time, integral = earlier.block_time, earlier.block_integral.clone()
+        shift = earlier.origin - self.origin
+        about_origin = integral[..., R, None, :] - earlier.origin * time
+        integral[..., METASTABILITY, None, :] += shift * (2 * about_origin + shift * time)
+        self.blocks.put_after(time, integral)
+
+    def sums(self, results: dict[str, Tensor]) -> Sums:
+        """Give what the next window needs of this one, whose `results` these are."""
+        assert self._early_travel is not None
+        travel = torch.stack([self._early_travel, self.drift.travel - self._early_travel])
+        turn, time = (torch.stack([x[0] + x[1], x[2] + x[3]]) for x in (self._turns, self._times))
+        pairs = results.get("phase_locking", torch.zeros_like(self.origin))
+        blocks, phasor = self.blocks, self.coherence.phasor_from_now()
+        return Sums(blocks.time, blocks.integral, self.origin, phasor, travel, turn, time, pairs)
 
     def series(self) -> Series:
         """Give the averages that have blocks, with their errors."""
@@ -102,8 +182,10 @@ class Averages:
         linear = self.blocks.with_integral(series.linear(self.blocks.integral))
         return series._replace(error=linear.mean_and_error()[1], means=linear.means)
 
-    def results(self, rates: Rates, series: Series) -> dict[str, Tensor]:
+    def results(self, rates: Rates, tolerance: float) -> dict[str, Tensor]:
         """Give the averages, with frequencies in the flow's frame, and what tells their errors."""
+        series = self.series()
+        trend = self.blocks.with_integral(series.linear(self.blocks.integral)).trend()
         weight, total = self.coherence.weight, self.blocks.time.sum(0).clamp(min=TINY)
         matrix, of_r = rates.matrix, self.blocks.with_integral(self.blocks.integral[..., :1, :])
         r, swing = series.value[:, R, None], series.value[:, METASTABILITY, None]
@@ -114,11 +196,12 @@ class Averages:
             "r": r,
             "r_error": series.error[:, R, None],
             "r_phasor": torch.hypot(dot(weight, real), dot(weight, imaginary)),
-            "frequency": (self.coherence.frame.turned - self.start.turned) / total,
+            "frequency": torch.stack(self._turns).sum(0)[:, :1] / total,
             "susceptibility": matrix.n * swing**2,
             "metastability": swing,
             "metastability_error": series.error[:, METASTABILITY, None],
             "stationary": of_r.is_level() & ~drifting,
+            "has_trend": (trend[:, R, None] > DRIFT_FLOOR) | (trend > tolerance).any(1, True),
             "local": torch.hypot(matrix @ real, matrix @ imaginary),
             "node_frequency": self.drift.travel / total,
             "node_frequency_error": self.drift.frequency_error(),
@@ -126,17 +209,16 @@ class Averages:
         first_harmonic = _FIRST_GROUP + self.coherence.group_count
         if (groups := self.coherence.groups) is not None and self.group_drift is not None:
             own = slice(_FIRST_GROUP, first_harmonic)
-            of_groups = self.blocks.with_integral(self.blocks.integral[..., own, :])
             creeping = self.group_drift.creeping(series.value[:, own])
             results["r_groups"] = groups.blank_empty(series.value[:, own])
             results["r_groups_error"] = groups.blank_empty(series.error[:, own])
-            results["r_groups_drift"] = torch.maximum(of_groups.trend(), _CREEP_TO_ERROR * creeping)
+            results["r_groups_drift"] = torch.maximum(trend[:, own], _CREEP_TO_ERROR * creeping)
         if self.coherence.harmonics:
-            of_harmonics = self.blocks.with_integral(self.blocks.integral[..., first_harmonic:, :])
-            results["r_harmonics"] = series.value[:, first_harmonic:].clone()
-            results["r_harmonics_error"] = series.error[:, first_harmonic:].clone()
+            own = slice(first_harmonic, None)
+            results["r_harmonics"] = series.value[:, own].clone()
+            results["r_harmonics_error"] = series.error[:, own].clone()
             creeping = self.drift.creeping(results["r_harmonics"])
-            results["r_harmonics_drift"] = of_harmonics.trend().maximum(_CREEP_TO_ERROR * creeping)
+            results["r_harmonics_drift"] = trend[:, own].maximum(_CREEP_TO_ERROR * creeping)
         if self.pairs is not None:
             results["phase_locking"] = self.pairs.result()
             results["phase_locking_error"] = self.pairs.error()

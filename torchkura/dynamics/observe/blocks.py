@@ -10,7 +10,7 @@ from torchkura.linalg.krylov import TINY
 BLOCKS = 32
 
 # The halves of a level window differ by less than this many standard errors, plus the floor.
-_DRIFT_SIGMAS, _DRIFT_FLOOR = 4.0, 1e-4
+_DRIFT_SIGMAS, DRIFT_FLOOR = 4.0, 1e-4
 _WILD_ERROR = 0.02  # a larger standard error means wide swings, of which the window holds too few
 
 # The mean square change from block to block, over the variance (von Neumann's ratio), is 2 for
@@ -43,6 +43,16 @@ class Blocks:
         self.time.scatter_add_(0, block, steps)
         self.integral.scatter_add_(0, block.expand_as(values), steps * values)
 
+    def put_after(self, time: Tensor, integral: Tensor) -> None:
+        """Join earlier blocks to these, and merge them in twos. A run without any is left as is."""
+        has_earlier = time.sum(0) > 0
+
+        def joined(earlier: Tensor, own: Tensor) -> Tensor:
+            both = torch.cat([earlier, own])
+            return (both[::2] + both[1::2]).where(has_earlier, own)
+
+        self.time, self.integral = joined(time, self.time), joined(integral, self.integral)
+
     def mean_and_error(self) -> tuple[Tensor, Tensor]:
         """Give the mean, and the largest of its standard errors from 32, 16 and 8 blocks."""
         return _mean_and_error(self.integral, self.time, levels=3)
@@ -56,7 +66,7 @@ class Blocks:
 
     def is_level(self) -> Tensor:
         """Tell where the halves agree, and swings are small."""
-        agree = self.trend() <= _DRIFT_FLOOR
+        agree = self.trend() <= DRIFT_FLOOR
         return agree & (self.time > 0).all(0) & (self.mean_and_error()[1] <= _WILD_ERROR)
 
     def is_smooth(self) -> Tensor:

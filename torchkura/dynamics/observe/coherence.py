@@ -62,6 +62,17 @@ class Coherence:
         """The number of groups."""
         return 0 if self.groups is None else len(self.groups.sizes)
 
+    def progress(self) -> tuple[Tensor, Tensor]:
+        """Give the angles through which Z and each group's Z have turned, and the time."""
+        turn = torch.cat([self.frame.turned, self.group_turn[:, : self.group_count]], 1)
+        return turn, self.frame.elapsed
+
+    def phasor_from_now(self) -> Tensor:
+        """Give the `phasor` as the next window needs it, whose frame starts at an angle of 0."""
+        real, imaginary = self.phasor
+        cos, sin = (x.to(real.dtype) for x in (self.frame.angle.cos(), self.frame.angle.sin()))
+        return torch.stack([real * cos - imaginary * sin, real * sin + imaginary * cos])
+
     def _order(self, cos: Tensor, sin: Tensor) -> Tensor:
         real, imaginary = ((self.weight * x).sum(-2, keepdim=True).double() for x in (cos, sin))
         return torch.complex(real, imaginary)

@@ -25,6 +25,11 @@ class Pairs(Observer):
         self.shape, self.system, self.dt = (blocks, columns, n, n), system, dt
         self.time = torch.zeros_like(dt)
 
+    def extend(self, mean: Tensor, time: Tensor) -> None:
+        """Begin with the `result` of an earlier window, which lasted for this time."""
+        total = (mean * time).permute(1, 3, 0, 2).flatten(0, 1)
+        self.integral[0], self.integral[1], self.time = total.real, total.imag / 2, time
+
     def observe(self, phases: Phases) -> None:
         theta, steps = phases.in_frame, phases.sizes.to(phases.in_frame.dtype)
         self.time = self.time + steps.double().sum(0)

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.interface import State, Steps
-from torchkura.dynamics.observe.averages import Series
 from torchkura.dynamics.observe.blocks import BLOCKS
 from torchkura.dynamics.plan import outliers
 from torchkura.dynamics.plan.steps import FEWEST_STEPS, stage_counts
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.solve.doubts import doubts_of
 from torchkura.dynamics.solve.grid import Grid
+from torchkura.dynamics.solve.record import Record, widened
 from torchkura.dynamics.solve.window import Engine, Window
 from torchkura.model.rates import Rates, fastest
 from torchkura.model.system import System, wrapped
@@ -64,9 +63,6 @@ class Start(NamedTuple):
 class Runs:
     """Runs under way. Tensors are `(B, N, C)` or `(B, 1, C)`, and phases in the turning frame."""
 
-    series: Series
-    """Of each run's last window, like the `results`."""
-
     def __init__(
         self,
         engine: Engine,
@@ -97,9 +93,8 @@ class Runs:
             name: new(system, start.theta) for name, new in engine.extras.observers.items()
         }
         self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
-        self.results: dict[str, Tensor] = {}
-        """The averages of each run's last window."""
-        self._opening: State | None = None  # of that window
+        self.last = Record(self.elapsed.shape[-1], settings.tolerance)
+        self._opening: State | None = None  # of the stretch that each run crossed last
 
     def discard(self, length: Tensor) -> None:
         """Integrate each run for its own `length`, which may be 0, and keep no averages."""
@@ -107,50 +102,42 @@ class Runs:
         window.discard()
         self._close(window, live)
 
-    def average(self, length: Tensor) -> None:
-        """Integrate each run for its own `length`, and replace the results of those that ran."""
-        window, live = self._open(length)
-        has_run, rates = window.grid.length > 0, self.rates.select(live)
+    def average(self, length: Tensor, extends: Tensor | None = None) -> None:
+        """Average each run over a window of its own `length`, and replace its results if it ran.
+
+        Where `extends` is true, the run's last window is the first half of the new one. Without
+        `extends`, the new window cannot be extended either.
+        """
+        kept = torch.zeros_like(length) if extends is None else length / 2 * extends
+        window, live = self._open(length - kept)
         if self._opening is None and self.settings.dt is None:
             self._opening = self.state.changed(Tensor.clone)
         elif self._opening is not None:
-            self._opening.take(live, window.state, has_run)
-        averages = window.average()
-        series = averages.series()
-        results = averages.results(rates, series)
-        results["transient"] = self.elapsed[..., live].clone()
-        results["duration"] = window.grid.length.clone()
-        results["dt"] = window.grid.mean_step
-        results["doubts"] = doubts_of(results, rates, self.settings.tolerance)
-        if not self.results:
-            columns = self.elapsed.shape[-1]
-            self.results = {name: _widened(x, live, columns) for name, x in results.items()}
-            self.series = Series(*(_widened(x.clone(), live, columns) for x in series))
-        else:
-            wholes, parts = [*self.results.values(), *self.series], [*results.values(), *series]
-            for whole, part in zip(wholes, parts, strict=True):
-                whole[..., live] = part.where(has_run, whole[..., live])
+            self._opening.take(live, window.state, window.grid.length > 0)
+        earlier = self.last.earlier(live, kept[..., live] > 0)
+        averages = window.average(earlier, hands_on=extends is not None)
+        self.last.take(averages, self.rates.select(live), window.grid, window.opens, live)
         self._close(window, live)
 
     def is_as_expected(self) -> Tensor:
         """Tell where r in the last window was within the range that the engine expects, if any."""
-        r = self.results["r"].to(self.system.omega.dtype)
+        r = self.last.results["r"].to(self.system.omega.dtype)
         if self.engine.expected is None:
             return torch.zeros_like(r, dtype=torch.bool)
         lowest, highest = (x[..., self.system.columns] for x in self.engine.expected)
         return (lowest < r) & (r < highest)
 
-    def last_window_in_half_steps(self, wanted: Tensor) -> Callable[[int, int, Tensor], Tensor]:
+    def stretch_in_half_steps(self, wanted: Tensor) -> Callable[[int, int, Tensor], Tensor]:
         """Give a function that takes runs from one block to another, and gives all the means."""
         assert self._opening is not None
         live = _columns_with(wanted)
-        length, is_start = self.results["duration"], self.results["transient"] == 0
-        whole = self._grid(length[..., live], live, is_start[..., live])
+        opens, length = self.last.stretch
+        whole = self._grid(length[..., live], live, opens[..., live] == 0)
         system, state = self.system.select(live), self._opening.select(live)
         if system.step is not None:  # on which the parts' states then depend
             states, system = state.of_parts(system), replace(system, step=system.step / 2)
             state = State.of(system, self.scheme, state.theta, state.counters, states)
-        window = self._window(system, whole.halved(), state, live, self.results["transient"])
+        window = self._window(system, whole.halved(), state, live, opens)
         averages = window.new_averages(self.engine.extras.of_series)
 
         def advance(first_block: int, end_block: int, going: Tensor) -> Tensor:
@@ -159,7 +146,7 @@ class Runs:
             self.engine.bar.total += int((end - first).max())
             window.cross(first, end, averages)
             self.products[..., live] += (end - first) * window.steps.stage_counts
-            return _widened(averages.blocks.means, live, length.shape[-1])
+            return widened(averages.blocks.means, live, length.shape[-1])
 
         return advance
 
@@ -178,7 +165,7 @@ class Runs:
 
     def in_laboratory(self) -> dict[str, Tensor]:
         """Give the results, with the frame's rotation added back."""
-        results, system = self.results, self.system
+        results, system = self.last.results, self.system
         node_frequency = results["node_frequency"] + system.rotation
         if system.lead is not None:
             field = self.rates.k.abs() * results["local"]
@@ -229,10 +216,3 @@ def _columns_with(chosen: Tensor) -> Tensor | slice:
     """Give the columns in which any run is chosen."""
     going = chosen.any(0)[0]
     return slice(None) if bool(going.all()) else going.nonzero()[:, 0]
-
-
-def _widened(x: Tensor, live: Tensor | slice, columns: int) -> Tensor:
-    """Give the values of some columns among all, with zeros in the others."""
-    if isinstance(live, slice):
-        return x
-    return x.new_zeros(*x.shape[:-1], columns).index_copy(-1, live, x)

@@ -43,26 +43,52 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         runs.discard(settings.transient * active.double())
 
     both_given = settings.transient is not None and settings.duration is not None
-    is_due = active
+    is_due, extends = active, torch.zeros_like(active)
     while not both_given and bool(length.any()):
-        runs.average(length * is_due)
-        stationary = runs.results["stationary"]
-        if settings.duration is None:
-            of_r = runs.results["r_error"] / settings.tolerance
-            doubt = torch.maximum(of_r, runs.results["doubts"].amax(1, keepdim=True))
-            settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
-        else:  # these windows only wait for the transient to end
-            settled = acceptable = stationary
-        settled = settled | runs.is_as_expected()
-        limit = torch.where(acceptable, windows.last, windows.last_resort)
-        if runs.engine.is_brief:  # but a run that is drifting gets a second window at any cost
-            limit = limit.minimum(windows.last_cheap.maximum(2 * windows.first * ~stationary))
-        longer = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
+        runs.average(length * is_due, extends if settings.duration is None else None)
+        longer = _next_length(runs, settings, windows, length, extends)
+        extends = (_is_worth_keeping(runs, settings) & (longer == 2 * length)).where(
+            is_due, extends
+        )
         length = longer.where(is_due, length)
         is_due = _farthest_from_last(length, windows.last)
 
     if settings.duration is not None:
         runs.average(settings.duration * active.double())
+
+
+def _next_length(
+    runs: Runs, settings: Settings, windows: _Windows, length: Tensor, was_extended: Tensor
+) -> Tensor:
+    """Give the length of each run's next window, or 0 if its last one will do."""
+    results = runs.last.results
+    stationary = results["stationary"]
+    if settings.duration is None:
+        of_r = results["r_error"] / settings.tolerance
+        doubt = torch.maximum(of_r, results["doubts"].amax(1, keepdim=True))
+        settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
+    else:  # these windows only wait for the transient to end
+        settled = acceptable = stationary
+    limit = torch.where(acceptable, windows.last, windows.last_resort)
+    if runs.engine.is_brief:  # but a run that is drifting gets a second window at any cost
+        limit = limit.minimum(windows.last_cheap.maximum(2 * windows.first * ~stationary))
+    longer = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
+
+    # The first half of an extended window may prove to have been a transient after all. No run
+    # ends on such a window: one that is at its limit takes another of the same length.
+    longer = longer.maximum(length * (was_extended & results["has_trend"]))
+    return longer * ~runs.is_as_expected()
+
+
+def _is_worth_keeping(runs: Runs, settings: Settings) -> Tensor:
+    """Tell where the last window may become the first half of the next.
+
+    A run whose r hardly fluctuates gains nothing from a longer average, and would only keep the
+    tail of its transient.
+    """
+    results = runs.last.results
+    fluctuates = results["metastability"] > settings.tolerance
+    return fluctuates & ~results["has_trend"] & (settings.duration is None)
 
 
 def _farthest_from_last(length: Tensor, last: Tensor) -> Tensor:

@@ -43,9 +43,9 @@ class Verdict(NamedTuple):
 
 def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> Verdict:
     """Judge the `active` runs, once complete. `is_given` says that their start is the caller's."""
-    series, is_sensitive = runs.series, _is_weakly_damped(runs)
+    series, is_sensitive = runs.last.series, _is_weakly_damped(runs)
     allowed = series.error.clamp(min=tolerance) * (FAR_ABOVE if runs.engine.is_brief else 1)
-    is_steady = runs.results["metastability"] <= tolerance
+    is_steady = runs.last.results["metastability"] <= tolerance
     is_repeated = active & (is_sensitive | (is_steady & (runs.rates.noise == 0))) & is_given
 
     error = _error_in_window(runs, allowed, active & ~(is_repeated & is_sensitive), is_sensitive)
@@ -67,12 +67,12 @@ def _is_weakly_damped(runs: Runs) -> Tensor:
 
 def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: Tensor) -> Tensor:
     """Give the error of each average, `(B, A, C)`, from a repeat of the last window."""
-    series, error = runs.series, torch.zeros_like(allowed)
+    series, error = runs.last.series, torch.zeros_like(allowed)
     if not bool(going.any()):
         return error
     matrix = runs.rates.matrix
     is_small = runs.products * (matrix.entry_counts() + matrix.n) < _LITTLE_WORK
-    repeat, done, count = runs.last_window_in_half_steps(going), 0, _FIRST_BLOCKS
+    repeat, done, count = runs.stretch_in_half_steps(going), 0, _FIRST_BLOCKS
     while done < BLOCKS and bool(going.any()):
         means = repeat(done, count, going)
         gaps = series.linear(means[:count]) - series.means[:count]
@@ -96,20 +96,23 @@ def _apart(series: Series, gaps: Tensor) -> Tensor:
 
 def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Tensor) -> Tensor:
     """Give the error of each average, from a repeat of the whole run."""
-    series, repeat = runs.series, runs.from_start_in_half_steps()
-    transient, error = runs.results["transient"], torch.zeros_like(series.error)
+    series, repeat = runs.last.series, runs.from_start_in_half_steps()
+    transient, error = runs.last.stretch.opens, torch.zeros_like(series.error)
     for part in _TRANSIENT_PARTS:
         if not bool((length := part * transient * going).any()):
             break
         repeat.average(length)
-        gap = (repeat.series.value - series.value).abs().nan_to_num()
-        is_at_rest = repeat.series.value[:, METASTABILITY, None] <= tolerance
+        gap = (repeat.last.series.value - series.value).abs().nan_to_num()
+        is_at_rest = repeat.last.series.value[:, METASTABILITY, None] <= tolerance
         has_arrived = (length > 0) & is_steady & is_at_rest & (gap <= tolerance / 2).all(1, True)
         going = going & ~has_arrived
     if bool(going.any()):
-        repeat.average(runs.results["duration"] * going)
-        gap, scatter = repeat.series.value - series.value, repeat.series.error.hypot(series.error)
-        scatter = scatter * _apart(series, repeat.series.means - series.means)
+        repeat.average(runs.last.stretch.length * going)
+        gap, scatter = (
+            repeat.last.series.value - series.value,
+            repeat.last.series.error.hypot(series.error),
+        )
+        scatter = scatter * _apart(series, repeat.last.series.means - series.means)
         error = _discounted(gap.nan_to_num(), scatter).where(going, 0)
     runs.products += repeat.products
     return error

@@ -32,7 +32,7 @@ _PER_NODE = (
 _ATTEMPTS = 4  # at a run, each with a finer step
 _WORKING_VALUES = 58  # for each node of a run that is under way, a backend's included
 _RESULT_VALUES = 7  # for each node of every run, with the inputs
-_PAIR_BYTES = 128  # for each two nodes of a run that is under way
+_PAIR_BYTES = 160  # for each two nodes of a run that is under way
 
 # Runs are taken a few at a time if their phases exceed this, but enough to share each product.
 _HOST_BYTES, _DEVICE_BYTES = 2**25, 2**27
@@ -146,6 +146,7 @@ class Sweep:
             checked = active & ~runs.is_as_expected()
             verdict = check_step(runs, settings.tolerance, checked, is_given)
         results = runs.in_laboratory() | {"step_error": verdict.error}
+        del results["has_trend"]
         results["_doubts"] = torch.cat([results.pop("doubts"), verdict.excess], 1)
         if "products" in self.per_run:
             results["products"] = results["products"] + self.per_run["products"][..., columns]

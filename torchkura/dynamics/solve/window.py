@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkura.base import devices
 from torchkura.base.times import MAX_STEPS
 from torchkura.dynamics.backends.interface import State, Steps
-from torchkura.dynamics.observe.averages import Averages, Extras
+from torchkura.dynamics.observe.averages import Averages, Extras, Sums
 from torchkura.dynamics.observe.observer import Observer
 from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve.driver import advance
@@ -21,7 +21,7 @@ from torchkura.model.system import System, Times
 
 # Where the quarters of a window end. They are unequal, so no periodic motion looks steady on all.
 _QUARTERS = (0, 0.2137, 0.4683, 0.7561, 1)
-_HALFWAY = _QUARTERS[2]
+_OF_EXTENSION = (0, 0, 0, 0.5377, 1)  # the first two are the halves of the window before
 
 # A backend is given as many steps at a time as keep within each of these.
 _CHUNK_STEPS = 4096  # float32 sums over more would lose digits
@@ -66,34 +66,42 @@ class Window:
         """Cross the window, and keep only the rate at which Z turns at its end."""
         self.engine.bar.total += int(self.grid.count.max())
         self.cross(self._at(0), self._at(_QUARTERS[-2]), None)
-        self._measure(_QUARTERS[-2:], Extras())
+        self._measure(self._at(_QUARTERS[-2]), self._at(1), self.new_averages(Extras()))
 
-    def average(self) -> Averages:
-        """Cross the window, and give its averages."""
+    def average(self, earlier: Sums | None, hands_on: bool) -> Averages:
+        """Cross the window, and give its averages.
+
+        Where there are `earlier` sums, the grid is only the window's second half. `hands_on` says
+        that the window may be extended in its turn.
+        """
         self.engine.bar.total += int(self.grid.count.max())
-        return self._measure(_QUARTERS, self.engine.extras)
+        averages, ends = self.new_averages(self.engine.extras), [*map(self._at, _QUARTERS)]
+        if earlier is not None:
+            averages.extend(earlier)
+            ends = [
+                self._at(x).where(earlier.is_kept, ends[i]) for i, x in enumerate(_OF_EXTENSION)
+            ]
+        for number, (first, end) in enumerate(pairwise(ends), 1):
+            averages.add_quarter(*self._measure(first, end, averages))
+            if number == 2:
+                averages.mark_halfway(hands_on)
+        return averages
 
     def new_averages(self, extras: Extras) -> Averages:
         """Begin to measure, from where the runs are now."""
         start = self.state.theta, self.prior, self.grid.mean_step
         return Averages(self.system, self.engine.weight, extras, *start)
 
-    def _measure(self, ends: tuple[float, ...], extras: Extras) -> Averages:
-        averages = self.new_averages(extras)
-        coherence = averages.coherence
-        for start, stop in pairwise(ends):
-            before, groups_before = coherence.frame, coherence.group_turn
-            travel = self.cross(self._at(start), self._at(stop), averages)
-            turned = coherence.frame.turned - before.turned
-            time = coherence.frame.elapsed - before.elapsed
-            averages.drift.add_quarter(travel, turned, time)
-            if averages.group_drift is not None:
-                averages.group_drift.add_quarter(travel, coherence.group_turn - groups_before, time)
-            if averages.pairs is not None and stop == _HALFWAY:
-                averages.pairs.mark_halfway()
-            del travel  # before the next quarter needs the memory
-        self.prior = torch.stack([turned, time])
-        return averages
+    def _measure(
+        self, first: Tensor, end: Tensor, averages: Averages
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Cross a quarter. Give how far the nodes and each Z have turned, and in what time."""
+        turn_before, time_before = averages.coherence.progress()
+        travel = self.cross(first, end, averages)
+        turn, time = averages.coherence.progress()
+        turn, time = turn - turn_before, time - time_before
+        self.prior = torch.stack([turn[:, :1], time])
+        return travel, turn, time
 
     def _at(self, share: float) -> Tensor:
         return (share * self.grid.count.double()).round().long()
