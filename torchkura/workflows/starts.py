@@ -56,7 +56,8 @@ def from_equal_phases(
     if not len(places := places.unique()):
         return None
     log_stage("trying some couplings from equal phases")
-    if not bool(differs(simulate(places), run, places).any()):
+    trials = [x for x in (places[-1:], places[:-1]) if len(x)]  # the strongest often settles it
+    if not any(bool(differs(simulate(x), run, x).any()) for x in trials):
         return None
     log_stage("the two starts differ: simulating all the couplings from equal phases")
     equal = simulate(slice(None))
