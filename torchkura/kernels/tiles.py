@@ -1,11 +1,11 @@
 """Share a batch of runs among the threads, by a rough model of what each way costs."""
 
 import heapq
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS
 
 # The time for one entry in one stage, by the bytes that a tile holds for each node. A tile that
@@ -13,10 +13,14 @@ from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS
 _COST = (
     {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.5, 64: 2.5}
     if WIDE_REGISTERS
-    else {4: 1.0, 8: 1.1, 16: 1.25, 32: 2.1}
+    else {4: 1.0, 8: 1.05, 16: 1.2, 32: 1.9}
 )
-_MEETING = 4000  # in the same unit: what each member adds to a team's stage
+
+# In the same unit: for each node of a tile, and for each of its bytes there.
+_ROW, _BYTE = 2, 1.25 if not WIDE_REGISTERS else 0.6
+_MEETING, _PASSING = 4000, 0.3  # for each member of a team, and each byte that goes between cores
 _OWN_CACHE = 2**20  # bytes; a larger table comes from shared memory anyway
+_PLENTY = 4  # tiles for each thread, which keep all busy without teams
 
 
 class Tile(NamedTuple):
@@ -44,40 +48,74 @@ def plan(
     teams: bool = True,
     stages: np.ndarray | None = None,
 ) -> tuple[list[Tile], int]:
-    """Give the tiles that finish soonest, longest first, and how many threads share each.
+    """Give the tiles that finish soonest, longest first, and how many threads may share each.
 
-    `steps` and the `stages` in each are `(B, C)`, and `entries` is `(B,)`. A tile takes as many of
-    both as any of its runs, so runs are sorted by both, and a stiff one holds up only its like.
-    Without `teams`, each tile has one thread.
+    `steps` and the `stages` in each are `(B, C)`, and `entries` is `(B,)`. Without `teams`, each
+    tile has one thread.
     """
     stages = np.ones_like(steps) if stages is None else stages
-    orders = [
-        np.lexsort((-own_steps, -own_stages * (own_steps > 0)))[: np.count_nonzero(own_steps)]
-        for own_steps, own_stages in zip(steps, stages, strict=True)
-    ]
 
-    def cost(tile: Tile, members: int) -> float:
-        size = tile.width * itemsize
-        alone = _COST[size] * (entries[tile.block] + NODE_WORK * n)
-        passing = min(n * size, _OWN_CACHE)  # the table goes from core to core
-        shared = (_MEETING * members + passing) * (members > 1)
-        products = steps[tile.block, tile.runs].max() * stages[tile.block, tile.runs].max()
-        return (alone / members + shared) * products
+    def round_cost(block: int, width: int, members: int = 1) -> float:
+        size = width * itemsize
+        alone = _COST[size] * (int(entries[block]) + _ROW * n) + _BYTE * n * size
+        shared = _MEETING * members + _PASSING * min(n * size, _OWN_CACHE)
+        return alone / members + shared * (members > 1)
+
+    def cost(tile: Tile, members: int = 1) -> float:
+        rounds = steps[tile.block, tile.runs].max() * stages[tile.block, tile.runs].max()
+        return round_cost(tile.block, tile.width, members) * rounds
 
     choices: list[tuple[float, list[Tile], int]] = []
-    width = min(widest(itemsize), _power_of_two(max(map(len, orders))))
+    width = min(widest(itemsize), _power_of_two(int(np.count_nonzero(steps, axis=1).max())))
     while width:
-        tiles = [tile for block, order in enumerate(orders) for tile in cut(block, order, width)]
-        tiles.sort(key=lambda tile: -cost(tile, 1))
-        if len(tiles) >= 4 * threads and not choices:
+        tiles = []
+        for block in range(len(steps)):
+            costs = [round_cost(block, _power_of_two(count + 1)) for count in range(width)]
+            tiles += _cheapest_cut(block, steps[block], stages[block], costs)
+        tiles.sort(key=lambda tile: -cost(tile))
+        if threads == 1 or (len(tiles) >= _PLENTY * threads and not choices):
             return tiles, 1
-        for members in {threads // count for count in range(1, threads + 1)} if teams else {1}:
-            loads = [0.0] * (threads // members)
-            for tile in tiles:
-                heapq.heapreplace(loads, loads[0] + cost(tile, members))
-            choices.append((max(loads), tiles, members))
+
+        loads = [0.0] * threads
+        for tile in tiles:
+            heapq.heapreplace(loads, loads[0] + cost(tile))
+        loads.sort()
+        most_members = max(2, threads // len(tiles)) if teams else 1
+        for members in range(1, most_members + 1):
+            # Threads that have run out of tiles help with those that are left.
+            helped_from = loads[-1 - threads // members] if members > 1 else loads[-1]
+            rest = (loads[-1] - helped_from) * cost(tiles[0], members) / cost(tiles[0])
+            choices.append((helped_from + rest, tiles, members))
         width = width // 2 if len(tiles) < 2 * threads else 0
     return min(choices, key=lambda choice: choice[0])[1:]
+
+
+def _cheapest_cut(
+    block: int, steps: np.ndarray, stages: np.ndarray, costs: list[float]
+) -> list[Tile]:
+    """Cut one network's runs into tiles. A round of a tile with i + 1 runs takes `costs[i]`.
+
+    A tile takes as many steps and as many stages as any of its runs. So the runs are sorted by
+    both, and the cuts between them are found by dynamic programming.
+    """
+    order = np.lexsort((-steps, -stages * (steps > 0)))[: np.count_nonzero(steps)]
+    own_steps, own_stages = steps[order].tolist(), stages[order].tolist()
+
+    # For the runs from each place on: their least cost, and where the first of their tiles ends.
+    least, ends = [math.inf] * len(order) + [0.0], [0] * len(order)
+    for first in reversed(range(len(order))):
+        most_steps = 0
+        for last, cost in zip(range(first, len(order)), costs, strict=False):
+            most_steps = max(most_steps, own_steps[last])
+            total = cost * most_steps * own_stages[first] + least[last + 1]
+            if total <= least[first]:
+                least[first], ends[first] = total, last + 1
+
+    tiles, first = [], 0
+    while first < len(order):
+        tiles += cut(block, order[first : ends[first]], len(costs))
+        first = ends[first]
+    return tiles
 
 
 def widest(itemsize: int) -> int:

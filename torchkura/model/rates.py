@@ -127,6 +127,11 @@ class Rates:
         return self.group_pull * self.skew.where(self.matrix.symmetric_blocks(), 1)
 
     @property
+    def descends(self) -> Tensor:
+        """Whether the drift only lowers an energy, as in the paper's equation if A is symmetric."""
+        return (self.imaginary_bound == 0) & (self.heaviest == 0) & (self.push == 0)
+
+    @property
     def beating(self) -> Tensor:
         """The fastest rate at which followed nodes turn in the frame; a lag adds to it.
 

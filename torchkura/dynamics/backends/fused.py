@@ -36,14 +36,16 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
     """Take the steps, on all the threads that torch may use."""
     call = Stepper(system, state, steps, coherence)
     planned, members = call.plan(teams=True)
-    with ThreadPoolExecutor(threads.allowed()) as helpers:
-        for _ in call.each(partial(call.lead, members, helpers.submit), planned, members):
-            pass
+    for _ in call.each(partial(call.lead, members), planned):
+        pass
     return call.finish()
 
 
 class Tiling:
     """A system and its steps as arrays, from which tiles are loaded."""
+
+    pool: ThreadPoolExecutor
+    """The threads of `each`. Whatever else is given to them waits behind the tiles."""
 
     def __init__(self, system: System, counters: Tensor, steps: Steps) -> None:
         self.matrix, self.scheme, self.stop = (
@@ -85,15 +87,13 @@ class Tiling:
         work = (self.work.mean() + NODE_WORK * matrix.n) * products.sum(1).max()
         return bool(work < _BRIEF_WORK)
 
-    def each(
-        self, job: Callable[[Tile], Result], planned: list[Tile], members: int
-    ) -> Iterator[Result]:
+    def each(self, job: Callable[[Tile], Result], planned: list[Tile]) -> Iterator[Result]:
         """Do a job for each tile, and give the outcomes in order. Ctrl-C stops them all."""
         if self.is_brief:
             yield from map(job, planned)
             return
-        with ThreadPoolExecutor(threads.allowed() // members) as leaders:
-            futures = deque(leaders.submit(job, tile) for tile in planned)
+        with ThreadPoolExecutor(threads.allowed()) as self.pool:
+            futures = deque(self.pool.submit(job, tile) for tile in planned)
             try:
                 while futures:
                     threads.stop_if_cancelled()
@@ -165,8 +165,8 @@ class Stepper(Tiling):
         self.outputs = {row: x.numpy() for row, x in carried.items()}
         self.inputs |= self.outputs
 
-    def lead(self, members: int, recruit: Callable[..., object], tile: Tile) -> None:
-        """Take one tile through its steps, with the help of `members` − 1 other threads."""
+    def lead(self, members: int, tile: Tile) -> None:
+        """Take one tile through its steps. Up to `members` − 1 threads help once they are free."""
         n, own = self.matrix.n, self.load(tile)
         kept = self.collector.prepare(tile, own, members)
         matrix = layout(self.matrix, tile.block, tile.width, self.dtype, members)
@@ -176,7 +176,7 @@ class Stepper(Tiling):
         shared = matrix, own, terms, kept, is_frozen, tables, no_tape, team.scoreboard(members)
         take_part = partial(stepping.advance, *shared, self.stop)
         for member in range(1, members):
-            recruit(take_part, member)
+            self.pool.submit(take_part, member)
         take_part(0)
         self.unload(tile, own, kept)
 

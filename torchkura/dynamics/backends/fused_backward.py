@@ -32,7 +32,7 @@ def backward(
     call = _Backward(system, steps, checkpoints, (grad_phases, grad_end), wanted)
     tiles, _ = call.plan(teams=False)
     # In a fixed order, so that sums repeat to the last bit.
-    for tile, outcome in zip(tiles, call.each(call.undo, tiles, 1), strict=True):
+    for tile, outcome in zip(tiles, call.each(call.undo, tiles), strict=True):
         call.add(tile, *outcome)
     return call.totals()
 

@@ -23,7 +23,7 @@ _CACHE_BYTES = 2**19  # of history that a core keeps close at hand
 def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
     """Take the steps, with a tile on each of the threads that torch may use."""
     call = _DelayedStepper(system, state, steps, coherence)
-    for _ in call.each(call.take, call.tiles(), 1):
+    for _ in call.each(call.take, call.tiles()):
         pass
     return call.finish()
 

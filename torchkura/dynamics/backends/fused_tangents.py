@@ -46,7 +46,7 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
         for array, row in places:
             lanes.scatter(row, tile.width, tile.runs, array)
 
-    for _ in call.each(take, call.plan(teams=False)[0], 1):
+    for _ in call.each(take, call.plan(teams=False)[0]):
         pass
     theta, *others = states[..., ::count]
     memory = dict(zip(names, others, strict=True))

@@ -5,6 +5,7 @@ the stiffness, where RK4's grows in proportion. Off the real axis it has little 
 its step on directed networks and with a lag.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,6 +19,7 @@ _REACH = 0.59  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1
 _FEWEST, _MOST = 3, 48  # stages; beyond these, float32's rounding starts to show
 _NOISE_STEP = 0.0005  # noise·dt. Stiff modes are damped slowly, so they gather many kicks
 _IMAGINARY_STEP = 1.0
+_WITHOUT_BEATS = 16  # times as long a step, at most, where there are no beats to follow
 _UNSAFE = 2  # times the longest step
 
 
@@ -41,6 +43,9 @@ class Chebyshev(Scheme):
             rates.splitting,
             rates.noise / _NOISE_STEP,
         )
+
+    def locked_step(self, rates: Rates) -> Tensor:
+        return self.longest_step(replace(rates, detuning=rates.detuning / _WITHOUT_BEATS))
 
     def unsafe_step(self, rates: Rates) -> Tensor:
         return _UNSAFE * self.longest_step(rates)

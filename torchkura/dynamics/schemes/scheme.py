@@ -38,6 +38,10 @@ class Scheme(ABC):
     def longest_step(self, rates: Rates) -> Tensor:
         """Give the step that keeps r accurate."""
 
+    def locked_step(self, rates: Rates) -> Tensor:
+        """Give the step for a run in which all the nodes have locked, and only relax further."""
+        return self.longest_step(rates)
+
     @abstractmethod
     def unsafe_step(self, rates: Rates) -> Tensor:
         """Give a step beyond which the results are unreliable."""

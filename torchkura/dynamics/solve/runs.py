@@ -119,6 +119,15 @@ class Runs:
         self.last.take(averages, self.rates.select(live), window.grid, window.opens, live)
         self._close(window, live)
 
+    def set_step(self, chosen: Tensor, is_locked: Tensor) -> None:
+        """Give the `chosen` runs their usual step, or a longer one where they are locked."""
+        if self.settings.dt is None and self.system.step is None:
+            usual, longer = (
+                self.scheme.longest_step(self.rates),
+                self.scheme.locked_step(self.rates),
+            )
+            self.step = longer.where(is_locked, usual).where(chosen, self.step)
+
     def is_as_expected(self) -> Tensor:
         """Tell where r in the last window was within the range that the engine expects, if any."""
         r = self.last.results["r"].to(self.system.omega.dtype)

@@ -16,6 +16,8 @@ FIRST_WINDOW, LAST_WINDOW = 100, 800  # in a run's unit of time
 _FIRST_SPREADS, _FIRST_PRODUCTS = 10, 2**12
 _LAST_SPREADS, _LAST_PRODUCTS = 800, 2**16
 
+_LOCKED_SLIP = 2.0  # radians in a window, between any two nodes
+
 _CHEAP_WORK = 2**30  # edge updates that take about a second
 _PRODUCT_WORK = 8192  # the edge updates that even the smallest product takes as long as
 _MOST_DOUBLINGS = 16
@@ -43,22 +45,28 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         runs.discard(settings.transient * active.double())
 
     both_given = settings.transient is not None and settings.duration is not None
-    is_due, extends = active, torch.zeros_like(active)
+    is_due, extends, usual_step = active, torch.zeros_like(active), runs.step
     while not both_given and bool(length.any()):
         runs.average(length * is_due, extends if settings.duration is None else None)
-        longer = _next_length(runs, settings, windows, length, extends)
-        extends = (_is_worth_keeping(runs, settings) & (longer == 2 * length)).where(
-            is_due, extends
-        )
-        length = longer.where(is_due, length)
+        is_locked = _is_locked(runs)
+
+        # The first half of an extended window may prove to have been a transient after all, and a
+        # run that seemed locked may slip in steps that are too long for that.
+        is_spoilt = extends & runs.last.results["has_trend"]
+        is_spoilt |= (runs.step > usual_step) & ~is_locked
+        longer = _next_length(runs, settings, windows, length, is_spoilt)
+        may_extend = _is_worth_keeping(runs, settings) & ~is_spoilt & (longer == 2 * length)
+        extends, length = may_extend.where(is_due, extends), longer.where(is_due, length)
+        runs.set_step(is_due & (length > 0), is_locked)
         is_due = _farthest_from_last(length, windows.last)
 
     if settings.duration is not None:
+        runs.set_step(active, is_locked=torch.zeros_like(active))
         runs.average(settings.duration * active.double())
 
 
 def _next_length(
-    runs: Runs, settings: Settings, windows: _Windows, length: Tensor, was_extended: Tensor
+    runs: Runs, settings: Settings, windows: _Windows, length: Tensor, is_spoilt: Tensor
 ) -> Tensor:
     """Give the length of each run's next window, or 0 if its last one will do."""
     results = runs.last.results
@@ -73,11 +81,16 @@ def _next_length(
     if runs.engine.is_brief:  # but a run that is drifting gets a second window at any cost
         limit = limit.minimum(windows.last_cheap.maximum(2 * windows.first * ~stationary))
     longer = torch.minimum(2 * length, limit) * ~(settled | (length >= limit))
-
-    # The first half of an extended window may prove to have been a transient after all. No run
-    # ends on such a window: one that is at its limit takes another of the same length.
-    longer = longer.maximum(length * (was_extended & results["has_trend"]))
+    longer = longer.maximum(length * is_spoilt)  # even at its limit, no run ends on such a window
     return longer * ~runs.is_as_expected()
+
+
+def _is_locked(runs: Runs) -> Tensor:
+    """Tell where no node has slipped in the last window, and nothing could set one swinging."""
+    rates, results = runs.rates, runs.last.results
+    lowest, highest = results["node_frequency"].aminmax(dim=1, keepdim=True)
+    is_undisturbed = rates.descends & (rates.noise == 0) & (rates.pace + rates.slowest == 0)
+    return is_undisturbed & ((highest - lowest) * results["duration"] < _LOCKED_SLIP)
 
 
 def _is_worth_keeping(runs: Runs, settings: Settings) -> Tensor:

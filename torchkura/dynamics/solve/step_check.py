@@ -61,8 +61,7 @@ def _is_weakly_damped(runs: Runs) -> Tensor:
     where the frequencies spread widely, they damp any motion of the mean field.
     """
     rates: Rates = runs.rates
-    descends = (rates.imaginary_bound == 0) & (rates.heaviest == 0) & (rates.push == 0)
-    return ~descends & (rates.spread < _DISORDER * (rates.pull + rates.typical_slope))
+    return ~rates.descends & (rates.spread < _DISORDER * (rates.pull + rates.typical_slope))
 
 
 def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: Tensor) -> Tensor:
