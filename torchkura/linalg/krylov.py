@@ -29,36 +29,39 @@ def peak(x: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    jacobian: Linear, b: Tensor, rtol: float, max_iter: int
+    apply: Linear, b: Tensor, rtol: float, max_iter: int, precondition: Linear = lambda x: x
 ) -> tuple[Tensor, Tensor]:
-    """Solve for a symmetric J. Give x, and which columns were solved.
+    """Solve apply(x) = b for a symmetric matrix. Give x, and which columns were solved.
 
-    A column is given up as soon as I − J proves not to be positive definite.
+    A column is given up as soon as the matrix proves not to be positive definite. `precondition`
+    solves a similar system, which must be positive definite.
     """
     scale = peak(b).clamp(min=TINY)
     x, residual = torch.zeros_like(b), b / scale
-    direction, square = residual.clone(), dot(residual, residual)
+    direction = precondition(residual).clone()
+    square = dot(residual, direction)
     target = rtol**2 * square
     active = square > target
     for _ in range(max_iter):
         if not bool(active.any()):
             break
-        image = direction - jacobian(direction)
+        image = apply(direction)
         curvature = dot(direction, image)
         active &= curvature > 0
         length = torch.where(active, square / curvature, 0)
         x.addcmul_(length, direction)
         residual.addcmul_(length, image, value=-1)
-        square, previous = dot(residual, residual), square
+        guess = precondition(residual)
+        square, previous = dot(residual, guess), square
         active &= square > target
-        direction.mul_(torch.where(active, square / previous, 0)).add_(residual)
+        direction.mul_(torch.where(active, square / previous, 0)).add_(guess)
     return x * scale, square <= target
 
 
 def gmres(
     jacobian: Linear, b: Tensor, rtol: float, max_iter: int, restart: int = 30
 ) -> tuple[Tensor, Tensor]:
-    """Solve for any real J by restarted GMRES. Give x, and which columns were solved."""
+    """Solve x − J·x = b for any real J, by restarted GMRES. Give x, and which columns were solved."""
     scale = peak(b).clamp(min=TINY)
     b = b / scale
     x, residual, target = torch.zeros_like(b), b, rtol * norm(b)

@@ -27,7 +27,9 @@ def solve_linearized(
     if matrix.symmetric and not matrix.signed:
         root = slope.sqrt()  # √D·A·√D is symmetric, with the same spectrum
         rhs = root * (matrix @ b if transposed else b)
-        y, solved = conjugate_gradients(lambda x: root * (matrix @ (root * x)), rhs, rtol, max_iter)
+        y, solved = conjugate_gradients(
+            lambda x: x - root * (matrix @ (root * x)), rhs, rtol, max_iter
+        )
         return b + (root * y if transposed else matrix @ (root * y)), solved
 
     def jacobian(x: Tensor) -> Tensor:

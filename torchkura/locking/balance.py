@@ -5,6 +5,7 @@ each root (a part that nothing else drives) is held at θ = 0. Tensors are `(1, 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchkura.linalg.components import roots
-from torchkura.linalg.fill import has_little_fill
-from torchkura.linalg.krylov import bicgstab, conjugate_gradients
+from torchkura.linalg.fill import has_little_fill, is_affordable_once
+from torchkura.linalg.krylov import Linear, bicgstab, conjugate_gradients
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
 _RTOL, _MAX_ITER = 1e-7, 20_000
+_QUICK = 40  # iterations. A network that needs more has communities, or distant regions
 
 Solver = Callable[[Tensor], Tensor | None]
 """Solves with the Laplacian of the unheld nodes. None if it fails, as past the end of the state."""
@@ -98,8 +100,7 @@ class Balance:
 
     def is_positive_definite(self, theta: Tensor) -> bool:
         """Tell it of a symmetric Laplacian. Either solver fails on a random force if it is not."""
-        force = torch.from_numpy(np.random.default_rng(0).normal(size=theta.shape)).to(theta.device)
-        return self.response(theta)(force) is not None
+        return self.response(theta)(random_force(theta)) is not None
 
     def _laplacian_product(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
         if isinstance(self.matrix, SparseMatrix):
@@ -114,24 +115,41 @@ class Balance:
         sums = weighted(torch.ones_like(theta))
         return lambda x: sums * x - weighted(x)
 
-    def _iterative(self, apply: Callable[[Tensor], Tensor]) -> Solver:
-        scale = self.unheld / self.degree.where(self.degree > 0, 1).sqrt()
-
-        def scaled(x: Tensor) -> Tensor:
-            return scale * apply(scale * x)
-
+    def _iterative(self, apply: Linear) -> Solver:
         def solve(force: Tensor) -> Tensor | None:
             if self.matrix.symmetric:
-                x, solved = conjugate_gradients(
-                    lambda x: x - scaled(x), scale * force, _RTOL, _MAX_ITER
-                )
-            else:
-                x, solved = bicgstab(scaled, scale * force, _RTOL, _MAX_ITER)
+                return self._by_gradients(apply, force, _MAX_ITER, self._preconditioner)
+            scale = self.unheld / self.degree.where(self.degree > 0, 1).sqrt()
+            x, solved = bicgstab(
+                lambda x: scale * apply(scale * x), scale * force, _RTOL, _MAX_ITER
+            )
             return scale * x if bool(solved) else None
 
         return solve
 
+    def _by_gradients(
+        self, apply: Linear, force: Tensor, max_iter: int, precondition: Linear
+    ) -> Tensor | None:
+        x, solved = conjugate_gradients(
+            lambda x: self.unheld * apply(x), self.unheld * force, _RTOL, max_iter, precondition
+        )
+        return x if bool(solved) else None
+
+    @cached_property
+    def _preconditioner(self) -> Linear:
+        """Divide by the degrees. If that leaves the iteration slow, solve for equal phases."""
+        inverse, rest = 1 / self.degree.where(self.degree > 0, 1), torch.zeros_like(self.degree)
+        apply = self._laplacian_product(rest)
+        is_quick = self._by_gradients(apply, random_force(rest), _QUICK, inverse.mul) is not None
+        if is_quick or not is_affordable_once(self.matrix):
+            return inverse.mul
+        return self._factors(rest) or inverse.mul
+
     def _factorized(self, theta: Tensor) -> Solver:
+        return self._factors(theta) or (lambda force: None)
+
+    def _factors(self, theta: Tensor) -> Linear | None:
+        """Give an exact solver, unless the Laplacian is singular, or symmetric and indefinite."""
         keep = self.unheld.flatten().cpu().numpy()
         system = sparse.diags_array(keep) @ self.laplacian(theta) @ sparse.diags_array(keep)
         system = (system + sparse.diags_array(1 - keep)).tocsc()
@@ -142,12 +160,17 @@ class Balance:
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
-            return lambda force: None
+            return None
         if self.matrix.symmetric and (factors.U.diagonal() <= 0).any():
-            return lambda force: None
+            return None
 
         def solve(force: Tensor) -> Tensor:
             x = factors.solve(keep * force.flatten().cpu().numpy())
             return torch.from_numpy(x).to(force.device).view_as(force)
 
         return solve
+
+
+def random_force(like: Tensor) -> Tensor:
+    """Give normal numbers of this shape, which are the same in every call."""
+    return torch.from_numpy(np.random.default_rng(0).normal(size=like.shape)).to(like.device)

@@ -1,11 +1,10 @@
 """The coupling beyond which a stronger one changes little."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.linalg.matrix import Matrix
-from torchkura.locking.balance import Balance
+from torchkura.locking.balance import Balance, random_force
 
 
 def settling_coupling(matrix: Matrix, omega: Tensor, noise: float) -> float:
@@ -15,8 +14,7 @@ def settling_coupling(matrix: Matrix, omega: Tensor, noise: float) -> float:
     """
     balance = Balance(matrix.magnitudes())
     omega = omega.double().reshape(1, -1, 1)
-    kicks = torch.from_numpy(np.random.default_rng(0).normal(size=omega.shape)).to(omega.device)
-    omega, kicks = balance.centred(omega), balance.centred(kicks)
+    omega, kicks = balance.centred(omega), balance.centred(random_force(omega))
     respond = balance.response(torch.zeros_like(omega))
     by_omega, by_noise = respond(omega), respond(kicks)
     if by_omega is None or by_noise is None:

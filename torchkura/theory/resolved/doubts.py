@@ -68,7 +68,7 @@ def is_saddle(equations: Equations, m: Tensor) -> Tensor:
     push = scale * torch.from_numpy(_generator().normal(size=(m.shape[1], 1))).to(m.device)
     push = push - scale * attraction(scale * push)  # which has no part in the common turn
     _, is_solved = conjugate_gradients(
-        lambda x: scale * attraction(scale * x), push, _SADDLE_TOLERANCE, _MOST_ITERATIONS
+        lambda x: x - scale * attraction(scale * x), push, _SADDLE_TOLERANCE, _MOST_ITERATIONS
     )
     return ~is_solved
 
@@ -115,7 +115,7 @@ def _excess_variance(equations: Equations, size: Tensor, probes: Tensor) -> Tens
     push = scale * (push - share * push.sum(1, keepdim=True))
     iterations = min(2 * size.shape[1], _MOST_ITERATIONS)
     response, _ = conjugate_gradients(
-        lambda x: scale * attraction(scale * x), push, _TOLERANCE, iterations
+        lambda x: x - scale * attraction(scale * x), push, _TOLERANCE, iterations
     )
     excess = dot(push, response - push).unflatten(-1, (runs, _PROBES)).mean(-1)
     return excess.nan_to_num(math.inf).clamp(min=0)
