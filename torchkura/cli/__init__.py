@@ -39,8 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.has_own_process:
             # SciPy's share of the work is small, and its idle threads would spin.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        with _little_collecting() if args.has_own_process else nullcontext():
-            return _run(args)
+        return _run(args)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
         return 130
@@ -55,13 +54,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace) -> int:
     # Only now is torch loaded, which takes seconds.
-    from torchkura.base.errors import ConvergenceError
-    from torchkura.base.faults import machine_fault_in
+    with _sparing_the_collector() if args.has_own_process else nullcontext():
+        from torchkura.base.errors import ConvergenceError
+        from torchkura.base.faults import machine_fault_in
 
-    command = getattr(import_module(f"torchkura.cli.{_MODULES[args.command]}"), args.command)
+        module = import_module(f"torchkura.cli.{_MODULES[args.command]}")
     try:
         with _warnings_told(), _stages_logged():
-            command(args)
+            getattr(module, args.command)(args)
     except OSError:
         raise
     except Exception as error:
@@ -74,14 +74,19 @@ def _run(args: Namespace) -> int:
 
 
 @contextmanager
-def _little_collecting() -> Iterator[None]:
-    """For a process of our own. The collector would spend seconds on the libraries' objects."""
-    gc.set_threshold(_NEW_OBJECTS)
+def _sparing_the_collector() -> Iterator[None]:
+    """Keep the garbage collector from the objects of the libraries that are loaded meanwhile.
+
+    It would spend seconds on them. This changes the whole process, so it must be our own.
+    """
+    gc.disable()
     try:
         yield
     finally:
         if "triton" not in sys.modules:  # which would report all its objects as leaked
-            gc.freeze()  # spares the last collections, as Python exits
+            gc.freeze()
+        gc.set_threshold(_NEW_OBJECTS)
+        gc.enable()
 
 
 @contextmanager

@@ -30,6 +30,7 @@ import platformdirs
 import torch
 from numba.core import caching, compiler, serialize, sigutils
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from torchkura.base.files import atomic
 
@@ -83,7 +84,9 @@ class KernelCache(caching.NullCache):
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, payload):
             return None
-        context.refresh()
+        # Numba's own cache would first load all that a compilation needs, which takes longer than
+        # a small simulation. Machine code needs only the routines that allocate arrays.
+        rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

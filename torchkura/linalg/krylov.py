@@ -61,7 +61,7 @@ def conjugate_gradients(
 def gmres(
     jacobian: Linear, b: Tensor, rtol: float, max_iter: int, restart: int = 30
 ) -> tuple[Tensor, Tensor]:
-    """Solve x − J·x = b for any real J, by restarted GMRES. Give x, and which columns were solved."""
+    """Solve x − J·x = b for any real J by restarted GMRES. Give x, and where it is solved."""
     scale = peak(b).clamp(min=TINY)
     b = b / scale
     x, residual, target = torch.zeros_like(b), b, rtol * norm(b)
