@@ -14,6 +14,7 @@ from torch import Tensor
 from torchkura.base.errors import ConvergenceError
 from torchkura.base.memory import chunks
 from torchkura.linalg.implicit import reroute
+from torchkura.linalg.iterated import for_iterations
 from torchkura.linalg.krylov import TINY, peak
 from torchkura.linalg.linearized import solve_linearized
 from torchkura.linalg.matrix import Matrix
@@ -42,10 +43,11 @@ def largest_fixed_point(
         error = torch.zeros_like(x[:, :1])
         needed = start.any(1).any(0).nonzero()[:, 0]
         vectors = 12 if matrix is None or matrix.symmetric else 44
+        iterated = None if matrix is None else for_iterations(matrix)
         for part in chunks(len(needed), vectors * x[..., 0].nbytes):
             columns = needed[part]
             x[..., columns], error[..., columns] = _descend(
-                matrix, f, x[..., columns], columns, concave, tol, max_iter
+                iterated, f, x[..., columns], columns, concave, tol, max_iter
             )
     if not torch.is_grad_enabled() or not _has_gradient(matrix, f, x):
         return FixedPoint(x, error)

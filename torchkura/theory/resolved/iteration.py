@@ -6,19 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base import devices
+from torchkura.linalg.iterated import suits_kernel
 from torchkura.linalg.krylov import dot, peak
-from torchkura.linalg.matrix import SparseMatrix
 from torchkura.theory.resolved.equations import LEAST_COSINE, Equations, power
 from torchkura.theory.resolved.response import FLOOR
 
 _MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
 _FREQUENCY_GAIN = 0.5
 _BISECTIONS = 8  # in a round that solves for Ω
-
-# The networks that the kernel takes. Smaller ones are solved in the time that it takes to load, and
-# on larger ones torch's own threads pay.
-_FEWEST_NODES, _MOST_ENTRIES = 500, 2**19
 
 
 @dataclass(eq=False)
@@ -46,7 +41,8 @@ def relax(
     equations: Equations, state: Solution, rounds: int, exact_frequency: bool = False
 ) -> tuple[Solution, Tensor]:
     """Take rounds of the iteration. Also give the residual's weighted root mean square."""
-    route = _relax_in_kernel if _suits_kernel(equations) else _relax_in_torch
+    is_plain = equations.noise is None and equations.drivers is None
+    route = _relax_in_kernel if is_plain and suits_kernel(equations.matrix) else _relax_in_torch
     return route(equations, state, rounds, exact_frequency)
 
 
@@ -88,18 +84,6 @@ def _frequency_without_turning(
         low, high = middle.where(is_too_low, low), high.where(is_too_low, middle)
     at_low, at_high = turn(low), turn(high)
     return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
-
-
-def _suits_kernel(equations: Equations) -> bool:
-    matrix = equations.matrix
-    return (
-        isinstance(matrix, SparseMatrix)
-        and devices.is_host(matrix.device)
-        and equations.noise is None
-        and equations.drivers is None
-        and matrix.n >= _FEWEST_NODES
-        and matrix.nnz <= _MOST_ENTRIES * matrix.blocks
-    )
 
 
 def _relax_in_kernel(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.base import devices, threads
 from torchkura.base.memory import WORKSPACE
+from torchkura.linalg.iterated import for_iterations
 from torchkura.linalg.krylov import dot, norm
 from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.theory.resolved.doubts import incoherence_is_unstable
@@ -32,6 +33,7 @@ def search(
     equations: Equations, inside: Tensor, tol: float, max_iter: int
 ) -> tuple[Solution, Equations]:
     """Solve for the nodes `inside`. Also give the equations with the drivers that took over."""
+    equations = replace(equations, matrix=for_iterations(equations.matrix))
     start = inside.to(torch.complex128).expand_as(equations.omega)
     pulled = equations.omega + equations.field(start).imag  # a lag slows the cluster
     frequency = weighted_quantiles(pulled.mT, (equations.weight * inside).mT, [0.5])[0][:, None]
