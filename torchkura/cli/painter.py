@@ -18,6 +18,7 @@ from torchkura.base.files import atomic
 Drawing: TypeAlias = Callable[[], Any]
 """Gives a figure. It must be possible to pickle it."""
 
+_COMPRESSION = 3  # of 9. The usual 6 takes a third of the time of a figure
 _GONE = (EOFError, OSError)  # what a pipe raises once the process at its other end has ended
 
 
@@ -88,5 +89,5 @@ def _sample_figure() -> Any:
 
 def _png(drawing: Drawing) -> bytes:
     image = io.BytesIO()
-    drawing().savefig(image, format="png")
+    drawing().savefig(image, format="png", pil_kwargs={"compress_level": _COMPRESSION})
     return image.getvalue()

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from torchkura.base.arguments import as_confidence, as_float, as_integer
 from torchkura.base.docstrings import shared_arguments
@@ -200,6 +199,8 @@ def _interval(
 ) -> np.ndarray:
     """Give percentiles, moved out as Student's t is, since the scatter is itself estimated."""
     level = (1 + confidence) / 2
+    from scipy import special  # slow to import
+
     widening = special.stdtrit(realizations - 1, level) / special.ndtri(level)
     # Weibull's positions keep the level however few the resamples are.
     ends = np.quantile([*resampled], [1 - level, level], method="weibull")

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from torchkura.base.arguments import Array, Scalar, as_real, plain
@@ -156,6 +155,8 @@ class Gaussian(FrequencyDistribution):
         return self._peak * torch.exp(-(x**2) / 2)
 
     def _quantile(self, p: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri  # slow to import
+
         return ndtri(p)
 
     def _locked(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from scipy.fft import dct
 from torch import Tensor
 
 from torchkura.base.arguments import CPU, double, plain
@@ -53,7 +52,11 @@ def _characteristic(g: FrequencyDistribution) -> Tensor:
         spacing = math.pi / (_STEP * count)
         with torch.inference_mode(False):
             density = g._density(torch.from_numpy(spacing * (np.arange(count) + 0.5)))
-            _tables[shape] = torch.from_numpy(spacing * dct(density.numpy())[: _COUNT + 1])
+            # The samples lie half a spacing from the points that the transform assumes.
+            shift = torch.exp(-0.5j * math.pi / count * torch.from_numpy(np.arange(_COUNT + 1.0)))
+            _tables[shape] = (
+                2 * spacing * (torch.fft.rfft(density, 2 * count)[: _COUNT + 1] * shift).real
+            )
     return _tables[shape]
 
 

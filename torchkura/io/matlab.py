@@ -13,8 +13,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.io import loadmat
-from scipy.io.matlab import mat_struct
 
 from torchkura.io import matpower
 from torchkura.io.listing import Listings
@@ -48,6 +46,8 @@ def _spellings(name: str) -> list[str]:
 @contextmanager
 def opened(source: Source) -> Iterator[tuple[dict[str, Variable], bool]]:
     """Give the numeric arrays by the names that MATLAB would take, and whether it wrote them."""
+    from scipy.io import loadmat  # slow to import
+
     with source.parsing("MATLAB"):
         if b"\x89HDF" not in (source.data[:4], source.data[512:516]):
             _check_unzipped_size(source)
@@ -81,6 +81,8 @@ def _check_unzipped_size(source: Source) -> None:
 
 
 def _tree(x: Any, depth: int) -> _Tree:
+    from scipy.io.matlab import mat_struct
+
     if not depth:
         return None
     if isinstance(x, mat_struct):

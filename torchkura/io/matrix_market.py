@@ -4,7 +4,6 @@ import io
 import re
 
 import numpy as np
-from scipy.io import mmread
 
 from torchkura.io.listing import Listing
 from torchkura.io.source import Source
@@ -54,6 +53,8 @@ def read_matrix_market(source: Source) -> Listing:
     body = re.sub(r"(?<=\s)\+", "", body) if "+" in body else body  # which SciPy refuses
     head = f"%%MatrixMarket matrix {layout} {field} {'general' if half else symmetry}\n"
     tidy = head + "%\n" * (line - 2) + " ".join(numbers) + body + "\n"
+    from scipy.io import mmread  # slow to import
+
     with source.parsing("Matrix Market"):
         a = mmread(io.BytesIO(tidy.encode()), spmatrix=False)
     if not listed:

@@ -3,16 +3,30 @@
 import numpy as np
 
 from torchkura.kernels import stepping
-from torchkura.kernels.compiler import lean_kernel
-from torchkura.kernels.slices import Slices
+from torchkura.kernels.compiler import kernel
+from torchkura.kernels.slices import ALIGNMENT, Slices
 
 
-@lean_kernel
+@kernel
 def multiply(
-    matrix: Slices, x: np.ndarray, out: np.ndarray, table: np.ndarray, sums: np.ndarray, width: int
+    lengths: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    parts: np.ndarray,
+    panels: np.ndarray,
+    width: int,
+    x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Put A·x into `out`, both `(N, C)`. The columns go through a table, 2·width at a time."""
+    """Put A·x into `out`, both `(N, C)`. The columns go through a table, 2·width at a time.
+
+    The `Slices` come field by field, since Numba is slow to recognise a named tuple.
+    """
+    matrix = Slices(lengths, rows, columns, weights, parts, panels)
     nodes, count, row = np.uint64(x.shape[0]), x.shape[1], np.uint64(2 * width)
+    size = (x.shape[0] + ALIGNMENT + 1) * 2 * width  # with the spare node
+    table, sums = np.zeros(size, x.dtype), np.empty(size, x.dtype)
     for start in range(0, count, 2 * width):
         first, taken = np.uint64(start), np.uint64(min(2 * width, count - start))
         for node in range(nodes):

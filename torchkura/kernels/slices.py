@@ -23,7 +23,7 @@ LOOKAHEAD = 32
 NODE_WORK = 10
 """How many entries take as long as the sines and the update of one node."""
 
-_ALIGNMENT = 32  # nodes: a whole number of vectors at any width, and of dense panels
+ALIGNMENT = 32  # nodes: a whole number of vectors at any width, and of dense panels
 _BAND_BYTES = 24 * 1024
 _WORTHWHILE = 5  # entries per row and band, below which bands cost more than they save
 _WINDOW = 2048  # rows that are sorted together, so that their sums stay close in memory
@@ -45,7 +45,7 @@ class Slices(NamedTuple):
 
 def spare_node(n: int) -> int:
     """Give the node that padding points to: past the last vector of real nodes, and always zero."""
-    return -(-n // _ALIGNMENT) * _ALIGNMENT
+    return -(-n // ALIGNMENT) * ALIGNMENT
 
 
 def arrange(
@@ -56,8 +56,8 @@ def arrange(
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1
     cuts = _cut(pointers.astype(np.int64), columns, bands)
-    work = (pointers + NODE_WORK * np.arange(n + 1))[::_ALIGNMENT]
-    nodes = np.append(np.searchsorted(work, work[-1] * np.arange(parts) / parts) * _ALIGNMENT, n)
+    work = (pointers + NODE_WORK * np.arange(n + 1))[::ALIGNMENT]
+    nodes = np.append(np.searchsorted(work, work[-1] * np.arange(parts) / parts) * ALIGNMENT, n)
     pieces = [_sorted_slices(cuts, first, end) for first, end in pairwise(nodes)]
     counts, starts, rows = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
     firsts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import jv
 from torch import Tensor
 
 from torchkura.base import devices
@@ -51,6 +50,8 @@ class Propagator(NamedTuple):
         tol: float,
     ) -> "Propagator":
         """Choose t and the terms. `shift` is centred on 0, and `probe` is a random unit vector."""
+        from scipy.special import jv  # slow to import
+
         # No eigenvalue lies outside the rectangle with this corner.
         across = coupling_norm + peak(shift.real)
         up = peak(shift.imag) + coupling_norm * (not matrix.symmetric)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchkura.linalg.components import roots
 from torchkura.linalg.fill import has_little_fill, is_affordable_once
+from torchkura.linalg.iterated import for_iterations
 from torchkura.linalg.krylov import Linear, bicgstab, conjugate_gradients
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
@@ -42,7 +43,7 @@ class Balance:
 
     def __init__(self, matrix: Matrix) -> None:
         """The weights are taken in float64, and without their gradient."""
-        matrix = matrix.with_values(matrix.values.detach().double())
+        matrix = for_iterations(matrix.with_values(matrix.values.detach().double()))
         self.matrix, self.roots = matrix, roots(matrix)
         self.degree = matrix.magnitudes().row_sums()
         # Hold each root's strongest node, and list first the root that drives the most.
@@ -103,14 +104,12 @@ class Balance:
         return self.response(theta)(random_force(theta)) is not None
 
     def _laplacian_product(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        if isinstance(self.matrix, SparseMatrix):
-            a = self.matrix.with_values(self.matrix.values * self.gaps(theta).cos())
-            diagonal = a.row_sums()
-            return lambda x: diagonal * x - a @ x
-        sin, cos = theta.sin(), theta.cos()
+        phasor = torch.cat([theta.cos(), theta.sin()], -1)
 
         def weighted(x: Tensor) -> Tensor:
-            return cos * (self.matrix @ (cos * x)) + sin * (self.matrix @ (sin * x))
+            """Give Σ_m A[n, m] cos(θ_m − θ_n) x_m."""
+            cos, sin = (phasor * (self.matrix @ (phasor * x))).split(1, -1)
+            return cos + sin
 
         sums = weighted(torch.ones_like(theta))
         return lambda x: sums * x - weighted(x)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy.special import betaincinv
 from torch import Tensor
 
 from torchkura.base.arguments import as_confidence
@@ -85,6 +84,8 @@ class Basin(Result):
         Returns:
             The lower and the upper bound for each node.
         """
+        from scipy.special import betaincinv  # slow to import
+
         tail = (1 - as_confidence(confidence)) / 2
 
         def least(fate: int) -> Tensor:

@@ -32,7 +32,10 @@ def solve_factorized(
     for block in range(len(going)):
         if not len(columns := going[block, 0].nonzero()[:, 0].tolist()):
             continue
-        system = _System(matrix.sparse().block(block).to_scipy(), elimination_order(matrix, block))
+        if ("Newton's system", block) not in matrix.cache:
+            a, order = matrix.sparse().block(block).to_scipy(), elimination_order(matrix, block)
+            matrix.cache["Newton's system", block] = _System(a, order)
+        system = matrix.cache["Newton's system", block]
         for column in columns:
             with suppress(RuntimeError):  # singular, so there is no step to take
                 step[block, :, column] = system.solve(*vectors[:, block, :, column])
@@ -56,10 +59,12 @@ class _System:
             self.unknowns[:, None, receivers], self.unknowns[None, :, senders]
         )
         each, last = self.unknowns.ravel(), np.full(self.size - 1, self.size - 1)
-        self.places = (
-            np.r_[rows.ravel(), each, last, self.size - 1],
-            np.r_[columns.ravel(), last, each, self.size - 1],
-        )
+        rows = np.r_[rows.ravel(), each, last, self.size - 1]
+        columns = np.r_[columns.ravel(), last, each, self.size - 1]
+        places, self.slots = np.unique(columns * np.int64(self.size) + rows, return_inverse=True)
+        pointers = np.searchsorted(places, np.arange(self.size + 1) * self.size)
+        self.structure = (places % self.size).astype(np.intc), pointers.astype(np.intc)
+        """In compressed columns. `slots` says where each value goes there; a loop shares one."""
 
     def solve(self, *vectors: np.ndarray) -> np.ndarray:
         """Give y, from the complex vectors that `solve_factorized` lists."""
@@ -71,7 +76,8 @@ class _System:
             others_imaginary[self.receivers] * self.weights,
         ]
         values = np.concatenate([x for z in (of_nodes, of_turn, turning) for x in (z.real, z.imag)])
-        system = sparse.csc_array((np.append(values, 1), self.places), (self.size, self.size))
+        values = np.bincount(self.slots, np.append(values, 1))
+        system = sparse.csc_array((values, *self.structure), (self.size, self.size))
         right_side = np.zeros(self.size)
         right_side[self.unknowns] = change.real, change.imag
         factors = splu(system, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)

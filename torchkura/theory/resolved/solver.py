@@ -22,6 +22,7 @@ _EASING_ROUNDS = 40
 _FIRST_NEWTON = 40  # rounds; it is tried again each time that their number doubles
 
 _NEAR = 0.01  # the weighted residual from which Newton's method is worth a try
+_NEARER = 0.75  # of a residual at which it was no help: from there it is worth another
 _NEWTON_STEPS, _HALVINGS = 12, 3
 _LINEAR_RTOL, _LINEAR_PER_ROUND = 1e-3, 4
 _SOLID = 0.5  # an |m_n| with a phase worth the name
@@ -49,6 +50,7 @@ def solve(
     unknown = torch.full_like(frequency, torch.inf)
     result = Solution(m.clone(), frequency.clone(), unknown.clone(), torch.zeros_like(frequency))
     going, halfway_residual = torch.ones_like(frequency, dtype=torch.bool), unknown.clone()
+    worth_a_try = torch.full_like(frequency, _NEAR)
     history: list[Tensor] = []
     next_newton = _FIRST_NEWTON
     for done in range(0, max_iter, _ROUNDS):
@@ -65,8 +67,11 @@ def solve(
         drifting = torch.zeros_like(was_going)
         if done + _ROUNDS in (next_newton, max_iter):
             settling = misfit < halfway_residual[..., live]
-            promising = was_going & settling & (misfit < _NEAR) & (state.residual > tol)
-            _polish(own, state, promising, floor[..., live], tol, _LINEAR_PER_ROUND * next_newton)
+            is_near = misfit < worth_a_try[..., live]
+            promising = was_going & settling & is_near & (state.residual > tol)
+            linear_steps = _LINEAR_PER_ROUND * next_newton
+            is_too_far = _polish(own, state, promising, floor[..., live], tol, linear_steps)
+            worth_a_try[..., live] = (_NEARER * misfit).where(is_too_far, worth_a_try[..., live])
             if next_newton >= _PATIENCE:
                 drifting = 2 * misfit > halfway_residual[..., live]
             halfway_residual[..., live], next_newton = misfit, 2 * next_newton
@@ -96,37 +101,47 @@ def ease_in(equations: Equations, m: Tensor, frequency: Tensor) -> tuple[Tensor,
 
 
 def _has_died(equations: Equations, state: Solution, floor: Tensor) -> Tensor:
-    is_faint = dot(equations.weight, state.m.abs()) < _FAINT
+    is_faint = _mean_modulus(equations, state) < _FAINT
     return is_faint & (dot(equations.weight, state.m).abs() < floor)
+
+
+def _mean_modulus(equations: Equations, state: Solution) -> Tensor:
+    return dot(equations.weight, power(state.m).sqrt())
 
 
 def _polish(
     equations: Equations, state: Solution, chosen: Tensor, floor: Tensor, tol: float, max_iter: int
-) -> None:
-    """Replace the chosen runs of `state` by exact solutions, where Newton's method finds them."""
+) -> Tensor:
+    """Replace the chosen runs of `state` by exact solutions, where Newton's method finds them.
+
+    Tells where even its first step was no help, so that the iteration must first come nearer.
+    """
     trial = state.select(torch.arange(chosen.shape[-1], device=chosen.device))
-    going = chosen.clone()
-    for _ in range(_NEWTON_STEPS):
+    going, is_too_far = chosen.clone(), torch.zeros_like(chosen)
+    for number in range(_NEWTON_STEPS):
         live = going.any(0)[0].nonzero()[:, 0]
         if not len(live):
             break
-        stepped, better = _newton_step(
+        stepped, better, is_solved = _newton_step(
             equations.select(live), trial.select(live), going[..., live], max_iter
         )
         trial.take(live, stepped, better)
+        if number == 0:
+            is_too_far[..., live] = going[..., live] & is_solved & ~better
         going[..., live] = (
             better & (stepped.residual > tol) & ~_has_died(equations, trial, floor)[..., live]
         )
-    size, before = (dot(equations.weight, x.m.abs()) for x in (trial, state))
+    size, before = (_mean_modulus(equations, x) for x in (trial, state))
     is_solution = (trial.residual <= tol) & (size > _SAME_BRANCH * before)
     has_faded = _has_died(equations, trial, floor) & (before < _FAINT)
     state.take(slice(None), trial, chosen & (is_solution | has_faded))
+    return is_too_far
 
 
 def _newton_step(
     equations: Equations, state: Solution, going: Tensor, max_iter: int
-) -> tuple[Solution, Tensor]:
-    """Give the runs after one step, halved until it helps, and where it has."""
+) -> tuple[Solution, Tensor, Tensor]:
+    """Give the runs after one step, halved until it helps, where it has, and where it was exact."""
     m, frequency = state.m, state.frequency
     change = equations.respond(equations.field(m), frequency) - m
     linear = Linearization(equations, m, frequency)
@@ -140,9 +155,9 @@ def _newton_step(
         return linear.apply(y) + 1j * change * (y * inverse).imag
 
     if m.shape[1] > _ITERATED_NODES and has_little_fill(equations.matrix):
-        step = solve_factorized(linear, change, inverse, going)
+        step, is_solved = solve_factorized(linear, change, inverse, going), going
     else:
-        step, _ = bicgstab(apply, change * going, _LINEAR_RTOL, max_iter)
+        step, is_solved = bicgstab(apply, change * going, _LINEAR_RTOL, max_iter)
     turn = linear.turn(step) * equations.is_free
     step = step - 1j * turn * m
     relative, straight = step * inverse, step * ~is_solid
@@ -162,4 +177,4 @@ def _newton_step(
         better |= helps
         if bool((better | ~going).all()):
             break
-    return best, better
+    return best, better, is_solved
