@@ -173,6 +173,24 @@ def test_an_upgrade_that_changes_only_a_helper_is_compiled_again(tmp_path):
 
 
 @pytest.mark.slow
+def test_every_stored_kernel_loads_without_numbas_compiler():
+    torchkura.simulate(torchkura.generators.regular(20, 4, seed=0), np.zeros(20), 1.0, seed=0)
+    script = """
+import pickle, sys
+from numba.core import compiler, registry, runtime
+from torchkura.kernels import cache
+context = registry.cpu_target.target_context
+runtime.rtsys.initialize(context)
+paths = [path for path in cache.build_folder().glob("[a-z]*-*") if "test_" not in path.name]
+for path in paths:  # LLVM ends the process if a symbol is missing
+    payload = path.read_bytes()[cache._CHECKSUM_BYTES:]
+    compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+print(len(paths))
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", script])) >= 2
+
+
+@pytest.mark.slow
 def test_workers_that_start_at_once_each_get_the_right_kernel(tmp_path):
     installed, dtypes = Installation(tmp_path), ["f4", "f8", "i1", "i2"] * 2
     right = [8, 16, 2, 4] * 2

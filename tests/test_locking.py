@@ -8,6 +8,8 @@ from scipy.linalg import block_diag
 import torchkura as tk
 from tests import reference
 from tests.reference import clique, close, random_matrix
+from torchkura.linalg.fill import has_little_fill, is_affordable_once
+from torchkura.network import matrix_of
 
 RNG = np.random.default_rng
 
@@ -112,3 +114,15 @@ def test_two_drivers_must_agree_and_repulsion_never_locks():
         assert tk.locking_coupling(net, [1, 1.01, 2]) == np.inf
     with pytest.warns(tk.ValidityWarning, match="negative weights"):
         assert tk.locking_coupling(tk.Network(-clique(4)), [0, 1, 2, 3]) == np.inf
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_a_chain_of_cliques_locks_when_its_most_loaded_bridge_can_bear_it(scale):
+    count, size = 40, 16
+    a = block_diag(*[clique(size)] * count)
+    ends = size * np.arange(1, count)
+    a[ends, ends - 1] = a[ends - 1, ends] = 1
+    omega, net = RNG(0).normal(size=count * size), tk.Network(scale * a)
+    load = np.abs((omega - omega.mean()).cumsum()[ends - 1]).max()
+    assert not has_little_fill(matrix_of(net)) and is_affordable_once(matrix_of(net))
+    close(tk.locking_coupling(net, omega) * scale, load, 0, 1e-5)

@@ -11,6 +11,7 @@ import torchkura as tk
 from tests.reference import close, dense, random_matrix
 from torchkura.linalg import matrix as matrices
 from torchkura.linalg import products
+from torchkura.linalg.iterated import for_iterations
 from torchkura.network import matrix_of
 
 A = random_matrix(7, directed=True)
@@ -139,3 +140,15 @@ def test_the_routes_for_very_large_networks_match_a_dense_product(
     close(matrix.transposed_product(x.real), a.transpose(0, 2, 1) @ x.real.numpy(), 1e-5)
     close(matrix.row_sums()[..., 0], a.sum(2), 1e-12)
     close(matrix.column_sums()[..., 0], a.sum(1), 1e-12)
+
+
+@pytest.mark.parametrize("columns", [1, 3, 11])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_kernels_products_for_solvers_match_a_dense_product(columns, weighted):
+    a = np.stack([random_matrix(530, 0.02, seed=seed, directed=True) for seed in (0, 1)])
+    a = (a if weighted else a != 0) * (1 - np.eye(530))
+    plain, generator = matrix_of(tk.Network(a)), torch.Generator().manual_seed(0)
+    matrix = for_iterations(plain)
+    x = torch.randn(2, 530, columns, dtype=torch.complex128, generator=generator)
+    assert matrix is not plain and np.abs((matrix @ x).numpy() - a @ x.numpy()).max() < 1e-12
+    close(matrix.transposed_product(x.real), a.transpose(0, 2, 1) @ x.real.numpy(), 1e-12)

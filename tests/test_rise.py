@@ -51,6 +51,18 @@ def test_parts_that_never_join_level_off():
 
 
 @pytest.mark.slow
+def test_a_twisted_state_is_followed_with_one_coupling_to_each_doubling():
+    n = 60
+    ring = tk.Network(np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0))
+    result = tk.onset(ring, G, sweep="auto", seed=2)
+    theta = result.simulation.theta[-1]
+    turns = round(float((theta.roll(1) - theta).sin().asin().sum()) / (2 * np.pi))
+    assert turns != 0 and result.ending == "r levelled off"
+    close(result.k[-4:] / result.k[-5:-1], 2)
+    close(result.r["simulation"][-1], 0, 0.01)  # the phases lie evenly round the circle
+
+
+@pytest.mark.slow
 def test_the_cap_on_work_ends_a_sweep(monkeypatch):
     monkeypatch.setattr("torchkura.workflows.rise._WORK", 0)
     monkeypatch.setattr("torchkura.workflows.rise._WORK_RATIO", 0.01)
