@@ -76,7 +76,7 @@ def test_no_run_ends_on_an_extended_window_that_holds_a_jump(monkeypatch):
     run = tk.simulate(tk.Network(a), omega, 1.0, theta0=start, dt=0.1, tolerance=1e-5)
     assert run.stationary and run.duration < 2000
     gap = np.linspace(0, 4 * np.pi, 4000, endpoint=False)
-    joined = (a[:6].sum() + a[6:].sum() * np.cos(gap / 2)) / a.sum()
+    joined = np.hypot(a[:6].sum(), a[6:].sum() * np.cos(gap / 2)) / a.sum()  # they meet at ±π/2
     close(run.r, np.average(joined, weights=1 / (3 - 2 * np.sin(gap))), 1e-3)
 
 
