@@ -91,6 +91,11 @@ class Rates:
         return self.k.abs() * of_network(self.matrix, _typical_degree)
 
     @property
+    def mean_pull(self) -> Tensor:
+        """k·d for the mean degree. Nodes with under 1/x of it hold under 1/x of the weight."""
+        return self.k.abs() * of_network(self.matrix, _mean_degree)
+
+    @property
     def hub_pull(self) -> Tensor:
         """k·d_max."""
         return self.k.abs() * of_network(self.matrix, _largest_degree)
@@ -187,6 +192,10 @@ def of_network(matrix: Matrix, measure: Callable[[Matrix], Tensor]) -> Tensor:
 
 def _typical_degree(matrix: Matrix) -> Tensor:
     return dot(shares(matrix), matrix.row_sums())
+
+
+def _mean_degree(matrix: Matrix) -> Tensor:
+    return matrix.row_sums().mean(1, keepdim=True)
 
 
 def _largest_degree(matrix: Matrix) -> Tensor:

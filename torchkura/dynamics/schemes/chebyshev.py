@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchkura.dynamics.schemes.scheme import Scheme
@@ -19,8 +20,12 @@ _REACH = 0.59  # s stages are stable up to dt·|eigenvalue| = _REACH·(s² − 1
 _FEWEST, _MOST = 3, 48  # stages; beyond these, float32's rounding starts to show
 _NOISE_STEP = 0.0005  # noise·dt. Stiff modes are damped slowly, so they gather many kicks
 _IMAGINARY_STEP = 1.0
-_WITHOUT_BEATS = 16  # times as long a step, at most, where there are no beats to follow
 _UNSAFE = 2  # times the longest step
+
+# Where the mean pull is this many times the fastest beat, nearly all the nodes move with their
+# neighbours. Such groups turn more slowly than the fastest single nodes, so a step may be longer.
+_FIRM_PULL, _HELD_TURN = 4, 1.0
+_WITHOUT_BEATS = 8  # times as long again, at most, once no node slips
 
 
 class Chebyshev(Scheme):
@@ -36,8 +41,10 @@ class Chebyshev(Scheme):
         return (1 + dt * rates.stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
 
     def longest_step(self, rates: Rates) -> Tensor:
+        attracts = rates.descends & (rates.k > 0) & ~rates.matrix.signed_blocks()
+        is_held = attracts & (rates.mean_pull > _FIRM_PULL * rates.beating)
         return 1 / fastest(
-            rates.beating / self.turn,
+            rates.beating / torch.where(is_held, _HELD_TURN, self.turn),
             rates.imaginary_bound / _IMAGINARY_STEP,
             rates.stiffness / (_REACH * (_MOST**2 - 1)),
             rates.splitting,
