@@ -93,6 +93,20 @@ def test_a_locked_chain_relaxes_in_long_steps_to_its_exact_state(dtype):
     close(run.node_frequency, omega.mean(), 1e-4)
 
 
+@pytest.mark.parametrize("pairs", [False, True])
+@pytest.mark.parametrize("far", [1, 1.4, 2.9, 20])
+def test_the_longer_step_of_strong_coupling_still_follows_a_light_node(far, pairs):
+    a = block_diag(clique(40), 0, 0)
+    a[40, 0], a[41, 1] = 0.6 * far, 1.5 * far  # one slips at 0.8 of its frequency, and one locks
+    a[0, 40], a[1, 41] = a[40, 0], a[41, 1]
+    a[:40, :40] *= 10 * far
+    omega = np.r_[np.linspace(-1, 1, 40), far, -far]
+    run = tk.simulate(tk.Network(a), omega, 1.0, pairs=pairs, method="chebyshev", seed=0)
+    core, slipping, locked = run.node_frequency[-3:]
+    close(locked, core, 0.01)
+    close(slipping - core, np.sqrt(1 - (0.6 * 42 / 41) ** 2) * far, 0, 0.05)
+
+
 def test_tiles_hold_each_run_once_and_keep_unlike_runs_apart():
     steps = np.array([[100, 1600, 110, 1600, 0, 120, 1600, 130], [5] * 8])
     stages = np.array([[50, 9, 50, 10, 3, 50, 11, 50], [4] * 8])

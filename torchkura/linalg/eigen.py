@@ -105,10 +105,13 @@ def _with_gradient(
     def project(x: Tensor) -> Tensor:
         return x - u * dot(u, x)
 
+    def apply(x: Tensor) -> Tensor:
+        return x - project(transposed(project(x))) * inverse
+
     def solve(grad: Tensor) -> Tensor:
         solver = conjugate_gradients if is_symmetric else gmres
         rhs = project(grad)
-        x, solved = solver(lambda x: project(transposed(project(x))) * inverse, rhs, 1e-10, 20_000)
+        x, solved = solver(apply, rhs, 1e-10, 20_000)
         if not bool((solved & (norm(x) <= 1e9 * norm(rhs))).all()):
             raise ConvergenceError("the eigenvector has no gradient: λ is repeated, or nearly so")
         return project(x) * inverse

@@ -59,9 +59,9 @@ def conjugate_gradients(
 
 
 def gmres(
-    jacobian: Linear, b: Tensor, rtol: float, max_iter: int, restart: int = 30
+    apply: Linear, b: Tensor, rtol: float, max_iter: int, restart: int = 30
 ) -> tuple[Tensor, Tensor]:
-    """Solve x − J·x = b for any real J by restarted GMRES. Give x, and where it is solved."""
+    """Solve apply(x) = b for any real matrix by restarted GMRES. Give x, and where it worked."""
     scale = peak(b).clamp(min=TINY)
     b = b / scale
     x, residual, target = torch.zeros_like(b), b, rtol * norm(b)
@@ -69,15 +69,15 @@ def gmres(
         size = norm(residual)
         if bool((size <= target).all()):
             break
-        x = x + _gmres_cycle(jacobian, residual, size, target, min(restart, b.shape[1]))
-        residual = b - x + jacobian(x)
+        x = x + _gmres_cycle(apply, residual, size, target, min(restart, b.shape[1]))
+        residual = b - apply(x)
         if bool(((norm(residual) > 0.999 * size) | (size <= target)).all()):
             break
     return x * scale, norm(residual) <= 10 * target + 1e-15 * norm(x)
 
 
 def _gmres_cycle(
-    jacobian: Linear, residual: Tensor, size: Tensor, target: Tensor, steps: int
+    apply: Linear, residual: Tensor, size: Tensor, target: Tensor, steps: int
 ) -> Tensor:
     blocks, n, columns = residual.shape
     basis = residual.new_empty(blocks, columns, steps + 1, n)
@@ -85,7 +85,7 @@ def _gmres_cycle(
     hessenberg = residual.new_zeros(blocks, columns, steps + 1, steps)
     for j in range(steps):
         vector = basis[:, :, j].mT.contiguous()
-        arnoldi_step(basis, hessenberg, j, (vector - jacobian(vector)).mT)
+        arnoldi_step(basis, hessenberg, j, apply(vector).mT)
         if j % 5 == 4 or j == steps - 1:
             h = hessenberg[..., : j + 2, : j + 1]
             y = torch.linalg.pinv(h)[..., :1]

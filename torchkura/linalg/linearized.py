@@ -39,7 +39,7 @@ def solve_linearized(
     factorable = (
         matrix.n <= _FACTORABLE_NODES or matrix.nnz <= _FACTORABLE_DEGREE * matrix.n * matrix.blocks
     )
-    y, solved = gmres(jacobian, b, rtol, 60 if factorable else max_iter)
+    y, solved = gmres(lambda x: x - jacobian(x), b, rtol, 60 if factorable else max_iter)
     for block, _, column in (~solved).nonzero().tolist() if factorable else []:
         d, known = (part[block, :, column].cpu().numpy() for part in (slope, b))
         system = sparse.eye_array(matrix.n) - matrix.sparse().block(

@@ -33,6 +33,8 @@ class Rates:
     """At which the population dephases: the interquartile range of ω, plus the mean noise."""
     detuning: Tensor
     """The largest |ω − median| that a step has to follow."""
+    farthest: Tensor
+    """The largest |ω − median| of all."""
     two_peaks: Tensor
     """Whether the frequencies have more than one peak."""
     noise: Tensor
@@ -135,6 +137,11 @@ class Rates:
     def descends(self) -> Tensor:
         """Whether the drift only lowers an energy, as in the paper's equation if A is symmetric."""
         return (self.imaginary_bound == 0) & (self.heaviest == 0) & (self.push == 0)
+
+    @property
+    def is_undisturbed(self) -> Tensor:
+        """Whether it `descends` without noise, and nothing in the equation changes with time."""
+        return self.descends & (self.noise == 0) & (self.pace == 0) & (self.slowest == 0)
 
     @property
     def beating(self) -> Tensor:

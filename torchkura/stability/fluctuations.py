@@ -175,7 +175,7 @@ class Edges(NamedTuple):
 
             def adjoint(grad: Tensor) -> Tensor:
                 y, done = gmres(
-                    lambda y: self.damping(slope * y[0].T).T[None], grad.T[None], 1e-10, 20_000
+                    lambda y: y - self.damping(slope * y[0].T).T[None], grad.T[None], 1e-10, 20_000
                 )
                 if not bool(done.all()):
                     raise ConvergenceError("no gradient exists here: D_nm is at a bifurcation")

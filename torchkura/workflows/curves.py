@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchkura.model.problem import Problem
 from torchkura.network import batch_of, matrix_of, shares
 from torchkura.theory.ott_antonsen import Equations, fastest_rate
 from torchkura.theory.phase_resolved import DOUBT
+from torchkura.workflows import merging
 
 _BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
 
@@ -27,8 +29,8 @@ _OA_SAMPLES, _OA_WINDOWS, _OA_MOST_STEPS = 32, 16, 2**14
 _OA_CHANGE = 0.002  # in r between two windows; a tenth of that while r is still near its start
 
 
-def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Tensor]:
-    """Give r by TAT, FDA, PT and MF."""
+def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, theory.Prediction]:
+    """Solve TAT, FDA, PT and MF."""
     net, omega, k = problem.net, problem.omega, problem.batch.given_k
     solvers: dict[str, Callable[[], theory.Prediction]] = {
         "tat": lambda: theory.time_averaged(net, omega, k, strict=False),
@@ -36,25 +38,43 @@ def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Ten
         "mf": lambda: theory.mean_field(net, g, k, strict=False),
         "pt": lambda: theory.perturbation(net, g, k),
     }
-    curves = {}
+    found = {}
     for name, solve in solvers.items():
         try:
-            found = solve()
-            curves[name] = _where_converged(found.theory, found.r, found.converged)
+            found[name] = solve()
         except ValueError as reason:
             warn(f"{name.upper()} is left out: {reason}")
+    return found
+
+
+def papers_curves(pieces: list[dict[str, theory.Prediction]]) -> dict[str, Tensor]:
+    """Give r by each of those theories, from their solutions for the pieces of a sweep."""
+    curves = {}
+    for name in pieces[0]:
+        if all(name in piece for piece in pieces):
+            whole = reduce(merging.joined_predictions, [piece[name] for piece in pieces])
+            curves[name] = _where_converged(whole.theory, whole.r, whole.converged)
     return curves
 
 
-def phase_resolved(problem: Problem) -> theory.PhaseResolved:
-    """Solve PRT, and warn where an estimate that matters stands in for a solution."""
+def phase_resolved(problem: Problem) -> tuple[theory.PhaseResolved, list[str]]:
+    """Solve PRT. Also give its reasons, if any, not to believe a solution that it has found."""
     noise, lag = problem.parts["noise"], problem.parts.common_lag
     with collecting() as notes:
         found = theory.phase_resolved(
             problem.net, problem.omega, problem.batch.given_k, noise=noise, lag=lag
         )
-    doubts = [note for note in notes if note.endswith(DOUBT)]
-    for doubt in doubts:
+    return found, [note for note in notes if note.endswith(DOUBT)]
+
+
+def whole_phase_resolved(
+    problem: Problem, pieces: list[tuple[theory.PhaseResolved, list[str]]]
+) -> theory.PhaseResolved:
+    """Join the pieces of a sweep. Warn where an estimate that matters stands in for a solution."""
+    if len(pieces) > 1 and any(doubts for _, doubts in pieces):
+        pieces = [phase_resolved(problem)]  # so that each doubt is told once, for all the runs
+    found = reduce(merging.joined_predictions, [piece for piece, _ in pieces])
+    for doubt in (doubts := pieces[0][1]):
         warn(doubt)
     is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged
     if count := int((is_estimate & (found.r > _BACKGROUND)).sum()):

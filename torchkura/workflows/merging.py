@@ -1,13 +1,17 @@
-"""Make one `Simulation` from the runs of two."""
+"""Make one result from the runs of two."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.dynamics.simulation import Simulation
+from torchkura.theory import Prediction
+
+Predicted = TypeVar("Predicted", bound=Prediction)
 
 
 def joined(run: Simulation, more: Simulation) -> Simulation:
@@ -16,6 +20,17 @@ def joined(run: Simulation, more: Simulation) -> Simulation:
     merged = _merged(run, more, lambda first, second: torch.cat([first, second], axis))
     method = np.concatenate([run.method, more.method], axis)
     return replace(merged, k=torch.cat([run.k, more.k], -1), method=method)
+
+
+def joined_predictions(first: Predicted, second: Predicted) -> Predicted:
+    """Put a theory's solutions for two sweeps end to end."""
+    axis = first.r.ndim - 1
+    fields = {
+        name: torch.cat([value, getattr(second, name)], -1 if name == "k" else axis)
+        for name, value in vars(first).items()
+        if isinstance(value, Tensor)
+    }
+    return replace(first, **fields)  # type: ignore[arg-type]
 
 
 def chosen(where: Tensor, run: Simulation, other: Simulation) -> Simulation:

@@ -1,26 +1,20 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura import theory
-from torchkura.base import seeds, threads
+from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.choices import SWEEP, TOLERANCE
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
-from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import run_problem
-from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
 from torchkura.model.coupling import CouplingFunction
@@ -45,9 +39,8 @@ from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.onset_result import Onset
-from torchkura.workflows.rise import follow_rise
+from torchkura.workflows.stages import Stages, harmonics_of
 from torchkura.workflows.starts import from_equal_phases
-from torchkura.workload import work_of
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
 """Every `Onset` has these. It has "oa" only where that applies."""
@@ -216,17 +209,12 @@ def carry_out(
         diagnosis = diagnose(net, g) if check else None
         notes += diagnosis.problems.values() if diagnosis else []
 
-        run, ending = _simulate(study, problem, seed, progress)
+        stages = Stages(study.parts, study.settings, g, seed, progress)
+        run, ending = stages.sweep(problem, study.follow)
         whole = Problem.of(net, omega, run.k, study.parts)
         problem = Problem.of(net, omega, run.k, study.parts.covered_by(PRT_COVERS))
-        log_stage("solving the theories")
         uncovered = study.parts.beyond(PRT_COVERS)
-        jobs: list[Callable[[], Any]] = [
-            lambda: None if uncovered else curves.phase_resolved(problem),
-            lambda: curves.papers_theories(problem, g) if covered else {},
-        ]
-        with threads.one_if_small(net.device, problem.batch.columns * work_of(net)):
-            resolved, papers = threads.in_parallel(jobs)
+        resolved = None if uncovered else curves.whole_phase_resolved(problem, stages.resolved)
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
@@ -235,7 +223,9 @@ def carry_out(
         if has_oa := _suits_ott_antonsen(study, g):
             r["oa"] = curves.ott_antonsen(whole, g).expand_as(run.r)
         if covered:
-            r |= {name: x.expand_as(run.r) for name, x in papers.items()}
+            r |= {
+                name: x.expand_as(run.r) for name, x in curves.papers_curves(stages.papers).items()
+            }
         elif uncovered:
             which = "the other theories" if has_oa else "the theories"
             warn(f"{which} of r do not cover {' or '.join(uncovered)}, and are left out")
@@ -281,30 +271,6 @@ def carry_out(
         sparse_critical_coupling=k_sparse,
         from_equal_phases=equal,
     )
-
-
-def _simulate(
-    study: Study, problem: Problem, seed: seeds.Seed, progress: bool | None
-) -> tuple[Simulation, str | None]:
-    """Give the runs of the whole sweep and, if it followed the rise, why it ended."""
-    orders = _orders(study.parts)
-    stages, extras = itertools.count(1), Extras(harmonics=tuple(p for p in orders if p > 1))
-
-    def further(k: Tensor, latest: Simulation) -> Simulation:
-        parts, theta0, now = study.parts, None, 0.0
-        if study.settings.continuation:
-            now = float(next(stages))  # any time but 0 and the earlier ones gives fresh noise
-            theta0 = latest.theta[..., -1, :]
-            parts = parts.resumed({x: getattr(latest, x)[..., -1, :] for x in parts.states})
-        more = Problem.of(problem.net, problem.omega, k, parts, theta0, now)
-        return run_problem(more, study.settings, extras, seed, progress)
-
-    log_stage(f"simulating {problem.batch.couplings} couplings")
-    run, ending = run_problem(problem, study.settings, extras, seed, progress), None
-    if study.follow:
-        run, ending = follow_rise(problem, run, further)
-    warn_if_unsettled(run, study.settings)
-    return run, ending
 
 
 def thresholds(
@@ -355,15 +321,10 @@ def _suits_ott_antonsen(study: Study, g: FrequencyDistribution) -> bool:
     return is_covered and bool(study.parts.names) and not study.settings.continuation
 
 
-def _orders(parts: Parts) -> tuple[int, ...]:
-    """Give the harmonics of the coupling, if it is a Fourier series."""
-    return getattr(parts.given["coupling"], "orders", ())
-
-
 def _warn_of_hysteresis(study: Study) -> None:
     goes_down = study.settings.continuation and bool((study.sweep.diff() < 0).any())
     causes = [TRIADS] * (TRIADS in study.parts.names)
-    causes += ["several harmonics"] * (len(_orders(study.parts)) > 1)
+    causes += ["several harmonics"] * (len(harmonics_of(study.parts)) > 1)
     if causes and not goes_down:
         warn(
             f"with {' and '.join(causes)}, synchrony may set in abruptly and persist below k_c, "

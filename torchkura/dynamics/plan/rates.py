@@ -43,6 +43,7 @@ def rates_of(
         system.k.detach(),
         spread=batch.spread(interquartile_range[:, None]),
         detuning=batch.spread(bulk),
+        farthest=batch.spread(omega.abs().amax(1, keepdim=True)),
         two_peaks=batch.spread(_has_side_peak(edges)),
     )
     for part in system.parts.values():

@@ -5,7 +5,6 @@ the stiffness, where RK4's grows in proportion. Off the real axis it has little 
 its step on directed networks and with a lag.
 """
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -24,8 +23,9 @@ _UNSAFE = 2  # times the longest step
 
 # Where the mean pull is this many times the fastest beat, nearly all the nodes move with their
 # neighbours. Such groups turn more slowly than the fastest single nodes, so a step may be longer.
+# Even the farthest node of all then turns by no more than `_HELD_TURN`.
 _FIRM_PULL, _HELD_TURN = 4, 1.0
-_WITHOUT_BEATS = 8  # times as long again, at most, once no node slips
+_LOCKED_TURN = 8  # in place of `turn`, once no node slips
 
 
 class Chebyshev(Scheme):
@@ -41,21 +41,31 @@ class Chebyshev(Scheme):
         return (1 + dt * rates.stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
 
     def longest_step(self, rates: Rates) -> Tensor:
-        attracts = rates.descends & (rates.k > 0) & ~rates.matrix.signed_blocks()
+        attracts = rates.is_undisturbed & (rates.k > 0) & ~rates.matrix.signed_blocks()
         is_held = attracts & (rates.mean_pull > _FIRM_PULL * rates.beating)
-        return 1 / fastest(
-            rates.beating / torch.where(is_held, _HELD_TURN, self.turn),
-            rates.imaginary_bound / _IMAGINARY_STEP,
-            rates.stiffness / (_REACH * (_MOST**2 - 1)),
-            rates.splitting,
-            rates.noise / _NOISE_STEP,
-        )
+        usual = rates.beating / self.turn
+        held = torch.maximum(rates.beating, rates.farthest) / _HELD_TURN
+        return _step_within(held.minimum(usual).where(is_held, usual), rates)
 
     def locked_step(self, rates: Rates) -> Tensor:
-        return self.longest_step(replace(rates, detuning=rates.detuning / _WITHOUT_BEATS))
+        return _step_within(rates.beating / _LOCKED_TURN, rates)
+
+    def followed(self, rates: Rates, dt: Tensor) -> Tensor:
+        return torch.maximum(super().followed(rates, dt), rates.beating)
 
     def unsafe_step(self, rates: Rates) -> Tensor:
         return _UNSAFE * self.longest_step(rates)
+
+
+def _step_within(for_beats: Tensor, rates: Rates) -> Tensor:
+    """Give the longest step, where the beats allow no more than 1/`for_beats`."""
+    return 1 / fastest(
+        for_beats,
+        rates.imaginary_bound / _IMAGINARY_STEP,
+        rates.stiffness / (_REACH * (_MOST**2 - 1)),
+        rates.splitting,
+        rates.noise / _NOISE_STEP,
+    )
 
 
 @cache

@@ -42,6 +42,10 @@ class Scheme(ABC):
         """Give the step for a run in which all the nodes have locked, and only relax further."""
         return self.longest_step(rates)
 
+    def followed(self, rates: Rates, dt: Tensor) -> Tensor:
+        """Give the fastest rate that such a step follows closely."""
+        return self.turn / dt
+
     @abstractmethod
     def unsafe_step(self, rates: Rates) -> Tensor:
         """Give a step beyond which the results are unreliable."""

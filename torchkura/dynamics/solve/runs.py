@@ -81,8 +81,10 @@ class Runs:
         system = system if start.time is None else replace(system, start=start.time)
         if settings.dt is None:
             self.step = scheme.longest_step(rates) if system.step is None else system.step
-            turn = _EQUAL_STEPS_TURN if system.has("needs_equal_steps") else scheme.turn
-            system = outliers.set_free(system, turn * finer / self.step, engine.extras.pairs)
+            followed = scheme.followed(rates, self.step)
+            if system.has("needs_equal_steps"):
+                followed = _EQUAL_STEPS_TURN / self.step
+            system = outliers.set_free(system, finer * followed, engine.extras.pairs)
             system = system if system.step is None else replace(system, step=system.step / finer)
         else:
             self.step = torch.full_like(rates.k, settings.dt)

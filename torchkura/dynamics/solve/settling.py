@@ -87,10 +87,9 @@ def _next_length(
 
 def _is_locked(runs: Runs) -> Tensor:
     """Tell where no node has slipped in the last window, and nothing could set one swinging."""
-    rates, results = runs.rates, runs.last.results
+    results = runs.last.results
     lowest, highest = results["node_frequency"].aminmax(dim=1, keepdim=True)
-    is_undisturbed = rates.descends & (rates.noise == 0) & (rates.pace + rates.slowest == 0)
-    return is_undisturbed & ((highest - lowest) * results["duration"] < _LOCKED_SLIP)
+    return runs.rates.is_undisturbed & ((highest - lowest) * results["duration"] < _LOCKED_SLIP)
 
 
 def _is_worth_keeping(runs: Runs, settings: Settings) -> Tensor:

@@ -1,0 +1,86 @@
+"""Take a sweep in stages. The theories for a stage are solved while it is simulated.
+
+The CPU kernel holds no lock of Python's, so the two share the cores better than two theories do.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchkura.base import seeds, threads
+from torchkura.base.progress import log_stage
+from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.simulate import run_problem
+from torchkura.dynamics.simulation import Simulation
+from torchkura.dynamics.solve.doubts import warn_if_unsettled
+from torchkura.frequencies import FrequencyDistribution
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
+from torchkura.theory import PhaseResolved, Prediction
+from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
+from torchkura.workflows import curves
+from torchkura.workflows.rise import follow_rise
+from torchkura.workload import work_of
+
+
+@dataclass(eq=False)
+class Stages:
+    """What the stages share, and what the theories that cover the model have found for each."""
+
+    parts: Parts
+    settings: Settings
+    g: FrequencyDistribution
+    seed: seeds.Seed
+    progress: bool | None
+    count: int = 0
+    resolved: list[tuple[PhaseResolved, list[str]]] = field(default_factory=list)
+    papers: list[dict[str, Prediction]] = field(default_factory=list)
+
+    def sweep(self, problem: Problem, follow: bool) -> tuple[Simulation, str | None]:
+        """Give the runs of the whole sweep and, if it is to `follow` the rise, why it ended."""
+
+        def further(k: Tensor, latest: Simulation) -> Simulation:
+            parts, theta0, now = self.parts, None, 0.0
+            if self.settings.continuation:
+                now = float(self.count)  # any time but 0 and the earlier ones gives fresh noise
+                theta0 = latest.theta[..., -1, :]
+                parts = parts.resumed({x: getattr(latest, x)[..., -1, :] for x in parts.states})
+            return self._take(Problem.of(problem.net, problem.omega, k, parts, theta0, now))
+
+        log_stage(f"simulating {problem.batch.couplings} couplings")
+        run, ending = self._take(problem), None
+        if follow:
+            run, ending = follow_rise(problem, run, further)
+        warn_if_unsettled(run, self.settings)
+        return run, ending
+
+    def _take(self, problem: Problem) -> Simulation:
+        extras = Extras(harmonics=tuple(p for p in harmonics_of(self.parts) if p > 1))
+        jobs: list[Callable[[], Any]] = [
+            lambda: run_problem(problem, self.settings, extras, self.seed, self.progress)
+        ]
+        if not self.parts.beyond(PRT_COVERS):
+            jobs.append(lambda: self._resolve_phases(problem))
+        if not self.parts.names:
+            jobs.append(lambda: self.papers.append(curves.papers_theories(problem, self.g)))
+
+        # A simulation in plain torch needs torch's own threads, so the theories then wait for it.
+        overlaps = len(jobs) > 1 and self.settings.backend != "torchdiffeq"
+        work = problem.batch.columns * work_of(problem.net) if overlaps else math.inf
+        with threads.one_if_small(problem.net.device, work):
+            run = threads.in_parallel(jobs)[0]
+        self.count += 1
+        return run
+
+    def _resolve_phases(self, problem: Problem) -> None:
+        log_stage("solving the theories")
+        self.resolved.append(curves.phase_resolved(problem))
+
+
+def harmonics_of(parts: Parts) -> tuple[int, ...]:
+    """Give the harmonics of the coupling, if it is a Fourier series."""
+    return getattr(parts.given["coupling"], "orders", ())
