@@ -104,7 +104,7 @@ def test_the_longer_step_of_strong_coupling_still_follows_a_light_node(far, pair
     run = tk.simulate(tk.Network(a), omega, 1.0, pairs=pairs, method="chebyshev", seed=0)
     core, slipping, locked = run.node_frequency[-3:]
     close(locked, core, 0.01)
-    close(slipping - core, np.sqrt(1 - (0.6 * 42 / 41) ** 2) * far, 0, 0.05)
+    close(slipping - core, 0.8 * far * 42 / 41, 0, 0.05)  # the other 41 nodes give way to it
 
 
 def test_tiles_hold_each_run_once_and_keep_unlike_runs_apart():
