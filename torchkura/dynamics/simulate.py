@@ -78,10 +78,10 @@ def simulate(
         dθ_n = [ω_n + k Σ_m A[n, m] sin(θ_m(t − delay) − θ_n − lag)] dt + √(2·noise) dW_n
 
     There is one run for each realization and each coupling. A run averages over windows of time
-    that double in length, discarding the earlier ones, until its results have settled. It also
-    measures the error of its own step, and is made again with a finer one if that is too large. A
-    run that ends while it still drifts gives a warning. For gradients, or for the phases over time,
-    use `trajectory`.
+    that double in length until its results have settled, and discards those that show a transient.
+    It also measures the error of its own step, and is made again with a finer one if that is too
+    large. A run that ends while it still drifts gives a warning. For gradients, or for the phases
+    over time, use `trajectory`.
 
     Args:
         {net, omega, k, theta0, transient, duration, dt, continuation, noise, lag, delay, past,

@@ -4,7 +4,8 @@ The limits on a step are set before a run, from rates that cannot foresee how se
 is. So there are two checks afterwards, and neither changes the run that it checks.
 
 - The last window is repeated from its start, an eighth of it at first. That goes on, doubling,
-  until the two agree or the window ends. It shows a bias in the state that was averaged.
+  until the two agree or the window ends. It shows a bias in the state that was averaged. Of an
+  extended window, only the second half is checked in this way.
 - A run from the caller's own phases is repeated from those, where a wrong step could have sent it
   to another state. That ends early once it has come to rest at the same r.
 
