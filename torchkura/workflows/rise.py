@@ -1,5 +1,6 @@
 """A sweep that follows the whole rise of r."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -20,16 +21,15 @@ GOAL = 0.9
 REACHED, LEVELLED, CAPPED = "r passed 0.9", "r levelled off", "it reached its cap on work"
 
 _PER_DOUBLING = 4  # couplings
-_FEW, _MANY, _HALFWAY = 8, 16, 0.5  # couplings added at a time: many while r is below halfway
-_MOST_ADDED = 80  # a factor of a million in k
+_FEW, _MANY, _HALFWAY = 2, 4, 0.5  # doublings added at a time: many while r is below halfway
+_MOST_DOUBLINGS = 20  # a factor of a million in k
 
-# r is level if it stays within this, and its errors, over two doublings of k. That counts only well
+# r is level if it stays within this, and its errors, over a factor of 4 in k. That counts only well
 # past the coupling that could pull the phases together: a grid is flat for long before it rises.
-_LEVEL, _ERRORS, _LEVEL_DOUBLINGS, _WELL_PAST = 0.01, 4, 2, 4
+_LEVEL, _ERRORS, _LEVEL_FACTOR, _WELL_PAST = 0.01, 4, 4, 4
 
-# A run that is locked by then is caught in a twisted state, and its r only tends to a limit. One
-# coupling to each doubling shows that.
-_LOCKED, _LOCKED_DOUBLINGS = 1e-3, 4  # the most metastability, and the doublings added at a time
+_LOCKED = 1e-3  # the most metastability of a locked run
+_ROUNDING = 1e-6
 
 # No more couplings are added once they have taken, for each realization, this many edge updates
 # and also this many times the work of the first ones.
@@ -41,48 +41,57 @@ Simulator = Callable[[Tensor, Simulation], Simulation]
 
 def follow_rise(problem: Problem, run: Simulation, simulate: Simulator) -> tuple[Simulation, str]:
     """Add larger couplings to a problem's `run`. Give all the runs, and why the sweep ended."""
-    latest, first_count, first_work = run, run.k.shape[-1], _work(problem, run)
+    latest, first_work, doublings = run, _work(problem, run), 0.0
     allowed = max(_WORK * problem.batch.realizations, _WORK_RATIO * first_work)
-    per_doubling = _PER_DOUBLING
     while bool((is_low := run.r[..., -1] < GOAL).any()):
-        is_level = _is_level(run, _LEVEL_DOUBLINGS * per_doubling + 1)[is_low].all()
-        is_locked = (run.stationary & (run.metastability < _LOCKED))[..., -1][is_low].all()
-        is_well_past = bool(is_level | is_locked) and _is_well_past(problem, run, is_low)
-        if is_well_past and is_level:
+        is_level = bool(_is_level(run)[is_low].all())
+        is_locked = bool((run.stationary & (run.metastability < _LOCKED))[..., -1][is_low].all())
+        to_go = _doublings_to_go(problem, run, is_low) if is_level or is_locked else math.inf
+        if is_level and to_go <= 0:
             return run, LEVELLED
-        if (
-            _work(problem, run) - first_work > allowed
-            or run.k.shape[-1] >= first_count + _MOST_ADDED
-        ):
+        if _work(problem, run) - first_work > allowed or doublings >= _MOST_DOUBLINGS:
             return run, CAPPED
         lowest = float(run.r[..., -1].min())
-        if is_well_past:
-            count, per_doubling = _LOCKED_DOUBLINGS, 1
-        else:
-            count, per_doubling = _FEW if lowest >= _HALFWAY else _MANY, _PER_DOUBLING
-        doublings = torch.arange(1.0, count + 1, device=run.k.device).double() / per_doubling
-        k = run.k[..., -1:] * doublings.exp2()
-        log_stage(f"r is {lowest:.2f}: adding {count} couplings, up to k = {float(k.max()):.3g}")
-        latest = simulate(k, latest)
+        added = _further(_FEW if lowest >= _HALFWAY else _MANY, to_go if is_locked else math.inf)
+        k = run.k[..., -1:] * run.k.new_tensor(added).exp2()
+        log_stage(
+            f"r is {lowest:.2f}: adding {len(added)} couplings, up to k = {float(k.max()):.3g}"
+        )
+        latest, doublings = simulate(k, latest), doublings + added[-1]
         run = merging.joined(run, latest)
     return run, REACHED
 
 
-def _is_level(run: Simulation, points: int) -> Tensor:
-    """Tell for each realization whether r is level over the last few couplings."""
-    r, error = run.r[..., -points:], run.r_error[..., -points:]
+def _further(reach: int, sparse_from: float) -> list[float]:
+    """Give the next couplings, in doublings of the last one.
+
+    A run that is locked well past the settling coupling, and still has a low r, is caught in a
+    twisted state. Its r only tends to a limit, which one coupling to each doubling shows.
+    """
+    added = [0.0]
+    while added[-1] < reach:
+        added.append(added[-1] + (1 if added[-1] >= sparse_from else 1 / _PER_DOUBLING))
+    return added[1:]
+
+
+def _is_level(run: Simulation) -> Tensor:
+    """Tell for each realization whether r is level over the last couplings."""
+    k = run.k.reshape(-1, run.k.shape[-1])[0]
+    is_last = _LEVEL_FACTOR * k >= (1 - _ROUNDING) * k[-1]
+    r, error = run.r[..., is_last], run.r_error[..., is_last]
     return r.amax(-1) - r.amin(-1) <= _LEVEL + _ERRORS * median(error)
 
 
-def _is_well_past(problem: Problem, run: Simulation, chosen: Tensor) -> bool:
-    """Tell whether the sweep is well past the settling coupling of the chosen realizations."""
+def _doublings_to_go(problem: Problem, run: Simulation, chosen: Tensor) -> float:
+    """Give how far the sweep is from being well past the settling coupling of some realizations."""
     matrix, noise = matrix_of(problem.net), float(problem.parts["noise"].max())
     omega = problem.omega.expand(chosen.numel(), -1)
     k = run.k.expand_as(run.r)[..., -1].flatten()
-    return all(
-        k[index] >= _WELL_PAST * settling_coupling(matrix.block(index), omega[index], noise)
+    ratios = [
+        _WELL_PAST * settling_coupling(matrix.block(index), omega[index], noise) / k[index]
         for index in chosen.flatten().nonzero()[:, 0].tolist()
-    )
+    ]
+    return float(torch.stack(ratios).max().log2())
 
 
 def _work(problem: Problem, run: Simulation) -> float:

@@ -77,7 +77,8 @@ class Stages:
         return run
 
     def _resolve_phases(self, problem: Problem) -> None:
-        log_stage("solving the theories")
+        if not self.resolved:
+            log_stage("solving the theories")
         self.resolved.append(curves.phase_resolved(problem))
 
 
