@@ -17,7 +17,8 @@ _COST = (
 )
 
 # In the same unit: for each node of a tile, and for each of its bytes there.
-_ROW, _BYTE = 2, 1.25 if not WIDE_REGISTERS else 0.6
+_ROW = 2
+_BYTE = 0.6 if WIDE_REGISTERS else 1.25
 _MEETING, _PASSING = 4000, 0.3  # for each member of a team, and each byte that goes between cores
 _OWN_CACHE = 2**20  # bytes; a larger table comes from shared memory anyway
 _PLENTY = 4  # tiles for each thread, which keep all busy without teams

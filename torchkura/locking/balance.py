@@ -86,7 +86,9 @@ class Balance:
     def response(self, theta: Tensor) -> Callable[[Tensor], Shift | None]:
         """Give the function from a force to the shift that balances it, to first order."""
         apply = self._laplacian_product(theta)
-        solve = self._factorized(theta) if has_little_fill(self.matrix) else self._iterative(apply)
+        solve = self._factors(theta) if has_little_fill(self.matrix) else self._iterative(apply)
+        if solve is None:
+            return lambda force: None
         if self.matrix.symmetric:  # the forces add up to 0, so the held nodes balance too
             return lambda force: None if (x := solve(force)) is None else Shift(x, x.new_zeros(()))
         lagging, leader = solve(self.unheld), self.held[0]
@@ -143,9 +145,6 @@ class Balance:
         if is_quick or not is_affordable_once(self.matrix):
             return inverse.mul
         return self._factors(rest) or inverse.mul
-
-    def _factorized(self, theta: Tensor) -> Solver:
-        return self._factors(theta) or (lambda force: None)
 
     def _factors(self, theta: Tensor) -> Linear | None:
         """Give an exact solver, unless the Laplacian is singular, or symmetric and indefinite."""

@@ -78,7 +78,7 @@ class Sums(NamedTuple):
 
     @property
     def is_kept(self) -> Tensor:
-        """Which runs have sums. Those of the others are 0."""
+        """For which runs the sums count. The others have a `time` of 0."""
         return self.time.sum(0) > 0
 
 
@@ -99,12 +99,12 @@ class Averages:
             weight, extras.groups, theta, prior, extras.harmonics
         )
         self.pairs = Pairs(system, dt) if extras.pairs else None
+        groups = extras.groups
         self.origin = coherence.frame.z.abs()  # squares are taken about it, to keep their digits
         self.blocks = Blocks(
             self.origin, _FIRST_GROUP + coherence.group_count + len(extras.harmonics)
         )
         self.drift = Drift(coherence.weight)
-        groups = extras.groups
         self.group_drift = (
             None if groups is None else Drift(groups.weight.to(coherence.weight.dtype), groups)
         )
@@ -114,11 +114,11 @@ class Averages:
         self._early_travel: Tensor | None = None
 
     def extend(self, earlier: Sums) -> None:
-        """Begin with the sums of the window before. They are 0 for a run that does not keep it."""
+        """Begin with the sums of the window before, for the runs that keep it."""
         self.earlier = earlier
-        self.coherence.phasor += earlier.phasor
+        self.coherence.phasor.addcmul_(earlier.phasor, earlier.is_kept.to(earlier.phasor.dtype))
         if self.pairs is not None:
-            self.pairs.extend(earlier.pairs, earlier.time.sum(0))
+            self.pairs.extend(earlier.pairs.where(earlier.is_kept, 0), earlier.time.sum(0))
 
     def add(self, steps: Tensor, progress: Tensor) -> None:
         """Take the steps that `coherence` has just seen, and where in the window each lies."""
@@ -133,9 +133,9 @@ class Averages:
 
         An extended run takes no steps in the first two, which are the halves of its earlier window.
         """
-        if self.earlier is not None and (index := len(self._times)) < 2:
-            travel += self.earlier.travel[index]
-            turn, time = turn + self.earlier.turn[index], time + self.earlier.time[index]
+        if (earlier := self.earlier) is not None and (index := len(self._times)) < 2:
+            travel.addcmul_(earlier.travel[index], earlier.is_kept.double())
+            turn, time = turn + earlier.turn[index] * earlier.is_kept, time + earlier.time[index]
         self._turns.append(turn)
         self._times.append(time)
         self.drift.add_quarter(travel, turn[:, :1], time)
@@ -162,12 +162,13 @@ class Averages:
         shift = earlier.origin - self.origin
         about_origin = integral[..., R, None, :] - earlier.origin * time
         integral[..., METASTABILITY, None, :] += shift * (2 * about_origin + shift * time)
-        self.blocks.put_after(time, integral)
+        self.blocks.put_after(time, integral, earlier.is_kept)
 
     def sums(self, results: dict[str, Tensor]) -> Sums:
         """Give what the next window needs of this one, whose `results` these are."""
         assert self._early_travel is not None
-        travel = torch.stack([self._early_travel, self.drift.travel - self._early_travel])
+        travel = torch.stack([self._early_travel, self.drift.travel])
+        travel[1] -= travel[0]
         turn, time = (torch.stack([x[0] + x[1], x[2] + x[3]]) for x in (self._turns, self._times))
         pairs = results.get("phase_locking", torch.zeros_like(self.origin))
         blocks, phasor = self.blocks, self.coherence.phasor_from_now()

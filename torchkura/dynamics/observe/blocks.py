@@ -43,13 +43,12 @@ class Blocks:
         self.time.scatter_add_(0, block, steps)
         self.integral.scatter_add_(0, block.expand_as(values), steps * values)
 
-    def put_after(self, time: Tensor, integral: Tensor) -> None:
-        """Join earlier blocks to these, and merge them in twos. A run without any is left as is."""
-        has_earlier = time.sum(0) > 0
+    def put_after(self, time: Tensor, integral: Tensor, chosen: Tensor) -> None:
+        """For the `chosen` runs, join earlier blocks to these, and merge them in twos."""
 
         def joined(earlier: Tensor, own: Tensor) -> Tensor:
             both = torch.cat([earlier, own])
-            return (both[::2] + both[1::2]).where(has_earlier, own)
+            return (both[::2] + both[1::2]).where(chosen, own)
 
         self.time, self.integral = joined(time, self.time), joined(integral, self.integral)
 

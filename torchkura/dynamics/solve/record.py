@@ -32,37 +32,39 @@ class Record:
         self._sums: Sums | None = None
 
     def earlier(self, live: Tensor | slice, is_extended: Tensor) -> Sums | None:
-        """Give the sums of the last window where it is to be extended, and 0 elsewhere."""
+        """Give the sums of the last window. They count only where it is to be extended."""
         if not bool(is_extended.any()):
             return None
         assert self._sums is not None
-        return Sums(*(x[..., live].where(is_extended, 0) for x in self._sums))
+        sums = Sums(*(x[..., live] for x in self._sums))
+        return sums._replace(time=sums.time * is_extended)
 
     def take(
         self, averages: Averages, rates: Rates, grid: Grid, opens: Tensor, live: Tensor | slice
     ) -> None:
         """Replace what is kept of the runs that have just crossed this grid."""
-        has_run, is_first = grid.length > 0, not self.results
-        stretch, of_stretch = Stretch(opens, grid.length), averages.series()
+        has_run, of_stretch = grid.length > 0, averages.series()
         averages.join_blocks()
         results = averages.results(rates, self.tolerance) | self._times(averages, grid, opens, live)
         results["doubts"] = doubts_of(results, rates, self.tolerance)
 
-        def merged(wholes: Iterable[Tensor] | None, parts: Iterable[Tensor]) -> list[Tensor]:
-            if wholes is None:
+        # Where r hardly fluctuates, a longer average would only keep the tail of the transient.
+        fluctuates = results["metastability"] > self.tolerance
+        results["may_be_extended"] = fluctuates & ~results["has_trend"] & averages.hands_on
+
+        def merged(wholes: Iterable[Tensor], parts: Iterable[Tensor]) -> list[Tensor]:
+            if not (wholes := [*wholes]):
                 return [widened(x, live, self.columns) for x in parts]
-            wholes = [*wholes]
             for whole, part in zip(wholes, parts, strict=True):
                 whole[..., live] = part.where(has_run, whole[..., live])
             return wholes
 
-        if averages.hands_on:
-            self._sums = Sums(*merged(self._sums, averages.sums(results)))
-        self.series = Series(*merged(None if is_first else self.series, of_stretch))
-        self.stretch = Stretch(
-            *merged(None if is_first else self.stretch, map(Tensor.clone, stretch))
-        )
-        values = merged(None if is_first else self.results.values(), results.values())
+        if bool((results["may_be_extended"] & has_run).any()):
+            self._sums = Sums(*merged(self._sums or (), averages.sums(results)))
+        stretch = opens.clone(), grid.length.clone()
+        self.series = Series(*merged(self.series if self.results else (), of_stretch))
+        self.stretch = Stretch(*merged(self.stretch if self.results else (), stretch))
+        values = merged(self.results.values(), results.values())
         self.results = dict(zip(results, values, strict=True))
 
     def _times(

@@ -124,10 +124,8 @@ class Runs:
     def set_step(self, chosen: Tensor, is_locked: Tensor) -> None:
         """Give the `chosen` runs their usual step, or a longer one where they are locked."""
         if self.settings.dt is None and self.system.step is None:
-            usual, longer = (
-                self.scheme.longest_step(self.rates),
-                self.scheme.locked_step(self.rates),
-            )
+            usual = self.scheme.longest_step(self.rates)
+            longer = self.scheme.locked_step(self.rates)
             self.step = longer.where(is_locked, usual).where(chosen, self.step)
 
     def is_as_expected(self) -> Tensor:

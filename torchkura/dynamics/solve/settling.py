@@ -45,17 +45,17 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         runs.discard(settings.transient * active.double())
 
     both_given = settings.transient is not None and settings.duration is not None
-    is_due, extends, usual_step = active, torch.zeros_like(active), runs.step
+    is_due, extends = active, torch.zeros_like(active)
+    usual_step = (1 + _ROUNDING) * runs.step / runs.finer
     while not both_given and bool(length.any()):
         runs.average(length * is_due, extends if settings.duration is None else None)
-        is_locked = _is_locked(runs)
+        results, is_locked = runs.last.results, _is_locked(runs)
 
         # The first half of an extended window may prove to have been a transient after all, and a
         # run that seemed locked may slip in steps that are too long for that.
-        is_spoilt = extends & runs.last.results["has_trend"]
-        is_spoilt |= (runs.step > usual_step) & ~is_locked
+        is_spoilt = (extends & results["has_trend"]) | ((results["dt"] > usual_step) & ~is_locked)
         longer = _next_length(runs, settings, windows, length, is_spoilt)
-        may_extend = _is_worth_keeping(runs, settings) & ~is_spoilt & (longer == 2 * length)
+        may_extend = results["may_be_extended"] & ~is_spoilt & (longer == 2 * length)
         extends, length = may_extend.where(is_due, extends), longer.where(is_due, length)
         runs.set_step(is_due & (length > 0), is_locked)
         is_due = _farthest_from_last(length, windows.last)
@@ -90,17 +90,6 @@ def _is_locked(runs: Runs) -> Tensor:
     results = runs.last.results
     lowest, highest = results["node_frequency"].aminmax(dim=1, keepdim=True)
     return runs.rates.is_undisturbed & ((highest - lowest) * results["duration"] < _LOCKED_SLIP)
-
-
-def _is_worth_keeping(runs: Runs, settings: Settings) -> Tensor:
-    """Tell where the last window may become the first half of the next.
-
-    A run whose r hardly fluctuates gains nothing from a longer average, and would only keep the
-    tail of its transient.
-    """
-    results = runs.last.results
-    fluctuates = results["metastability"] > settings.tolerance
-    return fluctuates & ~results["has_trend"] & (settings.duration is None)
 
 
 def _farthest_from_last(length: Tensor, last: Tensor) -> Tensor:

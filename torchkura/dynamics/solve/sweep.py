@@ -146,7 +146,7 @@ class Sweep:
             checked = active & ~runs.is_as_expected()
             verdict = check_step(runs, settings.tolerance, checked, is_given)
         results = runs.in_laboratory() | {"step_error": verdict.error}
-        del results["has_trend"]
+        del results["has_trend"], results["may_be_extended"]
         results["_doubts"] = torch.cat([results.pop("doubts"), verdict.excess], 1)
         if "products" in self.per_run:
             results["products"] = results["products"] + self.per_run["products"][..., columns]
