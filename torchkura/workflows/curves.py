@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,7 +30,15 @@ _OA_SAMPLES, _OA_WINDOWS, _OA_MOST_STEPS = 32, 16, 2**14
 _OA_CHANGE = 0.002  # in r between two windows; a tenth of that while r is still near its start
 
 
-def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, theory.Prediction]:
+class Curve(NamedTuple):
+    """What a sweep keeps of a theory's `Prediction`. The field of each node is left out."""
+
+    theory: str
+    r: Tensor
+    converged: Tensor
+
+
+def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Curve]:
     """Solve TAT, FDA, PT and MF."""
     net, omega, k = problem.net, problem.omega, problem.batch.given_k
     solvers: dict[str, Callable[[], theory.Prediction]] = {
@@ -38,22 +47,25 @@ def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, the
         "mf": lambda: theory.mean_field(net, g, k, strict=False),
         "pt": lambda: theory.perturbation(net, g, k),
     }
-    found = {}
+    curves = {}
     for name, solve in solvers.items():
         try:
-            found[name] = solve()
+            found = solve()
+            curves[name] = Curve(found.theory, found.r, found.converged)
         except ValueError as reason:
             warn(f"{name.upper()} is left out: {reason}")
-    return found
+    return curves
 
 
-def papers_curves(pieces: list[dict[str, theory.Prediction]]) -> dict[str, Tensor]:
+def papers_curves(pieces: list[dict[str, Curve]]) -> dict[str, Tensor]:
     """Give r by each of those theories, from their solutions for the pieces of a sweep."""
     curves = {}
     for name in pieces[0]:
         if all(name in piece for piece in pieces):
-            whole = reduce(merging.joined_predictions, [piece[name] for piece in pieces])
-            curves[name] = _where_converged(whole.theory, whole.r, whole.converged)
+            own = [piece[name] for piece in pieces]
+            r = torch.cat([curve.r for curve in own], -1)
+            converged = torch.cat([curve.converged for curve in own], -1)
+            curves[name] = _where_converged(own[0].theory, r, converged)
     return curves
 
 
@@ -73,7 +85,7 @@ def whole_phase_resolved(
     """Join the pieces of a sweep. Warn where an estimate that matters stands in for a solution."""
     if len(pieces) > 1 and any(doubts for _, doubts in pieces):
         pieces = [phase_resolved(problem)]  # so that each doubt is told once, for all the runs
-    found = reduce(merging.joined_predictions, [piece for piece, _ in pieces])
+    found = reduce(merging.end_to_end, [piece for piece, _ in pieces])
     for doubt in (doubts := pieces[0][1]):
         warn(doubt)
     is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged

@@ -9,28 +9,21 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.simulation import Simulation
-from torchkura.theory import Prediction
+from torchkura.theory import PhaseResolved
 
-Predicted = TypeVar("Predicted", bound=Prediction)
+Sweep = TypeVar("Sweep", Simulation, PhaseResolved)
 
 
 def joined(run: Simulation, more: Simulation) -> Simulation:
     """Put two sweeps end to end."""
-    axis = run.r.ndim - 1
-    merged = _merged(run, more, lambda first, second: torch.cat([first, second], axis))
-    method = np.concatenate([run.method, more.method], axis)
-    return replace(merged, k=torch.cat([run.k, more.k], -1), method=method)
+    method = np.concatenate([run.method, more.method], run.r.ndim - 1)
+    return replace(end_to_end(run, more), method=method, past=None)
 
 
-def joined_predictions(first: Predicted, second: Predicted) -> Predicted:
-    """Put a theory's solutions for two sweeps end to end."""
-    axis = first.r.ndim - 1
-    fields = {
-        name: torch.cat([value, getattr(second, name)], -1 if name == "k" else axis)
-        for name, value in vars(first).items()
-        if isinstance(value, Tensor)
-    }
-    return replace(first, **fields)  # type: ignore[arg-type]
+def end_to_end(first: Sweep, second: Sweep) -> Sweep:
+    """Join the couplings of two sweeps, and the tensors that hold something for each run."""
+    merged = _merged(first, second, lambda *both: torch.cat(both, first.r.ndim - 1))
+    return replace(merged, k=torch.cat([first.k, second.k], -1))
 
 
 def chosen(where: Tensor, run: Simulation, other: Simulation) -> Simulation:
@@ -40,16 +33,14 @@ def chosen(where: Tensor, run: Simulation, other: Simulation) -> Simulation:
         return first.where(where.reshape(*where.shape, *[1] * (first.ndim - where.ndim)), second)
 
     method = np.where(where.cpu().numpy(), run.method, other.method)
-    return replace(_merged(run, other, choose), method=method)
+    return replace(_merged(run, other, choose), method=method, past=None)
 
 
-def _merged(
-    run: Simulation, other: Simulation, merge: Callable[[Tensor, Tensor], Tensor]
-) -> Simulation:
-    """Merge the tensors that hold something for each run. Their pasts are sampled unequally."""
+def _merged(run: Sweep, other: Sweep, merge: Callable[[Tensor, Tensor], Tensor]) -> Sweep:
+    """Merge the tensors that hold something for each run. Pasts are sampled too unequally."""
     fields = {
         name: merge(value, getattr(other, name))
         for name, value in vars(run).items()
         if isinstance(value, Tensor) and name not in ("k", "past")
     }
-    return replace(run, past=None, **fields)  # type: ignore[arg-type]
+    return replace(run, **fields)  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
-from torchkura.theory import PhaseResolved, Prediction
+from torchkura.theory import PhaseResolved
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.workflows import curves
 from torchkura.workflows.rise import follow_rise
@@ -38,7 +38,7 @@ class Stages:
     progress: bool | None
     count: int = 0
     resolved: list[tuple[PhaseResolved, list[str]]] = field(default_factory=list)
-    papers: list[dict[str, Prediction]] = field(default_factory=list)
+    papers: list[dict[str, curves.Curve]] = field(default_factory=list)
 
     def sweep(self, problem: Problem, follow: bool) -> tuple[Simulation, str | None]:
         """Give the runs of the whole sweep and, if it is to `follow` the rise, why it ended."""
