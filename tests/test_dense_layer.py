@@ -173,3 +173,17 @@ def test_a_dense_layer_compiles_as_one_graph():
 def test_bad_input_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"coupling": tk.Harmonics(sin=[1, 0.4], constant=0.1)},
+        {"terms": [lambda t, theta, k, net: net.neighbour_sum(theta.sin())]},
+    ],
+    ids=["harmonics", "own term"],
+)
+def test_the_diagonal_gets_no_gradient_at_all(options):
+    weight = (WEIGHT[0] * (1 - torch.eye(N))).float().requires_grad_()
+    dense(THETA.float(), OMEGA.float(), 1.0, weight, **options).sin().sum().backward()
+    assert not weight.grad.diagonal().any() and weight.grad.count_nonzero() == N * (N - 1)

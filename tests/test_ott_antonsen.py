@@ -124,3 +124,18 @@ def test_onset_uses_it_for_a_lorentzian_with_delays():
 def test_bad_input_is_named(g, z0, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ott_antonsen(NET, g, 1, z0, [0, 1])
+
+
+def test_the_diagonal_of_populations_is_warned_of_and_the_advice_is_right():
+    a, g = np.array([[0.8, 0.2], [0.2, 0.8]]), tk.Lorentzian()
+    with pytest.warns(tk.ValidityWarning, match="self-loops.*numpy.kron"):
+        ott_antonsen(tk.Network(a), g, 4.0, 0.1, [0])
+    z = ott_antonsen(tk.Network(np.kron(a, [[0, 1], [1, 0]])), g, 4.0, 0.1, [0, 20])[..., ::2]
+    close(z[-1].abs(), 0.5**0.5, 1e-6)
+
+
+def test_a_step_that_is_too_long_is_shortened():
+    net, g = tk.generators.regular(30, 10, seed=0), tk.Lorentzian(1, 0)
+    with pytest.warns(tk.ValidityWarning, match="too large"):
+        z = ott_antonsen(net, g, 1.0, 0.1, [0, 10], delay=0.3, dt=0.5)
+    close(z[-1].abs(), (1 - 2 / 10) ** 0.5, 1e-3)  # a cluster at rest does not notice a delay

@@ -162,3 +162,26 @@ def test_a_swaying_node_has_joined_and_an_uncertain_one_is_reported():
     close(joining(k, frequency, 0.08 * (frequency > 0), *sure), [1, 1, 2])
     with pytest.warns(tk.ValidityWarning, match="joining couplings of 33%"):
         joining(k, frequency, frequency / 2, *sure)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(1, 8))]
+)
+@pytest.mark.parametrize("theta0", [None, np.zeros(50)], ids=["random", "given"])
+def test_random_hops_are_not_blamed_on_the_step(seed, theta0):
+    net, spins = tk.generators.regular(50, 6, seed=0), [tk.Forcing(4.0, harmonic=2)]
+    options = {"noise": 0.5, "terms": spins, "transient": 20, "duration": 50, "theta0": theta0}
+    with collecting() as warned:
+        run = tk.simulate(net, np.zeros(50), 0.3, seed=seed, **options)
+    assert run.dt > 0.03 and not any("step" in message for message in warned)
+
+
+def test_a_step_that_is_too_long_is_found_under_noise_too(monkeypatch):
+    monkeypatch.setattr(tk.dynamics.schemes.RK4, "longest_step", lambda rates: 0 * rates.k + 1.7)
+    with collecting():
+        options = {"noise": 1, "method": "rk4", "transient": 20, "duration": 20_000, "seed": 0}
+        run = tk.simulate(tk.Network(clique(2)), [0, 0], 1.0, **options)
+    angles = np.linspace(-np.pi, np.pi, 1000, endpoint=False)
+    exact = np.average(np.cos(angles / 2), weights=np.exp(np.cos(angles)))
+    assert run.dt < 1
+    close(run.r, exact, 0.003 + 3 * float(run.r_error))

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import torchkura as tk
 from tests.reference import close
 from torchkura import signals
+from torchkura.base.errors import collecting
 from torchkura.dynamics.solve import paths
 
 RNG = np.random.default_rng(0)
@@ -220,3 +221,26 @@ def spoiled(value, rows=slice(None)):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("measure", [signals.phases, signals.peak_frequencies])
+def test_the_wrong_axis_or_an_empty_band_is_warned_of(measure):
+    t, rng = np.arange(1200)[:, None], np.random.default_rng(0)
+    slow = np.cos(2 * np.pi * 0.055 * 0.72 * t + rng.normal(0, 0.3, 100))
+    fast = np.cos(2 * np.pi * 0.1 * t + np.arange(3))
+    for x, tr, warning in [
+        (slow.T, 0.72, "transposed"),
+        (slow[:80].T, 0.72, "transposed"),
+        (fast, 0.1, "highest at 1 Hz"),
+        (fast + 0.3 * rng.normal(size=fast.shape), 0.1, "highest at 1 Hz"),
+    ]:
+        with collecting() as warned:
+            measure(x, tr)
+        assert warning in warned[0]
+
+
+def test_a_sound_recording_gets_no_warning():
+    t, rng = np.arange(300)[:, None], np.random.default_rng(0)
+    wave, noise = np.cos(2 * np.pi * 0.06 * 3 * t + np.arange(900) / 99), rng.normal(size=(300, 50))
+    for x, tr in [(wave, 3), (noise, 2), (1e4 + noise.cumsum(0), 2), (noise.cumsum(0), 0.72)]:
+        assert signals.phases(x, tr).shape == x.shape

@@ -19,12 +19,15 @@ from torchkura.base.arguments import (
 )
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
+from torchkura.base.memory import require_memory
 from torchkura.base.transforms import uncompiled
 from torchkura.labels import Labels, in_node_order, is_kind
 from torchkura.linalg.entries import NO_LOOPS, assemble, evened_out, list_entries, looped_nodes
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
 from torchkura.linalg.triangles import triangles_of
+
+_ENTRY_BYTES = 24  # while networks are joined
 
 
 class Network:
@@ -140,6 +143,8 @@ class Network:
         ):
             if len(found) > 1:
                 raise ValueError(f"nets must all have the same {what}, got {sorted(found)}")
+        entries = sum(net._matrix.nnz for net in nets)
+        require_memory(f"a batch of {entries:,} entries", _ENTRY_BYTES * entries, nets[0].device)
         labels = nets[0]._labels if all(net._labels == nets[0]._labels for net in nets) else None
         loops = np.unique(np.concatenate([net._loops for net in nets]))
         return wrap(SparseMatrix.join([net._matrix.sparse() for net in nets]), True, labels, loops)

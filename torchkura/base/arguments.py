@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.faults import MissingDeviceError, machine_fault_in
+from torchkura.base.memory import ALWAYS_FITS, CPU, require_memory
 from torchkura.base.transforms import stand_in, uncompiled
 
 Array: TypeAlias = Any
@@ -17,8 +18,6 @@ Array: TypeAlias = Any
 
 Scalar: TypeAlias = float | Tensor
 Device: TypeAlias = torch.device | str
-
-CPU = torch.device("cpu")
 
 
 def as_real(
@@ -53,6 +52,8 @@ def require_non_negative(name: str, tensor: Tensor) -> None:
 
 def as_tensor(name: str, value: Array) -> Tensor:
     """Give a tensor that keeps the value's dtype, device and gradient."""
+    if isinstance(value, Tensor | np.ndarray | range) and not torch.compiler.is_compiling():
+        _require_room(name, value)
     if isinstance(value, Tensor):
         return value
     if isinstance(value, float):
@@ -73,6 +74,17 @@ def as_tensor(name: str, value: Array) -> Tensor:
         raise TypeError(
             f"{name} must be a number or a rectangular array of numbers, got {value!r:.60}"
         ) from None
+
+
+def _require_room(name: str, value: Tensor | np.ndarray | range) -> None:
+    """Refuse a range or a broadcast array that takes no memory yet, and could never be held."""
+    count = len(value) if isinstance(value, range) else math.prod(value.shape)
+    if count < ALWAYS_FITS:
+        return
+    if not isinstance(value, Tensor):
+        require_memory(f"{name}, with {count:,} values,", count * getattr(value, "itemsize", 8))
+    elif value.layout == torch.strided and 0 in value.stride():
+        require_memory(f"{name}, with {count:,} values,", count * value.itemsize, value.device)
 
 
 def as_integer(name: str, value: Any, minimum: int = 0) -> int:

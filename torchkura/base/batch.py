@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
+from torchkura.base.memory import require_memory
 
 _FOR_EACH_RUN = ("theta0", "z0", "velocity0", "drive", "ramp", "the plasticity's start")
 
@@ -43,7 +44,14 @@ class Batch:
         self.shape = (self.realizations,) * bool(rows) + (self.couplings,) * bool(columns)
         self.blocks = networks or 1
         self.columns = self.realizations * self.couplings // self.blocks
+        runs = self.realizations * self.couplings
+        require_memory(f"the couplings of {runs:,} runs", 8 * runs, device)
         self.k = self.spread(k.double().reshape(*(1,) * (2 - k.ndim), *k.shape, 1))
+
+    def require_memory(self, what: str, bytes_each: float) -> None:
+        """Refuse runs that cannot fit, if each needs so much."""
+        runs = self.realizations * self.couplings
+        require_memory(f"{what} for {runs:,} runs", runs * bytes_each, self.k.device)
 
     def spread(self, value: Tensor) -> Tensor:
         """Turn `(N,)`, `(R, N)` or `(R, K, N)` into a `(B, N, C)` view or copy."""

@@ -24,6 +24,7 @@ FORMATS = (
     "matpower",
     "zip",
     "xlsx",
+    "hyperedges",
 )
 
 SIGNALS = ("plv", "correlation", "bold")
@@ -57,5 +58,6 @@ READ_OPTIONS = (
     "decimal",
     "encoding",
     "as_written",
+    "taps",
 )
 """The keywords of `read_network`."""

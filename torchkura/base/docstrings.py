@@ -20,6 +20,8 @@ ARGUMENTS = {
     "is not divided by N or by the degree.",
     "theta0": "The initial phases in radians, `(N,)`, `(R, N)` or `(R, K, N)`. By default they "
     "are random.",
+    "weights": 'How much each node counts in the order parameter: "degree" for the sum of its '
+    'column of |A|, "equal" for the plain mean, or a number for each node, `(N,)`.',
     # The parts of the model
     "noise": "The diffusion coefficient D of the phases, in rad² per unit of time: one number or "
     "`(N,)`. It adds √(2D) dW to each phase.",
@@ -66,7 +68,8 @@ ARGUMENTS = {
     "backend": 'What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or '
     '"triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.',
     "sweep": "The couplings in units of k_c, `(K,)`. By default they are 32 from 0.6 to 1.84. "
-    '"auto" adds larger ones until r passes 0.9 or levels off.',
+    '"auto" adds larger ones until r passes 0.9 or levels off, and more where r begins to rise if '
+    "those do not yet test the threshold.",
     "k.absolute": "The couplings themselves, `(K,)`, in the place of `sweep`.",
     "fluctuations": "Whether to add the growth rate, and the threshold that allows for diffusion.",
     "seed": "An integer from which all the random numbers follow. `(seed, i)` starts at "
@@ -94,6 +97,8 @@ ARGUMENTS = {
     "delimiter": "The character between the cells of a text file. By default it is recognised.",
     "decimal": 'The decimal mark, "." or ",". By default it is recognised.',
     "encoding": "The encoding of a text file, if it is not UTF-8.",
+    "taps": "Whether a branch of a MATPOWER case weighs 1/(x·tap), as in its DC power flow, and "
+    "not 1/x.",
     "path.csv": "The CSV file to write. One that exists is replaced.",
     "title": "The title of the figure.",
 }

@@ -83,4 +83,11 @@ def warn(message: str, category: type[Warning] = ValidityWarning) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    vars(warning)["is_torchkuras"] = True
+    warnings.warn(warning, stacklevel=level)
+
+
+def is_ours(warning: Warning | str) -> bool:
+    """Tell a warning of the library's from another's, whose category may be the same."""
+    return hasattr(warning, "is_torchkuras")

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchkura.base.arguments import CPU, as_integer
+from torchkura.base.memory import require_memory
 
 Seed: TypeAlias = int | tuple[int, int] | None
 """A seed, or `(seed, first)` to start at realization `first`. None asks torch's generator."""
@@ -14,6 +15,8 @@ Seed: TypeAlias = int | tuple[int, int] | None
 # SplitMix64 turns a counter into random bits, so any draw can be made on any device, in any order.
 SPLITMIX_STRIDE = 0x9E3779B97F4A7C15
 SPLITMIX_FACTORS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+
+_STREAM_BYTES = 1000
 
 
 def resolve(seed: Seed) -> int | tuple[int, int]:
@@ -25,6 +28,11 @@ def resolve(seed: Seed) -> int | tuple[int, int]:
     return as_integer("seed", seed)
 
 
+def count_of(realizations: int | None) -> int:
+    """Check a number of realizations. None means one."""
+    return 1 if realizations is None else as_integer("realizations", realizations, 1)
+
+
 def streams(seed: Seed, purpose: str, count: int | None) -> list[np.random.Generator]:
     """Give a generator for each of `count` realizations; None means one.
 
@@ -32,7 +40,8 @@ def streams(seed: Seed, purpose: str, count: int | None) -> list[np.random.Gener
     """
     seed = resolve(seed)
     root, first = seed if isinstance(seed, tuple) else (seed, 0)
-    count = 1 if count is None else as_integer("realizations", count, 1)
+    count = count_of(count)
+    require_memory(f"drawing {count:,} realizations", _STREAM_BYTES * count)
     tag = zlib.crc32(purpose.encode())
     return [
         np.random.default_rng(np.random.SeedSequence(root, spawn_key=(tag, first + i)))

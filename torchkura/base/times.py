@@ -8,6 +8,12 @@ from torchkura.base.transforms import is_mapped, outside, stand_in, varies
 MAX_STEPS = 2**31
 
 
+def require_steps(count: float, advice: str = "check k, dt and the times") -> None:
+    """Refuse a run that could never end."""
+    if not count <= MAX_STEPS:
+        raise ValueError(f"a run would take {count:.1e} steps; {advice}")
+
+
 def as_times(t: Array) -> np.ndarray:
     """Convert and check the caller's times."""
     t = as_real("t", t)

@@ -5,13 +5,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_integer, as_real, as_tensor, plain
+from torchkura.base.arguments import (
+    Array,
+    as_choice,
+    as_integer,
+    as_real,
+    as_tensor,
+    plain,
+    require_non_negative,
+)
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in, uncompiled
-from torchkura.labels import in_node_order
-from torchkura.network import Network, as_node_values, labels_of, matrix_of, shares
+from torchkura.labels import Labels, in_node_order
+from torchkura.network import Network, as_node_values, as_shares, labels_of, matrix_of, shares
 
 
 @shared_arguments
@@ -23,8 +31,9 @@ def order_parameter(
     groups: Array = None,
     realization_axis: int | None = None,
     harmonic: int = 1,
+    weights: Array = "degree",
 ) -> Tensor:
-    """Give the order parameter Z = Σ_m w_m e^(iθ_m) / Σ_m w_m, where w_m is the column sum of |A|.
+    """Give the order parameter Z = Σ_m w_m e^(iθ_m) / Σ_m w_m.
 
     Args:
         {net}
@@ -35,6 +44,7 @@ def order_parameter(
             is the first or the second, and needs to be given only if both would fit.
         harmonic: With a harmonic p, e^(ipθ) takes the place of e^(iθ). That gives 1 for p clusters
             that are evenly spaced.
+        {weights}
 
     Returns:
         The complex Z, with the leading axes of `theta`, and a last axis G if there are groups.
@@ -49,10 +59,14 @@ def order_parameter(
     if theta.shape[-1:] != (net.n_nodes,):
         raise ValueError(f"theta must end in N = {net.n_nodes} nodes, got {tuple(theta.shape)}")
     as_choice("realization_axis", realization_axis, (None, *range(theta.ndim - 1)))
-    members = None if groups is None else Groups.of(net, groups)
-    weight = shares(matrix_of(net)) if members is None else members.weight
+    influence = as_weights(weights, net.n_nodes, labels_of(net), net.device)
+    members = None if groups is None else Groups.of(net, groups, influence)
+    if members is not None:
+        weight = members.weight
+    else:
+        weight = shares(matrix_of(net)) if influence is None else as_shares(influence)
     weight = weight[..., 0].to(theta.dtype)
-    if net.realizations is None:
+    if net.realizations is None or influence is not None:
         weight = weight[0]
     elif theta.ndim > 1:
         axis = _realization_axis(theta.shape, len(net), realization_axis)
@@ -75,16 +89,17 @@ class Groups:
     """Each node's share of its group's Z, `(B, N, 1)`; equal in a group that drives nobody."""
 
     @classmethod
-    def of(cls, net: Network, groups: Array) -> "Groups":
-        """Convert and check what the caller passed."""
+    def of(cls, net: Network, groups: Array, influence: Tensor | None = None) -> "Groups":
+        """Convert and check what the caller passed. By default, nodes count by their degrees."""
         groups = in_node_order("groups", groups, labels_of(net))
         labels = as_labels("groups", groups, net.n_nodes, net.device)
-        influence = matrix_of(net).magnitudes().column_sums()
+        if influence is None:
+            influence = matrix_of(net).magnitudes().column_sums()
         return cls.weighted(labels, int(stand_in(labels.max())) + 1, influence)
 
     @classmethod
     def weighted(cls, labels: Tensor, count: int, influence: Tensor) -> "Groups":
-        """Give `count` groups, in which each node counts by its column sum of |A|."""
+        """Give `count` groups, in which each node counts by its `influence`."""
         sizes = labels.new_zeros(count).index_add(0, labels, torch.ones_like(labels))
         total = cls(labels, sizes, influence).total
         weight = influence + (total(influence) == 0)[..., labels, :]
@@ -103,6 +118,26 @@ class Groups:
     def blank_empty(self, x: Tensor) -> Tensor:
         """Put NaN for each label that no node has."""
         return x.masked_fill(self.sizes[:, None] == 0, torch.nan)
+
+
+def as_weights(given: Array, n: int, labels: Labels, device: torch.device) -> Tensor | None:
+    """Give how much each node is to count in Z, `(1, N, 1)`; None if that is by its degree."""
+    if isinstance(given, str):
+        as_choice("weights", given, ("degree", "equal"))
+        is_equal = given == "equal"
+        return torch.ones(1, n, 1, dtype=torch.float64, device=device) if is_equal else None
+    is_traced = torch.compiler.is_compiling()  # a graph has no labels, and cannot look at values
+    values = as_real("weights", given if is_traced else in_node_order("weights", given, labels))
+    if values.shape != (n,):
+        raise ValueError(
+            f"weights must be 'degree', 'equal' or one number for each node, ({n},); got shape "
+            f"{tuple(values.shape)}"
+        )
+    if not is_traced:
+        require_non_negative("weights", values)
+        if not plain(values.max()):
+            raise ValueError("weights must not all be 0")
+    return values.to(device, torch.float64)[None, :, None]
 
 
 def as_harmonics(given: Array) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base import seeds, threads
-from torchkura.base.arguments import Array, needs_gradient
+from torchkura.base.arguments import Array, as_real, needs_gradient
 from torchkura.base.choices import TOLERANCE
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.progress import progress_bar
@@ -19,7 +19,7 @@ from torchkura.dynamics.order_parameter import Groups, as_harmonics
 from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.plan.steps import choose_schemes, constant_steps
-from torchkura.dynamics.resuming import remember_ends, warn_if_kicks_repeat
+from torchkura.dynamics.resuming import remember_ends, warn_if_clock_restarts
 from torchkura.dynamics.schemes import SELF_STEPPING
 from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulation import Simulation
@@ -48,6 +48,7 @@ def simulate(
     k: Array,
     *,
     theta0: Array = None,
+    start: Array = None,
     transient: float | None = None,
     duration: float | None = None,
     dt: float | None = None,
@@ -84,8 +85,12 @@ def simulate(
     over time, use `trajectory`.
 
     Args:
-        {net, omega, k, theta0, transient, duration, dt, continuation, noise, lag, delay, past,
-        inertia, velocity0, drive, terms, coupling, ramp, plasticity}
+        {net, omega, k, theta0}
+        start: The time of `theta0`, which is 0 by default: one number, or one for each run. To
+            resume a run, pass its `time`, so that a forcing, a drive or the noise goes on from
+            where it stopped.
+        {transient, duration, dt, continuation, noise, lag, delay, past, inertia, velocity0, drive,
+        terms, coupling, ramp, plasticity}
         groups: The group of each node, as integers from 0, `(N,)`. It adds `r_groups`.
         pairs: Whether to add `phase_locking`, which needs N × N numbers for each run.
         harmonics: Whole numbers, such as `[2, 3]`, for which to add `r_harmonics`.
@@ -101,11 +106,16 @@ def simulate(
         (0.8, True)
     """
     arguments = dict(locals())
-    problem = Problem.of(net, omega, k, Parts.of(as_network(net), arguments), theta0)
+    parts = Parts.of(as_network(net), arguments)
+    times = 0.0 if start is None else as_real("start", start, net.device)
+    if callable(past) and isinstance(times, Tensor) and times.min() != times.max():
+        raise ValueError("a past that is a function needs one start for all the runs")
+    problem = Problem.of(net, omega, k, parts, theta0, times)
     settings = Settings.of(arguments)
     members = None if groups is None else Groups.of(net, groups)
     extras = Extras(members, bool(pairs), as_harmonics(harmonics))
-    run = run_problem(problem, settings, extras, seed, progress)
+    may_be_resumed = theta0 is not None and start is None
+    run = run_problem(problem, settings, extras, seed, progress, may_be_resumed=may_be_resumed)
     warn_if_unsettled(run, settings)
     return run
 
@@ -118,12 +128,14 @@ def run_problem(
     progress: bool | None,
     briefly: bool = False,
     expected: tuple[Tensor, Tensor] | None = None,
+    may_be_resumed: bool = False,
 ) -> Simulation:
     """Do what `simulate` does, for inputs that are already checked, and without its warnings.
 
     `briefly` leaves out the costly windows, unless the caller has said how long they are to be.
     `expected` is a lowest and a highest r for each run of a second sweep from other phases. A run
     ends as soon as it lies between them, and the others are checked as random starts are.
+    `may_be_resumed` asks for a warning if the phases are those at which an earlier run ended.
     """
     Sweep.require_memory(problem, extras)
     batch, system = problem.batch, problem.system(settings.span)
@@ -148,17 +160,17 @@ def run_problem(
         engine = Engine(route, shares(system.matrix), extras, bar, is_brief, expected)
         sweep = Sweep(engine, settings, system, rates, schemes)
         theta = batch.spread(wrapped(initial_phases(problem, seed)).to(problem.omega.dtype))
-        counters = started_at(first_counters(batch, seed if is_random else 0), problem.start)
-        if is_random and problem.theta0 is not None:
-            warn_if_kicks_repeat(counters, theta)
-        start = Start(theta, counters, system.initial_states())
+        time = problem.start if problem.starts is None else problem.starts
+        counters = started_at(first_counters(batch, seed if is_random else 0), time)
+        if may_be_resumed:
+            warn_if_clock_restarts(system, counters, theta)
+        start = Start(theta, counters, system.initial_states(), problem.starts)
         is_given = problem.theta0 is not None and expected is None
         if settings.continuation:
             sweep.one_after_another(start, is_given, batch.couplings)
         else:
             sweep.side_by_side(start, is_given)
-        if is_random:
-            remember_ends(counters, sweep.per_node["theta"])
+        remember_ends(system, counters, sweep.per_node["theta"])
 
     fields: dict[str, Any] = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}
@@ -186,11 +198,13 @@ def _check(problem: Problem, system: System, settings: Settings) -> None:
     starts = {"theta0": problem.theta0}
     for part in system.stateful.values():
         starts |= part.axes(problem.batch, problem.omega, problem.start)
+    if problem.starts is not None:
+        by_coupling = problem.starts.reshape(problem.batch.realizations, -1, 1)
+        starts["start"] = by_coupling.unique(dim=1)
     for name, given in starts.items():
         if settings.continuation and given is not None and given.shape[1:-1] > (1,):
-            raise ValueError(
-                f"with continuation, {name} starts the first coupling only: (N,) or (R, N)"
-            )
+            shapes = "one time, or (R, 1)" if name == "start" else "(N,) or (R, N)"
+            raise ValueError(f"with continuation, {name} starts the first coupling only: {shapes}")
 
 
 def initial_phases(problem: Problem, seed: seeds.Seed) -> Tensor:

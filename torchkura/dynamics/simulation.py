@@ -51,6 +51,9 @@ class Simulation(Result):
         r_harmonics_error: The standard error of `r_harmonics`.
         weight: With plasticity: the final w of each entry of the adjacency, `(R, K, E)`. In a
             batch, a network that has fewer entries than others ends in NaN.
+        time: The time of `theta`, always in float64. Pass it as `start` to resume the run.
+        r_unweighted: The plain order parameter, in which all the nodes count equally.
+        r_unweighted_error: Its standard error.
 
     Example:
         >>> import torchkura as tk
@@ -86,6 +89,9 @@ class Simulation(Result):
     r_harmonics: Tensor | None = None
     r_harmonics_error: Tensor | None = None
     weight: Tensor | None = None
+    time: Tensor | None = None
+    r_unweighted: Tensor | None = None
+    r_unweighted_error: Tensor | None = None
     _doubts: Tensor | None = field(default=None, repr=False)
     """What the warnings are drawn from: see `doubts`."""
     _observed: dict[str, Tensor] = field(default_factory=dict, repr=False)

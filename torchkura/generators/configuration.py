@@ -6,7 +6,7 @@ import numpy as np
 
 from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.docstrings import shared_arguments
-from torchkura.base.seeds import Seed, streams
+from torchkura.base.seeds import Seed, count_of, streams
 from torchkura.generators.assembly import from_neighbours, from_pairs, gather, require_room
 from torchkura.generators.degrees import obstacle
 from torchkura.linalg.matrix import SparseMatrix
@@ -52,9 +52,10 @@ def configuration_model(
         if reason := obstacle(row):
             which = f" (realization {i})" if given.ndim == 2 else ""
             raise ValueError(f"no simple graph has these degrees{which}: {reason}")
+    count = count_of(realizations)
+    require_room(count * rows.shape[1], count * rows.sum(1).mean() / 2)
     generators = streams(seed, "wiring", realizations)
-    rows = np.broadcast_to(rows, (len(generators), rows.shape[1]))
-    require_room(rows.size, rows.sum() / 2)
+    rows = np.broadcast_to(rows, (count, rows.shape[1]))
     matrices = [_wire(row, rng) for row, rng in zip(rows, generators, strict=True)]
     return gather(matrices, realizations is not None)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
-from torchkura.base.seeds import Seed, streams
+from torchkura.base.seeds import Seed, count_of, streams
 
 _DRAWS = 1000
 
@@ -94,8 +94,9 @@ def obstacle(degrees: np.ndarray) -> str | None:
 def _draw(
     n: int, low: int, high: int, gamma: float, realizations: int | None, seed: Seed
 ) -> Tensor:
+    count = n * count_of(realizations)
+    require_memory(f"drawing {count:,} degrees", 16 * (count + 2 * n))
     generators = streams(seed, "degrees", realizations)
-    require_memory(f"drawing {n:,} degrees", 16 * n * (len(generators) + 2))
     values = np.arange(low, high + 1)
     chance = (values / low) ** -gamma if gamma else np.ones(len(values))
     rows = []

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.docstrings import shared_arguments
-from torchkura.base.seeds import Seed, streams
+from torchkura.base.seeds import Seed, count_of, streams
 from torchkura.generators.assembly import from_pairs, gather, require_room
 from torchkura.network import Network
 
@@ -31,8 +31,8 @@ def erdos_renyi(
     n, mean_degree = as_integer("n", n, 2), as_float("mean_degree", mean_degree, sign="positive")
     if mean_degree > n - 1:
         raise ValueError(f"mean_degree must be at most n − 1 = {n - 1}, got {mean_degree:g}")
+    require_room(nodes := n * count_of(realizations), nodes * mean_degree / 2)
     generators = streams(seed, "erdos_renyi", realizations)
-    require_room(n * len(generators), n * mean_degree / 2 * len(generators))
     pairs, matrices = n * (n - 1) // 2, []
     first_pair = np.arange(n) * np.arange(-1, n - 1) // 2  # of node a, among the pairs b < a
     for rng in generators:
@@ -66,8 +66,8 @@ def barabasi_albert(
 
     m = as_integer("m", m, 1)
     n = as_integer("n", n, m + 1)
+    require_room(nodes := n * count_of(realizations), nodes * m)
     generators = streams(seed, "barabasi_albert", realizations)
-    require_room(n * len(generators), n * m * len(generators))
     grown = (preferential_attachment(n, m, np.uint64(rng.integers(2**63))) for rng in generators)
     return gather(
         [from_pairs(n, ends[::2], ends[1::2]) for ends in grown], realizations is not None

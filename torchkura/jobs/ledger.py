@@ -5,6 +5,9 @@ from typing import Any
 
 from torchkura.jobs.store import Chunk, Folder
 
+PIECE_BYTES = 250
+"""What it takes to keep track of one piece."""
+
 
 class Ledger:
     """The chunks of a run. No two overlap: a second try replaces rows in its first chunk."""

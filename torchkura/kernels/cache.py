@@ -7,6 +7,7 @@ its entries in an index that two processes can overwrite at the same time.
 Here each build has a folder, which is named after everything that the machine code depends on.
 Each compiled signature is one file in it, which appears whole or not at all, so processes need no
 lock. A file that is missing, damaged or out of reach only means that the kernel is compiled again.
+So does any change in the private names of Numba's that are used here.
 """
 
 import hashlib
@@ -74,13 +75,20 @@ class KernelCache(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Give the kernel that was compiled for these argument types, or None."""
+        with suppress(Exception):
+            return self._load(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store a kernel that has just been compiled, if the disk and Numba allow it."""
+        with suppress(Exception):
+            self._save(signature, compiled)
+
+    def _load(self, signature: Any, context: Any) -> Any:
         path = self._path(signature)
         if path is None:
             return None
-        try:
-            content = path.read_bytes()
-        except OSError:
-            return None
+        content = path.read_bytes()
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, payload):
             return None
@@ -89,16 +97,14 @@ class KernelCache(caching.NullCache):
         rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Store a kernel that has just been compiled, if the disk allows it."""
+    def _save(self, signature: Any, compiled: Any) -> None:
         path = self._path(signature)
         if path is None or compiled.library.has_dynamic_globals:  # addresses in this process
             return
         payload = serialize.dumps(compiled._reduce())
-        with suppress(OSError):
-            path.parent.mkdir(exist_ok=True)  # another process may have cleared it away
-            with atomic(path) as file:
-                file.write(_checksum(path, payload) + payload)
+        path.parent.mkdir(exist_ok=True)  # another process may have cleared it away
+        with atomic(path) as file:
+            file.write(_checksum(path, payload) + payload)
 
     def _path(self, signature: Any) -> Path | None:
         # After an upgrade under a running process, old and new modules may be mixed in memory.

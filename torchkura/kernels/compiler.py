@@ -1,13 +1,13 @@
 """How kernels are compiled, and the random bits that they share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 
 from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE
-from torchkura.kernels.cache import KernelCache
 
 STRIDE = np.uint64(SPLITMIX_STRIDE)
 _FIRST, _SECOND = map(np.uint64, SPLITMIX_FACTORS)
@@ -15,8 +15,13 @@ _FIRST, _SECOND = map(np.uint64, SPLITMIX_FACTORS)
 
 def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile without the GIL, and keep the result on disk."""
+    if numba.config.DISABLE_JIT:  # then integers wrap around in NumPy, which would warn of it
+        return np.errstate(over="ignore")(function)
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
+    with suppress(ImportError, AttributeError):  # of a private name, without which nothing is kept
+        from torchkura.kernels.cache import KernelCache
+
+        compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
     return compiled
 
 

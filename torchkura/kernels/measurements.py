@@ -16,6 +16,8 @@ Z_REAL, Z_IMAGINARY, TURNED, ELAPSED, ANGLE, _NEXT_REAL, _NEXT_IMAGINARY, _STEP,
 )
 FRAME_ROWS = 10
 
+IS_NODE, SCRATCH_ROWS = 4, 6
+
 
 class Measurements(NamedTuple):
     """Each part of a team has its own entries. What is not wanted is an empty array."""
@@ -25,12 +27,13 @@ class Measurements(NamedTuple):
     frame: np.ndarray
     """The turning frame, `(parts, FRAME_ROWS, lanes)` in float64."""
     scratch: np.ndarray
-    """`(parts, 4, lanes)`: dt·cos and dt·sin of the frame's angle, and two spare vectors."""
+    """`(parts, SCRATCH_ROWS, lanes)`: dt·cos and dt·sin of the frame's angle, two spare vectors,
+    and 1 in each lane that holds a node: for a full vector, and for one that ends in padding."""
     labels: np.ndarray
     group_weight: np.ndarray
     harmonics: np.ndarray
     z_others: np.ndarray
-    """Z of each group and then of each harmonic, `(steps, parts, others, 2, width)` in float64."""
+    """Each group's Z, each harmonic's, and then Σ e^(iθ): `(steps, parts, others, 2, width)`."""
     slots: np.ndarray
     """For each step, the row of `path` that takes its phases, or −1."""
     path: np.ndarray
@@ -81,17 +84,20 @@ def _follow_z(lanes: Lanes, z_parts: np.ndarray, dt: np.ndarray, frame: np.ndarr
 def add_coherence(
     lanes: Lanes, measurements: Measurements, step: int, part: int, vectors: range
 ) -> None:
-    """Add some nodes to Z, and this step to each one's e^(iθ) in the turning frame."""
+    """Add some nodes to Z and to the plain Z, and this step to each one's e^(iθ) in the frame."""
     work, scratch, z = lanes.work, measurements.scratch[part], measurements.z[step, part]
     frame_cos, frame_sin = load(scratch[0], 0), load(scratch[1], 0)
-    real = imaginary = 0.0 * frame_cos
+    real = imaginary = plain_real = plain_imaginary = 0.0 * frame_cos
     for i in vectors:
         sin, cos = sincos(load(work[THETA], i))
         weight = load(work[WEIGHT], i)
         real, imaginary = real + weight * cos, imaginary + weight * sin
+        is_node = load(scratch[IS_NODE + (i + scratch.shape[1] > lanes.nodes * lanes.width)], 0)
+        plain_real, plain_imaginary = plain_real + is_node * cos, plain_imaginary + is_node * sin
         store(work[PHASOR_COS], i, load(work[PHASOR_COS], i) + cos * frame_cos + sin * frame_sin)
         store(work[PHASOR_SIN], i, load(work[PHASOR_SIN], i) + sin * frame_cos - cos * frame_sin)
     _add_by_run(lanes, scratch, real, imaginary, z)
+    _add_by_run(lanes, scratch, plain_real, plain_imaginary, measurements.z_others[step, part, -1])
 
 
 @helper
@@ -100,7 +106,7 @@ def add_harmonics(
 ) -> None:
     """Add some nodes to the Z of each harmonic."""
     scratch, z = measurements.scratch[part], measurements.z_others[step, part]
-    first = len(z) - len(measurements.harmonics)
+    first = len(z) - 1 - len(measurements.harmonics)
     for place, order in enumerate(measurements.harmonics):
         real = imaginary = 0.0 * load(scratch[0], 0)
         for i in vectors:

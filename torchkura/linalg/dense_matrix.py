@@ -1,10 +1,12 @@
 """Matrices that are given, kept and multiplied as dense tensors. Their diagonal is ignored."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchkura.base.arguments import needs_gradient
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import own_precision, stand_in, transforming
 from torchkura.linalg.matrix import Matrix, SparseMatrix
@@ -39,14 +41,22 @@ class DenseMatrix(Matrix):
         """Give this matrix, or a copy with zeros on the diagonal if that is heavy.
 
         Products take in the diagonal and then subtract it, which costs digits where it outweighs
-        the rest of its row. A row's Euclidean norm is at least its strength over √N.
+        the rest of its row. A row's Euclidean norm is at least its strength over √N. It also leaves
+        rounding errors in the diagonal's gradient, from which an optimizer would learn.
         """
         if not transforming():
             is_light = self.diagonal.detach().abs() * math.sqrt(self.n) <= self.strengths()
             if bool(is_light.all()):
-                return self
-        is_diagonal = torch.eye(self.n, dtype=torch.bool, device=self.device)
-        return self.with_values(self.values.masked_fill(is_diagonal, 0))
+                return self._without_gradient_on_diagonal()
+        return self.with_values(_cleared_on_diagonal(self.values))
+
+    def _without_gradient_on_diagonal(self) -> "DenseMatrix":
+        if not needs_gradient(self.values):
+            return self
+        matrix = self.with_values(self.values.view_as(self.values))
+        matrix.values.register_hook(_cleared_on_diagonal)
+        matrix.cache.update(self.cache)
+        return matrix
 
     def entry_counts(self) -> Tensor:
         return self.values.new_full(
@@ -101,3 +111,9 @@ class DenseMatrix(Matrix):
         # Between two entries of the diagonal lie N others.
         values = self.values.flatten(1)[:, 1:].unflatten(1, (n - 1, n + 1))[..., :-1]
         return SparseMatrix(self.cache["pattern"], values.flatten())
+
+
+def _cleared_on_diagonal(x: Any) -> Any:
+    if x is None:  # a gradient that nothing has reached
+        return None
+    return x.masked_fill(torch.eye(x.shape[-1], dtype=torch.bool, device=x.device), 0)

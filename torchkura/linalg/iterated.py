@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura import kernels
 from torchkura.base import devices
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
@@ -27,6 +28,7 @@ def suits_kernel(matrix: Matrix) -> bool:
         and devices.is_host(matrix.device)
         and matrix.n >= _FEWEST_NODES
         and matrix.nnz <= _MOST_ENTRIES * matrix.blocks
+        and kernels.are_usable()
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura import kernels
 from torchkura.base import devices, threads
 from torchkura.base.arguments import needs_gradient
 from torchkura.base.transforms import is_mapped, transforming
@@ -63,7 +64,7 @@ def waits_on_memory(n: int, x: Tensor) -> bool:
     """Tell whether `prefetching_product` is the faster one for x, on networks of n nodes."""
     row_bytes = x.shape[-1] * x.element_size()
     is_narrow = x.shape[-1] > 1 and row_bytes <= _CACHE_LINE
-    return devices.is_host(x.device) and n >= UNCACHED_NODES and is_narrow
+    return devices.is_host(x.device) and n >= UNCACHED_NODES and is_narrow and kernels.are_usable()
 
 
 def prefetching_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:

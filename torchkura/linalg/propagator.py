@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura import kernels
 from torchkura.base import devices
 from torchkura.linalg.krylov import TINY, peak
 from torchkura.linalg.matrix import Matrix, SparseMatrix
@@ -82,7 +83,7 @@ class Propagator(NamedTuple):
 
     def __call__(self, x: Tensor) -> Tensor:
         is_listed = isinstance(self.matrix, SparseMatrix) and self.matrix.nnz >= _KERNEL_FROM
-        if is_listed and devices.is_host(x.device):
+        if is_listed and devices.is_host(x.device) and kernels.are_usable():
             return self._in_kernel(x)
         total = torch.zeros_like(x)
         for term in self._terms(x):

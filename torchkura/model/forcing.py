@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.batch import Batch
+from torchkura.base.transforms import stand_in
 from torchkura.labels import in_node_order
 from torchkura.linalg.krylov import dot
 from torchkura.model import probing, time_series
@@ -134,6 +135,10 @@ class Force(Part):
     @property
     def may_pulse(self) -> bool:
         return self.function is not None
+
+    @property
+    def clock(self) -> float:
+        return max(stand_in(self.frequency).flatten().tolist(), key=abs)
 
     @property
     def is_tabulated(self) -> bool:

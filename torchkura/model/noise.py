@@ -84,16 +84,20 @@ def keys(seed: Seed, count: int, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(drawn)).to(device)
 
 
-def started_at(counters: Tensor, time: float) -> Tensor:
-    """Give the counters of runs that start at this time, and not at 0.
+def started_at(counters: Tensor, time: float | Tensor) -> Tensor:
+    """Give the counters of runs that start at this time, or each at its own, and not at 0.
 
     They lie far from those of any other start, whatever the steps. A run that is continued in
     pieces therefore never meets its own kicks again.
     """
-    if time == 0:
-        return counters
-    digest = hashlib.sha256(struct.pack("<d", time)).digest()
-    return counters + int.from_bytes(digest[:7], "little")
+    if not isinstance(time, Tensor):
+        return counters + _offset(time) if time else counters
+    offsets = [_offset(own) if own else 0 for own in time.flatten().tolist()]
+    return counters + counters.new_tensor(offsets).view(time.shape)
+
+
+def _offset(time: float) -> int:
+    return int.from_bytes(hashlib.sha256(struct.pack("<d", time)).digest()[:7], "little")
 
 
 def advanced(counters: Tensor, steps: Tensor | int, n: int) -> Tensor:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,15 +18,15 @@ from torchkura.model.system import Part, Stage, System, Times
 from torchkura.network import shares
 
 Reader: TypeAlias = Callable[[System, Tensor], Tensor]
-"""Gives a value for each run of a system, at each run's own time since the start."""
+"""Gives values `(S, B, N, C)` for a system's runs, at their own times since the start."""
 
 NUDGE = 0.05
 """The radians over which a slope is taken. A jump then counts as steep, and not as infinite."""
 
 _PERIODIC = 2e-3  # of a function's size: more than float32 can lose by a few whole turns
 
-_TIMES = 256  # at which a part is tried. They find pulses that fill a hundredth of the time
-_EARLIEST, LATEST = 0.1, 6400  # of those, in a run's unit of time, if the span is not known
+_EARLIEST, LATEST = 0.1, 6400  # looks at a part, in a run's unit of time, if the span is not known
+_VALUES = 2**20  # that are read together
 _DOUBLINGS = 26  # of a short interval, up to the whole span
 _NOTICEABLE = 0.25  # of its whole swing: the change whose time is a part's time scale
 _ROUNDING = 1e-4  # of its size: a part that swings by less is constant
@@ -110,33 +109,35 @@ def with_time_scales(
     Steps must follow it as the turning frame sees it. Windows must outlast it as it is in itself.
     """
     latest = LATEST * rates.unit if system.span is None else 0 * rates.unit + system.span
-    spaced = (np.arange(_TIMES) + np.random.default_rng(0).random(_TIMES)) / _TIMES
-    shares = upload(spaced, latest.device)[:, None, None, None]
-    earliest = torch.minimum(_EARLIEST * rates.unit, latest / _TIMES)
+    shares = upload(_spread_out(system.looks), latest.device)[:, None, None, None]
+    earliest = torch.minimum(_EARLIEST * rates.unit, latest / system.looks)
     times = torch.cat([latest * shares[::2], earliest * (latest / earliest) ** shares[1::2]])
 
-    size, peak, time_scale = _in_time(name, partial(read, system), times, latest)
+    size, peak, time_scale = _in_time(name, system, read, times, latest)
     rates = replace(rates, pace=rates.pace.maximum(1 / time_scale))
     if system.span is None:
         still = replace(system, centre=torch.zeros_like(system.centre))
-        time_scale = _in_time(name, partial(read, still), times[::2], latest)[2]
+        time_scale = _in_time(name, still, read, times[::2], latest)[2]
         slow = torch.minimum(time_scale.nan_to_num(posinf=0), _SLOWEST * rates.unit)
         rates = replace(rates, slowest=torch.maximum(rates.slowest, slow))
     return rates, size, peak
 
 
 def _in_time(
-    name: str, value_at: Callable[[Tensor], Tensor], times: Tensor, latest: Tensor
+    name: str, system: System, read: Reader, times: Tensor, latest: Tensor
 ) -> tuple[Tensor, ...]:
     """Give the largest size, when that comes, and the time in which there is a clear change."""
-    first = value_at(times[0])
-    sizes, swings = [], []
-    for now in times:
-        value = value_at(now)
-        sizes.append(_largest(value))
-        swings.append(_largest(value - first))
-    size, largest = torch.stack(sizes).max(0)
-    swing, farthest = torch.stack(swings).max(0)
+
+    def value_at(now: Tensor) -> Tensor:
+        return read(system, now[None])[0]
+
+    first, sizes, swings = value_at(times[0]), [], []
+    for some in times.split(max(_VALUES // system.omega.numel(), 1)):
+        values = read(system, some)
+        sizes.append(_largest(values))
+        swings.append(_largest(values - first))
+    size, largest = torch.cat(sizes).max(0)
+    swing, farthest = torch.cat(swings).max(0)
     if not bool(size.isfinite().all()):
         raise ValueError(f"{name} must be finite, and gave NaN or an infinite value")
     peak, time_scale = times.gather(0, largest[None])[0], torch.full_like(size, math.inf)
@@ -188,5 +189,39 @@ def with_slopes(rates: Rates, part: Part, system: System, elapsed: Tensor) -> Ra
     )
 
 
+def rates_at(part: Part, system: System, theta: Tensor, elapsed: Tensor) -> Tensor:
+    """Give what a part adds to the rate of fixed phases, at some times since the start."""
+    ready, zero = part.at(system, Times.instants(elapsed)), torch.zeros_like(theta)
+    return torch.stack([ready.add_rate(system, theta, Stage(i), zero) for i in range(len(elapsed))])
+
+
+def hold_of(part: Part, system: System, elapsed: Tensor) -> float:
+    """Give how firmly a term holds the common phase at some times: a rate, or 0 if it does not.
+
+    The coupling acts on differences of phases, whereas a forcing notices when they all turn.
+    """
+    theta = random_phases(system.omega)
+    turned = [rates_at(part, system, theta + angle, elapsed) for angle in (0, 1, 2)]
+    change = torch.maximum(*((x - turned[0]).abs() for x in turned[1:]))
+    if plain(change.max()) <= _ROUNDING * plain(turned[0].abs().max()):
+        return 0.0
+    return plain(change.mean())
+
+
+def holding_terms(system: System, earliest: float, latest: float) -> dict[Part, float]:
+    """Give how firmly each term holds the common phase, if it does so between two times."""
+    holds = {}
+    for part in (part for part in system.parts.values() if part.keyword == "terms"):
+        count = system.looks if part.may_pulse else 1
+        elapsed = upload(earliest + (latest - earliest) * _spread_out(count), system.k.device)
+        holds[part] = hold_of(part, system, elapsed)
+    return {part: hold for part, hold in holds.items() if hold}
+
+
+def _spread_out(count: int) -> np.ndarray:
+    """Give rising numbers between 0 and 1, at distances that no period matches."""
+    return (np.arange(count) + np.random.default_rng(0).random(count)) / count
+
+
 def _largest(x: Tensor) -> Tensor:
-    return x.abs().amax(1, keepdim=True).double()
+    return x.abs().amax(-2, keepdim=True).double()

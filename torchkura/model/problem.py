@@ -15,6 +15,8 @@ from torchkura.model.parts import Parts
 from torchkura.model.system import System
 from torchkura.network import Network, as_node_values, batch_of, matrix_of, shares
 
+_COPIES = 4  # of the phases, that any call holds at the least
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -29,9 +31,11 @@ class Problem:
     theta0: Tensor | None
     """In float64."""
     start: float
-    """The time of `theta0`."""
+    """The time of `theta0`, or the earliest of the `starts`."""
     unfolded: tuple[Network, Tensor] | None = None
     """As a `System` has it."""
+    starts: Tensor | None = None
+    """Each run's own time of `theta0`, `(B, 1, C)`, if those differ."""
 
     @classmethod
     def of(
@@ -41,9 +45,10 @@ class Problem:
         k: Array,
         parts: Parts,
         theta0: Array = None,
-        start: float = 0.0,
+        start: float | Tensor = 0.0,
     ) -> "Problem":
         """Convert and check what the caller passed."""
+        times, start = start, float(start.min()) if isinstance(start, Tensor) else start
         omega, parts = as_node_values("omega", omega, net), parts.to(net.device)
         if theta0 is not None:
             theta0 = as_node_values("theta0", theta0, net).double()
@@ -55,7 +60,10 @@ class Problem:
             if added := part.axes(batch, omega, start):
                 per_node |= added
                 batch = batch_of(net, batch.given_k, **per_node)
-        return cls(net, omega, batch, parts, theta0, start)
+        starts = _for_each_run(times, batch) if isinstance(times, Tensor) else None
+        if starts is not None and bool((starts == start).all()):
+            starts = None
+        return cls(net, omega, batch, parts, theta0, start, starts=starts)
 
     def system(self, span: float | None = None, centre: Tensor | None = None) -> System:
         """Lay the model out over its runs, which are to cover the time `span` if that is known.
@@ -63,6 +71,9 @@ class Problem:
         The frame turns at `centre`, `(R, 1)`, or else at the weighted median of ω.
         """
         matrix, batch = matrix_of(self.net), self.batch
+        batch.require_memory(
+            f"the phases of {matrix.n:,} nodes", _COPIES * matrix.n * self.omega.itemsize
+        )
         frequencies = self.omega.double().reshape(-1, self.net.n_nodes)
         if centre is None:
             with torch.no_grad():
@@ -90,3 +101,21 @@ class Problem:
         return replace(
             bare, parts={keyword: bare.parts[keyword].spread(bare) for keyword in present}
         )
+
+
+def _for_each_run(times: Tensor, batch: Batch) -> Tensor:
+    """Lay out starting times that have the axes of the runs, or only one of those axes."""
+    runs, given = (batch.realizations, batch.couplings), tuple(times.shape)
+    if times.ndim == 1 and len(times) > 1:
+        if runs == 2 * given:
+            raise ValueError(
+                f"start has {len(times)} times, which could belong to the realizations or to the "
+                "couplings; give it the shape (R, 1) or (1, K)"
+            )
+        times = times[:, None] if len(times) == batch.realizations else times
+    times = torch.atleast_2d(times.detach().double())
+    if times.ndim > 2 or any(x not in (1, full) for x, full in zip(times.shape, runs, strict=True)):
+        raise ValueError(
+            f"start must be one time, or one for each run of the shape {batch.shape}; got {given}"
+        )
+    return batch.spread(times[..., None]).contiguous()

@@ -142,6 +142,16 @@ class Part:
         return False
 
     @property
+    def clock(self) -> float | None:
+        """How fast any phase turns towards which it pulls the nodes; None if that is unknown."""
+        return None if self.may_pulse else 0.0
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether it matters to this part at which time a run starts."""
+        return self.may_pulse or self.clock != 0
+
+    @property
     def intervals(self) -> int:
         """The number of equal intervals of the time span, between which it jumps."""
         return 0
@@ -286,6 +296,8 @@ class System:
     """The size of all a run's steps, in float64, if a part needs one."""
     unfolded: tuple[Network, Tensor] | None = None
     """The caller's network and k `(B, N, C)`, where each graph's k has gone into the weights."""
+    looks: int = 256
+    """The times at which a function is tried. This many find pulses that fill 1 % of the time."""
     cache: dict[Any, Any] = field(default_factory=dict)
     """Whatever follows from the values alone. Nothing in it carries a gradient."""
 

@@ -121,8 +121,12 @@ class Terms(Part):
             size = self.size * rates.ramp.clamp(min=1)
             return replace(rates, push=rates.push + size, slope=rates.slope + size)
         peak = torch.zeros_like(rates.k)
-        if self.may_pulse or self._sees_the_frame_turn(system):
-            read = partial(self._at_one_time, probing.random_phases(system.omega))
+        if self.may_pulse or probing.hold_of(self, system, peak[None]):  # it sees the frame turn
+            theta = probing.random_phases(system.omega)
+
+            def read(system: System, elapsed: Tensor) -> Tensor:
+                return probing.rates_at(self, system, theta, elapsed)
+
             rates, size, peak = probing.with_time_scales(rates, "terms", system, read)
             rates = replace(rates, push=rates.push + size)
         if self.may_pulse:  # a term may be switched on only then
@@ -130,16 +134,6 @@ class Terms(Part):
             for term in self.terms:
                 term.checked(plain((system.start + peak).flatten()[0]), phases, axes)
         return probing.with_slopes(rates, self, system, peak)
-
-    def _at_one_time(self, theta: Tensor, system: System, elapsed: Tensor) -> Tensor:
-        ready = self.at(system, Times.instants(elapsed[None]))
-        return ready.add_rate(system, theta, Stage(), torch.zeros_like(theta))
-
-    def _sees_the_frame_turn(self, system: System) -> bool:
-        """Tell whether the terms change when all the phases turn together."""
-        theta, start = probing.random_phases(system.omega), torch.zeros_like(system.k)
-        before, after = (self._at_one_time(theta + x, system, start) for x in (0, 1))
-        return bool((after - before).abs().max() > 1e-4 * before.abs().max())
 
 
 def as_functions(terms: Any) -> tuple[Callable[..., Tensor], ...]:

@@ -152,7 +152,7 @@ def with_time_scales(
     """Add how fast a function changes to the rates. Also give its largest size in each run."""
 
     def read(system: System, elapsed: Tensor) -> Tensor:
-        return tabulated(name, function, system, Times.instants(elapsed[None]))[0]
+        return tabulated(name, function, system, Times.instants(elapsed))
 
     return probing.with_time_scales(rates, name, system, read)[:2]
 

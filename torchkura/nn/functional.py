@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_integer, as_real
+from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.docstrings import shared_arguments
+from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import stand_in
 from torchkura.dynamics.order_parameter import as_labels
@@ -14,7 +15,7 @@ from torchkura.model.plasticity import Plasticity
 from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
 from torchkura.nn.inputs import Inputs, times_of
-from torchkura.nn.readout import OUTPUTS, Graphs, order_parameters
+from torchkura.nn.readout import Graphs, degrees, node_weights, order_parameters
 from torchkura.nn.samples import common_shape
 from torchkura.nn.wiring import as_edges, merged, require_nodes
 
@@ -33,6 +34,7 @@ def kuramoto(
     batch: Array = None,
     n_graphs: int | None = None,
     output: str = "phases",
+    weights: Array = "degree",
     drive: Input = None,
     noise: Array = 0.0,
     lag: Array = 0.0,
@@ -67,7 +69,7 @@ def kuramoto(
         batch: The graph of each node, `(N,)`, as in PyTorch Geometric.
         n_graphs: Their number G. It spares looking for G, which `torch.compile` cannot trace.
         output: "phases", or "order_parameter" for the complex Z.
-        {drive, noise}
+        {weights, drive, noise}
         lag: The phase lag in radians: one number, one for each sample, or `(E,)`.
         delay: The time that a phase takes to cross an edge: one number or `(E,)`.
         {past, inertia, velocity0, terms, coupling, ramp, plasticity, method.paths, adjoint}
@@ -86,7 +88,6 @@ def kuramoto(
         >>> z.abs().round(decimals=2)
         tensor([0.5400, 1.0000])
     """
-    as_choice("output", output, OUTPUTS)
     given = [x for x in (theta0, omega, edge_index, weight) if isinstance(x, Tensor)]
     device = given[0].device if given else None
     dtype = _precision(theta0, omega)
@@ -94,6 +95,7 @@ def kuramoto(
     if not theta0.ndim:
         raise ValueError("theta0 must end in N nodes, got one number")
     n, device = theta0.shape[-1], theta0.device
+    influence = node_weights(weights, output, n, None, device)
     if edge_index is None and (weight is None or batch is not None):
         raise ValueError(
             "without an edge_index, weight must be a dense (N, N) or (B, N, N) matrix, and several "
@@ -121,7 +123,9 @@ def kuramoto(
         inputs.warn_of_loops()
         result = inputs.solve(method, dt, adjoint, seed)
         if output == "order_parameter":
-            result = order_parameters(result, None, inputs.given["matrix"], None)
+            if influence is None:
+                influence = degrees(None, inputs.given["matrix"], n)
+            result = order_parameters(result, influence, None)
         return result[-1] if t is None else result
 
     own = merged(edges, None, n, dtype) if weight is None else as_real("weight", weight, device)
@@ -131,8 +135,9 @@ def kuramoto(
     scaled = inputs if graphs is None else _with_couplings_of(graphs, inputs)
     result = scaled.solve(method, dt, adjoint, seed)
     if output == "order_parameter":
-        own = own if weight is None else merged(edges, own, n, dtype)
-        result = order_parameters(result, edges, own, graphs)
+        if influence is None:
+            influence = degrees(edges, own if weight is None else merged(edges, own, n, dtype), n)
+        result = order_parameters(result, influence, graphs)
     return result[-1] if t is None else result
 
 
@@ -150,7 +155,9 @@ def _as_graphs(batch: Array, n_graphs: int | None, edges: Tensor, n: int) -> Gra
     if bool(stand_in((labels[edges[0]] != labels[edges[1]]).any())):
         raise ValueError("edge_index joins nodes that batch puts in different graphs")
     least = int(stand_in(labels.max())) + 1
-    return Graphs(labels, least if n_graphs is None else as_integer("n_graphs", n_graphs, least))
+    count = least if n_graphs is None else as_integer("n_graphs", n_graphs, least)
+    require_memory(f"a batch of {count:,} graphs", 64 * count, edges.device)
+    return Graphs(labels, count)
 
 
 def _with_couplings_of(graphs: Graphs, inputs: Inputs) -> Inputs:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_choice, as_float, as_real
+from torchkura.base.arguments import Array, as_float, as_real
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
@@ -21,7 +21,7 @@ from torchkura.model.terms import GivenTerms, as_functions
 from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, labels_of, matrix_of, wrap
 from torchkura.nn.inputs import Inputs, times_of
-from torchkura.nn.readout import OUTPUTS, order_parameters
+from torchkura.nn.readout import degrees, node_weights, order_parameters
 from torchkura.nn.wiring import Wiring, mirrors
 
 # How to let a gradient reach a tensor that the layer would only copy.
@@ -33,6 +33,7 @@ _PER_CALL = {
         name: f"pass a Parameter, or call nn.kuramoto(..., {name}=...)"
         for name in ("noise", "lag", "delay", "inertia")
     },
+    "weights": "take the phases, and pass it to order_parameter",
     "ramp": "pass it with each call, as layer(theta0, ramp=...)",
     "duration": "scale the values for each call instead, as layer(theta0, omega=..., k=...)",
 }
@@ -60,8 +61,8 @@ class Kuramoto(torch.nn.Module):
         symmetric_positive: Whether each undirected edge has one parameter, which is the logarithm
             of its weight.
         output: "phases", or "order_parameter" for the complex Z.
-        {noise, lag, delay, inertia, terms, coupling, ramp, plasticity, method.paths, dt.paths,
-        adjoint}
+        {weights, noise, lag, delay, inertia, terms, coupling, ramp, plasticity, method.paths,
+        dt.paths, adjoint}
 
     Example:
         >>> import torch
@@ -92,6 +93,7 @@ class Kuramoto(torch.nn.Module):
         learn_weights: bool = False,
         symmetric_positive: bool = False,
         output: str = "phases",
+        weights: Array = "degree",
         noise: Array = 0.0,
         lag: Array = 0.0,
         delay: Array = 0.0,
@@ -105,7 +107,6 @@ class Kuramoto(torch.nn.Module):
         adjoint: bool = False,
     ) -> None:
         super().__init__()
-        as_choice("output", output, OUTPUTS)
         matrix = net if isinstance(net, Tensor) else None
         if isinstance(net, Tensor):
             net = _as_dense_network(net, symmetric_positive, lag, delay)
@@ -117,6 +118,10 @@ class Kuramoto(torch.nn.Module):
         self.symmetric_positive, self.output = symmetric_positive, output
         self.method, self.dt, self.adjoint = method, dt, adjoint
         self._labels = labels_of(net)
+        influence = node_weights(weights, output, net.n_nodes, self._labels, net.device)
+        if influence is not None:
+            _warn_if_cut_off("weights", weights, is_held=False)
+            self.register_buffer("_influence", influence.detach().clone(), persistent=False)
         omega, noise = self._by_label("omega", omega), self._by_label("noise", noise)
         inertia = self._by_label("inertia", inertia)
         floating = isinstance(omega, Tensor) and omega.is_floating_point()
@@ -259,7 +264,9 @@ class Kuramoto(torch.nn.Module):
             inputs = Inputs.of(edges, times, weight=weight, **arguments)
         result = inputs.solve(self.method, self.dt, self.adjoint, seed)
         if self.output == "order_parameter":
-            result = order_parameters(result, edges, weight, None)
+            influence = getattr(self, "_influence", None)
+            influence = degrees(edges, weight, self.n_nodes) if influence is None else influence
+            result = order_parameters(result, influence, None)
         return result[-1] if t is None else result
 
     def _by_label(self, name: str, given: Any) -> Any:

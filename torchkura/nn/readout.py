@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.order_parameter import Groups
+from torchkura.base.arguments import Array, as_choice
+from torchkura.dynamics.order_parameter import Groups, as_weights
+from torchkura.labels import Labels
 from torchkura.network import as_shares
 
 OUTPUTS = ("phases", "order_parameter")
@@ -18,20 +20,35 @@ class Graphs(NamedTuple):
     number: int
 
 
-def order_parameters(
-    phases: Tensor, edges: Tensor | None, weight: Tensor, graphs: Graphs | None
-) -> Tensor:
-    """Give Z, `(T, ...)` or `(T, ..., G)`. Each pair has its whole `weight` on one edge.
+def node_weights(
+    weights: Array, output: str, n: int, labels: Labels, device: torch.device
+) -> Tensor | None:
+    """Check the output, and give how much each node counts in it, `(N,)`; None for its degree."""
+    as_choice("output", output, OUTPUTS)
+    if output == "phases" and not (isinstance(weights, str) and weights == "degree"):
+        raise ValueError(
+            "weights says how much each node counts in output='order_parameter'; the weights of "
+            "the edges are given as weight"
+        )
+    given = as_weights(weights, n, labels, device)
+    return None if given is None else given[0, :, 0]
+
+
+def degrees(edges: Tensor | None, weight: Tensor, n: int) -> Tensor:
+    """Give the column sums of |A|, `(..., N)`. Each pair has its whole `weight` on one edge.
 
     Without `edges`, the weight is a dense matrix.
     """
     sizes = weight.where(weight >= 0, -weight)  # not `abs`, whose slope is 0 at 0
     if edges is None:
-        is_diagonal = torch.eye(phases.shape[-1], dtype=torch.bool, device=sizes.device)
-        influence = sizes.masked_fill(is_diagonal, 0).sum(-2).double()
-    else:
-        influence = sizes.new_zeros(*sizes.shape[:-1], phases.shape[-1], dtype=torch.float64)
-        influence = influence.index_add(-1, edges[0], sizes.double())
+        is_diagonal = torch.eye(n, dtype=torch.bool, device=sizes.device)
+        return sizes.masked_fill(is_diagonal, 0).sum(-2).double()
+    zeros = sizes.new_zeros(*sizes.shape[:-1], n, dtype=torch.float64)
+    return zeros.index_add(-1, edges[0], sizes.double())
+
+
+def order_parameters(phases: Tensor, influence: Tensor, graphs: Graphs | None) -> Tensor:
+    """Give Z, `(T, ...)` or `(T, ..., G)`, in which each node counts by its `influence`."""
     influence, both = influence[..., None], (phases.cos()[..., None], phases.sin()[..., None])
     if graphs is None:
         share = as_shares(influence).to(phases.dtype)

@@ -11,6 +11,7 @@ from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, Scalar, as_float, plain
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
+from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.observer import Observer, Phases
@@ -42,6 +43,7 @@ _SHARE_OF_STEP = 0.5  # of the one that `simulate` would take, and would then ch
 _LEAST_TRANSIENT = 60.0  # seconds, in which the response to the start fades by 3·10⁻⁹
 _TRANSIENT_UNITS = 20  # of the time in which the oscillators dephase or lock
 _STRIP = 128  # regions that the kernel takes through all the steps while they are in its cache
+_FRAME_BYTES = 32  # for each region of each run
 _ROUNDING = 1e-9  # of a frame: a duration that falls short by this still holds it
 
 # Rounding in float32 adds a signal of about this size, times the amplitude and √(step/second).
@@ -120,6 +122,10 @@ def bold(
     frames = math.floor(as_float("duration", duration, sign="positive") / tr + _ROUNDING)
     if not frames:
         raise ValueError(f"the duration, {duration:g} s, is shorter than one frame of {tr:g} s")
+    runs = problem.batch.blocks * problem.batch.columns
+    require_memory(
+        f"BOLD of {frames:,} frames", _FRAME_BYTES * frames * (runs * net.n_nodes + 1), net.device
+    )
     amplitude = as_number_or_node_values("amplitude", amplitude, net)
 
     if transient is not None:
@@ -139,7 +145,7 @@ def bold(
 
         def new_scanner(theta: Tensor, step: float, counts: np.ndarray) -> Observer:
             bar.total = int(counts[-1])
-            response = Response(constants, step, block, counts, theta.shape)
+            response = Response(constants, step, block, counts, theta.shape, backend)
             return _Scanner(response, amplitude, theta, bar)
 
         times = np.append(0, transient + tr * np.arange(1, frames + 1))

@@ -1,5 +1,7 @@
 """Functional connectivity, how it changes over time, and the distance between two such changes."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -104,12 +106,18 @@ def ks_distance(a: Array, b: Array, *, smoothing: float = 0.0) -> Tensor:
             f"a and b must agree in their leading axes, got {tuple(first.shape[:-1])} and "
             f"{tuple(second.shape[:-1])}"
         ) from None
-    dtype = torch.result_type(first, second)
+    dtype, values = (
+        torch.result_type(first, second),
+        math.prod(shape) * (first.shape[-1] + second.shape[-1]),
+    )
+    what = f"the distance between {values:,} values"
+    require_memory(what, 48 * values, first.device)
     samples = [x.to(first.device, torch.float64).expand(*shape, -1) for x in (first, second)]
     points = torch.cat(samples, -1).detach()
     if smoothing:
         low, high = points.aminmax(dim=-1, keepdim=True)
         count = min(int(_POINTS_PER_SMOOTHING * (high - low).max() / smoothing) + 2, _MOST_POINTS)
+        require_memory(f"{what}, with smoothing,", 16 * count * values, first.device)
         points = low + (high - low) * torch.linspace(0, 1, count, device=low.device)
         gaps = (points[..., None] - x[..., None, :] for x in samples)
         below = [(gap / smoothing).sigmoid().mean(-1) for gap in gaps]

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura import kernels
 from torchkura.base.arguments import (
     Array,
     Scalar,
@@ -26,6 +27,8 @@ from torchkura.base.arguments import (
     plain,
 )
 from torchkura.base.docstrings import shared_arguments
+from torchkura.base.memory import require_memory
+from torchkura.base.times import require_steps
 from torchkura.base.transforms import solver
 from torchkura.signals.checks import as_signal
 
@@ -40,6 +43,7 @@ _BLOCK_RELAXATION = 0.3  # the most that the fastest rate may be, times a block'
 _OVERSHOOT = 2  # times its steady value, to which the flow may rise
 _MOST_SAMPLES = 64  # in a block
 _PIECE = 2**17  # values that are worked on at a time
+_SAMPLE_BYTES = 64  # for each of them
 
 # The places in the augmented state: the model's own four values, the two remainders and their
 # slopes, and the activity and its slope.
@@ -103,10 +107,17 @@ class Response:
     """Takes the activity of many regions piece by piece, and keeps BOLD at chosen samples."""
 
     def __init__(
-        self, constants: Constants, dt: float, block: float, frames: np.ndarray, shape: torch.Size
+        self,
+        constants: Constants,
+        dt: float,
+        block: float,
+        frames: np.ndarray,
+        shape: torch.Size,
+        backend: str = "auto",
     ) -> None:
         """`frames` counts the samples up to each time that is wanted. `shape` is that of one."""
         self.constants, self.dt, self.frames, self.shape = constants, dt, frames, shape
+        self.may_take_kernel = backend != "torchdiffeq"
         self.block = min(max(int(block / dt), 1), _MOST_SAMPLES)
         matrix = constants.linear_part()
         times = dt * torch.arange(self.block + 1, dtype=matrix.dtype, device=matrix.device)
@@ -126,9 +137,8 @@ class Response:
 
     def suits_kernel(self, *inputs: Tensor) -> bool:
         """Tell whether the CPU kernel may take some input."""
-        return self.state.device.type == "cpu" and not needs_gradient(
-            *inputs, self.free, self.state
-        )
+        is_allowed = self.may_take_kernel and not needs_gradient(*inputs, self.free, self.state)
+        return is_allowed and self.state.device.type == "cpu" and kernels.are_usable()
 
     def _place(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Count off the next samples, and say where they lie, as `kernels.balloon.Samples` does."""
@@ -235,6 +245,10 @@ def balloon(
     constants = Constants.of(locals(), x.device)
     block = constants.longest_block(plain(x.abs().max()))
     parts = math.ceil(dt / block)  # of each sample
+    require_steps(parts * len(x), "check dt")
+    require_memory(
+        f"the response to samples of {dt:g} s", _SAMPLE_BYTES * parts * x[0].numel(), x.device
+    )
     response = Response(constants, dt / parts, block, parts * np.arange(1, len(x) + 1), x.shape[1:])
     for piece in x.reshape(len(x), -1).split(max(_PIECE // (parts * x[0].numel()), 1)):
         samples = piece.double().repeat_interleave(parts, 0).contiguous()

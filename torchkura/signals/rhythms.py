@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_float, as_real, needs_gradient
 from torchkura.base.errors import warn
+from torchkura.base.memory import require_memory
 from torchkura.signals.checks import as_signal, require_variation
 
 BAND = (0.04, 0.07)
@@ -16,6 +17,11 @@ BAND = (0.04, 0.07)
 _ORDER = 2  # of the Butterworth filter
 _PADDING = 3 * (2 * _ORDER + 1)  # samples at each end, as in SciPy's `sosfiltfilt`
 _FINER = 8  # times as many frequencies as a recording resolves, among which a peak is sought
+_VALUE_BYTES = 64  # for each value of a signal, while it is transformed
+
+# The power in a band, over the mean power. A band is empty if that is as low as a window's leakage,
+# or if it is faint and also hardly above the floor of the spectrum.
+_LEAKAGE, _FAINT, _ABOVE_FLOOR = 1e-4, 1 / 3, 2
 
 
 def phases(x: Array, tr: float, band: tuple[float, float] = BAND) -> Tensor:
@@ -24,12 +30,13 @@ def phases(x: Array, tr: float, band: tuple[float, float] = BAND) -> Tensor:
     The signal goes forwards and backwards through a Butterworth filter of order 2, which shifts no
     phase. The phase is then the angle of the analytic signal, so that cos θ has the phase θ. Pass
     the result to `order_parameter` for the r of a recording. Its standard deviation over time is
-    the metastability. Discard both ends, for about 1/(the band's width) each.
+    the metastability. Discard both ends, for about 1/(the band's width) each. There is a warning if
+    the band holds no rhythm, or if time seems to lie along the last axis.
 
     Args:
         x: A signal `(T, ..., N)`, with time along the first axis.
         tr: The time between two samples, in seconds.
-        band: The lowest and the highest frequency, in Hz.
+        band: The lowest and the highest frequency, in Hz. The default suits resting-state fMRI.
 
     Returns:
         Phases in [−π, π], with the shape of `x`.
@@ -80,6 +87,8 @@ def peak_frequencies(x: Array, tr: float, band: tuple[float, float] = BAND) -> T
     """
     x, tr, (low, high) = _checked(x, tr, band, "it has no frequency")
     series, count = x.double().movedim(0, -1), _FINER * len(x)
+    size = _VALUE_BYTES * _FINER * x.numel()
+    require_memory(f"the fine spectra of {x.numel():,} values", size, x.device)
     window = torch.hann_window(len(x), dtype=torch.float64, device=x.device)
     power = torch.fft.fft(window * (series - series.mean(-1, keepdim=True)), count).abs().square()
     spacing = 1 / (count * tr)
@@ -116,7 +125,36 @@ def _checked(
             "time must lie along the first axis"
         )
     require_variation("x", x, consequence)
+    require_memory(f"the spectra of {x.numel():,} values", _VALUE_BYTES * x.numel(), x.device)
+    _warn_of_band_or_axis(x.detach().double(), tr, low, high)
     return x, tr, (low, high)
+
+
+def _warn_of_band_or_axis(x: Tensor, tr: float, low: float, high: float) -> None:
+    """A filter makes a plausible rhythm out of anything, so look at what the signal holds."""
+    series = (x - x.mean(0)).reshape(len(x), -1).T
+    window = torch.hann_window(len(x), dtype=x.dtype, device=x.device)
+    power = torch.fft.rfft(window * series).abs().square()
+    power, spacing = power / power.mean(1, keepdim=True), 1 / (len(x) * tr)
+    in_band = power[:, math.floor(low / spacing) : math.ceil(high / spacing) + 1]
+
+    if x.ndim > 1 and x.shape[-1] > _PADDING and 2 * in_band.sum() < power.sum():
+        own = x - x.mean(0) - x.mean(-1, keepdim=True) + x.mean((0, -1), keepdim=True)
+        in_time, across = (own.diff(dim=i).square().mean() / own.square().mean() for i in (0, -1))
+        if in_time > (2 * across).clamp(min=1):  # it is 2 for independent samples
+            warn(
+                f"x is much smoother along its last axis, of {x.shape[-1]:,}, than along its "
+                f"first, of {len(x):,}; time must lie along the first axis, so is it transposed?"
+            )
+            return
+    level, typical = in_band.mean(1), power.mean(0)
+    is_floor = level.mean() < min(_FAINT, _ABOVE_FLOOR * float(typical.quantile(0.5)))
+    if count := len(level) if is_floor else int((level < _LEAKAGE).sum()):
+        warn(
+            f"{count:,} of {len(level):,} signals hold no rhythm between {low:g} and {high:g} Hz, "
+            f"and the power is highest at {float(typical.argmax()) * spacing:.3g} Hz; pass the "
+            "band that you mean, and check that tr is in seconds"
+        )
 
 
 def _filtered_both_ways(x: Tensor, impulse_response: Tensor) -> Tensor:

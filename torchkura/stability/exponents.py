@@ -14,6 +14,7 @@ from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.result import Result
+from torchkura.base.times import require_steps
 from torchkura.base.transforms import solver
 from torchkura.dynamics.backends.interface import State
 from torchkura.dynamics.observe.averages import Extras
@@ -159,6 +160,7 @@ def lyapunov(
         length = length if settings.duration is None else torch.full_like(length, settings.duration)
         aligning = _ALIGNING * length if transient is None else torch.full_like(length, transient)
 
+        require_steps(float(((aligning + length) / step).max()))
         stretching = Stretching(route, system, _state(problem, system, counters, count, seed))
         grid = Grid.even(length / BLOCKS, step)
         exponents, error = _measure(stretching, Grid.even(aligning, step), grid, progress)
@@ -222,14 +224,15 @@ def _settled(
     if count := int((~run.stationary).sum()):
         warn(f"{count} run(s) were still drifting when their exponents began; give a transient")
 
-    def by_run(x: Tensor) -> Tensor:
+    def by_run(x: Tensor | None) -> Tensor:
+        assert x is not None
         return x.double().reshape(batch.realizations, batch.couplings, -1)
 
     states = {name: by_run(getattr(run, name)) for name in problem.parts.states}
     problem = replace(problem, theta0=by_run(run.theta), parts=problem.parts.resumed(states))
     window, frequency = batch.spread(by_run(run.duration)), by_run(run.node_frequency)
     slips = window * batch.spread(frequency.amax(-1, True) - frequency.amin(-1, True)) > 1
-    return problem, batch.spread(by_run(run.transient + run.duration)), window * slips
+    return problem, batch.spread(by_run(run.time)), window * slips
 
 
 def _state(

@@ -237,6 +237,7 @@ def _linearize(
     """Build M. The last result is the diffusion's residual where it did not converge, else 0."""
     omega = as_node_values("omega", omega, net).double()
     batch = batch_of(net, k, omega=omega)
+    batch.require_memory(f"the modes of {net.n_nodes:,} nodes", 64 * net.n_nodes)
     omega = batch.spread(omega)
     damping, error = torch.zeros_like(omega), torch.zeros_like(batch.k)
     if diffusion:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura import kernels
 from torchkura.base import devices
 from torchkura.linalg.krylov import TINY
 
@@ -61,7 +62,9 @@ def settle(
     size, iterate = len(beat), _in_tensors
     if devices.is_host(beat.device):
         size = max(_HOST_VALUES // beat.shape[1], torch.get_num_threads())
-        iterate = _in_kernel if beat.shape[1] >= _KERNEL_FROM else _in_tensors
+        iterate = (
+            _in_kernel if beat.shape[1] >= _KERNEL_FROM and kernels.are_usable() else _in_tensors
+        )
     parts = zip(strength.split(size), beat.split(size), strict=True)
     solved = [_settle(edges, iterate, *part, initial, tol, max_iter) for part in parts]
     loss, error = (torch.cat(part) for part in zip(*solved, strict=True))

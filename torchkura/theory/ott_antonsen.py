@@ -22,8 +22,9 @@ from torchkura.base.arguments import (
 )
 from torchkura.base.batch import Batch
 from torchkura.base.devices import upload
+from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
-from torchkura.base.times import MAX_STEPS, as_times
+from torchkura.base.times import MAX_STEPS, as_times, require_steps
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, Lorentzian, as_distribution
 from torchkura.labels import in_node_order
@@ -32,7 +33,15 @@ from torchkura.linalg.matrix import Matrix
 from torchkura.model.delay import DELAYS
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.parts import Parts
-from torchkura.network import Network, as_network, batch_of, labels_of, matrix_of
+from torchkura.network import (
+    Network,
+    as_network,
+    batch_of,
+    dropped_loops,
+    labels_of,
+    matrix_of,
+    wrap,
+)
 from torchkura.workload import sparing_threads
 
 COVERS = (LAG, EDGE_LAGS, DELAYS)
@@ -40,6 +49,8 @@ COVERS = (LAG, EDGE_LAGS, DELAYS)
 
 _ERROR = 1e-9  # of an adaptive step, on the worst node
 _TURN = 0.05  # in a fixed step, at the fastest rate. The kink at the start lowers the order to 2
+_LONGEST_TURN = 0.5  # leaves an error of 0.001. Under a short delay, twice as much is unstable
+_ADAPTIVE_TURN = 3  # beyond which no adaptive step is stable
 _STAGE_TIMES = (0, 1 / 3, 2 / 3, 1)  # of torchdiffeq's RK4
 _GRAPH_COPIES = 40  # of the state, that autograd holds for a step
 
@@ -62,7 +73,8 @@ def ott_antonsen(
         z'_n = (iω0 − Δ)·z_n + (k/2)·(h_n − conj(h_n)·z_n²)
         h_n = Σ_m A[n, m]·z_m(t − delay)·e^(−i·lag)
 
-    It is exact at large degrees. Z is the mean of z_n with the weights of `order_parameter`.
+    It is exact at large degrees. Z is the mean of z_n with the weights of `order_parameter`. A
+    `Network` has no diagonal, so there is a warning if yours had one.
 
     Args:
         net: One network or a batch.
@@ -73,8 +85,8 @@ def ott_antonsen(
         t: Increasing times.
         lag: In radians: one number, or one for each edge as in `simulate`.
         delay: A time, in the same forms.
-        dt: The step, with delays. By default it is a twentieth of the fastest time scale. Without
-            delays the steps are adaptive.
+        dt: The step, with delays. By default it is a twentieth of the fastest time scale, and it is
+            at most half of that. Without delays the steps are adaptive.
 
     Returns:
         `(T, R, K, N)` in complex128, with gradients to all the numbers but the times.
@@ -89,6 +101,7 @@ def ott_antonsen(
     if not isinstance(as_distribution(g), Lorentzian):
         raise TypeError(f"the Ott–Antonsen equations need a tk.Lorentzian as g, got {g}")
     start, times = _as_start(z0, as_network(net)), as_times(t)
+    net = _without_loops(net)
     parts, batch = Parts.of(net, {"lag": lag, "delay": delay}), batch_of(net, k, z0=start)
     start, elapsed = batch.spread(start), times - times[0]
     require_memory(f"z at {len(times):,} times", 4 * len(times) * start.nbytes, net.device)
@@ -96,12 +109,37 @@ def ott_antonsen(
     if len(times) == 1:
         path = start[None]
     elif DELAYS in parts.names:
-        dt = _TURN / fastest_rate(matrix_of(net), g, batch) if dt is None else dt
+        dt = _step(fastest_rate(matrix_of(net), g, batch), dt)
         path = _with_delays(Equations(matrix_of(net), g, batch, parts, start, dt), elapsed / dt)
     else:
+        require_steps(elapsed[-1] * fastest_rate(matrix_of(net), g, batch) / _ADAPTIVE_TURN)
         path = _without_delays(Equations(matrix_of(net), g, batch, parts, start, 1.0), elapsed)
     turned = double(g.mean, net.device) * upload(elapsed, net.device)
     return batch.per_node(path * torch.exp(1j * turned)[:, None, None, None])
+
+
+def _without_loops(net: Network) -> Network:
+    """Warn of self-loops. Unlike in the model of `simulate`, they act here even without a lag."""
+    if not len(loops := dropped_loops(net)):
+        return net
+    warn(
+        f"the self-loops of {len(loops):,} node(s) were dropped from the network, and in these "
+        "equations they would have acted. If each node stands for a population, cut it into two "
+        "halves that drive each other: pass numpy.kron(a, [[0, 1], [1, 0]]), and read z[..., ::2]"
+    )
+    return wrap(matrix_of(net), net.realizations is not None, labels_of(net))
+
+
+def _step(rate: float, dt: float | None) -> float:
+    """Choose the step, or shorten the caller's where it could not follow the fastest rate."""
+    if dt is None:
+        return _TURN / rate
+    if dt * rate > _LONGEST_TURN:
+        warn(
+            f"dt = {dt:g} is too large for the fastest rate of these equations, so the step is "
+            f"{_LONGEST_TURN / rate:.3g}"
+        )
+    return min(dt, _LONGEST_TURN / rate)
 
 
 def fastest_rate(matrix: Matrix, g: FrequencyDistribution, batch: Batch) -> float:
@@ -202,8 +240,7 @@ class Equations:
 
 def _with_delays(equations: Equations, places: np.ndarray) -> Tensor:
     """Interpolate between the steps, at times that are counted in steps."""
-    if not places[-1] < MAX_STEPS:
-        raise ValueError(f"a run would take {places[-1]:.1e} steps; check k, dt and the times")
+    require_steps(places[-1])
     count, start = max(math.ceil(places[-1]), STENCIL_SIZE), equations.now
     if needs_gradient(
         start, equations.shares, equations.half_k, equations.decay, equations.matrix.values

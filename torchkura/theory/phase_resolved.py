@@ -9,7 +9,6 @@ from torchkura.base.arguments import Array, Scalar, as_float, as_integer
 from torchkura.base.batch import Batch
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
-from torchkura.base.memory import require_memory
 from torchkura.base.transforms import solver
 from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
@@ -113,10 +112,7 @@ def phase_resolved(
         net, k, omega=omega, **({"noise": parts["noise"]} if parts["noise"].ndim else {})
     )
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
-    runs = batch.blocks * batch.columns
-    require_memory(
-        f"a theory for {runs:,} runs of {net.n_nodes:,} nodes", 96 * runs * net.n_nodes, net.device
-    )
+    batch.require_memory(f"a theory of {net.n_nodes:,} nodes", 96 * net.n_nodes)
 
     equations, centre, unit = _equations(net, batch, omega, parts)
     inside = main_component(equations.matrix)

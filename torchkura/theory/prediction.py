@@ -9,7 +9,6 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_float, as_integer, as_real, double
 from torchkura.base.batch import Batch
 from torchkura.base.errors import require_converged, warn
-from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.fixed_point import FixedPoint, Response, largest_fixed_point
@@ -76,8 +75,7 @@ def refuse_noise_and_lag(theory: str, noise: Array, lag: Array) -> None:
 
 def require_room(batch: Batch, n: int) -> None:
     """Refuse a sweep whose per-node results cannot fit in memory."""
-    runs = batch.blocks * batch.columns
-    require_memory(f"a theory for {runs:,} runs of {n:,} nodes", 32 * runs * n, batch.k.device)
+    batch.require_memory(f"a theory of {n:,} nodes", 32 * n)
 
 
 def predict(

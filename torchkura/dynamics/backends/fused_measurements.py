@@ -24,13 +24,16 @@ class Collector:
             z, *others = (part.numpy() for part in coherence.frame)
             self.frame = np.concatenate([z.real, z.imag, *others], 1)
             self.z = np.repeat(z[None], len(steps.sizes), 0)  # where a run takes no step, Z stays
-            count = coherence.group_count + len(coherence.harmonics)
-            self.z_others = np.zeros((len(steps.sizes), blocks, count, columns), complex)
+            shape = len(steps.sizes), blocks, coherence.other_count, columns
+            self.z_others, self.nodes = np.zeros(shape, complex), n
 
     def prepare(self, tile: Tile, own: lanes.Lanes, parts: int) -> Measurements:
         """Give the arrays that a tile's team writes to, and load the nodes' weights for them."""
         dtype, vector, block = own.sums.dtype, tile.vector(own.sums.dtype), tile.block
         frame = np.zeros((parts, measurements.FRAME_ROWS, len(vector)))
+        scratch = np.zeros((parts, measurements.SCRATCH_ROWS, len(vector)), dtype)
+        scratch[:, measurements.IS_NODE] = 1
+        scratch[:, measurements.IS_NODE + 1, : own.nodes * tile.width % len(vector)] = 1
         labels, group_weight, steps, others = np.empty(0, np.int64), np.empty(0), 0, 0
         harmonics = () if self.coherence is None else self.coherence.harmonics
         if self.coherence is not None:
@@ -44,11 +47,11 @@ class Collector:
         return Measurements(
             z=np.zeros((steps, parts, 2, tile.width)),
             frame=frame,
-            scratch=np.zeros((parts, 4, len(vector)), dtype),
+            scratch=scratch,
             labels=labels,
             group_weight=group_weight,
             harmonics=np.array(harmonics, np.int64),
-            z_others=np.zeros((steps if others else 0, parts, others, 2, tile.width)),
+            z_others=np.zeros((steps, parts, others, 2, tile.width)),
             slots=self.slots,
             path=self.path.numpy()[block],
             columns=tile.runs,
@@ -61,14 +64,13 @@ class Collector:
         z, taken = _joined(kept.z, tile), len(kept.z)
         self.z[:taken, tile.block, 0, tile.runs] = z
         self.z[taken:, tile.block, 0, tile.runs] = z[-1]
-        if len(kept.z_others):
-            self.z_others[:taken, tile.block][..., tile.runs] = _joined(kept.z_others, tile)
+        self.z_others[:taken, tile.block][..., tile.runs] = _joined(kept.z_others, tile)
 
     def deliver(self, sizes: Tensor) -> Tensor:
         """Hand the sums to the `Coherence`, and give the phases that were kept."""
         if self.coherence is not None:
-            z_others = torch.from_numpy(self.z_others) if self.z_others.size else None
-            self.coherence.accept(torch.from_numpy(self.z), z_others, sizes)
+            self.z_others[:, :, -1] *= 1 / self.nodes
+            self.coherence.accept(torch.from_numpy(self.z), torch.from_numpy(self.z_others), sizes)
         return self.path.transpose(0, 1)
 
 

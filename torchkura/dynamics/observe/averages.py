@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +11,13 @@ from torchkura.dynamics.observe.blocks import DRIFT_FLOOR, Blocks
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.observe.drift import Drift
 from torchkura.dynamics.observe.observer import NewObserver
-from torchkura.dynamics.observe.pairs import Pairs
+from torchkura.dynamics.observe.pairs import PairBlocks, Pairs
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.model.rates import Rates
 from torchkura.model.system import System
 
-R, METASTABILITY, _FIRST_GROUP = range(3)
+R, METASTABILITY, _FIRST_GROUP, _UNWEIGHTED = 0, 1, 2, -1
 """The places of the averages that are taken over blocks. The harmonics follow the groups."""
 
 _LEAST_SWING = 1e-3  # a smaller metastability is linearized as if it were this
@@ -32,6 +32,8 @@ class Extras(NamedTuple):
     harmonics: tuple[int, ...] = ()
     observers: Mapping[str, NewObserver] = MappingProxyType({})
     """They see every step of a run, in its transient too, and their results go by these names."""
+    pair_blocks: Literal["phasors", "sines"] | None = None
+    """With `pairs`, what is also kept for each block of the window: see `PairBlocks`."""
 
     @property
     def of_series(self) -> "Extras":
@@ -40,7 +42,7 @@ class Extras(NamedTuple):
 
 
 class Series(NamedTuple):
-    """r, the metastability, and the r of each group and harmonic in a window, `(B, A, C)`."""
+    """r, the metastability and each of the other r in a window, `(B, A, C)`."""
 
     value: Tensor
     error: Tensor
@@ -74,7 +76,8 @@ class Sums(NamedTuple):
     time: Tensor
     """The length of each half."""
     pairs: Tensor
-    """The phase locking. It is 0 if that is not measured."""
+    pair_blocks: Tensor
+    """The phase locking and its blocks. Each is 0 if it is not measured."""
 
     @property
     def is_kept(self) -> Tensor:
@@ -98,12 +101,14 @@ class Averages:
         self.coherence = coherence = Coherence(
             weight, extras.groups, theta, prior, extras.harmonics
         )
-        self.pairs = Pairs(system, dt) if extras.pairs else None
+        self.pairs: Pairs | None = None
+        if extras.pair_blocks is not None:
+            self.pairs = PairBlocks(system, dt, of_sines=extras.pair_blocks == "sines")
+        elif extras.pairs:
+            self.pairs = Pairs(system, dt)
         groups = extras.groups
         self.origin = coherence.frame.z.abs()  # squares are taken about it, to keep their digits
-        self.blocks = Blocks(
-            self.origin, _FIRST_GROUP + coherence.group_count + len(extras.harmonics)
-        )
+        self.blocks = Blocks(self.origin, _FIRST_GROUP + coherence.other_count)
         self.drift = Drift(coherence.weight)
         self.group_drift = (
             None if groups is None else Drift(groups.weight.to(coherence.weight.dtype), groups)
@@ -119,13 +124,14 @@ class Averages:
         self.coherence.phasor.addcmul_(earlier.phasor, earlier.is_kept.to(earlier.phasor.dtype))
         if self.pairs is not None:
             self.pairs.extend(earlier.pairs.where(earlier.is_kept, 0), earlier.time.sum(0))
+        if isinstance(self.pairs, PairBlocks):
+            self.pairs.extend_blocks(earlier.pair_blocks.where(earlier.is_kept, 0))
 
     def add(self, steps: Tensor, progress: Tensor) -> None:
         """Take the steps that `coherence` has just seen, and where in the window each lies."""
         z, others = self.coherence.hand_over()
         modulus = z.abs()
-        moments = [modulus, (modulus - self.origin) ** 2]
-        moments += [] if others is None else [others.abs()]
+        moments = [modulus, (modulus - self.origin) ** 2, others.abs()]
         self.blocks.add(torch.cat(moments, -2), steps, progress)
 
     def add_quarter(self, travel: Tensor, turn: Tensor, time: Tensor) -> None:
@@ -170,9 +176,11 @@ class Averages:
         travel = torch.stack([self._early_travel, self.drift.travel])
         travel[1] -= travel[0]
         turn, time = (torch.stack([x[0] + x[1], x[2] + x[3]]) for x in (self._turns, self._times))
-        pairs = results.get("phase_locking", torch.zeros_like(self.origin))
+        pairs = (
+            results.get(x, torch.zeros_like(self.origin)) for x in ("phase_locking", "pair_blocks")
+        )
         blocks, phasor = self.blocks, self.coherence.phasor_from_now()
-        return Sums(blocks.time, blocks.integral, self.origin, phasor, travel, turn, time, pairs)
+        return Sums(blocks.time, blocks.integral, self.origin, phasor, travel, turn, time, *pairs)
 
     def series(self) -> Series:
         """Give the averages that have blocks, with their errors."""
@@ -196,6 +204,8 @@ class Averages:
         results = {
             "r": r,
             "r_error": series.error[:, R, None],
+            "r_unweighted": series.value[:, _UNWEIGHTED, None],
+            "r_unweighted_error": series.error.maximum(trend)[:, _UNWEIGHTED, None],
             "r_phasor": torch.hypot(dot(weight, real), dot(weight, imaginary)),
             "frequency": torch.stack(self._turns).sum(0)[:, :1] / total,
             "susceptibility": matrix.n * swing**2,
@@ -215,7 +225,7 @@ class Averages:
             results["r_groups_error"] = groups.blank_empty(series.error[:, own])
             results["r_groups_drift"] = torch.maximum(trend[:, own], _CREEP_TO_ERROR * creeping)
         if self.coherence.harmonics:
-            own = slice(first_harmonic, None)
+            own = slice(first_harmonic, _UNWEIGHTED)
             results["r_harmonics"] = series.value[:, own].clone()
             results["r_harmonics_error"] = series.error[:, own].clone()
             creeping = self.drift.creeping(results["r_harmonics"])
@@ -223,4 +233,7 @@ class Averages:
         if self.pairs is not None:
             results["phase_locking"] = self.pairs.result()
             results["phase_locking_error"] = self.pairs.error()
+        if isinstance(self.pairs, PairBlocks):
+            results["pair_blocks"] = self.pairs.integrals()
+            results["has_noisy_pairs"] = self.pairs.is_noisy()
         return results

@@ -32,7 +32,8 @@ class Frame(NamedTuple):
 class Coherence:
     """Z after every step, and each node's ∫e^(iθ) dt in the turning frame.
 
-    The other Z that it takes are those of the groups, followed by those of the harmonics.
+    The other Z that it takes are those of the groups, those of the harmonics, and last the plain
+    one, in which all the nodes count equally.
     """
 
     def __init__(
@@ -62,6 +63,11 @@ class Coherence:
         """The number of groups."""
         return 0 if self.groups is None else len(self.groups.sizes)
 
+    @property
+    def other_count(self) -> int:
+        """The number of the other Z."""
+        return self.group_count + len(self.harmonics) + 1
+
     def progress(self) -> tuple[Tensor, Tensor]:
         """Give the angles through which Z and each group's Z have turned, and the time."""
         turn = torch.cat([self.frame.turned, self.group_turn[:, : self.group_count]], 1)
@@ -82,20 +88,18 @@ class Coherence:
         cos, sin = theta.cos(), theta.sin()
         others = [] if self.groups is None else [self.groups.order(cos.double(), sin.double())]
         others += [self._order((p * theta).cos(), (p * theta).sin()) for p in self.harmonics]
-        angles = self.accept(
-            self._order(cos, sin), torch.cat(others, -2) if others else None, steps
-        )
+        others.append(torch.complex(*(x.mean(-2, keepdim=True).double() for x in (cos, sin))))
+        angles = self.accept(self._order(cos, sin), torch.cat(others, -2), steps)
         frame_cos, frame_sin = ((steps * x).to(theta.dtype) for x in (angles.cos(), angles.sin()))
         self.phasor[0] += (cos * frame_cos).addcmul_(sin, frame_sin).sum(0)
         self.phasor[1] += sin.mul_(frame_cos).addcmul_(cos, frame_sin, value=-1).sum(0)
 
-    def accept(self, z: Tensor, others: Tensor | None, steps: Tensor) -> Tensor:
+    def accept(self, z: Tensor, others: Tensor, steps: Tensor) -> Tensor:
         """Take sums that are already made, and give the frame's angle after each step."""
         self._z.append(z)
-        if others is not None:
-            self._others.append(others)
-            if self.groups is not None:
-                self._follow_groups(others[..., : self.group_count, :], steps > 0)
+        self._others.append(others)
+        if self.groups is not None:
+            self._follow_groups(others[..., : self.group_count, :], steps > 0)
         self.frame, angles = self.frame.follow(z, steps.double())
         return angles
 
@@ -105,8 +109,8 @@ class Coherence:
         self.group_turn = self.group_turn + ((z * path[:-1].conj()).angle() * is_taken).sum(0)
         self._last_groups = path.gather(0, is_taken.sum(0, keepdim=True).expand_as(z[:1]))[0]
 
-    def hand_over(self) -> tuple[Tensor, Tensor | None]:
-        """Give Z `(S, B, 1, C)` and the others `(S, B, G + H, C)` since the last call."""
+    def hand_over(self) -> tuple[Tensor, Tensor]:
+        """Give Z `(S, B, 1, C)` and the others `(S, B, G + H + 1, C)` since the last call."""
         z, others = self._z, self._others
         self._z, self._others = [], []
-        return torch.cat(z), torch.cat(others) if others else None
+        return torch.cat(z), torch.cat(others)

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
+from torchkura import kernels
 from torchkura.base.arguments import as_choice, needs_gradient
 from torchkura.base.choices import BACKENDS
 from torchkura.base.transforms import transforming
@@ -163,6 +164,11 @@ def _backend(system: System, name: str, lacking: dict[str, list[str]]) -> str:
     device = system.matrix.device
     if name == "fused" and device.type != "cpu":
         raise ValueError(f"backend 'fused' runs on the CPU only, and the network is on {device}")
+    if name == "fused" and not kernels.are_usable():
+        raise ValueError(
+            "backend 'fused' needs Numba's compiler, which NUMBA_DISABLE_JIT has turned off, or "
+            "which does not suit it; use 'auto'"
+        )
     _refuse(f"backend {name!r}", lacking.get(name, ()), "'torchdiffeq'")
     if name == "triton" and device.type not in _TRITON_DEVICES and not gpu_trial.is_interpreted():
         raise ValueError(
@@ -175,7 +181,7 @@ def _backend(system: System, name: str, lacking: dict[str, list[str]]) -> str:
         if device.type in _TRITON_DEVICES:
             if not lacking["triton"] and device not in gpu_trial.failures:
                 return "triton"
-        elif device.type == "cpu" and not lacking["fused"]:
+        elif device.type == "cpu" and not lacking["fused"] and kernels.are_usable():
             return "fused"
     return "torchdiffeq"
 

@@ -1,6 +1,7 @@
 """The size of the steps, and which of a plan's schemes each run takes."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -31,6 +32,11 @@ _WORTH_OF_RK4 = 4  # times the work of a second-order scheme, for an error that 
 
 _TURN_PER_STEP = 0.2  # radians at most, for any node, in the default step of a trajectory
 _DELAYED_TURN_PER_STEP = 0.05  # as the kink at the start lowers the order to 2
+
+# An adaptive step covers at most these radians of a known clock, and this share of the time in
+# which a function changes. A function of time is read in at least this many steps.
+_ADAPTIVE_TURN, _SHARE_OF_PULSE, _FEWEST_ADAPTIVE_STEPS = 2, 0.5, 128
+_PATH_LOOKS, _PATH_VALUES = 2**12, 2**24  # at a function of time, and the values that they may give
 
 
 def choose_schemes(plan: Plan, rates: Rates, settings: Settings) -> Tensor:
@@ -106,7 +112,7 @@ def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[floa
         _require_a_default_step(system, scheme)
     system = system.plain() if transforming() else system
     with outside():
-        rates = rates_of(system, probe=dt is None and system.has("functions"))
+        rates = rates_of(_watchful(system), probe=dt is None and system.has("functions"))
         if dt is not None:
             scheme.check_step(rates, dt)
         else:
@@ -116,6 +122,25 @@ def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[floa
             dt = turn / (speed + largest(rates.start) + largest(rates.pace))
             dt = min(dt, float(RK4.longest_step(rates).min()))
         return dt, stage_counts(system, scheme, rates, torch.full_like(rates.k, dt))
+
+
+def longest_adaptive_step(system: System) -> float:
+    """Give a step within which the stages of an adaptive method miss no beat and no pulse.
+
+    Its control of the error cannot notice what happens between two stages.
+    """
+    longest = _ADAPTIVE_TURN / (pace(system) + TINY)
+    if not system.has("may_pulse") or not system.span:
+        return longest
+    with outside():
+        quickest = largest(rates_of(_watchful(system)).pace)
+    return min(longest, system.span / _FEWEST_ADAPTIVE_STEPS, _SHARE_OF_PULSE / (quickest + TINY))
+
+
+def _watchful(system: System) -> System:
+    """Have a trajectory's functions tried at more times, as nothing checks its step afterwards."""
+    affordable = max(_PATH_VALUES // system.omega.numel(), system.looks)
+    return replace(system, looks=min(_PATH_LOOKS, affordable))
 
 
 def _is_surely_safe(system: System, scheme: Scheme, dt: float) -> bool:

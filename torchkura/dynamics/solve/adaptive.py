@@ -21,21 +21,16 @@ from torchkura.base.devices import upload
 from torchkura.base.transforms import own_precision
 from torchkura.dynamics.backends.loop import Loop, driven_by
 from torchkura.dynamics.plan.routes import Plan
-from torchkura.dynamics.plan.steps import pace, push, stiffness
+from torchkura.dynamics.plan.steps import longest_adaptive_step, pace, push, stiffness
 from torchkura.dynamics.solve import memory
 from torchkura.dynamics.solve.gradients import only_once, replayed
 from torchkura.dynamics.solve.schedule import Stops, steps_between
-from torchkura.linalg.krylov import TINY
 from torchkura.model.system import Stage, System, Times, largest, split_turns
 
 _ATOL = {torch.float32: 1e-6, torch.float64: 1e-10}
 _SPAN_TURN = {torch.float32: 8, torch.float64: 1000}  # radians that a phase may gain in a span
 _SPAN_GROWTH = 4  # e-folds by which the adjoint may magnify an error in a span
 _FIRST_TURN, _LONGEST_FIRST_STEP = 0.1, 1e9  # radians in the first trial step; a time
-
-# A function of time is read in at least this many steps, since a long one could miss a pulse.
-_LEAST_STEPS = 128
-_LONGEST_TURN = 2  # radians of a known clock in a step, so that the stages cannot miss its beat
 
 # For the memory of a backward pass: about this many stages in a step, and atol^(−1/5) times this
 # many steps while the fastest rate turns through a radian.
@@ -118,6 +113,10 @@ class SpanSolver:
             + pace(self.system)
         )
 
+    @cached_property
+    def _longest_step(self) -> float:
+        return longest_adaptive_step(self.system)
+
     def _chunks(self) -> list[list[_Span]]:
         """Cut the time into spans, and gather those that a backward pass takes together."""
         system, longest = self.system, math.inf
@@ -140,7 +139,7 @@ class SpanSolver:
     def _chunk_time(self) -> float:
         system, duration = self.system, self.elapsed[-1]
         per_time = self._top_speed * _STEPS_PER_TURN * self.arguments["atol"] ** -0.2
-        forced = len(self.elapsed) + system.intervals + _LEAST_STEPS * system.has("may_pulse")
+        forced = len(self.elapsed) + system.intervals + duration / self._longest_step
         steps = duration * per_time + forced
         length = memory.replayed_chunk_length(system, steps, _STAGES)
         return duration * length / steps if length < steps else math.inf
@@ -189,10 +188,8 @@ class SpanSolver:
             )
 
     def _step_control(self) -> dict[str, Any]:
-        longest = self.elapsed[-1] / _LEAST_STEPS if self.system.has("may_pulse") else math.inf
-        longest = min(longest, _LONGEST_TURN / (pace(self.system) + TINY))
-        first = min(_FIRST_TURN / self._top_speed, _LONGEST_FIRST_STEP, longest)
-        return {"norm": _largest, "first_step": first, "max_step": longest}
+        first = min(_FIRST_TURN / self._top_speed, _LONGEST_FIRST_STEP, self._longest_step)
+        return {"norm": _largest, "first_step": first, "max_step": self._longest_step}
 
 
 def _landings(stops: Stops, span: float, dt: float) -> Iterator[_Stop]:

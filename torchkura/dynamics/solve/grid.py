@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.times import MAX_STEPS
+from torchkura.base.times import require_steps
 
 CHIRP = 0.05
 """Steps of our own choosing fall from 1 + CHIRP to 1 − CHIRP times their mean across a window.
@@ -119,6 +119,6 @@ class _Halved(Grid):
 
 def _counted(steps: Tensor) -> Tensor:
     steps = (steps * (1 - _ROUNDING)).ceil()
-    if steps.numel() and not (most := float(steps.max())) <= MAX_STEPS:
-        raise ValueError(f"a run would take {most:.1e} steps; check k, dt and the times")
+    if steps.numel():
+        require_steps(float(steps.max()))
     return steps.long()

@@ -33,6 +33,7 @@ from torchkura.model.problem import Problem
 from torchkura.model.system import Part, System, split_turns
 
 _COPIES = 3  # of the path, on its way to the caller's frame and shape
+_WORKING_COPIES = 12  # of the phases, that any step holds at the least
 _CHUNK_VALUES = 2**20  # step sizes, over all the runs, that the CPU kernel is given at a time
 _TIMED_STEPS = 2**14  # in a chunk, where each stage has a time and a few numbers of its own
 _FEW_SIZES = 4  # of steps, each of which has a table where a part needs equal ones
@@ -68,7 +69,7 @@ def integrate(
     system = problem.system(float(elapsed[-1]), centre).select(slice(None))
     is_differentiated = needs_gradient(start, *system.inputs.values(), *problem.parts.tensors)
     route = plan(system, request, is_differentiated)
-    size = _COPIES * len(times) * system.omega.nbytes
+    size = (_COPIES * len(times) + _WORKING_COPIES) * system.omega.nbytes
     require_memory(f"a trajectory of {len(times):,} times", size, system.omega.device)
 
     (method,) = route.methods

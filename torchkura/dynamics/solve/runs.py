@@ -16,6 +16,7 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.dynamics.solve.record import Record, widened
 from torchkura.dynamics.solve.window import Engine, Window
+from torchkura.model.noise import started_at
 from torchkura.model.rates import Rates, fastest
 from torchkura.model.system import System, wrapped
 
@@ -159,11 +160,15 @@ class Runs:
 
         return advance
 
-    def from_start_in_half_steps(self) -> "Runs":
-        """Give the same runs before their first step. They have no pairs and no observers."""
+    def from_start(self, finer: int, noise: int = 0) -> "Runs":
+        """Give the same runs before their first step, without pairs or observers.
+
+        Their steps are `finer` times shorter. Each number but 0 gives them another `noise`.
+        """
         engine = replace(self.engine, extras=self.engine.extras.of_series)
-        parts = self.scheme, self.settings, self.given_system, self.rates, self.start
-        return Runs(engine, *parts, 2 * self.finer)
+        start = self.start._replace(counters=started_at(self.start.counters, noise))
+        parts = self.scheme, self.settings, self.given_system, self.rates, start
+        return Runs(engine, *parts, finer * self.finer)
 
     def end(self) -> Start:
         """Give where the runs have ended, from which others may start."""

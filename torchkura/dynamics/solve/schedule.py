@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchkura.base.devices import upload
-from torchkura.base.times import MAX_STEPS
+from torchkura.base.times import require_steps
 from torchkura.model.system import Times
 
 TIMES_ROUNDING = 1e-7
@@ -86,6 +86,5 @@ class Schedule:
 def steps_between(times: np.ndarray, dt: float) -> np.ndarray:
     """Give the number of equal steps of at most `dt` in each interval."""
     counts = np.ceil(np.diff(times) / dt * (1 - TIMES_ROUNDING)).clip(min=1)
-    if not (total := counts.sum()) <= MAX_STEPS:
-        raise ValueError(f"a run would take {total:.1e} steps; check k, dt and the times")
+    require_steps(counts.sum())
     return counts.astype(np.int64)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchkura.base.times import require_steps
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import FAR_ABOVE
 from torchkura.dynamics.solve.runs import Runs
@@ -37,6 +38,8 @@ class _Windows(NamedTuple):
 
 def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
     """Take the `active` runs, `(B, 1, C)`, through their transients and their averaging."""
+    if settings.duration is not None:  # before any time goes into the transient
+        require_steps(settings.duration / float(runs.step.min()))
     windows = _windows(runs, settings)
     length = windows.first * active
     if settings.transient is None:
@@ -46,6 +49,7 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
 
     both_given = settings.transient is not None and settings.duration is not None
     is_due, extends = active, torch.zeros_like(active)
+    may_add_for_pairs = active & (settings.duration is None and settings.max_duration is None)
     usual_step = (1 + _ROUNDING) * runs.step / runs.finer
     while not both_given and bool(length.any()):
         runs.average(length * is_due, extends if settings.duration is None else None)
@@ -55,6 +59,13 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         # run that seemed locked may slip in steps that are too long for that.
         is_spoilt = (extends & results["has_trend"]) | ((results["dt"] > usual_step) & ~is_locked)
         longer = _next_length(runs, settings, windows, length, is_spoilt)
+        if "has_noisy_pairs" in results:  # r has settled, and one more doubling serves the pairs
+            is_added = is_due & (longer == 0) & may_add_for_pairs
+            is_added &= results["has_noisy_pairs"] & results["may_be_extended"]
+            longer, may_add_for_pairs = (
+                longer.where(~is_added, 2 * length),
+                may_add_for_pairs & ~is_added,
+            )
         may_extend = results["may_be_extended"] & ~is_spoilt & (longer == 2 * length)
         extends, length = may_extend.where(is_due, extends), longer.where(is_due, length)
         runs.set_step(is_due & (length > 0), is_locked)
@@ -72,7 +83,7 @@ def _next_length(
     results = runs.last.results
     stationary = results["stationary"]
     if settings.duration is None:
-        of_r = results["r_error"] / settings.tolerance
+        of_r = results["r_error"].maximum(results["r_unweighted_error"]) / settings.tolerance
         doubt = torch.maximum(of_r, results["doubts"].amax(1, keepdim=True))
         settled, acceptable = stationary & (doubt <= 1), stationary & (doubt <= FAR_ABOVE)
     else:  # these windows only wait for the transient to end

@@ -10,7 +10,9 @@ is. So there are two checks afterwards, and neither changes the run that it chec
   to another state. That ends early once it has come to rest at the same r.
 
 Two runs of a large, disordered network differ by their scatter at any step, and a difference counts
-only as far as that cannot explain it.
+only as far as that cannot explain it. Noise can also make a rare hop between states in one run and
+not in the other, which no scatter within a window foretells. So before the step of a noisy run is
+blamed, the whole run is repeated with other noise, in whole steps and in half steps.
 """
 
 from typing import NamedTuple
@@ -29,6 +31,7 @@ _FIRST_BLOCKS = BLOCKS // 8
 _TRANSIENT_PARTS = (1 / 8, 1 / 8, 1 / 4, 1 / 2)
 _RICHARDSON = 4 / 3  # halving the step takes away three quarters of a second-order error
 _SIGMAS = 3  # a difference of this many standard errors counts by half
+_NOISY_REPEATS = 4  # in each size of step. After n of them, a difference needs n standard errors
 _LITTLE_WORK = 2e7  # edge updates. A run that took fewer can afford to look into any difference
 _DISORDER = 0.2  # the spread of ω, over the pull, below which it no longer damps the motion of Z
 
@@ -52,6 +55,9 @@ def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> 
     error = _error_in_window(runs, allowed, active & ~(is_repeated & is_sensitive), is_sensitive)
     if bool(is_repeated.any()):
         error = torch.maximum(error, _error_from_start(runs, tolerance, is_repeated, is_steady))
+    is_suspected = (error > allowed).any(1, keepdim=True) & (runs.rates.noise > 0)
+    if bool(is_suspected.any()):
+        error = _error_beyond_chance(runs, allowed, is_suspected).where(is_suspected, error)
     return Verdict(error[:, :1], (error / allowed).amax(1, keepdim=True))
 
 
@@ -96,7 +102,7 @@ def _apart(series: Series, gaps: Tensor) -> Tensor:
 
 def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Tensor) -> Tensor:
     """Give the error of each average, from a repeat of the whole run."""
-    series, repeat = runs.last.series, runs.from_start_in_half_steps()
+    series, repeat = runs.last.series, runs.from_start(finer=2)
     transient, error = runs.last.stretch.opens, torch.zeros_like(series.error)
     for part in _TRANSIENT_PARTS:
         if not bool((length := part * transient * going).any()):
@@ -115,6 +121,35 @@ def _error_from_start(runs: Runs, tolerance: float, going: Tensor, is_steady: Te
         scatter = scatter * _apart(series, repeat.last.series.means - series.means)
         error = _discounted(gap.nan_to_num(), scatter).where(going, 0)
     runs.products += repeat.products
+    return error
+
+
+def _error_beyond_chance(runs: Runs, allowed: Tensor, going: Tensor) -> Tensor:
+    """Give the error of each average from repeats of noisy runs, or at most what is allowed.
+
+    The repeats go on only while the two sizes of step differ by more than the runs of each do.
+    """
+    transient, length = runs.last.stretch
+    whole, error = [runs.last.series.value], torch.zeros_like(allowed)
+    halved: list[Tensor] = []
+    for count in range(1, _NOISY_REPEATS + 1):
+        for finer, values in ((1, whole), (2, halved)):
+            repeat = runs.from_start(finer, noise=2 * count + finer)
+            if bool((transient * going).any()):
+                repeat.discard(transient * going)
+            repeat.average(length * going)
+            values.append(repeat.last.series.value)
+            runs.products += repeat.products
+        samples = torch.stack(whole), torch.stack(halved)
+        variance = sum((x - x.mean(0)).square().sum(0) for x in samples) / (2 * count - 1)
+        scatter = (variance * (1 / len(whole) + 1 / len(halved))) ** 0.5
+        gap = (samples[1].mean(0) - samples[0].mean(0)).abs().nan_to_num()
+        own = (_RICHARDSON * gap).where(
+            gap > count * scatter, _discounted(gap, scatter).minimum(allowed)
+        )
+        error = own.where(going, error)
+        if not bool((going := going & (own > allowed).any(1, keepdim=True)).any()):
+            break
     return error
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkura.base import devices
 from torchkura.base.memory import capacity, require_memory
 from torchkura.dynamics.observe.averages import Extras
+from torchkura.dynamics.observe.pairs import PAIR_BLOCKS
 from torchkura.dynamics.plan.steps import refined
 from torchkura.dynamics.schemes import SELF_STEPPING, Scheme
 from torchkura.dynamics.settings import Settings
@@ -33,6 +34,7 @@ _ATTEMPTS = 4  # at a run, each with a finer step
 _WORKING_VALUES = 58  # for each node of a run that is under way, a backend's included
 _RESULT_VALUES = 7  # for each node of every run, with the inputs
 _PAIR_BYTES = 160  # for each two nodes of a run that is under way
+_BLOCK_COPIES = 5  # of the blocks of its pairs, if it keeps those
 
 # Runs are taken a few at a time if their phases exceed this, but enough to share each product.
 _HOST_BYTES, _DEVICE_BYTES = 2**25, 2**27
@@ -76,7 +78,9 @@ class Sweep:
         require_memory(f"simulating {count:,} runs of {n:,} nodes", size, device)
         if extras.pairs:
             together = min(batch.columns, _columns_together(n * column, device))
-            size += n * n * (2 * itemsize * count + _PAIR_BYTES * batch.blocks * together)
+            blocks = 2 * itemsize * PAIR_BLOCKS * (extras.pair_blocks is not None)
+            under_way = (_PAIR_BYTES + _BLOCK_COPIES * blocks) * batch.blocks * together
+            size += n * n * ((2 * itemsize + blocks) * count + under_way)
             require_memory(f"pairs=True, for {count:,} run(s) of {n:,}² pairs,", size, device)
 
     def side_by_side(self, start: Start, is_given: bool) -> None:
@@ -86,7 +90,8 @@ class Sweep:
     def one_after_another(self, start: Start, is_given: bool, couplings: int) -> None:
         """Start each coupling where and when the one before it ended."""
         # Columns run through the couplings fastest, so one coupling is every K-th column.
-        start = start._replace(time=self.system.start + torch.zeros_like(self.system.k))
+        if start.time is None:
+            start = start._replace(time=self.system.start + torch.zeros_like(self.system.k))
         start = start.select(self.columns[::couplings])
         for index in range(couplings):
             self.engine.bar.set_description(f"coupling {index + 1} of {couplings}", refresh=False)
@@ -147,6 +152,8 @@ class Sweep:
             verdict = check_step(runs, settings.tolerance, checked, is_given)
         results = runs.in_laboratory() | {"step_error": verdict.error}
         del results["has_trend"], results["may_be_extended"]
+        if results.pop("has_noisy_pairs", None) is not None:
+            self._gather(self.observed, "pair_blocks", results.pop("pair_blocks"), columns, active)
         results["_doubts"] = torch.cat([results.pop("doubts"), verdict.excess], 1)
         if "products" in self.per_run:
             results["products"] = results["products"] + self.per_run["products"][..., columns]
@@ -161,7 +168,9 @@ class Sweep:
     def _gather_end(self, runs: Runs, columns: Tensor, active: Tensor) -> Start:
         """Keep the final phases, the states of the parts and what the observers have found."""
         end = runs.end()
+        assert end.time is not None
         self._gather(self.per_node, "theta", end.theta, columns, active)
+        self._gather(self.per_run, "time", end.time, columns, active)
         for name, part in self.system.stateful.items():
             result = part.result(self.system, end.theta, end.states[name])
             self._gather(self.per_node, name, result, columns, active)
@@ -172,7 +181,8 @@ class Sweep:
     def _gather(
         self, store: dict[str, Tensor], name: str, value: Tensor, columns: Tensor, active: Tensor
     ) -> None:
-        value = value.to(self.system.omega.dtype) if value.is_floating_point() else value
+        if value.is_floating_point() and name != "time":  # a clock needs all its digits
+            value = value.to(self.system.omega.dtype)
         if name not in store:
             store[name] = value.new_zeros(*value.shape[:-2], len(self.columns), value.shape[-2]).mT
         store[name][..., columns] = value.where(active, store[name][..., columns])

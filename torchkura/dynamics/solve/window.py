@@ -13,6 +13,7 @@ from torchkura.base.times import MAX_STEPS
 from torchkura.dynamics.backends.interface import State, Steps
 from torchkura.dynamics.observe.averages import Averages, Extras, Sums
 from torchkura.dynamics.observe.observer import Observer
+from torchkura.dynamics.observe.pairs import PAIR_BLOCKS, PairBlocks
 from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.grid import Grid
@@ -111,20 +112,39 @@ class Window:
         observers, before = [*self.observers], self.state.theta.clone()
         if averages is not None and averages.pairs is not None:
             observers.append(averages.pairs)
-        state, winding = advance(
-            self.engine.plan,
-            self.system,
-            self.state,
-            self._chunks(first, end, averages, bool(observers)),
-            observers,
-            coherence=None if averages is None else averages.coherence,
-            columns=slice(None) if self.columns is None else self.columns,
-        )
+        state, winding, n = self.state, before.new_zeros((), dtype=torch.float64), before.shape[1]
+        for begin, stop in self._pieces(first, end, averages):
+            state, winding = advance(
+                self.engine.plan,
+                self.system,
+                state._replace(counters=noise.advanced(self.state.counters, begin - first, n)),
+                self._chunks(begin, stop, averages, bool(observers)),
+                observers,
+                coherence=None if averages is None else averages.coherence,
+                columns=slice(None) if self.columns is None else self.columns,
+                winding=winding,
+            )
         # On grids of their own, the runs of a sweep all skip ahead alike, and so share their noise.
         skipped = end - first if self.grid.is_even else MAX_STEPS * (end > first)
-        counters = noise.advanced(state.counters, skipped, self.system.matrix.n)
-        self.state = state._replace(counters=counters)
+        self.state = state._replace(counters=noise.advanced(self.state.counters, skipped, n))
         return state.theta.to(torch.float64, copy=True).sub_(before).add_(winding)
+
+    def _pieces(
+        self, first: Tensor, end: Tensor, averages: Averages | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Cut some steps where a block of the pairs ends, if there are such blocks."""
+        if averages is None or not isinstance(averages.pairs, PairBlocks):
+            yield first, end
+            return
+        shares = [block / PAIR_BLOCKS for block in range(PAIR_BLOCKS + 1)]
+        cuts = [*map(self._at, shares)]
+        if averages.earlier is not None:  # whose runs cross only the second half of their window
+            is_kept = averages.earlier.is_kept
+            cuts = [self._at(2 * x - 1).where(is_kept, cuts[i]) for i, x in enumerate(shares)]
+        for block, (begin, stop) in enumerate(pairwise(x.clamp(first, end) for x in cuts)):
+            if bool((begin < stop).any()):
+                yield begin, stop
+                averages.pairs.add_to_block(block)
 
     def _chunks(
         self, first: Tensor, end: Tensor, averages: Averages | None, keeps: bool

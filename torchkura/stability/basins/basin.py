@@ -13,10 +13,12 @@ from torchkura.base.choices import BACKENDS, BASIN_KICKS
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
+from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.jobs import resuming
 from torchkura.jobs.describe import describe, describe_parts
+from torchkura.jobs.ledger import PIECE_BYTES
 from torchkura.jobs.store import Chunk
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.inertia import INERTIA
@@ -27,12 +29,13 @@ from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
 from torchkura.stability.basins.result import Basin, count_fates
-from torchkura.stability.basins.runs import Job, compute_kicks
+from torchkura.stability.basins.runs import BY_CLOCKS, Job, compute_kicks
 from torchkura.stability.basins.setting import Setting
 from torchkura.swing import as_damping
 from torchkura.workload import work_of
 
 _CPU_CHUNK, _GPU_CHUNK = 2048, 2**18  # runs that are stored together
+_KICK_BYTES = 96  # for its fate and its place in the plane of the kicks
 _TOGETHER = 16  # runs that share each product, at least
 
 
@@ -74,8 +77,9 @@ def basin(
 
     Each run starts from the locked state that `locking_coupling` follows, with one node's phase and
     velocity moved by uniformly random amounts. It counts as stable if it locks again, in any state.
-    It survives if no velocity ever leaves the range of the kicks. A run ends as soon as its fate is
-    clear. Kick number i at a node depends only on the seed, the node and i.
+    With a forcing, it must also be locked to that. It survives if no velocity ever leaves the range
+    of the kicks. A run ends as soon as its fate is clear. Kick number i at a node depends only on
+    the seed, the node and i.
 
     Args:
         net: A network, or a batch of them.
@@ -114,6 +118,8 @@ def basin(
     problem, chosen = Problem.of(net, omega, k, parts), _numbers_of(nodes, net)
     count, phase = as_integer("kicks", kicks, 1), as_float("phase", phase, sign="non-negative")
     as_choice("backend", backend, BACKENDS)
+    kept = count * len(chosen) * problem.batch.realizations * problem.batch.couplings
+    require_memory(f"keeping {kept:,} kicks", _KICK_BYTES * kept + PIECE_BYTES * count)
     if velocity is not None and INERTIA not in parts.names:
         raise ValueError("a kick in the velocity needs inertia: without it, the phases set θ'")
     if float(problem.batch.k.min()) <= 0:
@@ -144,6 +150,12 @@ def basin(
     chunks = sorted((x for x in ledger.chunks if x.start < count), key=lambda x: x.start)
     for note in dict.fromkeys(note for chunk in chunks for note in chunk.notes):
         warn(note)
+    if any(x.clocks for x in settings) and not all(BY_CLOCKS in x.data for x in chunks):
+        warn(
+            f"{out} holds kicks from an earlier version, which counted a network as locked even "
+            "if it had run away from its forcing, so the stability may be too high; choose a new "
+            "folder"
+        )
     shape = (*problem.batch.shape, len(chosen), count)
     fate, survived = (_joined(chunks, name, shape, net.device) for name in ("fate", "survived"))
     result = count_fates(net, job, fate, survived.bool())

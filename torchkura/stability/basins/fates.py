@@ -8,7 +8,8 @@ Time passes in intervals, each a hundredth of the usual duration. After each of 
   have slipped without a pause for the last 40 intervals of its whole duration.
 
 Where the model changes with time, has noise or has slow states of its own, nothing is certain
-before the end. A run has then locked if no node has slipped in the last two windows.
+before the end. A run has then locked if no node has slipped in the last two windows. The clock of a
+forcing counts as one more node in all this.
 """
 
 import math
@@ -110,7 +111,7 @@ class Judge:
         now, before, earlier = (
             self.history[min(i * self.window, len(self.history) - 1)] for i in range(3)
         )
-        slip, has_two_windows = _spread(now - before), self.age >= 2 * self.window
+        slip, has_two_windows = self._slip(now - before, 1), self.age >= 2 * self.window
         self.slipping = (self.slipping + 1) * (slip > math.tau)
         self.quiet = (self.quiet + 1) * (self.speeds.spread < self.setting.at_rest)
 
@@ -123,7 +124,7 @@ class Judge:
             is_lost |= self.steady > self.window  # a chaotic run can seem steady for a moment
             is_locked = (self.quiet * self.share >= _QUIET) | self._is_trapped(state)
         else:
-            is_locked = is_last & has_two_windows & (_spread(now - earlier) < _NO_SLIP)
+            is_locked = is_last & has_two_windows & (self._slip(now - earlier, 2) < _NO_SLIP)
         fate = torch.where(is_locked, LOCKED, torch.where(is_lost, LOST, UNDECIDED))
         return fate, is_locked | is_lost | is_last
 
@@ -131,6 +132,15 @@ class Judge:
     def has_survived(self) -> Tensor:
         """Whether each run's velocities have stayed within the range of the kicks."""
         return self.speeds.peak <= self.setting.velocity
+
+    def _slip(self, travel: Tensor, windows: int) -> Tensor:
+        """Give how far the nodes have parted in the last windows, also from the nearest clock."""
+        if not self.setting.clocks:
+            return _spread(travel)
+        intervals = self.age.clamp(max=min(windows * self.window, len(self.history) - 1))
+        time = intervals[None].double() * self.setting.duration / self.intervals
+        ahead = ((clock - self.setting.frequency) * time for clock in self.setting.clocks)
+        return torch.stack([_spread(torch.cat([travel, x])) for x in ahead]).amin(0)
 
     def _is_trapped(self, state: State) -> Tensor | bool:
         """Tell where the energy is too low for any slip, and for any new record of speed."""

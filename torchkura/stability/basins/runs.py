@@ -30,6 +30,9 @@ _HOST_VALUES, _DEVICE_VALUES = 2**16, 2**24
 _FEWEST_COLUMNS, _MOST_HOST_COLUMNS = 16, 512
 _HOST_PHASES, _DEVICE_PHASES = 2**21, 2**26  # that are looked at together
 
+BY_CLOCKS = "judged_by_clocks"
+"""Marks the kicks whose fate allows for a forcing. An older folder may hold others."""
+
 
 def draw_kicks(seed: int, nodes: Sequence[int], first: int, count: int) -> np.ndarray:
     """Give three numbers in [−1, 1) for some kicks at each node, `(nodes, count, 3)`.
@@ -80,9 +83,10 @@ def compute_kicks(job: Job, start: int, stop: int) -> Chunk:
             )
             results.append(_Batch(setting, len(nodes), job.backend).run(kicks))
     fate, survived = torch.stack(results).view(-1, 2, len(job.nodes), count).permute(1, 3, 0, 2)
-    return Chunk(
-        start, stop, {"fate": fate.cpu().numpy(), "survived": survived.cpu().numpy()}, {}, notes
-    )
+    data = {"fate": fate.cpu().numpy(), "survived": survived.cpu().numpy()}
+    if any(setting.clocks for setting in job.settings):
+        data[BY_CLOCKS] = np.ones(count)
+    return Chunk(start, stop, data, {}, notes)
 
 
 def steps_of(setting: Setting) -> tuple[int, int, float]:

@@ -6,24 +6,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkura.base.errors import collecting
-from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.schemes import RK4
-from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import run_problem
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks
-from torchkura.locking.coupling import locked_state
 from torchkura.model.drive import DRIVE
 from torchkura.model.inertia import INERTIA
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
+from torchkura.model.probing import holding_terms
 from torchkura.model.problem import Problem
 from torchkura.model.ramp import RAMP
 from torchkura.model.rates import Rates
+from torchkura.model.system import System
 from torchkura.network import Network, matrix_of
 from torchkura.stability.basins.energy import Energy
+from torchkura.stability.basins.unkicked import Unkicked, plain_state, relaxed
 from torchkura.swing import swing_equation
 
 # The published setting has kicks of 5·√(k·weight/inertia), which is 15, and runs of 50 times the
@@ -32,7 +30,7 @@ _VELOCITY, _DURATION, _AT_REST = 5, 50, 0.1 / 3
 _AT_REST_WITHOUT_INERTIA = 1e-3  # times k·weight
 
 _INVERSE_ITERATIONS = 8
-_SETTLED, _SWAYING = 0.1, math.pi / 2  # radians by which nodes may part in an undisturbed run
+_ENDING = 0.2  # of a run: a term that holds the phases only before that has let go of them
 
 # With inertia, the usual step allows for a disordered network, and a kicked one is nearly locked.
 _LONGER_STEP, _SHARE_OF_UNSAFE = 2, 0.5
@@ -50,6 +48,8 @@ class Setting:
     theta: Tensor
     frequency: float
     """The phases `(N,)` of the locked state, and the rate at which they turn."""
+    clocks: tuple[float, ...]
+    """If terms hold the common phase, a locked network turns at one of these rates."""
     velocity: float
     """The largest kick in the velocity, or NaN without inertia."""
     at_rest: float
@@ -94,21 +94,26 @@ class Setting:
                 "delay with a value for each realization; call it once for each"
             )
         rates = rates_of(problem.system(duration or 1.0))
-        slowest = max(float(inertia.max()), _relaxation_time(own_net) / k)
-        usual = _DURATION * max(slowest, float(rates.delay), float(rates.slowest))
+        relaxation = _relaxation_time(own_net) / k
+        slowest = max(float(inertia.max()), relaxation, float(rates.delay), float(rates.slowest))
+        usual = _DURATION * slowest
+        system = problem.system(duration or usual)
+        if duration is None and system.has("may_pulse"):  # at any time of the run
+            rates = rates_of(system)
 
         theta, frequency, energy, missing = torch.zeros_like(omega), 0.0, None, None
         try:
-            theta, frequency = _plain_state(net, power, k, damping)
+            theta, frequency = plain_state(net, power, k, damping)
         except NeverLocks as reason:
             missing = reason
         if missing is not None and not parts.beyond([INERTIA, NOISE, DRIVE]):
             raise ValueError(f"the network has no locked state at a coupling of {k:g}: {missing}")
         # Inertia cannot shake a locked state unless the edges have directions.
         if parts.beyond([NOISE, DRIVE, RAMP] + [INERTIA] * (not net.directed)):
-            theta, frequency, parts = _relaxed(problem, theta, frequency, usual)
+            state = relaxed(problem, theta, frequency, usual, relaxation)
         elif missing is None:
-            parts = parts.resumed({"velocity": torch.full_like(theta, frequency)})
+            turning = parts.resumed({"velocity": torch.full_like(theta, frequency)})
+            state = Unkicked(theta, frequency, turning)
             energy = None if parts.beyond([INERTIA]) else Energy.of(net, k, mass, theta)
         else:
             raise ValueError(f"without its ramp, the network has no locked state: {missing}")
@@ -118,41 +123,17 @@ class Setting:
         if dt is not None:
             RK4.check_step(rates, dt)
         scales = velocity, at_rest, usual, duration or usual, dt or _step(rates, energy)
-        return cls(own_net, omega, k, parts, theta, frequency, *scales, energy)
+        locked = state.parts, state.theta, state.frequency, _clocks(system, state)
+        return cls(own_net, omega, k, *locked, *scales, energy)
 
 
-def _plain_state(net: Network, power: Tensor, k: float, damping: Tensor) -> tuple[Tensor, float]:
-    """Give the locked state of the sine coupling alone."""
-    if net.directed:
-        return locked_state(*swing_equation(net, power, 0, damping)[:2], k)
-    frequency = float(power.double().sum() / damping.expand_as(power).sum())
-    surplus = power if damping.ndim == 0 else (power - damping * frequency).to(power.dtype)
-    return locked_state(net, surplus, k)[0], frequency
-
-
-def _relaxed(
-    problem: Problem, theta: Tensor, frequency: float, time: float
-) -> tuple[Tensor, float, Parts]:
-    """Let the whole model settle up to the time 0, without its noise, its drive and its ramp."""
-    steady = problem.parts.covered_by({*problem.parts.names} - {NOISE, DRIVE, RAMP})
-    steady = steady.resumed({"velocity": torch.full_like(theta, frequency)})
-    k = problem.batch.given_k
-    start = Problem.of(problem.net, problem.omega, k, steady, theta, -2 * time)
-    with collecting():
-        run = run_problem(start, Settings(time, time, method="rk4"), Extras(), 0, False)
-    if start.system(2 * time).has("reads_time"):
-        is_locked = time * float(run.node_frequency.max() - run.node_frequency.min()) < _SWAYING
-    else:
-        assert run.node_frequency_error is not None
-        apart = run.node_frequency.max() - run.node_frequency.min() + run.metastability / time
-        is_locked = time * float(apart) < _SETTLED and float(run.metastability) < _SETTLED**2
-    if not is_locked:
-        raise ValueError(
-            f"with {' and '.join(steady.names)}, the network has no locked state at a coupling of "
-            f"{float(k):g}: it does not lock even without a kick"
-        )
-    states = {name: getattr(run, name) for name in steady.states}
-    return run.theta.double(), float(run.node_frequency.mean()), problem.parts.resumed(states)
+def _clocks(system: System, state: Unkicked) -> tuple[float, ...]:
+    """Give the frequencies of the terms that hold the common phase when a run ends."""
+    assert system.span is not None
+    clocks = [x.clock for x in holding_terms(system, (1 - _ENDING) * system.span, system.span)]
+    if None in clocks and not state.is_held:  # so nothing tells that term's frequency
+        return ()
+    return tuple(state.frequency if clock is None else clock for clock in clocks)
 
 
 def _relaxation_time(net: Network) -> float:
