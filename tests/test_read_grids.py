@@ -202,3 +202,12 @@ def test_a_column_that_names_each_row_is_no_end(read, header, row):
 def test_a_tree_and_a_star_with_whole_weights_keep_their_first_two_columns(read):
     assert read("2 1 3\n3 1 2\n4 2 1\n5 2 3").n_nodes == 5
     assert read("2 1 3\n3 1 2\n4 1 2\n5 1 3\n6 1 1").n_nodes == 6
+
+
+def test_taps_divide_the_weights_on_request(read):
+    text = CASE.replace("10 30 0 0.5  0 0 0 0 0 0 1", "10 30 0 0.5  0 0 0 0 0.8 0 1")
+    with pytest.warns(tk.ReadWarning, match="taps=True divides"):
+        close(read(text, "four.m").degree, [6, 16, 10])
+    close(read(text, "four.m", taps=True).degree, [6.5, 16.5, 10])
+    with pytest.warns(tk.ReadWarning, match="no MATPOWER case"):
+        read("1 2\n", taps=True)

@@ -96,7 +96,7 @@ def test_nodes_that_r_would_not_count_are_pointed_out(hyper):
         ('{"edge-dict": {"a": "12"}}', "h.json", "hyperedge 'a' must be a list"),
         (hif(**{"network-type": "directed"}), "h.json", "directed=False reads it"),
         (hif([[1]]), "h.json", "no hyperedges of two or three"),
-        ("1 2\n2 3\n", "h.txt", "neither JSON nor"),
+        ("1 2\n2 3\n", "h.txt", "no line lists three nodes"),
         ("1\n2\n", "b-simplices.txt", "needs b-nverts.txt"),
         ("1\n2\n", "a-simplices.txt", "2 members, and the sizes .* add up to 3"),
         ("1\n2\nx\n", "a-simplices.txt", "line 3: 'x' is not a whole number"),

@@ -12,7 +12,7 @@ import torchkura as tk
 from tests.reference import close, random_matrix
 from tests.test_read_containers import text_of, zipped
 from torchkura.cli import main
-from torchkura.io.alignment import read_pair_values
+from torchkura.io.target import read_pair_values
 
 A, NAMES = random_matrix(5, 0.9, directed=True), ["Ab", "Cd", "Ef", "Gh", "Ij"]
 

@@ -14,6 +14,8 @@ from torchkura.io.reader import format_of, listings_in
 from torchkura.io.source import Source
 from torchkura.network import Network
 
+ORDER_MUST_AGREE = "only one of it and the network names the nodes, so their order must agree"
+
 
 def source_of_values(path: Path, missing: float, **options: Any) -> Source:
     """Open a file of values with the options of `read_network`. An empty cell is `missing`."""
@@ -22,7 +24,7 @@ def source_of_values(path: Path, missing: float, **options: Any) -> Source:
     return Source(path, missing=missing, **options)
 
 
-def aligned_listings(source: Source, net: Network) -> list[Listing]:
+def aligned_listings(source: Source, net: Network, may_lack_nodes: bool = False) -> list[Listing]:
     """Give a file's entries with the network's node numbers, for each of its realizations."""
     listings = _listings(source)
     if len(listings) not in (1, net.realizations or 1):
@@ -31,7 +33,7 @@ def aligned_listings(source: Source, net: Network) -> list[Listing]:
         )
     if listings[0].weight is None:
         raise source.error("it lists edges without values; variable= names a column that has them")
-    aligned = [_renumbered(source, listing, net) for listing in listings]
+    aligned = [_renumbered(source, listing, net, may_lack_nodes) for listing in listings]
     return aligned * ((net.realizations or 1) // len(aligned))
 
 
@@ -75,18 +77,19 @@ def _listing_of(net: Network) -> Listing:
     return Listing(net.n_nodes, tail, head, values, labels, True, True)
 
 
-def _renumbered(source: Source, listing: Listing, net: Network) -> Listing:
+def _renumbered(source: Source, listing: Listing, net: Network, may_lack_nodes: bool) -> Listing:
     wanted, n = [*map(str, net.labels)], net.n_nodes
     numberings = [[*map(str, range(first, first + n))] for first in (0, 1)]
-    if listing.is_matrix and listing.n != n:
+    own = [*map(str, range(listing.n) if listing.labels is None else listing.labels)]
+    is_named = listing.labels is not None and own not in numberings
+    is_part = may_lack_nodes and is_named and wanted not in numberings and {*own} < {*wanted}
+    if listing.is_matrix and listing.n != n and not is_part:
         raise source.error(
             f"it has shape ({listing.n}, {listing.n}), and the network has {n} nodes"
         )
-    own = [*map(str, range(listing.n) if listing.labels is None else listing.labels)]
-    is_named = listing.labels is not None and own not in numberings
     if listing.is_matrix and (own == wanted or not is_named or wanted in numberings):
         if own != wanted and (is_named or wanted not in numberings):
-            source.warn("only one of it and the network names the nodes, so their order must agree")
+            source.warn(ORDER_MUST_AGREE)
         return listing
 
     place = {label: i for i, label in enumerate(wanted)}
@@ -99,18 +102,3 @@ def _renumbered(source: Source, listing: Listing, net: Network) -> Listing:
         )
     numbers = np.arange(n) if own == wanted else np.array([place[label] for label in own])
     return replace(listing, n=n, tail=numbers[listing.tail], head=numbers[listing.head])
-
-
-def read_pair_values(path: Path, net: Network, variable: str | None, **options: Any) -> np.ndarray:
-    """Give a symmetric matrix `(N, N)`, such as a functional connectivity; NaN where unmeasured."""
-    source = source_of_values(path, np.nan, variable=variable, **options)
-    listings = aligned_listings(source, net)
-    head, tail = np.indices((net.n_nodes, net.n_nodes))
-    values = value_finder(source, listings[0])(head, tail)
-    if not listings[0].is_matrix:  # whose pairs come in any order
-        return np.where(values != 0, values, values.T)
-    for half in (head < tail, head > tail):
-        if not np.nan_to_num(values[half]).any():  # only the other half is filled in
-            return np.where(half, values.T, values)
-    values = np.where(np.isnan(values), values.T, values)
-    return (values + values.T) / 2

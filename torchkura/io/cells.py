@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchkura import kernels
 from torchkura.io.columns import Columns
 from torchkura.io.table import Table
 
@@ -54,7 +55,7 @@ def _names(table: Table, columns: Columns) -> Cells:
 
 def _many_names(table: Table, columns: Columns) -> Cells:
     """Read names as bytes of one length, and number them in a compiled hash table."""
-    if len(table.data) < _COMPILED_FROM:
+    if len(table.data) < _COMPILED_FROM or not kernels.are_usable():
         raise ValueError
     from torchkura.kernels.naming import number_rows  # Numba is slow to load
 
@@ -115,6 +116,7 @@ def _row_by_row(table: Table, columns: Columns) -> Cells:
         line, cells = row
         if len(cells) < needed or (len(cells) > most and row.filled > most):
             advice = "pass format='adjlist' if each row is a node and its neighbours"
+            advice += ", or format='hyperedges' or read_hypergraph if it is a hyperedge"
             advice += ", or quote names that have spaces" * (table.delimiter is None)
             found = f"{row.filled}: {' '.join(cells):.60}"
             raise source.error(f"expected {columns.width} cells, found {found}; {advice}", line)

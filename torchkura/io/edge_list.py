@@ -10,6 +10,7 @@ import numpy as np
 from torchkura.io import attributes, names
 from torchkura.io.cells import read_cells
 from torchkura.io.columns import DIRECTIONS, Columns, find_columns
+from torchkura.io.header import surely_names_ends
 from torchkura.io.listing import Listing
 from torchkura.io.table import Table
 
@@ -69,7 +70,8 @@ def _listing(table: Table, columns: Columns) -> Listing:
         labels = used.tolist()
     else:
         strict = None if source.format == "edges" else line_of
-        ends, labels = names.numbered(source, cells.ends, cells.names, strict)
+        are_named = surely_names_ends(columns.names)
+        ends, labels = names.numbered(source, cells.ends, cells.names, strict, are_named)
     return Listing(
         len(labels), ends[:, 0], ends[:, 1], cells.weight, labels, declared_direction(table)
     )

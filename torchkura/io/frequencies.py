@@ -1,8 +1,9 @@
-"""Measured natural frequencies, in node order or by label."""
+"""A value for each node, such as its natural frequency or its power, in order or by label."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,9 +21,15 @@ from torchkura.io.source import Source
 from torchkura.io.table import Row, Table, is_number
 from torchkura.network import Network, as_network
 
-_VALUE = re.compile(r".*(omega|freq).*|ω|w")
+_COLUMNS = {  # the names of each quantity's column
+    "frequency": r".*(omega|freq).*|ω|w",
+    "power": r".*(omega|injection).*|(net|active|real)?(p|power)(net)?(mw|kw|pu)?",
+    "inertia": r".*(inertia|mass).*|m",
+    "damping": r".*damping.*|d",
+    "forcing": r".*(forcing|strength).*",
+}
 _SPOILED = re.compile(r"[-+<>~≈]?[.,]?\d\S*(\s*(Hz|rad/s))?|n/?a|null|none|\?+|-+", re.I)
-_LABEL = re.compile(r"(node|vertex|region|neuron|area)?(id|name|label)?")
+_LABEL = re.compile(r"(node|vertex|region|neuron|area|bus)?(id|name|label)?")
 
 
 @shared_arguments
@@ -34,6 +41,7 @@ def read_frequencies(
     decimal: str | None = None,
     encoding: str | None = None,
     as_written: bool = False,
+    taps: bool = False,
 ) -> Tensor:
     """Read the natural frequencies of a network's nodes.
 
@@ -48,6 +56,7 @@ def read_frequencies(
         {delimiter, decimal, encoding}
         as_written: For a MATPOWER case, whether to give just each bus's generation less its demand.
             Those need not add up to 0.
+        {taps}
 
     Returns:
         ω in the order of the network's nodes, `(N,)` in float64.
@@ -59,27 +68,35 @@ def read_frequencies(
         >>> tk.read_frequencies("omega.txt", tk.generators.complete(3)).tolist()
         [0.9, 1.1, 1.0]
     """
-    n = as_network(net).n_nodes
-    source = Source(
-        Path(path),
-        delimiter=delimiter or (";" if decimal == "," else None),
-        decimal=decimal,
-        encoding=encoding,
-        as_written=as_written,
-    )
+    options = {"encoding": encoding, "as_written": as_written, "taps": taps}
+    return read_node_values(path, net, "frequency", delimiter, decimal, **options)
+
+
+def read_node_values(
+    path: PathLike,
+    net: Network,
+    quantity: str,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    **options: Any,
+) -> Tensor:
+    """Do the same for any quantity among the `_COLUMNS`."""
+    n, delimiter = as_network(net).n_nodes, delimiter or (";" if decimal == "," else None)
+    source = Source(Path(path), delimiter=delimiter, decimal=decimal, **options)
     if source.data.startswith(b"\x93NUMPY"):
         values = np.squeeze(load_npy(source))
     elif (case := _case(source)) is not None:
         unused = case.out_of_service - {label_of(str(label)) for label in net.labels}
-        power = case.injections().items()
-        values = np.array(_in_node_order(source, {b: p for b, p in power if b not in unused}, net))
+        power = {bus: p for bus, p in case.injections().items() if bus not in unused}
+        values = np.array(_in_node_order(source, power, net, quantity))
     else:
-        values = np.array(_read_table(Table(source), net))
+        values = np.array(_read_table(Table(source), net, quantity))
+    plural = "frequencies" if quantity == "frequency" else "values"
     if values.ndim > 1:
-        raise source.error(f"expected one row of frequencies, found shape {values.shape}")
+        raise source.error(f"expected one row of {plural}, found shape {values.shape}")
     if values.size != n:
-        raise source.error(f"the network has {n} nodes, and it has {values.size} frequencies")
-    return as_real(f"the frequencies in {source.path.name}", values, net.device).to(torch.float64)
+        raise source.error(f"the network has {n} nodes, and it has {values.size} {plural}")
+    return as_real(f"the {plural} in {source.path.name}", values, net.device).to(torch.float64)
 
 
 def _case(source: Source) -> matpower.Case | None:
@@ -96,7 +113,7 @@ def _case(source: Source) -> matpower.Case | None:
 
 
 def _refuse_a_bad_first_value(
-    table: Table, above: list[Row], data: list[Row], net: Network
+    table: Table, above: list[Row], data: list[Row], net: Network, quantity: str
 ) -> None:
     """Tell a title or a header from a row of data whose value cannot be read."""
     nodes = {label_of(str(label)) for label in net.labels}
@@ -106,7 +123,7 @@ def _refuse_a_bad_first_value(
         if (data and len(cells) != data[0].filled) or not cells[0]:
             continue
         if len(cells) == 1:
-            is_named = _VALUE.fullmatch(plain_name(cells[0])) is not None
+            is_named = re.fullmatch(_COLUMNS[quantity], plain_name(cells[0])) is not None
             is_data = _SPOILED.fullmatch(cells[0]) or (len(data) < net.n_nodes and not is_named)
         else:
             is_data = any(label_of(cell) in nodes - listed for cell in cells)
@@ -115,7 +132,7 @@ def _refuse_a_bad_first_value(
             raise table.source.error(f"expected a number, found {bad!r}", row.line)
 
 
-def _read_table(table: Table, net: Network) -> list[float]:
+def _read_table(table: Table, net: Network, quantity: str) -> list[float]:
     rows, source = list(table.rows()), table.source
     if rows[-1].filled == net.n_nodes and len(rows) <= 2 < net.n_nodes:  # laid out across
         across = zip(*(row.cells[: net.n_nodes] for row in rows), strict=False)
@@ -124,28 +141,35 @@ def _read_table(table: Table, net: Network) -> list[float]:
     numeric = [i for i, cell in enumerate(rows[-1].cells) if is_number(cell)] or [width - 1]
     is_data = (r.filled == width and r.cells[0] and any(map(is_number, r.cells)) for r in rows)
     start = next((i for i, found in enumerate(is_data) if found), len(rows))
-    _refuse_a_bad_first_value(table, rows[:start], rows[start:], net)
+    _refuse_a_bad_first_value(table, rows[:start], rows[start:], net, quantity)
     if start > 1:
         source.warn(f"skipped the title above line {rows[start - 1].line}")
-    names = [plain_name(cell) for cell in rows[start - 1].cells[:width]] if start else []
-    named = [i for i, name in enumerate(names) if _VALUE.fullmatch(name)]
-    if width > 2 and len(named) != 1:
-        raise source.error(f"it has {width} columns; name one 'omega' or 'frequency' in a header")
-    column = named[-1] if named and len(names) == width else numeric[-1]
+    header = rows[start - 1] if start else table.commented_header(width)
+    names = [] if header is None else [plain_name(cell) for cell in header.cells[:width]]
     rows, values = rows[start:], []
+    nodes = {label_of(str(label)) for label in net.labels}
+    matches = [len(nodes & {label_of(row.cell(i)) for row in rows}) for i in range(width)]
+
+    named = [i for i, name in enumerate(names) if re.fullmatch(_COLUMNS[quantity], name)]
+    if not named and width > 2:  # then the one column of numbers that does not list the nodes
+        is_label = [bool(_LABEL.fullmatch(name)) for name in names] + [False] * width
+        named = [i for i in numeric if matches[i] < len(nodes) and not is_label[i]]
+    if width > 2 and len(named) != 1:
+        wanted = "'omega' or 'frequency'" if quantity == "frequency" else repr(quantity)
+        raise source.error(f"it has {width} columns; name one {wanted} in a header")
+    column = named[-1] if named and (len(names) == width or width > 2) else numeric[-1]
     for row in rows:
         if row.filled != width:
             raise source.error(f"expected {width} cell(s), found {row.filled}", row.line)
         values.append(table.number(row.cells[column], row.line))
         if not np.isfinite(values[-1]):
-            raise source.error(f"the frequency is {values[-1]}", row.line)
+            raise source.error(f"the {quantity} is {values[-1]}", row.line)
     if width == 1:
         return values
 
     others = [i for i in range(width) if i != column]
-    key = max(
-        others, key=lambda i: i < len(names) and bool(names[i] and _LABEL.fullmatch(names[i]))
-    )
+    is_headed = [bool(name and _LABEL.fullmatch(name)) for name in names] + [False] * width
+    key = max(others, key=lambda i: (matches[i], is_headed[i]))
     by_label: dict[Hashable, float] = {}
     for row, value in zip(rows, values, strict=True):
         if (label := label_of(row.cells[key])) in by_label:
@@ -156,10 +180,12 @@ def _read_table(table: Table, net: Network) -> list[float]:
             )
             raise source.error(f"the node {label!r} is listed twice{hint}", row.line)
         by_label[label] = value
-    return _in_node_order(source, by_label, net)
+    return _in_node_order(source, by_label, net, quantity)
 
 
-def _in_node_order(source: Source, by_label: dict[Hashable, float], net: Network) -> list[float]:
+def _in_node_order(
+    source: Source, by_label: Mapping[Any, float], net: Network, quantity: str
+) -> list[float]:
     nodes = [label_of(str(label)) for label in net.labels]
     if len(set(nodes)) < len(nodes):
         raise source.error(
@@ -167,7 +193,7 @@ def _in_node_order(source: Source, by_label: dict[Hashable, float], net: Network
         )
     if missing := [node for node in nodes if node not in by_label]:
         raise source.error(
-            f"it has no frequency for {len(missing)} node(s), such as {missing[0]!r}"
+            f"it has no {quantity} for {len(missing)} node(s), such as {missing[0]!r}"
         )
     if len(by_label) > len(nodes):
         source.warn(f"ignored {len(by_label) - len(nodes)} label(s) that the network does not have")

@@ -42,6 +42,12 @@ def named_ends(cells: list[str]) -> tuple[int, int] | None:
     return next(((tail, head) for tail in tails for head in heads if tail != head), None)
 
 
+def surely_names_ends(cells: list[str]) -> bool:
+    """Tell whether a row names the two ends, and does not just count columns, as V1, V2, V3 do."""
+    goes_on = any(re.fullmatch(f"{_NUMBERED}3", plain_name(cell)) for cell in cells)
+    return named_ends(cells) is not None and not goes_on
+
+
 def counts_the_rows(data: list[Row]) -> bool:
     """Tell whether the first column counts up from 0 or 1."""
     firsts = [row.cells[0] for row in data]

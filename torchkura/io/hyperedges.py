@@ -1,4 +1,4 @@
-"""The hyperedges that a file lists: HIF, XGI's JSON, or a pair of -nverts and -simplices files."""
+"""The hyperedges that a file lists: HIF, XGI's JSON, -nverts and -simplices, or a plain list."""
 
 import json
 import math
@@ -9,8 +9,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from torchkura.io.attributes import WEIGHT, plain_name
+from torchkura.io.header import named_ends
 from torchkura.io.names import label_of
+from torchkura.io.recognise import refuse_foreign
 from torchkura.io.source import ReadError, Source
+from torchkura.io.table import Table, is_number
 
 JSON_KEYS = ("incidences", "edge-dict")
 """At the top level of HIF, and of XGI's own JSON."""
@@ -45,7 +49,7 @@ def is_one_of_a_pair(path: Path) -> bool:
 
 
 def hyperedges_in(source: Source) -> Hyperedges:
-    """Read any of the three formats."""
+    """Read any of the formats."""
     if source.path.is_dir():
         found = [x for x in sorted(source.path.iterdir()) if is_one_of_a_pair(x)]
         if len(found) != 2:
@@ -56,10 +60,7 @@ def hyperedges_in(source: Source) -> Hyperedges:
     if _PAIR.fullmatch(source.path.name) and source.suffix != ".json":
         return _read_pair(source, source.path)
     if not source.text.lstrip().startswith(("{", "[")):
-        raise source.error(
-            "it is neither JSON nor named like name-nverts.txt or name-simplices.txt; for the "
-            "triangles of a plain network, use read_network and net.triangles()"
-        )
+        return _read_list(source)
     with source.parsing("JSON"):
         document = json.loads(source.text, parse_float=_whole_if_it_is)
     if not isinstance(document, dict) or not document.keys() & JSON_KEYS:
@@ -68,6 +69,35 @@ def hyperedges_in(source: Source) -> Hyperedges:
     source.note("a hypergraph in HIF" if is_hif else "a hypergraph in XGI's JSON")
     with source.parsing("HIF" if is_hif else "XGI"):
         return (_read_hif if is_hif else _read_xgi)(source, document)
+
+
+def _read_list(source: Source) -> Hyperedges:
+    """Read a line for each hyperedge. A header may name the columns, one of them as weights."""
+    refuse_foreign(source)
+    table = Table(source)
+    rows, weight = [*table.rows()], None
+    names, others = [*map(plain_name, rows[0].cells)], {x for row in rows[1:] for x in row.cells}
+    is_above_numbers = not any(map(is_number, rows[0].cells)) and all(map(is_number, others - {""}))
+    if others and (is_above_numbers or named_ends(rows[0].cells)) and not others & {*rows[0].cells}:
+        source.note(f"line {rows.pop(0).line} is a header")
+        weight = next((i for i, name in enumerate(names) if WEIGHT.fullmatch(name)), None)
+    members = [[x for i, x in enumerate(row.cells) if x and i != weight] for row in rows]
+    for row, own in zip(rows, members, strict=True):
+        if odd := [x for x in own if is_number(x) and not isinstance(label_of(x), int)]:
+            raise source.error(
+                f"{odd[0]} is no node; name a column of weights 'weight' in a header", row.line
+            )
+    if max(map(len, members)) < 3:
+        raise source.error(
+            "no line lists three nodes; for the triangles of a plain network, use read_network "
+            "and net.triangles()"
+        )
+    source.note("a hypergraph, with one hyperedge on each line")
+    found = Hyperedges([[*map(label_of, own)] for own in members])
+    if weight is not None:
+        values = {row.line: {"weight": table.number(row.cell(weight), row.line)} for row in rows}
+        found.weights = _weights(source, dict.fromkeys(values, ()), values)
+    return found
 
 
 def _whole_if_it_is(text: str) -> int | float:

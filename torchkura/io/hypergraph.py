@@ -67,7 +67,8 @@ def read_hypergraph(
 
     Args:
         path: A file in HIF or in XGI's JSON; or either of `name-nverts.txt` and
-            `name-simplices.txt`, or their folder.
+            `name-simplices.txt`, or their folder; or text with the nodes of one hyperedge on each
+            line.
         faces: Whether each hyperedge gives all its pairs and triples, as it does anyway in a file
             that declares a simplicial complex. Otherwise those of over three nodes are dropped.
         weighted: False ignores the weights of the hyperedges.
@@ -104,31 +105,41 @@ def read_hypergraph(
     )
 
 
-def _numbered(source: Source, listed: Hyperedges) -> tuple[dict[str, int], list[Hashable]]:
+def _numbered(source: Source, listed: Hyperedges) -> tuple[dict[Hashable, int], list[Hashable]]:
     """Number the nodes by the text of their ids, since a key in JSON can only be text.
 
-    They keep the order in which they are declared. If some are not, and all are numbers, they rise.
+    Only a file that declares both 2 and "2" has two such nodes. The nodes keep the order in which
+    they are declared. If some are not, and all are numbers, they rise.
     """
-    declared = {str(node): attributes for node, attributes in listed.nodes.items()}
-    ids = {str(node): node for nodes in (listed.nodes, *listed.members) for node in nodes}
+    twins = {x for x in listed.nodes if isinstance(x, int) and str(x) in listed.nodes}
+
+    def text_of(node: Hashable) -> str:
+        return f"\0{node}" if node in twins else str(node)
+
+    members = {node for nodes in listed.members for node in nodes}
+    if merged := [x for x in members - twins if isinstance(x, int) and str(x) in members]:
+        source.warn(f"the number {min(merged)} and the text '{min(merged)}' are read as one node")
+    declared = {text_of(node): attributes for node, attributes in listed.nodes.items()}
+    ids = {text_of(node): node for nodes in (listed.nodes, *listed.members) for node in nodes}
     source.check_size(len(ids))
     if len(ids) > len(declared):
-        warn_of_lookalikes(source, [*ids])
+        warn_of_lookalikes(source, [text for text, node in ids.items() if node not in twins])
         values = {text: label_of(text) for text in ids}
         if all(isinstance(value, int) for value in values.values()):
             ids = {text: ids[text] for text in sorted(ids, key=lambda x: int(str(values[x])))}
     labels = labels_of([*ids.values()], [declared.get(text, {}) for text in ids])
-    return {text: number for number, text in enumerate(ids)}, labels
+    numbers = {text: number for number, text in enumerate(ids)}
+    return {node: numbers[text_of(node)] for node in members}, labels
 
 
-def _distinct(source: Source, listed: Hyperedges, numbers: dict[str, int]) -> _Faces:
+def _distinct(source: Source, listed: Hyperedges, numbers: dict[Hashable, int]) -> _Faces:
     """Give each hyperedge of two or more nodes once."""
     found: _Faces = {}
     doubled = small = repeats = 0
     for members, weight in zip(
         listed.members, listed.weights or [1.0] * len(listed.members), strict=True
     ):
-        nodes = tuple(sorted({numbers[str(member)] for member in members}))
+        nodes = tuple(sorted({numbers[member] for member in members}))
         doubled += len(nodes) < len(members)
         if len(nodes) < 2 or weight == 0:
             small += 1

@@ -32,7 +32,9 @@ class Case:
     def listing(self) -> Listing:
         """Give the buses in service, joined by Σ 1/x over the branches in service."""
         source = self.source
-        source.note("a MATPOWER case: each weight is Σ 1/x over the branches in service")
+        weight = "1/(x·tap)" if source.taps else "1/x"
+        source.note(f"a MATPOWER case: each weight is Σ {weight} over the branches in service")
+        source.used.add("taps")
         branch, _ = self._live_branches
         if left_out := len(self._table("branch")) - len(branch):
             source.note(f"left out {left_out:,} branch(es) that are out of service")
@@ -107,14 +109,17 @@ class Case:
         return branch[is_live], ends[:, is_live]
 
     def _susceptances(self) -> sparse.csr_array:
-        """Give Σ 1/x for each pair of buses, above the diagonal."""
+        """Give the weight of each pair of buses, above the diagonal."""
         (branch, ends), n = self._live_branches, len(self.buses)
         if len(shorted := branch[branch[:, REACTANCE] == 0]):
             a, b = shorted[0, [_FROM, _TO]]
             raise self.source.error(
                 f"the branch from bus {a:g} to {b:g} has x = 0; merge the two buses"
             )
-        return sparse.csr_array((1 / branch[:, REACTANCE], tuple(ends)), (n, n))
+        ratio = np.where(
+            self.source.taps & (branch[:, _TAP] != 0), branch[:, _TAP], 1
+        )  # 0 is a line
+        return sparse.csr_array((1 / (branch[:, REACTANCE] * ratio), tuple(ends)), (n, n))
 
     def _bus_column(self, column: int) -> np.ndarray:
         """Give a column of the buses, or zeros if the table stops before it."""
@@ -155,15 +160,21 @@ class Case:
         return np.array([place[number] for number in numbers.tolist()], np.int64)
 
     def _say_what_is_ignored(self, branch: np.ndarray) -> None:
-        taps = (~np.isin(branch[:, _TAP], (0, 1)) | (branch[:, _SHIFT] != 0)).sum()
+        has_tap = ~np.isin(branch[:, _TAP], (0, 1)) & (not self.source.taps)
+        taps = (has_tap | (branch[:, _SHIFT] != 0)).sum()
         lossy = np.count_nonzero(branch[:, RESISTANCE])
         tell = self.source.warn if taps or lossy else self.source.note
+        kinds, kind = ("shifts", "a shift") if self.source.taps else ("taps", "a tap or a shift")
         tell(
-            f"taps and losses are ignored: {taps:,} branch(es) have a tap or a shift, and "
-            f"{lossy:,} a resistance; net.reweighted takes weights of your own"
+            f"{kinds} and losses are ignored: {taps:,} branch(es) have {kind}, and {lossy:,} a "
+            f"resistance; {'taps=True divides by the taps, and ' * bool(has_tap.any())}"
+            "net.reweighted takes weights of your own"
         )
         if negative := (branch[:, REACTANCE] < 0).sum():
-            self.source.warn(f"{negative:,} branch(es) have x < 0, and so a negative weight")
+            self.source.warn(
+                f"{negative:,} branch(es) have x < 0, and so a negative weight, with which the "
+                "grid may have no stable locked state"
+            )
         self._warn_of_direct_current()
 
     def _warn_of_direct_current(self) -> None:

@@ -28,11 +28,16 @@ def label_of(cell: str) -> Hashable:
 
 
 def numbered(
-    source: Source, ends: np.ndarray, names: list[str], line_of: Callable[[int], int] | None
+    source: Source,
+    ends: np.ndarray,
+    names: list[str],
+    line_of: Callable[[int], int] | None,
+    are_named: bool = False,
 ) -> tuple[np.ndarray, list[Any]]:
     """Order numbered nodes by number, and named ones by first appearance.
 
-    `ends` `(E, 2)` holds places in `names`. With `line_of` an edge, an odd name is an error.
+    `ends` `(E, 2)` holds places in `names`. With `line_of` an edge, an odd name is an error. If a
+    header has said that the columns hold nodes, as `are_named` tells, it earns only a warning.
     """
     together = "\0" + "\0".join(names) + "\0"
     if together.isascii() and not _NOT_A_PLAIN_WORD.search(together):
@@ -44,11 +49,13 @@ def numbered(
     is_mostly_text = len(text) > len(labels) / 2
     odd = [i for i in text if not is_mostly_text or _is_fraction(tidy[i])]
     if odd and line_of is not None:
-        raise source.error(
-            f"{labels[odd[0]]!r} does not look like the other nodes; mend the line, or pass "
-            "format='edges' to take it as a name",
-            line_of(int(np.flatnonzero((ends == odd[0]).any(1))[0])),
-        )
+        line = line_of(int(np.flatnonzero((ends == odd[0]).any(1))[0]))
+        doubt = f"{labels[odd[0]]!r} does not look like the other nodes"
+        if not are_named:
+            raise source.error(
+                f"{doubt}; mend the line, or pass format='edges' to take it as a name", line
+            )
+        source.warn(f"on line {line}, {doubt}, and is read as one; format='edges' confirms that")
     labels = tidy if text else labels
     distinct = list(dict.fromkeys(labels)) if text else sorted(set(labels))
     if text:

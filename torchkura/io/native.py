@@ -47,7 +47,7 @@ def write_network(net: Network, path: PathLike) -> None:
         arrays |= {"indices": adjacency.indices().numpy(), "shape": adjacency.shape}
     if len(dropped_loops(net)):
         arrays["loops"] = dropped_loops(net)
-    with atomic(path) as file:
+    with atomic(path, spare_name=True) as file:
         np.savez(file, **arrays)
 
 

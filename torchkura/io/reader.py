@@ -6,6 +6,7 @@ from pathlib import Path
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io import (
+    afni,
     archive,
     arrays,
     edge_list,
@@ -33,6 +34,8 @@ from torchkura.network import Network
 
 
 def _read_table(source: Source) -> Listing:
+    if afni.SIGN.match(source.text):
+        return afni.read_afni(source)
     bare, dictionaries = literals.without_dictionaries(source)
     text = literals.with_tuples_quoted(bare)
     table = Table(source, text)
@@ -48,6 +51,10 @@ def _read_table(source: Source) -> Listing:
 def _read_workbook(source: Source) -> Listings:
     sheet = archive.sheet_as_text(source)
     return _READERS[sheet.format or "edges"](sheet)
+
+
+def _refuse_hyperedges(source: Source) -> Listing:
+    raise HypergraphError.of(source)
 
 
 def listings_in(source: Source, kind: str | None = None) -> Listings:
@@ -85,6 +92,7 @@ _READERS: dict[str, Callable[[Source], Listings]] = {
     "matpower": matpower.read_matpower,
     "zip": lambda source: archive.read_zip(source, listings_in),
     "xlsx": _read_workbook,
+    "hyperedges": _refuse_hyperedges,
 }
 FORMATS = tuple(_READERS)
 
@@ -103,6 +111,7 @@ def read_network(
     decimal: str | None = None,
     encoding: str | None = None,
     as_written: bool = False,
+    taps: bool = False,
 ) -> Network:
     """Read an edge list, a matrix or a graph file, compressed or not.
 
@@ -120,6 +129,7 @@ def read_network(
         header: Whether the first row names the columns.
         {delimiter, decimal, encoding}
         as_written: Whether to keep the buses of a MATPOWER case that are out of service.
+        {taps}
 
     Returns:
         A `Network`. A stack of matrices gives a batch.
@@ -132,7 +142,7 @@ def read_network(
         [0.5, 2.5, 2.0]
     """
     options = (directed, weighted, variable, format, header, delimiter, decimal, encoding, part)
-    source = Source(Path(path), *options, as_written)
+    source = Source(Path(path), *options, as_written, taps)
     if format is None and is_one_of_a_pair(source.path):
         raise HypergraphError.of(source)
     kind = format_of(source)
@@ -145,4 +155,6 @@ def read_network(
         raise source.error(f"it has no part {part!r}; read it without part= to see what it has")
     if variable is not None and "variable" not in source.used:
         source.warn(f"it has nothing for variable={variable!r} to choose, so that is ignored")
+    if taps and "taps" not in source.used:
+        source.warn("it is no MATPOWER case, so taps=True is ignored")
     return build(source, listings)

@@ -25,6 +25,14 @@ _FOREIGN_BYTES = {
     rb"PAR1[\x00-\x1f]|ARROW1\0": ("a Parquet or Feather table", "save it with DataFrame.to_csv"),
     rb"\x80[\x02-\x05]": ("a Python pickle", f"if you trust it, load it {_REWRITE}"),
     rb"RD[XAB][23]\n|X\n\0\0": ("R data", "save it with write.csv, or igraph's write_graph"),
+    rb"(?s:.{4})n[+i]2\0": (
+        "CIFTI or NIfTI-2",
+        "convert a parcellated file with `wb_command -cifti-convert -to-text IN.nii OUT.txt`",
+    ),
+    rb"(?s:.{344})n[+i]1\0": (
+        "a NIfTI image",
+        "extract its regions' signals, as with AFNI's 3dROIstats or nilearn's NiftiLabelsMasker",
+    ),
     rb"%PDF-": ("a PDF", "export its table as CSV"),
 }
 _COMMENTS = r"\A(?:\s|//.*\n|#.*\n|/\*(?s:.*?)\*/)*+"

@@ -60,6 +60,7 @@ class Source:
     encoding: str | None = None
     part: str | None = None
     as_written: bool = False
+    taps: bool = False
     missing: float | None = None
     """What an empty cell stands for, where the file holds values for a network's pairs of nodes.
 
@@ -67,7 +68,7 @@ class Source:
     """
     notes: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
-    """Which of `variable` and `part` have found what they name, or where they are to be used."""
+    """Which of `variable`, `part` and `taps` have found what they name or apply to."""
     content: bytes | None = None
     """Of a file inside another, which is `depth` archives down."""
     depth: int = 0
@@ -77,7 +78,8 @@ class Source:
         self.title = self.title or self.path.name
         for name in ("directed", "weighted", "header"):
             as_choice(name, getattr(self, name), (None, True, False))
-        as_choice("as_written", self.as_written, (True, False))
+        for name in ("as_written", "taps"):
+            as_choice(name, getattr(self, name), (True, False))
         as_choice("format", self.format, (None, *FORMATS))
         as_choice("decimal", self.decimal, (None, ".", ","))
         if self.delimiter is not None and len(self.delimiter) != 1:

@@ -16,7 +16,7 @@ _GROUPED = r"(?<![\w.,])[1-9]\d{{0,2}}(\{}\d{{3}})+(?![\w.,])"
 NUMERIC = re.compile(r"[-+('$€ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-%)€ ]*|nan|inf", re.I)
 """Also numbers that cannot be read, such as 50% or 1 234: those are reported, not ignored."""
 
-_NOT_AVAILABLE = ("NA", "N/A", "#N/A")  # from R and spreadsheets
+_NOT_AVAILABLE = ("NA", "N/A", "#N/A", "n/a")  # from R, spreadsheets and BIDS
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")  # which is no comment
 
 WORD = re.compile(r'"([^"]*)"|(\S+)')
@@ -110,6 +110,17 @@ class Table:
             for number, line in self._content()
             if number >= first_line
         )
+
+    def commented_header(self, width: int) -> Row | None:
+        """Give the last comment above the data that has a name for each of `width` columns."""
+        above = [*islice(enumerate(self.lines(), 1), self.sample[0].line - 1)]
+        for number, line in reversed(above):
+            cells = [cell.lstrip("#% ") for cell in self.split(line.lstrip("#% \t").rstrip())]
+            if cells[:2] == ["File", "Sub-brick"]:  # which AFNI also puts into comments
+                cells = cells[-width:]
+            if len(cells) == width and all(cells[1:]) and len(set(cells)) == width:
+                return Row(number, cells)
+        return None
 
     def is_value(self, cell: str) -> bool:
         """Tell whether a cell is a number or, in a file of values, says that none was measured."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkura.io.edge_list import declared_direction
-from torchkura.io.header import named_ends
+from torchkura.io.header import named_ends, surely_names_ends
 from torchkura.io.listing import Listing
 from torchkura.io.names import label_of
 from torchkura.io.source import Source
@@ -52,7 +52,8 @@ def _find_matrix(table: Table) -> _Shape | None:
     layouts = [(_with_last_column_first(rows, width), True), (rows, True), (rows, False)]
     shapes = (_square(table, own, width, labelled) for own, labelled in layouts)
     shape = next(filter(None, shapes), None) if len(rows) < width + _TITLE_ROWS else None
-    if shape is None and (forced or _is_damaged_matrix(rows, width)):
+    is_listed = any(surely_names_ends(row.cells) for row in rows[:4]) and not _crossed(rows)
+    if shape is None and (forced or (_is_damaged_matrix(rows, width) and not is_listed)):
         hint = "" if forced else "; pass format='edges' or format='adjlist' if it is a list"
         if uneven := [row for row in rows[1:] if row.filled != table.width]:
             raise source.error(
@@ -122,8 +123,12 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
         fits = not numbered or counting
     elif not row_labels:
         fits = all(table.is_value(str(side)) for side in sides[1:] if side != "")
+        is_atlas = numbered and _are_ids_above_fractions(names, body)
         fits = fits and (
-            not numbered or bool(source.header) or (counting and bool(n > 3 or insisted))
+            not numbered
+            or bool(source.header)
+            or is_atlas
+            or (counting and bool(n > 3 or insisted))
         )
     elif len(set(sides)) < n:  # labels may repeat, if they are plainly labels
         is_text = not any(is_number(str(side)) for side in sides)
@@ -135,6 +140,13 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
         whole = not any(isinstance(side, str) and is_number(side) for side in sides)
         fits = set(names) == set(sides) and whole and bool(cornered or source.header)
     return _Shape(n, header, row_labels, body) if fits else None
+
+
+def _are_ids_above_fractions(names: list[Hashable], body: list[Row]) -> bool:
+    """Tell whether a row of numbers names the regions of an atlas, as it is unlike the others."""
+    are_ids = len(set(names)) == len(names) and all(isinstance(x, int) and x >= 0 for x in names)
+    firsts = [label_of(cell) for row in body for cell in row.cells[:2]]
+    return are_ids and 2 * sum(isinstance(x, int) for x in firsts) <= len(firsts)
 
 
 def _crossed(rows: list[Row]) -> bool:
@@ -200,8 +212,16 @@ def _read_matrix(table: Table, shape: _Shape) -> Listing:
     if labels is not None and not any(map(str, labels)):
         source.note("its column of labels is empty")
         labels = None
-    if shape.header:
-        across = _labels(shape.header.cells[: shape.header.filled][-n:])
+    header = shape.header
+    if (
+        header is None
+        and labels is None
+        and source.missing is not None
+        and source.header is not False
+    ):
+        header = table.commented_header(n)
+    if header:
+        across = _labels(header.cells[: header.filled][-n:])
         a = a if labels is None else a[:, _columns_for(source, labels, across)]
         labels = across if labels is None else labels
     if labels is not None and len(set(labels)) < n:

@@ -7,14 +7,18 @@ from torch import Tensor
 
 from torchkura import signals
 from torchkura.base.arguments import Array, as_real
-from torchkura.io.recording import SYMMETRIC
+from torchkura.base.errors import warn
+from torchkura.io.recording import clocks_in, doubt_about
+from torchkura.io.target import SYMMETRIC
 from torchkura.labels import axis_labels, in_node_order, is_labelled, order_along
 from torchkura.network import Network, labels_of
 from torchkura.signals.correlations import upper_triangle
 
 _WINDOW, _WINDOW_STEP = 30.0, 5.0  # seconds, of the dynamic connectivity
-_FLAT = 1e-4  # pairs that differ by less, as when all lock, have no pattern to correlate
 _FEWEST_PAIRS = 3
+
+FLAT = 1e-4
+"""Pairs that differ by less, as when all lock, have no pattern to correlate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,15 @@ class Target:
             )
         if values.shape == (n, n):
             return cls.of_matrix(net, _symmetric(values), mask)
-        return cls.of_recording(net, values if values.shape[1] == n else values.T, mask)
+        recording = values if values.shape[1] == n else values.T
+        if clocks := clocks_in(frames := recording.cpu().numpy()):
+            raise ValueError(
+                f"region {clocks[0]} of the target only rises steadily, as the time does; leave "
+                "any times out"
+            )
+        if doubt := doubt_about(frames):
+            warn(f"the target is not square, so {doubt}", UserWarning)
+        return cls.of_recording(net, recording, mask)
 
     @classmethod
     def of_recording(cls, net: Network, recording: Tensor, mask: Array) -> "Target":
@@ -51,8 +63,19 @@ class Target:
     def of_matrix(
         cls, net: Network, matrix: Tensor, mask: Array, recording: Tensor | None = None
     ) -> "Target":
-        """Take a symmetric matrix, whose diagonal and whose NaN do not count."""
-        pairs = matrix.isfinite().triu(1)
+        """Take a symmetric matrix, whose diagonal and whose NaN do not count.
+
+        Nor does a region that has only zeros, which programs write where they found no signal.
+        """
+        others = matrix.nan_to_num(0, 0, 0).fill_diagonal_(0)
+        is_blank = ~others.any(1) & (matrix == 0).fill_diagonal_(False).any(1) & others.any()
+        if len(blank := is_blank.nonzero()):
+            warn(
+                f"the target has nothing but zeros for {len(blank)} region(s), such as "
+                f"{net.labels[int(blank[0])]!r}, which therefore do not count; NaN confirms that",
+                UserWarning,
+            )
+        pairs = matrix.isfinite().triu(1) & ~is_blank & ~is_blank[:, None]
         if mask is not None:
             if (chosen := _in_order("mask", mask, net).nan_to_num() != 0).shape != pairs.shape:
                 raise ValueError(
@@ -73,7 +96,7 @@ class Target:
     def correlation(self, matrices: Tensor) -> Tensor:
         """Give Pearson's coefficient over the pairs for `(..., N, N)`; NaN without a pattern."""
         own, wanted = matrices.double()[..., self.pairs], self.values
-        is_flat = own.detach().std(-1) <= _FLAT
+        is_flat = own.detach().std(-1) <= FLAT
         own, wanted = own - own.mean(-1, keepdim=True), wanted - wanted.mean()
         sizes = (own.square().sum(-1) * wanted.square().sum()).where(~is_flat, 1)
         return (own @ wanted / sizes.sqrt()).masked_fill(is_flat, torch.nan)
