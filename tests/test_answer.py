@@ -41,6 +41,9 @@ def rising_at(onset, power=3):
     [
         (rising_at(1.17), RATIOS, "predicted", "(1.17 k_c), as the simulation confirms"),
         (rising_at(1.17), RATIOS[:5], "predicted", "this sweep does not test"),
+        (rising_at(1.17), RATIOS[::10], "predicted", "this sweep does not test"),
+        (rising_at(1.17), np.array([0.5, 1.2, 1.21, 8]), "predicted", "this sweep does not test"),
+        (rising_at(1.17, 1), np.linspace(1, 1.4, 9), "predicted", "confirms"),
         (rising_at(3), RATIOS, "simulated", "sets in between"),
         (rising_at(0.7), RATIOS, "simulated", "sets in between"),
         (lambda x: 0.2 * np.sqrt(x), RATIOS, "gradual", "no sharp onset"),
@@ -56,6 +59,42 @@ def test_the_first_sentence_follows_the_simulation(r, ratios, kind, words, with_
         fine = np.geomspace(0.5, 8, 4000)
         passage = fine[r(fine) < 0.2].max() * float(with_r(r).critical_coupling)
         close(found.coupling, passage, 0, 0.04)
+
+
+def test_a_falling_sweep_shows_where_synchrony_is_lost(with_r):
+    found = with_r(rising_at(0.7), RATIOS[::-1].copy())
+    found = replace(found, settings=found.settings | {"continuation": True})
+    said = verdict(found)
+    assert said.kind == "lost" and said.sentences[0].startswith("Synchrony is lost between")
+    close(said.coupling / found.critical_coupling, 0.7 / 0.96 ** (1 / 3), 0, 0.04)
+    assert next(answer._passages(found, found.simulation, "random")).startswith("falls below 0.9")
+
+
+@outside_the_theory
+def test_an_ensemble_reads_a_loop_on_its_way_up_and_says_when_there_is_none():
+    net, up = tk.generators.complete(100), np.geomspace(0.1, 4, 8)
+    options = {"inertia": 3, "continuation": True, "transient": 30, "duration": 5, "seed": 0}
+    loop = tk.ensemble.run(net, tk.Gaussian(), 1, sweep=np.r_[up, up[::-1]], **options)
+    k, r = loop["k"][0], loop["r_simulation"][0]
+    close(loop["observed_threshold"][0], tk.ensemble.observed_threshold(k[:8], r[:8]))
+    assert tk.ensemble.observed_threshold(k[8:], r[8:]) < loop["observed_threshold"]
+    down = tk.ensemble.run(net, tk.Gaussian(), 1, sweep=[4, 0.1], **options)
+    with pytest.warns(tk.ValidityWarning, match="where synchrony is lost"):
+        down.statistics("observed_threshold")
+
+
+@pytest.mark.slow
+@outside_the_theory
+def test_the_automatic_sweep_closes_in_on_a_prediction_beyond_its_first_couplings(monkeypatch):
+    monkeypatch.setattr("torchkura.workflows.onset.SWEEP", (0.1, 1.84, 3))
+    net, g = tk.generators.regular(1000, 40, seed=0), tk.Gaussian()
+    found = tk.onset(net, g, sweep="auto", check=False, seed=0)
+    assert verdict(found).sentences[0].endswith("as the simulation confirms.")
+    assert (found.k.diff() > 0).all() and (found.k < 1.84 * found.critical_coupling).sum() > 4
+    close(found.r["fda"], tk.theory.frequency_distribution(net, g, found.k).r, 1e-6)
+    close(found.r["tat"], tk.theory.time_averaged(net, found.omega, found.k).r, 1e-6)
+    close(found.phase_resolved.k, found.k)
+    close(found.simulation.r[-3:], found.r["prt"][-3:], 0.02)
 
 
 def test_no_threshold_is_claimed_for_a_forcing():

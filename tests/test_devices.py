@@ -13,13 +13,14 @@ import torchkura as tk
 from experiments.counts import counted
 from tests.pretend_gpu import pretend_gpu
 from tests.reference import array, close, outside_the_theory, random_matrix
-from torchkura import generators, stability, theory
+from torchkura import generators, signals, stability, theory
 
 G, K, SHORT = tk.Gaussian(), [0.3, 0.6], {"transient": 0.2, "duration": 0.4, "seed": 0}
 SCIPYS = tk.FrequencyDistribution.from_scipy(stats.norm())
 STEPPED, BRIEF = SHORT | {"dt": 0.1}, SHORT | {"transient": 0, "duration": 0.1}
 OMEGA = np.random.default_rng(0).normal(size=10)
 DELAY = np.random.default_rng(0).uniform(size=(10, 10))
+SIGNAL, SCANNED = np.random.default_rng(0).normal(size=(40, 10)), STEPPED | {"duration": 2}
 
 REFUSED = ("aten.median.dim", "aten.nanmedian.dim", "aten.kthvalue", "aten.histc", "aten.put")
 
@@ -37,6 +38,10 @@ def directed(net):
 
 def dense_of(net):
     return net.neighbour_sum(torch.eye(10, device=net.device).expand(2, -1, -1))
+
+
+def signal_on(net):
+    return torch.from_numpy(SIGNAL).to(net.device)
 
 
 def own_term(t, theta, k, net):
@@ -178,6 +183,51 @@ CALLS = {
         .to(net.device)
         .degree
     ),
+    "scan": lambda net: (
+        tk.scan(net[0], G, K, speed=[1], lengths=DELAY, target=SIGNAL, noise=1, **SHORT).correlation
+    ),
+    "pinned scan": lambda net: (
+        tk.scan(
+            net[0], G, K, target=SIGNAL, signal="correlation", terms=[tk.Forcing(1)], **SCANNED
+        ).correlation_error
+    ),
+    "bold scan": lambda net: (
+        tk.scan(
+            net[0], G, 0.1, target=DELAY + DELAY.T, signal="bold", tr=0.2, **SCANNED
+        ).correlation
+    ),
+    "fit": lambda net: (
+        tk.fit(net[0], SIGNAL, ["k", "noise", "omega", "weight"], rounds=2, seed=0).noise
+    ),
+    "delayed fit": lambda net: (
+        tk.fit(net[0], SIGNAL, ["speed"], lengths=DELAY, rounds=2, seed=0).history
+    ),
+    "basin": lambda net: (
+        stability.basin(net[0], OMEGA, 9, inertia=1, kicks=2, duration=2, seed=0).survival
+    ),
+    "forced basin": lambda net: (
+        stability.basin(
+            net[0],
+            OMEGA / 9,
+            0.3,
+            inertia=0.1,
+            terms=[tk.Forcing(0.3)],
+            kicks=1,
+            duration=1,
+            seed=0,
+        ).theta
+    ),
+    "bold": lambda net: signals.bold(net, OMEGA, K, tr=0.1, duration=0.2, transient=0, seed=0),
+    "balloon": lambda net: signals.balloon(signal_on(net) / 10, 0.02),
+    "phases": lambda net: signals.phases(signal_on(net), 1),
+    "peaks": lambda net: signals.peak_frequencies(signal_on(net), 1),
+    "connectivity": lambda net: signals.connectivity(signal_on(net)),
+    "distance": lambda net: signals.ks_distance(
+        signals.dynamic_connectivity(signal_on(net), 10, 5), OMEGA, smoothing=0.1
+    ),
+    "resumed": lambda net: (
+        tk.simulate(net, OMEGA, K, start=[[1, 2]], noise=0.1, **STEPPED).r_unweighted
+    ),
     "ensemble": lambda net: (
         tk.ensemble.run(net[0], G, 2, sweep=[3], **STEPPED).statistics("r_tat").mean.to(net.device)
     ),
@@ -185,6 +235,7 @@ CALLS = {
 
 
 LONG = ("rise", "inertia", "onset", "ensemble", "lyapunov", "prt gradient", "fda", "locking")
+LONG += ("scan", "bold scan", "fit", "delayed fit", "forced basin")
 
 
 class Deterministic(TorchDispatchMode):
@@ -199,7 +250,10 @@ class Deterministic(TorchDispatchMode):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CALLS]
 )
-def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device):
+def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device, monkeypatch):
+    for length in ("fitted_model._TRANSIENT", "fitted_model._DURATION", "fit._WARM_UP"):
+        monkeypatch.setattr(f"torchkura.workflows.{length}", 1)
+    monkeypatch.setattr("torchkura.stability.basins.unkicked._RELAXATIONS", 3)
     members = np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])
     with Deterministic(), pretend_gpu() as gpu:
         pretended = CALLS[name](tk.Network(members).to(gpu))

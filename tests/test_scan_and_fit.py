@@ -32,6 +32,7 @@ SHORT = {"transient": 5, "duration": 20, "seed": 0}
 
 # On a tree the differences across the edges are independent, each with ⟨cos⟩ = I₁(κ)/I₀(κ).
 CHAIN = np.diag([1.0, 2, 0.7, 3, 1.5], 1) + np.diag([1.0, 2, 0.7, 3, 1.5], -1)
+CHAINS_PAIRS = np.triu_indices(6, 1)
 
 
 def chain_connectivity(weights, k_over_noise):
@@ -108,6 +109,7 @@ def test_a_square_recording_is_read_as_it_is_said_to_lie(tmp_path):
 
 def test_each_point_of_a_scan_is_a_simulation_with_its_own_delays_and_noise():
     mask, target = RNG.random((N, N)) < 0.5, np.corrcoef(RECORDING.T)
+    times = SHORT | {"duration": 400}
     grid = {"speed": [2, math.inf], "lengths": LENGTHS, "noise": [0.0, 0.1, 0.3]}
     found = tk.scan(
         NET,
@@ -118,22 +120,23 @@ def test_each_point_of_a_scan_is_a_simulation_with_its_own_delays_and_noise():
         seeds=2,
         signal="correlation",
         **grid,
-        **SHORT,
+        **times,
     )
     assert found.r.shape == found.correlation.shape == (3, 2, 2)
     counted = (mask | mask.T)[UPPER]
     close(found.baseline, np.corrcoef(A[UPPER][counted], target[UPPER][counted])[0, 1])
     for speed, delay in enumerate([LENGTHS / 2, 0]):
         run = tk.simulate(
-            NET, G.sample((2, N), 0), 0.6, noise=0.1, delay=delay, pairs=True, **SHORT
+            NET, G.sample((2, N), 0), 0.6, noise=0.1, delay=delay, pairs=True, **times
         )
         each = [
             np.corrcoef(x.real[UPPER][counted], target[UPPER][counted])[0, 1]
             for x in run.phase_locking
         ]
         close(found.r[1, speed, 1], run.r.mean(), 1e-4)
-        close(found.correlation[1, speed, 1], np.mean(each), 1e-3)
-        close(found.correlation_error[1, speed, 1], stats.sem(each), 1e-3)
+        error = found.correlation_error[1, speed, 1]
+        assert abs(found.correlation[1, speed, 1] - np.mean(each)) < error
+        assert stats.sem(each) / 2 < error < 0.5
         close(
             found.critical_coupling[1, speed], tk.critical_coupling(NET, G, noise=0.1, delay=delay)
         )
@@ -146,7 +149,12 @@ def test_a_scan_finds_the_closed_form_of_a_chain_and_says_how_surely():
         tk.Network(CHAIN), tk.Identical(), k, noise=1, target=target, signal="correlation", seed=0
     )
     best = found.best
-    assert best["k"] == 1 and best["k_range"] == (1, 1) and found.r.shape == (3,)
+    assert best["k"] == 1 and best["k_range"][1] == 1 and found.r.shape == (3,)
+    exact = [
+        np.corrcoef(chain_connectivity(CHAIN, x)[CHAINS_PAIRS], target[CHAINS_PAIRS])[0, 1]
+        for x in k
+    ]
+    assert (found.correlation - torch.tensor(exact)).abs().le(4 * found.correlation_error).all()
     assert 0.995 < best["fresh_correlation"] <= 1 and 0 < best["fresh_correlation_error"] < 0.003
     close(found.plot().axes[3].lines[0].get_ydata(), found.correlation)
 
@@ -154,15 +162,17 @@ def test_a_scan_finds_the_closed_form_of_a_chain_and_says_how_surely():
 def test_a_scan_of_bold_is_compared_with_the_recording_and_its_dynamics():
     g, options = tk.Gaussian(0.05, 0.3), {"noise": 0.02, "tr": 2.0, "transient": 20, "seed": 0}
     found = tk.scan(NET, g, [0.02, 0.1], target=RECORDING, signal="bold", **options)
-    bold = tk.signals.bold(NET, g.sample(N, 0), 0.1, duration=120, **options).double().numpy()
+    bold = tk.signals.bold(NET, g.sample(N, 0), 0.1, duration=240, **options).double().numpy()
 
     def dynamics(x):
         patterns = [np.corrcoef(x[i : i + 15].T)[UPPER] for i in range(0, 46, 2)]
         return np.corrcoef(patterns)[np.triu_indices(len(patterns), 1)]
 
     exact = np.corrcoef(np.corrcoef(bold.T)[UPPER], np.corrcoef(RECORDING.T)[UPPER])[0, 1]
-    close(found.correlation[1], exact, 1e-5)
-    close(found.distance[1], stats.ks_2samp(dynamics(bold), dynamics(RECORDING)).statistic, 1e-5)
+    assert abs(found.correlation[1] - exact) < 2 * found.correlation_error[1]
+    close(
+        found.distance[1], stats.ks_2samp(dynamics(bold[:60]), dynamics(RECORDING)).statistic, 1e-5
+    )
     with pytest.raises(ValueError, match="window has 15 samples, and the recording only 12"):
         tk.scan(NET, g, 0.1, target=RECORDING[:12], signal="bold", tr=2.0)
 

@@ -13,10 +13,11 @@ from typing import Any
 
 from torchkura.cli.arguments import UsageError, parse
 from torchkura.cli.conflicts import refuse_conflicts
-from torchkura.cli.console import spell_out_missing_symbols
+from torchkura.cli.console import outliving_its_reader, spell_out_missing_symbols
 from torchkura.cli.file_options import as_flags
 
 _NEW_OBJECTS = 100_000  # between two collections
+_DEPRECATIONS = DeprecationWarning, PendingDeprecationWarning, FutureWarning
 
 _MODULES = {  # that hold the commands. Only the one that is asked for is loaded
     "onset": "commands",
@@ -32,6 +33,11 @@ _MODULES = {  # that hold the commands. Only the one that is asked for is loaded
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give the exit status. A mistake costs one line, never a traceback."""
     spell_out_missing_symbols()
+    with outliving_its_reader():
+        return _status_of(argv)
+
+
+def _status_of(argv: Sequence[str] | None) -> int:
     try:
         args = parse(argv)
         refuse_conflicts(args)
@@ -91,13 +97,22 @@ def _sparing_the_collector() -> Iterator[None]:
 
 @contextmanager
 def _warnings_told() -> Iterator[None]:
-    """Give each warning one line, once."""
+    """Give each of our warnings one line, once.
+
+    Those of other libraries keep Python's form. Their deprecations are for us, and not for a user.
+    """
+    from torchkura.base.errors import is_ours
+
     told: set[str] = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in told:
-            told.add(str(message))
+    def show(message: Any, category: type[Warning], *place: Any, **_: Any) -> None:
+        if str(message) in told:
+            return
+        told.add(str(message))
+        if is_ours(message):
             _tell("warning", message)
+        elif not issubclass(category, _DEPRECATIONS) and "deprecat" not in str(message).lower():
+            sys.stderr.write(warnings.formatwarning(message, category, *place[:2]))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -112,9 +112,12 @@ def in_words(result: tk.Onset, found: dict[str, Any]) -> list[str]:
 
 
 def _passages(result: tk.Onset, run: tk.Simulation, start: str) -> Iterator[str]:
-    """Say what r does at each level, on the way up."""
+    """Say what r does at each level, on the way up if the sweep has one."""
     k, order = result._rising()
     r = run.r[order]
+    if result._only_falls:
+        yield from (_fall(result, k, r, level) for level in LEVELS[::-1])
+        return
     for level in LEVELS:
         if r[0] >= level:
             passage, said = k[0], f"is above {level:g} already at {quoted(result, k[0])}"
@@ -127,6 +130,14 @@ def _passages(result: tk.Onset, run: tk.Simulation, start: str) -> Iterator[str]
         if r[lowest] < level - _FALLS_BACK:
             said += f", but falls back to {r[lowest]:.2f} at {quoted(result, k[lowest])}"
         yield said
+
+
+def _fall(result: tk.Onset, k: Tensor, r: Tensor, level: float) -> str:
+    if r[0] >= level:
+        return f"is still above {level:g} at {quoted(result, k[0])}"
+    if (passage := result.coupling_at(level)).isnan():
+        return f"is below {level:g} all the way down from {quoted(result, k[-1])}"
+    return f"falls below {level:g} at {quoted(result, passage)}"
 
 
 def theory_errors(result: tk.Onset) -> dict[str, float]:

@@ -190,6 +190,12 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
         help="keep a MATPOWER case's buses that are out of service, and do not balance its powers",
     )
     group.add_argument(
+        "--taps",
+        action="store_true",
+        default=None,
+        help="divide a MATPOWER case's weights by the taps, as its DC power flow does",
+    )
+    group.add_argument(
         "--faces",
         action="store_true",
         default=None,

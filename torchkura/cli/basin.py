@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 import torchkura as tk
-from torchkura.base.files import atomic
 from torchkura.cli import inputs, output
 from torchkura.cli.arguments import UsageError
 from torchkura.cli.conflicts import given
@@ -32,9 +31,10 @@ def basin(args: Namespace) -> None:
         found = tk.stability.basin(
             net, powers, args.coupling, nodes=nodes, out=folder, executor=executor, **options
         )
-    output.save(files, found.plot(args.file.name), found.to_csv)
-    with atomic(plane) as file:
-        found.plot_kicks().savefig(file, format="png")
+    saved = output.Files()
+    saved.save(files[1], found.to_csv)
+    saved.save_figure(files[0], found.plot(args.file.name))
+    saved.save_figure(plane, found.plot_kicks())
 
     order = found.weakest_first().tolist()
     if args.json:
@@ -43,12 +43,12 @@ def basin(args: Namespace) -> None:
         names_of_run = ("kicks", "phase", "velocity", "duration", "dt", "frequency", "seed")
         report |= {name: getattr(found, name) for name in names_of_run}
         output.print_json({"labels": [str(found.labels[i]) for i in order]} | report)
-        return
-    print(*_in_words(found, order), "", sep="\n")
-    output.print_facts(_facts(args, net, found))
-    _print_weakest(found, order[:_ROWS])
-    output.print_saved(*files, plane)
-    print(f"The runs are kept in {folder}, so that a larger --kicks adds to them.")
+    else:
+        print(*_in_words(found, order), "", sep="\n")
+        output.print_facts(_facts(args, net, found))
+        _print_weakest(found, order[:_ROWS])
+        print(f"The runs are kept in {folder}, so that a larger --kicks adds to them.")
+    saved.finish(args)
 
 
 def _powers(args: Namespace, net: tk.Network) -> Tensor:
@@ -58,7 +58,7 @@ def _powers(args: Namespace, net: tk.Network) -> Tensor:
         raise UsageError(
             f"{args.file.name} is no MATPOWER case, so give the power of each node with --powers"
         )
-    return tk.read_frequencies(args.file, net, **given(args, "as_written", "encoding"))
+    return tk.read_frequencies(args.file, net, **given(args, "as_written", "taps", "encoding"))
 
 
 def _nodes(args: Namespace, net: tk.Network) -> list[int] | None:

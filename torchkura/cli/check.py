@@ -19,6 +19,8 @@ def check(args: Namespace) -> None:
     backends, versions = backends_on(device), _versions(device)
     if device.type == "cuda" and "triton" not in backends:
         warn("Triton is not installed, so the GPU kernel is not checked")
+    if device.type == "cpu" and "fused" not in backends:
+        warn("Numba's compiler is not at hand, so the CPU kernel is not checked")
     is_interpreted = device.type == "cpu" and "triton" in backends
     found = [*outcomes(device, args.brief or is_interpreted)]
     if args.json:

@@ -15,12 +15,12 @@ from torchkura.cli import answer, delays, inputs, painter, subjects
 from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
+    Files,
     axis,
     harmonic_labels,
     outputs,
     print_facts,
     print_json,
-    print_saved,
     print_sweep,
 )
 from torchkura.model.parts import Parts
@@ -37,16 +37,17 @@ def onset(args: Namespace) -> None:
     may_fork = args.has_own_process and args.device == "cpu"
     try:
         with collecting() as warned, painter.started(may_fork) as figures:
-            result, found = _onset(args, figures)
+            result, found, saved = _onset(args, figures)
         if not args.json:
             warned = answer.bearing_on_it(warned, result, found)
-        sys.stdout.flush()
+        saved.finish(args)
     finally:
+        sys.stdout.flush()
         for message in warned:
             warn(message)
 
 
-def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[str, Any]]:
+def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[str, Any], Files]:
     device, options, origin = as_device(args.device), inputs.simulation(args), inputs.source(args)
     g, omega = inputs.frequencies(args, origin)
     terms = inputs.terms(args, origin, g)
@@ -64,9 +65,9 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[st
         files[0]: partial(result.plot, title),
         node_files[0]: partial(result.plot_nodes, title + ", subject 0" * bool(net.realizations)),
     }
-    result.to_csv(files[1])
-    with figures.saving(drawings):
-        result.nodes_to_csv(node_files[1])
+    with figures.saving(drawings) as saved:
+        saved.save(files[1], result.to_csv)
+        saved.save(node_files[1], result.nodes_to_csv)
         found = answer.findings(result) if net.realizations is None else subjects.findings(result)
     if args.json:
         sweep = {name: x for name, x in columns.items() if name.removeprefix("r_") not in result.r}
@@ -77,7 +78,6 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[st
     elif net.realizations is not None:
         print_facts(_facts(args, title, net, g, terms, numbers))
         subjects.print_onset(args, result, numbers, found)
-        print_saved(*files, *node_files)
     else:
         print(*(textwrap.fill(x, _WIDTH) for x in answer.in_words(result, found)), "", sep="\n")
         print_facts(_facts(args, title, net, g, terms, numbers))
@@ -90,8 +90,7 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, dict[st
             "growth rate": result.growth_rate,
         }
         print_sweep(axis(args), columns[axis(args)], run.r, run.r_error, others)
-        print_saved(*files, *node_files)
-    return result, found
+    return result, found, saved
 
 
 def inspect(args: Namespace) -> None:

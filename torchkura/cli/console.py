@@ -1,8 +1,12 @@
-"""Spell out the symbols that a console's encoding lacks."""
+"""Cope with a console whose encoding lacks our symbols, or whose reader has gone."""
 
 import codecs
+import os
 import sys
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import Any
 
 _HANDLER = "torchkura-spelled"
 _SPELLINGS = {
@@ -18,6 +22,43 @@ def spell_out_missing_symbols() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=_HANDLER)
+
+
+@contextmanager
+def outliving_its_reader() -> Iterator[None]:
+    """Let a command finish when a reader such as `head` closes the pipe. The rest goes nowhere."""
+    output: Any = _Stream(sys.stdout)
+    errors: Any = _Stream(sys.stderr)
+    with redirect_stdout(output), redirect_stderr(errors):
+        try:
+            yield
+        finally:
+            output.flush()
+
+
+class _Stream:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._even_if_closed():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._even_if_closed():
+            self._stream.flush()
+
+    @contextmanager
+    def _even_if_closed(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:  # which Python would meet again when it ends
+            with suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
 
 
 def as_printed(text: str) -> str:

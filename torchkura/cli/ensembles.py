@@ -1,11 +1,11 @@
 """The command for many realizations, of one size or of several."""
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import torchkura as tk
 from torchkura.base.arguments import as_integer
-from torchkura.base.files import atomic
 from torchkura.base.progress import log_stage
 from torchkura.cli import inputs, output
 from torchkura.cli.executors import executor_of
@@ -22,16 +22,19 @@ def ensemble(args: Namespace) -> None:
     if isinstance(args.nodes, list):
         _several_sizes(args)
         return
-    origin = inputs.source(args)
+    origin, saved = inputs.source(args), output.Files()
     with executor_of(args) as executor:
-        result = _run(args, origin, executor)
+        result = _run(args, origin, executor, saved)
     if args.json:
         output.print_json(_report(result))
     else:
         _print_summary(args, inputs.title(args, origin), result)
+    saved.finish(args)
 
 
-def _run(args: Namespace, origin: tk.Network | tk.ensemble.Model, executor: Any) -> Ensemble:
+def _run(
+    args: Namespace, origin: tk.Network | tk.ensemble.Model, executor: Any, saved: output.Files
+) -> Ensemble:
     """Give the results, after saving their figure and table."""
     options, (g, omega) = inputs.simulation(args), inputs.frequencies(args, origin)
     options |= inputs.terms(args, origin, g)
@@ -40,7 +43,8 @@ def _run(args: Namespace, origin: tk.Network | tk.ensemble.Model, executor: Any)
     result = tk.ensemble.run(
         origin, g, args.realizations, out=args.out, omega=omega, executor=executor, **options
     )
-    output.save(files, result.plot(inputs.title(args, origin)), result.to_csv)
+    saved.save(files[1], result.to_csv)
+    saved.save_figure(files[0], result.plot(inputs.title(args, origin)))
     return result
 
 
@@ -52,39 +56,49 @@ def _several_sizes(args: Namespace) -> None:
         Namespace(**vars(args) | {"nodes": nodes, "out": args.out / f"nodes-{nodes}"})
         for nodes in sorted(args.nodes)
     ]
-    origins, results = [inputs.source(own) for own in sizes], []
+    origins, results, saved = [inputs.source(own) for own in sizes], [], output.Files()
     with executor_of(args) as executor:
         for own, origin in zip(sizes, origins, strict=True):
             log_stage(f"N = {own.nodes}")
-            results.append(_run(own, origin, executor))
+            results.append(_run(own, origin, executor, saved))
 
     figure = args.out / "scaling.png"
-    figure.unlink(missing_ok=True)  # of other sizes or fewer realizations
+    with suppress(OSError):
+        figure.resolve().unlink()  # of other sizes or fewer realizations
     found = tk.ensemble.scaling(results)
-    with atomic(figure) as file:
-        found.plot(f"{args.model or 'uniform'} model").savefig(file, format="png")
+    saved.save_figure(figure, found.plot(f"{args.model or 'uniform'} model"))
     if args.json:
         numbers = {name: x for name, x in vars(found).items() if not name.startswith("_")}
         output.print_json({"scaling": numbers, "ensembles": [*map(_report, results)]})
-        return
+    else:
+        _print_scaling(found, results)
+    saved.finish(args)
+
+
+def _print_scaling(found: tk.ensemble.Scaling, results: list[Ensemble]) -> None:
     facts = {
         "threshold as N → ∞": f"{found.threshold:.4f} k_c ({_span(found.threshold_interval, 4)})",
         "ν": f"{found.nu:.2f} ({_span(found.nu_interval, 2)}), with β = {found.beta:g}",
         "fit": f"χ² = {found.misfit:.2g} per degree of freedom, p = {found.p_value:.2g}",
     }
     for nodes, result in zip(found.nodes, results, strict=True):
-        facts[f"observed onset, N = {nodes}"] = _with_error(result.statistics("observed_threshold"))
+        label = f"{_symbols(result)['observed_threshold']}, N = {nodes}"
+        facts[label] = _with_error(result.statistics("observed_threshold"))
     output.print_facts(facts)
     print(f"\nIntervals are {found.confidence:.0%}, by a bootstrap over the realizations.")
-    output.print_saved(figure, *(own.out for own in sizes))
 
 
 def _span(interval: tuple[float, float], digits: int) -> str:
     return " to ".join(f"{end:.{digits}f}" for end in interval)
 
 
+def _symbols(result: Ensemble) -> dict[str, str]:
+    return SYMBOLS | ({"observed_threshold": "synchrony lost at"} if result._only_falls else {})
+
+
 def _statistics(result: Ensemble) -> dict[str, Statistics]:
     names = [*SYMBOLS, *_CURVES.values(), "susceptibility", "metastability", "growth_rate"]
+    names += ["r_unweighted"]
     names += output.harmonic_labels(result.data)
     return {name: result.statistics(name) for name in names if name in result.data}
 
@@ -117,7 +131,9 @@ def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
         if not summary[name].count:  # there is none, whatever the sweep
             del summary[name]
     numbers = {
-        label: _with_error(summary[name]) for name, label in SYMBOLS.items() if name in summary
+        label: _with_error(summary[name])
+        for name, label in _symbols(result).items()
+        if name in summary
     }
     output.print_facts(facts | numbers)
     labels = {key: name.upper() for name, key in _CURVES.items() if name != "simulation"} | {
@@ -127,7 +143,6 @@ def _print_summary(args: Namespace, title: str, result: Ensemble) -> None:
     others = {label: summary[name].mean for name, label in labels.items() if name in summary}
     r, couplings = summary["r_simulation"], result[axis][result.succeeded[0]]
     output.print_sweep(axis, couplings, r.mean, r.standard_error, dict(others))
-    output.print_saved(*output.outputs(args, "ensemble"))
 
 
 def _with_error(found: Statistics) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchkura.base.choices import READ_OPTIONS
 
-_FOR_NODES = ("delimiter", "decimal", "encoding", "as_written")
+_FOR_NODES = ("delimiter", "decimal", "encoding", "as_written", "taps")
 _OTHER_FILES = {
     "lengths": READ_OPTIONS,
     "target": READ_OPTIONS,
@@ -30,6 +30,7 @@ _FLAGS = {
     "header=True": "--header",
     "header=False": "--no-header",
     "as_written=True": "--as-written",
+    "taps=True": "--taps",
     "faces=True": "--faces",
     "sweep up and down with continuation": "pass --continuation both",
     "allow_zero=True": "--allow-zero-lengths",
@@ -54,7 +55,7 @@ def file_option(text: str) -> tuple[str, str, str | bool]:
     if name not in _OTHER_FILES[flag]:
         known = ", ".join(_OTHER_FILES[flag])
         raise argparse.ArgumentTypeError(f"the file of --{flag} takes {known}; got {name!r}")
-    is_switch = name in ("directed", "weighted", "header", "as_written")
+    is_switch = name in ("directed", "weighted", "header", "as_written", "taps")
     return (
         flag,
         name,

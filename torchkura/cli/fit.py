@@ -2,11 +2,13 @@
 
 import math
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import torchkura as tk
 from torchkura.base.files import write_columns
 from torchkura.cli import delays, inputs, output
+from torchkura.workflows.target import Target
 
 _PARAMETERS = {
     "k": "k",
@@ -36,18 +38,23 @@ def fit(args: Namespace) -> None:
         lengths=None if args.lengths is None else delays.at_unit_speed(args, net),
         **{name: getattr(args, name) for name in ("k", "noise", "speed", "rounds", "seed")},
     )
-    output.save(files, found.plot(args.file.name), found.to_csv)
-    saved = [*files]
+    saved = output.Files()
+    saved.save(files[1], found.to_csv)
     if "weight" in found.learned:
-        _write_edges(edge_file, net, found.net)
-        saved.append(edge_file)
+        saved.save(edge_file, partial(_write_edges, given=net, fitted=found.net))
+    saved.save_figure(files[0], found.plot(args.file.name))
 
     if args.json:
         names = ("correlation", "correlation_error", "baseline", "n_parameters", "learned", "k")
         names += ("speed", "noise", "omega", "history", "seed")  # type: ignore[assignment]
         labels = {"nodes": net.n_nodes, "labels": [*map(str, net.labels)]}
         output.print_json({name: getattr(found, name) for name in names} | labels)
-        return
+    else:
+        _print_answer(args, net, target, found)
+    saved.finish(args)
+
+
+def _print_answer(args: Namespace, net: tk.Network, target: Target, found: tk.Fit) -> None:
     print(
         f"With fresh noise, the fitted model correlates with the target at "
         f"{found.correlation:.3f} ± {found.correlation_error:.3f}.",
@@ -66,7 +73,6 @@ def fit(args: Namespace) -> None:
         facts[name] = " to ".join(dict.fromkeys(f"{x:.3g}" for x in values.aminmax()))
     facts["ω"] += " radians per second" * args.hertz
     output.print_facts(facts)
-    output.print_saved(*saved)
 
 
 def _write_edges(path: Path, given: tk.Network, fitted: tk.Network) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchkura.base.arguments import as_device, as_float, as_integer
 from torchkura.base.choices import READ_OPTIONS, SWEEP
 from torchkura.base.errors import ReadWarning, warn
+from torchkura.base.memory import require_memory
 from torchkura.cli import delays
 from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
 from torchkura.cli.conflicts import given, span
@@ -22,16 +23,19 @@ from torchkura.cli.part_options import NEEDS
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, families
-from torchkura.io import read_frequencies, read_hypergraph, read_network
-from torchkura.io.alignment import read_pair_values
+from torchkura.io import read_hypergraph, read_network
+from torchkura.io.frequencies import read_node_values
 from torchkura.io.hyperedges import HypergraphError
-from torchkura.io.recording import read_target
+from torchkura.io.target import read_pair_values, read_target
 from torchkura.model.forcing import Forcing
 from torchkura.model.harmonics import Harmonics
 from torchkura.model.plasticity import Plasticity
 from torchkura.model.triads import Triads
 from torchkura.network import Network
 from torchkura.workflows.target import Target
+
+_POINT_BYTES = 1024  # the least that the results of one point take
+_QUANTITIES = {"frequencies": "frequency", "powers": "power"}
 
 
 def source(args: Namespace) -> Network | Model:
@@ -42,6 +46,8 @@ def source(args: Namespace) -> Network | Model:
     if not args.faces:
         with suppress(HypergraphError):
             return read_network(args.file, **options)
+    if options.get("format") == "hyperedges":
+        del options["format"]
     if unused := sorted(options.keys() - {"directed", "weighted", "encoding"}):
         raise UsageError(f"--{unused[0].replace('_', '-')} does not apply to a hypergraph")
     args.hypergraph = read_hypergraph(args.file, bool(args.faces), **options)
@@ -127,7 +133,8 @@ def for_each_node(args: Namespace, flag: str, origin: Network | Model) -> Tensor
     """Read the file that a flag names, which has a value for each node."""
     net = origin if isinstance(origin, Network) else origin.draw(0)
     with reading(args, flag) as options:
-        return read_frequencies(getattr(args, flag), net, **given(args, "as_written") | options)
+        options = given(args, "as_written", "taps") | options
+        return read_node_values(getattr(args, flag), net, _QUANTITIES.get(flag, flag), **options)
 
 
 def number_or_values(args: Namespace, flag: str, origin: Network | Model) -> Tensor | float:
@@ -165,8 +172,14 @@ def _couplings(args: Namespace) -> np.ndarray | str:
         return "auto"
     first, last = span(args, "k")
     count = as_integer("--points", SWEEP[2] if args.points is None else args.points, 1)
+    require_room_for(count)
     up = np.linspace(as_float("--k-min", first), as_float("--k-max", last), count)
     return {"down": up[::-1], "both": np.append(up, up[::-1])}.get(args.continuation, up)
+
+
+def require_room_for(points: int) -> None:
+    """Refuse an axis whose very list of points could not be held."""
+    require_memory(f"a list of {points:,} points", _POINT_BYTES * points)
 
 
 def one_network(args: Namespace) -> Network:

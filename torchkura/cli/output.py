@@ -1,6 +1,7 @@
 """Tables, JSON and files."""
 
 import hashlib
+import io
 import json
 import math
 from argparse import Namespace
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchkura.base.files import atomic
+from torchkura.base.errors import warn
+from torchkura.base.files import SavedElsewhereError, atomic
 from torchkura.cli.console import as_printed
 
 SYMBOLS = {
@@ -23,6 +25,7 @@ SYMBOLS = {
     "observed_threshold": "observed onset",
 }
 _ROWS = 12
+_COMPRESSION = 3  # of 9. The usual 6 takes a third of the time of a figure
 
 
 def print_json(report: dict[str, Any]) -> None:
@@ -93,6 +96,7 @@ def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
 def progress_folder(args: Namespace, *free: str) -> Path:
     """Name the folder from which the same command resumes. The `free` options may differ."""
     others = {"out", "json", "workers", "scheduler", "has_own_process", "hypergraph", *free}
+    others |= set() if args.taps else {"taps"}  # so that folders from before it keep their names
     options = {name: x for name, x in vars(args).items() if name not in others}
     files = [x.stat() for x in options.values() if isinstance(x, Path) and x.is_file()]
     identity = repr([sorted(options.items()), [(x.st_size, x.st_mtime_ns) for x in files]])
@@ -104,16 +108,55 @@ def axis(args: Namespace) -> str:
     return "k" if args.k_absolute else "k_over_kc"
 
 
-def save(files: tuple[Path, Path], figure: Any, write_table: Callable[[Path], None]) -> None:
-    """Write a figure and its table. This comes before printing, which a closed pipe cuts short."""
-    write_table(files[1])
-    with atomic(files[0]) as file:
-        figure.savefig(file, format="png")
+class Files:
+    """Saves a command's files. One that fails costs neither the others nor the answer."""
+
+    def __init__(self) -> None:
+        self.paths: list[Path] = []
+        self.failure: OSError | None = None
+
+    def save(self, path: Path, write: Callable[[Path], None]) -> None:
+        """Have a function write a file, and note where that went."""
+        try:
+            write(path)
+            self.paths.append(path)
+        except SavedElsewhereError as moved:
+            warn(str(moved.strerror), UserWarning)
+            self.paths.append(moved.path)
+        except OSError as error:
+            self.failure = self.failure or error
+
+    def save_image(self, path: Path, image: bytes) -> None:
+        """Write a figure that has been drawn already."""
+
+        def write(path: Path) -> None:
+            with atomic(path, spare_name=True) as file:
+                file.write(image)
+
+        self.save(path, write)
+
+    def save_figure(self, path: Path, figure: Any) -> None:
+        """Draw a figure, and write it."""
+        self.save_image(path, png(figure))
+
+    def finish(self, args: Namespace) -> None:
+        """After the answer, say where the results are, and report any that could not be saved."""
+        if self.paths and not args.json:
+            print(f"Saved {listed([*map(str, sorted(self.paths, key=_by_subject))])}")
+        if self.failure is not None:
+            raise self.failure
 
 
-def print_saved(*files: Path) -> None:
-    """Say where the results are."""
-    print(f"Saved {listed([*map(str, files)])}")
+def _by_subject(path: Path) -> tuple[Path, bool]:
+    """Put each figure before its table."""
+    return path.with_suffix(""), path.suffix != ".png"
+
+
+def png(figure: Any) -> bytes:
+    """Draw a Matplotlib figure."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", pil_kwargs={"compress_level": _COMPRESSION})
+    return image.getvalue()
 
 
 def listed(items: list[str]) -> str:

@@ -1,6 +1,5 @@
 """Draw figures in a second process, which loads Matplotlib while the first one computes."""
 
-import io
 import multiprocessing
 import pickle
 import signal
@@ -13,12 +12,11 @@ from typing import Any, TypeAlias
 
 import torch
 
-from torchkura.base.files import atomic
+from torchkura.cli.output import Files, png
 
 Drawing: TypeAlias = Callable[[], Any]
 """Gives a figure. It must be possible to pickle it."""
 
-_COMPRESSION = 3  # of 9. The usual 6 takes a third of the time of a figure
 _GONE = (EOFError, OSError)  # what a pipe raises once the process at its other end has ended
 
 
@@ -29,18 +27,17 @@ class Painter:
         self.pipe = pipe
 
     @contextmanager
-    def saving(self, drawings: Mapping[Path, Drawing]) -> Iterator[None]:
+    def saving(self, drawings: Mapping[Path, Drawing]) -> Iterator[Files]:
         """Draw while the body runs, and then write the files, even if the body has failed."""
         if self.pipe is not None:
             with suppress(*_GONE):
                 self.pipe.send_bytes(pickle.dumps([*drawings.values()]))
+        files = Files()
         try:
-            yield
+            yield files
         finally:
             for path, drawing in drawings.items():
-                image = self._received() or _png(drawing)
-                with atomic(path) as file:
-                    file.write(image)
+                files.save_image(path, self._received() or png(drawing()))
 
     def _received(self) -> bytes | None:
         with suppress(*_GONE):
@@ -73,9 +70,9 @@ def _serve(pipe: Connection, other_end: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
     with suppress(Exception):  # the first process then meets the same error, and reports it
-        _png(_sample_figure)
+        png(_sample_figure())
         for drawing in pickle.loads(pipe.recv_bytes()):
-            pipe.send_bytes(_png(drawing))
+            pipe.send_bytes(png(drawing()))
 
 
 def _sample_figure() -> Any:
@@ -85,9 +82,3 @@ def _sample_figure() -> Any:
     figure = Figure(figsize=(1, 1))
     figure.text(0, 0, "r $k/k_c$")
     return figure
-
-
-def _png(drawing: Drawing) -> bytes:
-    image = io.BytesIO()
-    drawing().savefig(image, format="png", pil_kwargs={"compress_level": _COMPRESSION})
-    return image.getvalue()

@@ -54,13 +54,16 @@ def scan(args: Namespace) -> None:
     found = replace(found, frequency=found.frequency / (math.tau if args.hertz else 1))
     columns = _columns(args, found, k_c)
     cells = {name: x.flatten().tolist() for name, x in columns.items()}
-    output.save(files, _figure(args, found, k_c), partial(write_columns, columns=cells))
-    shutil.rmtree(folder, ignore_errors=True)
+    saved = output.Files()
+    saved.save(files[1], partial(write_columns, columns=cells))
+    saved.save_figure(files[0], _figure(args, found, k_c))
+    if saved.failure is None:
+        shutil.rmtree(folder, ignore_errors=True)
 
     best = None
     if found.best is not None:
         best = {name: x[found._place].item() for name, x in columns.items()}
-        best |= {name: x for name, x in found.best.items() if name not in (*best, "frequency")}
+        best |= {name: x for name, x in found.best.items() if name != "frequency"}
     if args.json:
         axes = {
             "k": k,
@@ -71,13 +74,14 @@ def scan(args: Namespace) -> None:
         size = {"nodes": net.n_nodes, "edges": net.n_edges, "undelayed_critical_coupling": k_c}
         answer = {"best": best, "baseline": found.baseline, "seed": args.seed}
         output.print_json(size | columns | axes | answer)
-        return
-    facts = {"network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges"}
-    output.print_facts(facts | inputs.described(args, g) | {"k_c without delays": f"{k_c:.6g}"})
-    _print_rows(args, found, at_unit_speed)
-    if best is not None:
-        print(*_best_in_words(args, found, best), sep="\n")
-    output.print_saved(*files)
+    else:
+        facts = {"network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges"}
+        facts |= inputs.described(args, g)
+        output.print_facts(facts | {"k_c without delays": f"{k_c:.6g}"})
+        _print_rows(args, found, at_unit_speed)
+        if best is not None:
+            print(*_best_in_words(args, found, best), sep="\n")
+    saved.finish(args)
 
 
 def _couplings(args: Namespace, k_c: float) -> np.ndarray:
@@ -106,6 +110,7 @@ def _ladder(args: Namespace, axis: str, count: int | None, default: int) -> np.n
     first, last = span(args, axis)
     first, last = as_float(f"--{axis}-min", first, sign="positive"), as_float(f"--{axis}-max", last)
     count = as_integer("the number of points", default if count is None else count, 1)
+    inputs.require_room_for(count)
     return np.geomspace(first, last, 1 if first == last else count)
 
 
@@ -156,7 +161,7 @@ def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> lis
     where += [f"a speed of {best['speed']:.3g}{unit}" if best["speed"] < math.inf else "no delays"]
     lines = [
         f"The best fit to the target is at {output.listed(where)}: the correlation is "
-        f"{best['correlation']:.3f}, and r = {best['r']:.3f}.",
+        f"{best['correlation']:.3f} ± {best['correlation_error']:.3f}, and r = {best['r']:.3f}.",
         f"With fresh seeds that point gives {best['fresh_correlation']:.3f} ± "
         f"{best['fresh_correlation_error']:.3f}. The bare weights give {found.baseline:.3f}.",
     ]
@@ -173,8 +178,8 @@ def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> lis
     ]
     if ranges:
         lines.append(
-            f"Points with {output.listed(ranges)} fit as well, within the scatter between seeds; "
-            "more --seeds would narrow that."
+            f"Points with {output.listed(ranges)} may fit as well, within the errors; a longer "
+            "--duration or more --seeds would narrow that."
         )
     ends = zip(found._place, found.r.shape, strict=True)
     if best["speed"] == math.inf:  # beyond which there is no speed

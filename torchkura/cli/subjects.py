@@ -28,7 +28,8 @@ def print_onset(
 ) -> None:
     """Print each subject's answer, and then the mean curves."""
     columns = {SYMBOLS[name]: x for name, x in numbers.items()}
-    columns |= {f"k at r = {level}": k for level, k in found["coupling_at"].items()}
+    where = "r falls to" if result._only_falls else "k at r ="
+    columns |= {f"{where} {level}": k for level, k in found["coupling_at"].items()}
     from_equal = found["coupling_at_from_equal_phases"] or {}
     columns |= {f"from equal phases, {level}": k for level, k in from_equal.items()}
     print_numbers(result.net, columns | {"all lock from": found["locking_coupling"]})

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
+from torchkura.workflows.passages import way_up
 
 _FLOOR, _CEILING = 0.05, 0.4  # in r²: above the finite-size background, and below saturation
 
@@ -38,6 +39,12 @@ def observed_threshold(k: Array, r: Array) -> Tensor:
     rows = (np.atleast_2d(x.detach().cpu().double().numpy()) for x in (k.expand_as(r), r))
     values = [_estimate(*row) for row in zip(*rows, strict=True)]
     return torch.tensor(values, dtype=torch.float64, device=r.device).reshape(r.shape[:-1])
+
+
+def threshold_of_sweep(k: Tensor, r: Tensor, continuation: bool) -> Tensor:
+    """Do that for `(R, K)`. Of a sweep that carries its phases up and down, take the way up."""
+    way = way_up(k, continuation) or slice(None)
+    return observed_threshold(k[:, way], r[:, way])
 
 
 def _estimate(k: np.ndarray, r: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from torchkura.base.errors import collecting
 from torchkura.base.faults import MachineFault, machine_fault_in
 from torchkura.base.seeds import streams
 from torchkura.dynamics.settings import Settings
-from torchkura.ensemble.estimator import observed_threshold
+from torchkura.ensemble.estimator import threshold_of_sweep
 from torchkura.ensemble.models import Model
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.jobs.describe import describe, sums_of_rates
@@ -36,6 +36,7 @@ _NOT_SETTINGS = ("study", "device", "labelled")
 _YIELDING = {
     "metastability",
     "r_prt",
+    "r_unweighted",
     "prt_converged",
     "subject",
     "r_oa",
@@ -163,7 +164,9 @@ def _batch(job: Job, start: int, count: int) -> Chunk:
         "mean_field_critical_coupling": result.mean_field_critical_coupling,
         "corrected_critical_coupling": result.corrected_critical_coupling,
         "sparse_critical_coupling": result.sparse_critical_coupling,
-        "observed_threshold": observed_threshold(columns["k"], result.simulation.r),
+        "observed_threshold": threshold_of_sweep(
+            columns["k"], result.simulation.r, study.settings.continuation
+        ),
         "nodes": as_tensor("nodes", net.n_nodes),
         "edges": as_tensor("edges", net.n_edges),
     }

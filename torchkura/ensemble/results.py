@@ -16,15 +16,21 @@ from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
-from torchkura.ensemble.estimator import resolution
+from torchkura.ensemble.estimator import resolution, threshold_of_sweep
 from torchkura.jobs.store import Chunk, Folder
 from torchkura.plot.sweep import sweep_figure
+from torchkura.workflows.passages import way_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 100
+
+FALLING = (
+    "the sweep only falls, so the observed threshold is where synchrony is lost, which may lie "
+    "far below where it sets in"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,6 +121,8 @@ class Ensemble(Result):
             Its `Statistics`.
         """
         confidence = as_confidence(confidence)
+        if name == "observed_threshold" and self._only_falls:
+            warn(FALLING)
         rows = self[name].numpy()[self.succeeded]
         known = ~np.isnan(rows)
         # Too few values give NaN, and `count` says so.
@@ -141,6 +149,12 @@ class Ensemble(Result):
         return Statistics(
             mean, std, error, quantiles, interval, count, tuple(levels), confidence, grid
         )
+
+    @property
+    def _only_falls(self) -> bool:
+        """Whether the phases were carried down the couplings, and never up."""
+        is_carried = self.settings.get("continuation", False)
+        return is_carried and way_up(self["k"][self.succeeded[0]], True) is None
 
     def _resolution(self) -> float:
         rows = zip(self.data["k"], self.data["observed_threshold"], strict=True)
@@ -249,6 +263,10 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
             UserWarning,
         )
     data = {name: rows[:count] for name, rows in whole.data.items()}
+    if settings.get("continuation"):  # an older folder may have mixed the two ways of a loop
+        rows = [i for i in range(count) if i not in failures]
+        k, r = (torch.from_numpy(data[name][rows]) for name in ("k", "r_simulation"))
+        data["observed_threshold"][rows] = threshold_of_sweep(k, r, True).numpy()
     notes = map(_of_one_chunk, whole.notes) if len(chunks) > 1 else whole.notes
     return Ensemble(count, failures, settings, tuple(notes), data)
 

@@ -18,6 +18,7 @@ from torchkura.base.choices import PASTS, TOLERANCE
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
+from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
@@ -27,6 +28,7 @@ from torchkura.ensemble.models import Model
 from torchkura.ensemble.results import Ensemble, gather
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.jobs import resuming
+from torchkura.jobs.ledger import PIECE_BYTES
 from torchkura.labels import in_node_order, is_labelled
 from torchkura.model.coupling import CouplingFunction
 from torchkura.model.parts import Parts
@@ -36,6 +38,7 @@ from torchkura.model.time_series import Input
 from torchkura.network import Network, labels_of, matrix_of
 from torchkura.workflows.onset import Study
 
+_COUPLING_BYTES = 256  # for two copies of the columns of one realization at one coupling
 _CPU_CHUNK, _GPU_CHUNK = 4, 64  # the most realizations that a kill can cost each worker
 
 
@@ -142,6 +145,8 @@ def run(
         raise ValueError(
             "realizations share one list of couplings, so it must be (K,) and not 'auto'"
         )
+    size = count * (PIECE_BYTES + _COUPLING_BYTES * len(study.sweep))
+    require_memory(f"keeping the results of {count:,} realizations", size)
     device = device or (model.device if isinstance(model, Network) else "cpu")
     if executor is None:
         as_device(device)

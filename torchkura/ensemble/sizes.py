@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
-from torchkura.ensemble.results import Ensemble, load
+from torchkura.ensemble.results import FALLING, Ensemble, load
 
 FEWEST_SIZES = 3
 """Two curves can nearly always be laid on each other, so they test nothing."""
@@ -77,6 +78,8 @@ def sizes_of(ensembles: Iterable[Ensemble | PathLike]) -> list[Size]:
     for name in _SHARED_SETTINGS:
         if len(found := {str(ensemble.settings.get(name)) for ensemble in opened}) > 1:
             raise ValueError(f"the ensembles must share {name}, got {' and '.join(sorted(found))}")
+    if any(ensemble._only_falls for ensemble in opened):
+        warn(FALLING)
     sizes = sorted(map(Size.of, opened), key=lambda size: size.nodes)
     require_enough([size.nodes for size in sizes])
     _require_transition(sizes[0], sizes[-1])

@@ -32,6 +32,8 @@ class Plane(NamedTuple):
     drifting: np.ndarray
     is_best: np.ndarray
     baseline: float | None
+    error: np.ndarray | None
+    """Of the correlation."""
 
 
 def maps_figure(
@@ -47,6 +49,8 @@ def maps_figure(
     plane = plane._replace(
         k=plane.k[order], drifting=plane.drifting[:, order], is_best=plane.is_best[:, order]
     )
+    if plane.error is not None:
+        plane = plane._replace(error=plane.error[:, order])
     marks: dict[str, Any] = {}
     for place, (name, values) in enumerate(maps.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
@@ -127,6 +131,9 @@ def _draw_curve(axes: "Axes", plane: Plane, name: str, values: np.ndarray) -> No
     axes.plot(plane.k, values, "o-", color="black", markersize=4, linewidth=1)
     if 0 < plane.threshold[0] < math.inf:
         axes.axvline(plane.threshold[0], label="predicted threshold", **GUIDE)
+    if name == "correlation" and plane.error is not None:
+        low, high = np.clip([values - plane.error[0], values + plane.error[0]], -1, 1)
+        axes.vlines(plane.k, low, high, "black", linewidth=0.8)
     if name == "correlation" and plane.baseline is not None:
         axes.axhline(plane.baseline, color="#0072B2", linestyle="--", label="the bare weights")
     marks: dict[str, tuple[np.ndarray, dict[str, Any]]] = {

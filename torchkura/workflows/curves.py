@@ -57,7 +57,7 @@ def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Cur
     return curves
 
 
-def papers_curves(pieces: list[dict[str, Curve]]) -> dict[str, Tensor]:
+def papers_curves(pieces: list[dict[str, Curve]], order: Tensor | None) -> dict[str, Tensor]:
     """Give r by each of those theories, from their solutions for the pieces of a sweep."""
     curves = {}
     for name in pieces[0]:
@@ -66,7 +66,7 @@ def papers_curves(pieces: list[dict[str, Curve]]) -> dict[str, Tensor]:
             r = torch.cat([curve.r for curve in own], -1)
             converged = torch.cat([curve.converged for curve in own], -1)
             curves[name] = _where_converged(own[0].theory, r, converged)
-    return curves
+    return curves if order is None else {name: r[order] for name, r in curves.items()}
 
 
 def phase_resolved(problem: Problem) -> tuple[theory.PhaseResolved, list[str]]:
@@ -80,12 +80,14 @@ def phase_resolved(problem: Problem) -> tuple[theory.PhaseResolved, list[str]]:
 
 
 def whole_phase_resolved(
-    problem: Problem, pieces: list[tuple[theory.PhaseResolved, list[str]]]
+    problem: Problem, pieces: list[tuple[theory.PhaseResolved, list[str]]], order: Tensor | None
 ) -> theory.PhaseResolved:
     """Join the pieces of a sweep. Warn where an estimate that matters stands in for a solution."""
     if len(pieces) > 1 and any(doubts for _, doubts in pieces):
-        pieces = [phase_resolved(problem)]  # so that each doubt is told once, for all the runs
+        # Solve it afresh, so that each doubt is told once, for all the runs.
+        pieces, order = [phase_resolved(problem)], None
     found = reduce(merging.end_to_end, [piece for piece, _ in pieces])
+    found = found if order is None else merging.in_order(found, order)
     for doubt in (doubts := pieces[0][1]):
         warn(doubt)
     is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged

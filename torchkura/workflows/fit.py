@@ -35,7 +35,7 @@ _LONGEST_GRADIENT = 3  # times the recent mean: a rare, huge gradient would thro
 _PAST_SAMPLES = 64
 _STILL_FALLING = 0.15  # the share of the loss, lost in the last third, that says so
 _FEWEST_ROUNDS = 30  # in which a fit could have converged
-_PAIR_BYTES = 1024
+_PAIR_BYTES, _ROUND_BYTES = 1024, 1024
 
 
 @solver
@@ -106,6 +106,7 @@ def fit(
             "Fisher's z, take its tanh"
         )
     rounds, root = as_integer("rounds", rounds, 1), as_integer("seed", seeds.resolve(seed))
+    require_memory(f"a fit of {rounds:,} rounds", _ROUND_BYTES * rounds)
     learning_rate = as_float("learning_rate", learning_rate, sign="positive")
     (rng,) = seeds.streams(root, "fit", None)
 
@@ -150,7 +151,7 @@ def _descend(
             optimizer.zero_grad()
             loss.backward()
             limit = _LONGEST_GRADIENT * usual
-            size = float(torch.nn.utils.clip_grad_norm_(learner.parameters(), limit))
+            size = float(torch.nn.utils.clip_grad_norm_(learner.parameters(), limit, foreach=False))
             if 0 < size < math.inf:
                 usual = size if usual == math.inf else usual + _RECENT * (min(size, limit) - usual)
                 optimizer.step()
@@ -240,8 +241,8 @@ class _Runs:
         """Give the phases across the longest delay, from the last round."""
         if model.lengths is None or len(self.path) == 1:
             return "free"
-        back = plain(torch.as_tensor(model.delay).max()) / self.dt
-        places = len(self.path) - 1 - torch.linspace(back, 0, _PAST_SAMPLES, dtype=torch.float64)
+        back = model.longest_delay / self.dt
+        places = len(self.path) - 1 - torch.from_numpy(np.linspace(back, 0, _PAST_SAMPLES))
         before = places.floor().clamp(0, len(self.path) - 2)
         share = (places - before).to(self.path.device)[:, None, None]
         return self.path[before.long()].lerp(self.path[before.long() + 1], share)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_float, plain, require_non_negative
 from torchkura.base.errors import collecting
 from torchkura.base.seeds import Seed
-from torchkura.dynamics import simulate
+from torchkura.dynamics.simulate import simulate
 from torchkura.edge_values import as_edge_values
 from torchkura.linalg.bounds import largest_singular_value
 from torchkura.model.rates import of_network
@@ -47,11 +47,16 @@ class Model:
         """That of each edge."""
         return 0.0 if self.lengths is None else self.lengths / self.speed
 
+    @property
+    def longest_delay(self) -> float:
+        """That of any edge."""
+        return 0.0 if self.lengths is None else plain((self.lengths / self.speed).max())
+
     def unit(self) -> float:
         """Give the time in which the oscillators lose their phases, or their signals travel."""
         rate = plain(self.noise.detach().median() + self.omega.detach().std())
         rate = rate or abs(plain(self.k)) * _eigenvalue(self.net)
-        return max(1 / rate, plain(torch.as_tensor(self.delay).max()) / 2)
+        return max(1 / rate, self.longest_delay / 2)
 
     def step(self) -> float:
         """Give a step of RK4 over which the noise may be held."""

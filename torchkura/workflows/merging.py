@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -24,6 +24,14 @@ def end_to_end(first: Sweep, second: Sweep) -> Sweep:
     """Join the couplings of two sweeps, and the tensors that hold something for each run."""
     merged = _merged(first, second, lambda *both: torch.cat(both, first.r.ndim - 1))
     return replace(merged, k=torch.cat([first.k, second.k], -1))
+
+
+def in_order(sweep: Sweep, order: Tensor) -> Sweep:
+    """Put the couplings of one network's sweep in another order."""
+    others: dict[str, Any] = {"k": sweep.k[order]}
+    if isinstance(sweep, Simulation):
+        others["method"] = sweep.method[order.cpu().numpy()]
+    return replace(_merged(sweep, sweep, lambda x, _: x[order]), **others)
 
 
 def chosen(where: Tensor, run: Simulation, other: Simulation) -> Simulation:

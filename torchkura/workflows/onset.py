@@ -38,6 +38,7 @@ from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
+from torchkura.workflows.evidence import predicted_onset
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.stages import Stages, harmonics_of
 from torchkura.workflows.starts import from_equal_phases
@@ -209,12 +210,23 @@ def carry_out(
         diagnosis = diagnose(net, g) if check else None
         notes += diagnosis.problems.values() if diagnosis else []
 
+        with collecting():  # the diagnosis says the same
+            k_sparse = sparse_threshold(net, g, study.parts)
+        is_one_network = len(problem.batch.shape) == 1
+        may_refine = study.follow and is_one_network and not study.settings.continuation
+        may_refine &= not study.parts.beyond((*THRESHOLD_COVERS, TRIADS))
+        predicted = predicted_onset(k_c, k_sparse) if may_refine else None
+
         stages = Stages(study.parts, study.settings, g, seed, progress)
-        run, ending = stages.sweep(problem, study.follow)
+        run, ending = stages.sweep(problem, study.follow, predicted)
         whole = Problem.of(net, omega, run.k, study.parts)
         problem = Problem.of(net, omega, run.k, study.parts.covered_by(PRT_COVERS))
         uncovered = study.parts.beyond(PRT_COVERS)
-        resolved = None if uncovered else curves.whole_phase_resolved(problem, stages.resolved)
+        resolved = (
+            None
+            if uncovered
+            else curves.whole_phase_resolved(problem, stages.resolved, stages.order)
+        )
         r: dict[str, Tensor | None] = dict.fromkeys(CURVES) | {
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
@@ -224,7 +236,8 @@ def carry_out(
             r["oa"] = curves.ott_antonsen(whole, g).expand_as(run.r)
         if covered:
             r |= {
-                name: x.expand_as(run.r) for name, x in curves.papers_curves(stages.papers).items()
+                name: x.expand_as(run.r)
+                for name, x in curves.papers_curves(stages.papers, stages.order).items()
             }
         elif uncovered:
             which = "the other theories" if has_oa else "the theories"
@@ -243,8 +256,6 @@ def carry_out(
             with collecting() as unsettled:
                 warn_if_unsettled(equal, study.settings)
             notes += [f"from equal phases, {note}" for note in unsettled]
-        with collecting():  # the diagnosis says the same
-            k_sparse = sparse_threshold(net, g, study.parts)
     kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
     for note in kept:
         warn(note)

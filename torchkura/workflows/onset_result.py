@@ -86,6 +86,8 @@ class Onset(Result):
     def coupling_at(self, r: float, start: str = "random") -> Tensor:
         """Find the coupling at which the simulated r first rises through a level.
 
+        With `continuation` down the couplings alone, it is where r falls below the level instead.
+
         Args:
             r: The level, between 0 and 1.
             start: "random", or "equal" for the runs from equal phases, if `both_starts` found that
@@ -149,8 +151,14 @@ class Onset(Result):
 
     def _rising(self) -> tuple[Tensor, Tensor]:
         """Give the couplings in rising order, and their places. Of a loop, take the way up."""
-        k, top = self.k.expand_as(self.simulation.r), self._top
-        return (k[..., : top + 1] if self.settings["continuation"] and top else k).sort(stable=True)
+        way = passages.way_up(self.k, self.settings["continuation"]) or slice(None)
+        k, order = self.k.expand_as(self.simulation.r)[..., way].sort(stable=True)
+        return k, order + (way.start or 0)
+
+    @property
+    def _only_falls(self) -> bool:
+        """Whether the phases were carried down the couplings, and never up."""
+        return passages.way_up(self.k, self.settings["continuation"]) is None
 
     @shared_arguments
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
@@ -219,6 +227,7 @@ class Onset(Result):
         if run.r_harmonics is not None:
             harmonics = zip(run.settings["harmonics"], run.r_harmonics.unbind(-1), strict=True)
             table |= {f"r_harmonic_{order}": r for order, r in harmonics}
+        table["r_unweighted"] = run.r_unweighted
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
     @shared_arguments

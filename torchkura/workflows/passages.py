@@ -11,6 +11,21 @@ _APART = 0.1  # in r, besides the errors: the two ways of a sweep are then on di
 _OPEN_FACTOR, _MOST_OPEN = 1.25, 0.1  # a joining coupling this uncertain, for this share of nodes
 
 
+def way_up(k: Tensor, continuation: bool) -> slice | None:
+    """Give the part of a sweep that shows an onset. None if its phases are only carried down.
+
+    With continuation that is the first stretch in which the couplings rise, and else all of it.
+    """
+    steps = k.reshape(-1, k.shape[-1])[0].diff().tolist()
+    if not continuation or min(steps, default=0) >= 0:
+        return slice(None)
+    first = next((i for i, step in enumerate(steps) if step > 0), None)
+    if first is None:
+        return None
+    last = next((i for i in range(first, len(steps)) if steps[i] <= 0), len(steps))
+    return slice(first, last + 1)
+
+
 def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
     """Interpolate the k at which r first rises through a level; NaN if it never does."""
     crosses = (r[..., :-1] < level) & (r[..., 1:] >= level)

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from torchkura.base.choices import SIGNALS, TOLERANCE
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
+from torchkura.base.memory import require_memory
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
@@ -36,11 +38,13 @@ from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.workflows.scan_result import Scan
 from torchkura.workflows.scan_rows import Grid, compute_rows
+from torchkura.workflows.scan_score import UNKNOWN
 from torchkura.workflows.target import Target
 from torchkura.workload import work_of
 
 _FRESH_SEEDS = 4  # with which the best point is run again
-_SIGMAS = 2
+_SIGMAS = 2.5  # the 95 % point of Student's t, for an error from eight blocks in two halves
+_POINT_BYTES = 1024  # for the results of one seed at one point
 
 
 @shared_arguments
@@ -85,7 +89,8 @@ def scan(
     """Simulate at each coupling, speed and noise, and correlate each point with a target.
 
     The model is that of `simulate`, and each delay is length/speed. Unless `duration` or
-    `max_duration` is given, a scan leaves out the longest windows, which cost the most.
+    `max_duration` is given, a scan leaves out the longest windows, which cost the most. The
+    correlation is corrected for the sampling noise of a finite run, and comes with its error.
 
     Args:
         net: One network.
@@ -98,8 +103,9 @@ def scan(
         target: A measured matrix `(N, N)`, whose NaN do not count, or a recording with its regions
             along either axis, whose `signals.connectivity` is taken.
         signal: What is correlated with the target. "plv" is the phase-locking value
-            |⟨e^(i(θ_n − θ_m))⟩|, and "correlation" the real part of that mean. "bold" is the
-            connectivity of `signals.bold`, for as long as the recording, or else for 300 s.
+            |⟨e^(i(θ_n − θ_m))⟩|, and "correlation" the correlation of the signals sin θ. "bold"
+            is the connectivity of `signals.bold`, which by default runs for twice as long as the
+            recording, or else for 600 s.
         mask: `(N, N)`, and true for the pairs that count.
         tr: The seconds between two frames, which "bold" needs.
         seeds: How many samples of the frequencies, the start and the noise are averaged.
@@ -145,14 +151,16 @@ def scan(
     compared = (
         target if target is None or isinstance(target, Target) else Target.of(net, target, mask)
     )
-    count = as_integer("seeds", seeds, 1)
+    count, k = as_integer("seeds", seeds, 1), _axis("k", as_real("k", k)).reshape(-1)
+    runs = count * len(k) * speeds.numel() * noises.numel()
+    require_memory(f"a scan of {runs:,} runs", _POINT_BYTES * runs)
 
     with resuming.opened(out, seed) as (folder, root):
         grid = Grid(
             net=net,
             g=Gaussian.fit(omega) if g is None and omega is not None else as_distribution(g),
             omega=omega,
-            k=_axis("k", as_real("k", k)).reshape(-1),
+            k=k,
             speeds=speeds.reshape(-1).tolist(),
             noises=noises.reshape(-1).tolist(),
             parts=Parts.of(net, arguments | stand_ins).detach(),
@@ -170,7 +178,14 @@ def scan(
             progress_bar(progress, "scan", len(ledger.lacking(rows)), "rows") as bar,
         ):
             resuming.fill(ledger, grid, compute_rows, ledger.spans(rows, 1), executor, bar)
-    whole = Chunk.join([chunk for chunk in ledger.chunks if chunk.start < rows])
+    chunks = [chunk for chunk in ledger.chunks if chunk.start < rows]
+    whole = Chunk.join(chunks)
+    if compared is not None and not all("correlation_error" in chunk.data for chunk in chunks):
+        whole.data.setdefault("correlation_error", whole.data["correlation"] * math.nan)
+        warn(
+            f"{out} holds rows from an earlier version, whose correlations are too low wherever "
+            "the runs are noisy, and so favour strong coupling; choose a new folder to correct them"
+        )
     for note in whole.notes:
         warn(note)
     shape = (count, *noises.shape, *speeds.shape)
@@ -179,13 +194,18 @@ def scan(
         for name, x in whole.data.items()
     }
     result = _averaged(grid, by_seed, speeds, noises)
-    place = _best_place(result)
-    _warn_if_unsettled(grid, by_seed, place)
-    if place is None:
-        if compared is not None:
-            warn("no point has a pattern of phase locking to compare with the target")
+    _warn_if_unsettled(grid, by_seed)
+    if result.correlation_error is None:
         return result
-    return _with_best(result, grid, by_seed["correlation"], place)
+    if hidden := int((result.correlation_error == UNKNOWN).sum()):
+        warn(
+            f"at {hidden} of {result.r.numel()} points sampling noise hides any pattern of the "
+            "pairs, so their correlation says nothing; a longer duration may show one"
+        )
+    if (place := _best_place(result)) is None:
+        warn("no point has a pattern of phase locking to compare with the target")
+        return result
+    return _with_best(result, grid, by_seed, place)
 
 
 def _axis(name: str, values: Tensor) -> Tensor:
@@ -211,68 +231,90 @@ def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Te
     def mean(name: str) -> Any:
         return by_seed[name].mean(0) if name in by_seed else None
 
-    def error(name: str) -> Any:
-        return by_seed[name].std(0) / count**0.5 if name in by_seed and count > 1 else None
-
+    correlation = error = None
+    if grid.target is not None:
+        correlation, error = _mean_correlation(by_seed)
     return Scan(
         k=grid.k,
         speed=speeds,
         noise=noises,
         critical_coupling=by_seed["critical_coupling"][0],
         r=mean("r"),
-        r_error=error("r") if count > 1 else mean("r_error"),
+        r_error=by_seed["r"].std(0) / count**0.5 if count > 1 else mean("r_error"),
         stationary=(by_seed["stationary"] == 1).all(0),
         metastability=mean("metastability"),
         frequency=mean("frequency"),
-        correlation=mean("correlation"),
-        correlation_error=error("correlation"),
-        distance=mean("distance"),
+        correlation=correlation,
+        correlation_error=error,
+        distance=by_seed["distance"].nanmean(0) if "distance" in by_seed else None,
         baseline=None if grid.target is None else grid.target.baseline(grid.net),
         best=None,
         settings=asdict(grid.settings) | {"signal": grid.signal, "seeds": count, "seed": grid.seed},
+        r_unweighted=mean("r_unweighted"),
     )
+
+
+def _mean_correlation(by_seed: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """Average over the seeds, or over those that show a pattern if any do.
+
+    The error is the scatter between them, and at least their sampling noise.
+    """
+    values, errors = by_seed["correlation"], by_seed["correlation_error"]
+    is_hidden = (errors == UNKNOWN).all(0)
+    is_seen = (errors != UNKNOWN) | is_hidden
+    count = is_seen.sum(0)
+    mean = values.where(is_seen, 0).sum(0) / count
+    between = (values - mean).where(is_seen, 0).square().sum(0) / (count - 1)
+    within = errors.where(is_seen, 0).square().sum(0) / count
+    error = (torch.fmax(between, within) / count).sqrt()
+    return mean.clamp(-1, 1), error.masked_fill(is_hidden, UNKNOWN)
 
 
 def _best_place(result: Scan) -> tuple[int, ...] | None:
-    if (score := result.score) is None or bool(score.isnan().all()):
+    """Give the point with the highest score. Of several that reach 1, take the most certain."""
+    assert result.score is not None and result.correlation_error is not None
+    if bool(result.score.isnan().all()):
         return None
-    highest = score.nan_to_num(-torch.inf).argmax()
-    return tuple(int(i) for i in torch.unravel_index(highest, score.shape))
+    score, error = result.score.nan_to_num(-torch.inf), result.correlation_error.nan_to_num()
+    best = error.where(score == score.max(), torch.inf).argmin()
+    return tuple(int(i) for i in np.unravel_index(int(best), score.shape))
 
 
-def _warn_if_unsettled(
-    grid: Grid, by_seed: dict[str, Tensor], best: tuple[int, ...] | None
-) -> None:
-    """Warn only of what a scan reports. The pairs matter where they decide the best point."""
+def _warn_if_unsettled(grid: Grid, by_seed: dict[str, Tensor]) -> None:
+    """Warn only of what a scan reports. The error of the correlation speaks for the pairs."""
     doubts = by_seed["doubts"].clone()
-    doubts[..., RESULTS.index("node_frequency")] = 0
-    is_best = torch.zeros_like(doubts[0, ..., 0])
-    if best is not None:
-        is_best[best] = 1
-    doubts[..., RESULTS.index("phase_locking")] *= is_best
+    doubts[..., [RESULTS.index("node_frequency"), RESULTS.index("phase_locking")]] = 0
     warn_of_doubts(by_seed["stationary"] == 1, by_seed["r_error"], doubts, grid.settings)
 
 
-def _with_best(result: Scan, grid: Grid, correlations: Tensor, place: tuple[int, ...]) -> Scan:
+def _with_best(
+    result: Scan, grid: Grid, by_seed: dict[str, Tensor], place: tuple[int, ...]
+) -> Scan:
     """Describe the best point. It was chosen for being high, so fresh seeds judge it anew."""
     best: dict[str, Any] = {name: x[place].item() for name, x in result.columns().items()}
     log_stage(f"running the best point with {_FRESH_SEEDS} fresh seeds")
-    count, first = len(correlations), 0 if grid.settings.continuation else place[-1]
+    count, first = len(by_seed["r"]), 0 if grid.settings.continuation else place[-1]
     alone = replace(grid, k=grid.k[first : place[-1] + 1])
-    fresh = alone.correlations(best["noise"], best["speed"], count, _FRESH_SEEDS)[:, -1]
-    known = torch.cat([correlations.movedim(0, -1)[place], fresh])
-    best["correlation_error"] = (
-        float(known[known.isfinite()].std()) / count**0.5
-        if bool(fresh.isfinite().any())
-        else math.nan
+    found = alone.compared(best["noise"], best["speed"], count, _FRESH_SEEDS)
+    names = found.keys() & {"correlation", "correlation_error", "distance"}
+    fresh = {name: found[name][:, -1] for name in names}
+    best["fresh_correlation"], best["fresh_correlation_error"] = map(
+        float, _mean_correlation(fresh)
     )
-    best["fresh_correlation"] = float(fresh.mean())
-    best["fresh_correlation_error"] = float(fresh.std()) / _FRESH_SEEDS**0.5
 
-    score = result.score
-    assert score is not None
-    margin = _SIGMAS * 2**0.5 * best["correlation_error"]  # of a difference between two points
-    is_rival = ~(score < score[place] - margin) & score.isfinite()
+    # Seeds also differ in their frequencies and their starts, which no single run can tell.
+    known = {name: torch.cat([by_seed[name].movedim(0, -1)[place], x]) for name, x in fresh.items()}
+    scores = known["correlation"] - known.get("distance", 0)
+    sampling = known["correlation_error"][scores.isfinite()].square().nanmean().nan_to_num()
+    between = 0.0
+    if len(scores := scores[scores.isfinite()]) > 1:
+        between = math.sqrt(max(float(scores.var() - sampling), 0) / count)
+    assert result.score is not None and result.correlation_error is not None
+    error = result.correlation_error.nan_to_num()
+    error = error.clamp(min=between) if count > 1 else (error**2 + between**2).sqrt()
+    best["correlation_error"] = float(error[place])
+
+    is_rival = result.score >= result.score[place] - _SIGMAS * error.hypot(error[place])
     for name in ("k", "speed", "noise"):
         rivals = result.columns()[name][is_rival]
         best[f"{name}_range"] = (float(rivals.min()), float(rivals.max()))

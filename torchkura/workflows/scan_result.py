@@ -23,6 +23,7 @@ _MAPS = (
     "correlation",
     "correlation_error",
     "distance",
+    "r_unweighted",
 )
 _LABELS = {
     "k": "$k$",
@@ -52,17 +53,19 @@ class Scan(Result):
         stationary: Whether the runs of all the seeds had settled.
         metastability: The standard deviation of the order parameter over time.
         frequency: The collective frequency, in radians per unit of time.
-        correlation: Pearson's correlation with the target over the pairs. It is NaN where all
-            pairs are alike, and None without a target.
-        correlation_error: Its standard error over the seeds, or None with one seed.
+        correlation: Pearson's correlation with the target over the pairs, as an endless run would
+            give it. It is NaN where all pairs are alike, and None without a target.
+        correlation_error: Its standard error, from blocks of time and from any further seeds. It is
+            1 where sampling noise hides any pattern, and the correlation then says nothing.
         distance: For BOLD beside a recording, the `signals.ks_distance` between their dynamic
             connectivities, in windows of 30 s that are 5 s apart.
         baseline: The correlation of the bare weights with the target.
         best: The `columns` at the highest `score`. That point was chosen for being high, so
-            "fresh_correlation" and "fresh_correlation_error" come from four other seeds. Their
-            scatter gives "correlation_error". "k_range", "speed_range" and "noise_range" span the
-            points whose score is within two standard errors of the best.
+            "fresh_correlation" and "fresh_correlation_error" come from four other seeds. Its
+            "correlation_error" includes their scatter. "k_range", "speed_range" and "noise_range"
+            span the points that the errors do not show to be worse, at about 95 % confidence.
         settings: The options of the call, with the seed that was used.
+        r_unweighted: The plain order parameter, in which all the nodes count equally.
 
     Example:
         >>> import torchkura as tk
@@ -87,6 +90,7 @@ class Scan(Result):
     best: dict[str, Any] | None
     settings: dict[str, Any] = field(repr=False)
     _place: tuple[int, ...] | None = field(default=None, repr=False)
+    r_unweighted: Tensor | None = None
 
     @property
     def score(self) -> Tensor | None:
@@ -151,5 +155,7 @@ def figure_of(scan: Scan, title: str | None, labels: dict[str, str]) -> "Figure"
     marks = plane["critical_coupling"][:, 0], ~plane["stationary"], plane["is_best"]
     maps = {name: plane[name] for name in _MAPS if name in _LABELS and name in plane}
     labels = _LABELS | labels
-    rows = Plane(plane["k"][0], plane[axis][:, 0], *marks, scan.baseline)
+    rows = Plane(
+        plane["k"][0], plane[axis][:, 0], *marks, scan.baseline, plane.get("correlation_error")
+    )
     return maps_figure(rows, maps, labels | {"rows": labels[axis]}, title)

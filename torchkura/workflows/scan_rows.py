@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -17,13 +18,18 @@ from torchkura.jobs.describe import describe, describe_parts
 from torchkura.jobs.store import Chunk
 from torchkura.linalg.krylov import TINY
 from torchkura.model.parts import Parts
+from torchkura.model.probing import hold_of
 from torchkura.model.problem import Problem
+from torchkura.model.system import System
 from torchkura.network import Network
 from torchkura.workflows.onset import thresholds
+from torchkura.workflows.scan_score import Measure, blocks_of, correlation_and_error
 from torchkura.workflows.target import Target, dynamics_of
 
-_MAPS = ("r", "r_error", "stationary", "metastability", "frequency")
-_BOLD_SECONDS = 300.0  # without a recording or a duration
+_MAPS = ("r", "r_error", "stationary", "metastability", "frequency", "r_unweighted")
+_SCORE = ("correlation", "correlation_error")
+_BOLD_SECONDS = 300.0  # stand for the length of a recording, if there is none
+_BOLD_LENGTHS = 2  # of the recording: each half of a run is then as long as that
 _SHARED_STEP = 4  # the factor in k within which runs of BOLD take their steps together
 
 
@@ -86,27 +92,36 @@ class Grid:
 
     def simulated(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
         """Give the results `(count, K)` of `simulate` for some seeds."""
-        has_pairs = self.target is not None and self.signal != "bold"
         parts = self.parts_at(noise, speed)
-        problem = Problem.of(self.net, self.frequencies(first, count), self.k, parts)
-        seed, extras = (self.seed, first), Extras(pairs=has_pairs)
-        run = run_problem(problem, self.settings, extras, seed, False, briefly=True)
-        found: dict[str, Any] = {name: getattr(run, name) for name in _MAPS} | {
-            "doubts": run._doubts
-        }
-        if self.target is not None and (pairs := run.phase_locking) is not None:
-            matrices = pairs.abs() if self.signal == "plv" else pairs.real
-            found["correlation"] = self.target.correlation(matrices)
+        problem, extras = (
+            Problem.of(self.net, self.frequencies(first, count), self.k, parts),
+            Extras(),
+        )
+        measure: Measure = "modulus" if self.signal == "plv" else "real part"
+        if self.target is not None and self.signal != "bold":
+            extras = Extras(pairs=True, pair_blocks="phasors")
+            # Phases that turn make ⟨cos(θ_n − θ_m)⟩ the correlation of their sines.
+            if self.signal == "correlation" and _may_stand_still(
+                problem.system(self.settings.span)
+            ):
+                extras, measure = Extras(pairs=True, pair_blocks="sines"), "correlation"
+        run = run_problem(problem, self.settings, extras, (self.seed, first), False, briefly=True)
+        found: dict[str, Any] = {name: getattr(run, name) for name in _MAPS}
+        found["doubts"] = run._doubts
+        if self.target is not None and extras.pairs:
+            by_run = run._observed["pair_blocks"].flatten(2, 3).unbind(2)
+            scores = [correlation_and_error(self.target, blocks, measure) for blocks in by_run]
+            found |= zip(_SCORE, torch.stack(scores, 1).view(2, count, -1), strict=True)
         return found
 
     def of_bold(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
-        """Give the correlation of BOLD `(count, K)` and, beside a recording, the distance."""
+        """Give the score of BOLD `(count, K)` and, beside a recording, the distance."""
         target, settings, tr = self.target, self.settings, self.tr
         assert target is not None and tr is not None
         duration = _BOLD_SECONDS if target.recording is None else len(target.recording) * tr
         options: dict[str, Any] = self.parts_at(noise, speed).arguments() | {
             "tr": tr,
-            "duration": settings.duration or duration,
+            "duration": settings.duration or _BOLD_LENGTHS * duration,
             "transient": settings.transient,
             "dt": settings.dt,
             "backend": settings.backend,
@@ -116,26 +131,28 @@ class Grid:
         if "delay" in options:
             options["past"] = getattr(self.parts.given["delay"], "past", "free")
         blank = self.k.new_full((count, len(self.k)), torch.nan, device=self.net.device)
-        found = {"correlation": blank} | (
-            {} if target.recording is None else {"distance": blank.clone()}
-        )
+        names = _SCORE if target.recording is None else (*_SCORE, "distance")
+        found = {name: blank.clone() for name in names}
         sizes = (self.k.abs().clamp(min=TINY).log() / math.log(_SHARED_STEP)).floor()
         omega = self.frequencies(first, count)
         recorded = None if target.recording is None else dynamics_of(target.recording, tr)
         for size in sizes.unique():
             (places,) = (sizes == size).nonzero(as_tuple=True)
             bold = signals.bold(self.net, omega, self.k[places], **options)
-            found["correlation"][:, places] = target.correlation(signals.connectivity(bold))
-            if recorded is not None:
-                for seed, place in found["correlation"][:, places].isfinite().nonzero().tolist():
-                    distance = signals.ks_distance(dynamics_of(bold[:, seed, place], tr), recorded)
-                    found["distance"][seed, places[place]] = distance
+            for seed, (index, place) in product(range(count), enumerate(places.tolist())):
+                signal = bold[:, seed, index]
+                own = [*correlation_and_error(target, blocks_of(signal), "correlation")]
+                if recorded is not None and bool(own[0].isfinite()):
+                    like_recording = signal[: None if settings.duration else round(duration / tr)]
+                    own.append(signals.ks_distance(dynamics_of(like_recording, tr), recorded))
+                for name, value in zip(names, own, strict=False):
+                    found[name][seed, place] = value
         return found
 
-    def correlations(self, noise: float, speed: float, first: int, count: int) -> Tensor:
-        """Give only the correlation with the target, `(count, K)`."""
+    def compared(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
+        """Give at least how some seeds compare with the target, `(count, K)`."""
         measure = self.of_bold if self.signal == "bold" else self.simulated
-        return measure(noise, speed, first, count)["correlation"]
+        return measure(noise, speed, first, count)
 
     def threshold(self, noise: float, speed: float) -> float:
         """Give the k_c of one row."""
@@ -144,6 +161,12 @@ class Grid:
         except ConvergenceError as reason:
             warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
             return math.nan
+
+
+def _may_stand_still(system: System) -> bool:
+    """Tell whether some term could hold the phases at rest."""
+    terms = (x for x in system.parts.values() if x.keyword == "terms" and not x.clock)
+    return any(x.may_pulse or hold_of(x, system, system.k.new_zeros(1)) for x in terms)
 
 
 @torch.no_grad()

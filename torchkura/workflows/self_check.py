@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchkura import generators
+from torchkura import generators, kernels
 from torchkura.base.errors import collecting
 from torchkura.base.progress import log_stage
 from torchkura.dynamics import Simulation, simulate
@@ -45,7 +45,8 @@ class Outcome(NamedTuple):
 def backends_on(device: torch.device) -> list[str]:
     """Name the backends to check, the reference first."""
     if device.type == "cpu":
-        return ["torchdiffeq", "fused"] + ["triton"] * gpu_trial.is_interpreted()
+        is_there = {"fused": kernels.are_usable(), "triton": gpu_trial.is_interpreted()}
+        return ["torchdiffeq", *filter(is_there.__getitem__, is_there)]
     return ["torchdiffeq"] + ["triton"] * (device.type == "cuda" and gpu_trial.is_installed())
 
 

@@ -22,7 +22,8 @@ from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
 from torchkura.theory import PhaseResolved
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
-from torchkura.workflows import curves
+from torchkura.workflows import curves, merging
+from torchkura.workflows.evidence import Evidence
 from torchkura.workflows.rise import follow_rise
 from torchkura.workload import work_of
 
@@ -36,25 +37,39 @@ class Stages:
     g: FrequencyDistribution
     seed: seeds.Seed
     progress: bool | None
-    count: int = 0
     resolved: list[tuple[PhaseResolved, list[str]]] = field(default_factory=list)
     papers: list[dict[str, curves.Curve]] = field(default_factory=list)
+    order: Tensor | None = None
+    """Which sorts the couplings of all the stages, if some were put between earlier ones."""
 
-    def sweep(self, problem: Problem, follow: bool) -> tuple[Simulation, str | None]:
-        """Give the runs of the whole sweep and, if it is to `follow` the rise, why it ended."""
+    def sweep(
+        self, problem: Problem, follow: bool, predicted: float | None
+    ) -> tuple[Simulation, str | None]:
+        """Give the runs of the whole sweep and, if it is to `follow` the rise, why it ended.
+
+        Couplings are added between the others until they test any `predicted` onset.
+        """
 
         def further(k: Tensor, latest: Simulation) -> Simulation:
-            parts, theta0, now = self.parts, None, 0.0
-            if self.settings.continuation:
-                now = float(self.count)  # any time but 0 and the earlier ones gives fresh noise
-                theta0 = latest.theta[..., -1, :]
-                parts = parts.resumed({x: getattr(latest, x)[..., -1, :] for x in parts.states})
-            return self._take(Problem.of(problem.net, problem.omega, k, parts, theta0, now))
+            if not self.settings.continuation:
+                return self._take(Problem.of(problem.net, problem.omega, k, self.parts))
+            assert latest.time is not None
+            states = {x: getattr(latest, x)[..., -1, :] for x in self.parts.states}
+            end = self.parts.resumed(states), latest.theta[..., -1, :], latest.time[..., -1:]
+            return self._take(Problem.of(problem.net, problem.omega, k, *end))
 
         log_stage(f"simulating {problem.batch.couplings} couplings")
         run, ending = self._take(problem), None
         if follow:
             run, ending = follow_rise(problem, run, further)
+        while predicted is not None and (
+            lacking := Evidence.of(problem.net, run, *run.k.sort(), predicted).lacking()
+        ):
+            log_stage(f"adding {len(lacking)} couplings where r begins to rise")
+            run = merging.joined(run, further(run.k.new_tensor(lacking), run))
+            self.order = run.k.argsort()
+        if self.order is not None:
+            run = merging.in_order(run, self.order)
         warn_if_unsettled(run, self.settings)
         return run, ending
 
@@ -72,9 +87,7 @@ class Stages:
         overlaps = len(jobs) > 1 and self.settings.backend != "torchdiffeq"
         work = problem.batch.columns * work_of(problem.net) if overlaps else math.inf
         with threads.one_if_small(problem.net.device, work):
-            run = threads.in_parallel(jobs)[0]
-        self.count += 1
-        return run
+            return threads.in_parallel(jobs)[0]
 
     def _resolve_phases(self, problem: Problem) -> None:
         if not self.resolved:
