@@ -79,6 +79,16 @@ WRITERS = {
         ATLAS,
         lambda path: FRAME.set_axis([f"Mean_{x}" for x in IDS], axis=1).iloc[:, MIXED].to_csv(path),
     ),
+    "a title, a comment and units": (
+        NAMED,
+        lambda path: np.savetxt(
+            path,
+            X[:, MIXED],
+            delimiter=",",
+            header=f"# Rest\n# {','.join(FRAME.columns[MIXED]).lower()},\n{'a.u.,' * 6}",
+            comments="",
+        ),
+    ),
     "rounded times": (PLAIN, lambda path: np.savetxt(path, np.c_[TIMES, X])),
     "times last": (PLAIN, lambda path: np.savetxt(path, np.c_[X, TIMES])),
     "index and uneven times": (NAMED, lambda path: FRAME.assign(time_s=TIMES**2).to_csv(path)),

@@ -119,7 +119,7 @@ def _refuse_a_bad_first_value(
     nodes = {label_of(str(label)) for label in net.labels}
     listed = {label_of(cell) for row in data for cell in row.cells}
     for row in above:
-        cells = row.cells[: row.filled]
+        cells = row.cells[: max(row.filled, data[0].filled if data else 0)]
         if (data and len(cells) != data[0].filled) or not cells[0]:
             continue
         if len(cells) == 1:
@@ -144,7 +144,7 @@ def _read_table(table: Table, net: Network, quantity: str) -> list[float]:
     _refuse_a_bad_first_value(table, rows[:start], rows[start:], net, quantity)
     if start > 1:
         source.warn(f"skipped the title above line {rows[start - 1].line}")
-    header = rows[start - 1] if start else table.commented_header(width)
+    header = rows[start - 1] if start else table.commented_header(width, rows[0])
     names = [] if header is None else [plain_name(cell) for cell in header.cells[:width]]
     rows, values = rows[start:], []
     nodes = {label_of(str(label)) for label in net.labels}

@@ -161,7 +161,9 @@ def _order(source: Source, names: list[str] | None, net: Network) -> list[int] |
     wanted, count = [label_of(str(label)) for label in net.labels], len(names)
     own: list[Hashable] = [*map(label_of, names)]
     if not {*own} & {*wanted}:
+        spelling = {str(label).casefold(): label for label in wanted}
         own = [label_of(_AFNI_PREFIX.sub("", name)) for name in names]
+        own = [spelling.get(str(label).casefold(), label) for label in own]
     if own == wanted or own in ([*range(count)], [*range(1, count + 1)]):
         return None
     numberings = [[*range(first, first + net.n_nodes)] for first in (0, 1)]

@@ -93,17 +93,22 @@ def _of_text(table: Table) -> Sheet:
 
     rows, source = [*table.rows()], table.source
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
-    header, rows = rows[first - 1] if first else None, rows[first:]
+    above, rows = rows[:first], rows[first:]
+    if above and len({*filter(None, above[-1].cells)}) <= 2 < above[-1].filled - 1:
+        above.pop()  # it gives the units
+    header = above[-1] if above else None
     if not rows:
         raise source.error("it has no rows of numbers")
     width = table.width
     if header is not None and width < header.filled <= len(rows[0].cells):  # the last are empty
         width = header.filled
     is_title = header is not None and header.filled < width - 1
-    if first > 1 or is_title:
+    if len(above) > 1 or is_title:
         source.warn(f"skipped the title above line {rows[0].line - (not is_title)}")
     if header is None or is_title:
-        header = rows.pop(0) if _numbers_the_columns(rows) else table.commented_header(width)
+        header = (
+            rows.pop(0) if _numbers_the_columns(rows) else table.commented_header(width, rows[0])
+        )
 
     of_names = [i for i in range(width) if 2 * sum(is_name(x.cell(i)) for x in rows) > len(rows)]
     columns = [i for i in range(width) if i not in of_names]

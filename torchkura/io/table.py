@@ -111,11 +111,13 @@ class Table:
             if number >= first_line
         )
 
-    def commented_header(self, width: int) -> Row | None:
-        """Give the last comment above the data that has a name for each of `width` columns."""
-        above = [*islice(enumerate(self.lines(), 1), self.sample[0].line - 1)]
+    def commented_header(self, width: int, data: Row) -> Row | None:
+        """Give the last comment above a row of data that has a name for each of `width` columns."""
+        above = [*islice(enumerate(self.lines(), 1), data.line - 1)]
         for number, line in reversed(above):
-            cells = [cell.lstrip("#% ") for cell in self.split(line.lstrip("#% \t").rstrip())]
+            if not line.lstrip('" \t').startswith(("#", "%")):
+                continue
+            cells = [x.lstrip("#% ") for x in self.split(line.lstrip("#% \t").rstrip(",; \t\r\n"))]
             if cells[:2] == ["File", "Sub-brick"]:  # which AFNI also puts into comments
                 cells = cells[-width:]
             if len(cells) == width and all(cells[1:]) and len(set(cells)) == width:

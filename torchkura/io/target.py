@@ -37,7 +37,8 @@ def read_target(
         except ReadError as as_recording:
             if str(as_recording) == str(as_matrix):
                 raise as_matrix from None
-            raise ReadError(f"{as_matrix}. As a recording: {as_recording}") from None
+            both = f"As a recording: {as_recording}. As a matrix or a list of pairs: {as_matrix}"
+            raise ReadError(f"the target cannot be read. {both}") from None
         narrow, wide = sorted(sheet.values.shape)
         if wide - narrow <= 1 or narrow <= _EDGE_COLUMNS < net.n_nodes - 1:
             raise

@@ -219,7 +219,7 @@ def _read_matrix(table: Table, shape: _Shape) -> Listing:
         and source.missing is not None
         and source.header is not False
     ):
-        header = table.commented_header(n)
+        header = table.commented_header(n, shape.rows[0])
     if header:
         across = _labels(header.cells[: header.filled][-n:])
         a = a if labels is None else a[:, _columns_for(source, labels, across)]
