@@ -1,10 +1,9 @@
 """The model over a grid of couplings, conduction speeds and noises, beside a measured target."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.memory import require_memory
-from torchkura.base.progress import log_stage, progress_bar
+from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import RESULTS, warn_of_doubts
@@ -36,14 +35,12 @@ from torchkura.model.plasticity import Plasticity
 from torchkura.model.terms import GivenTerms
 from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, as_node_values
+from torchkura.workflows.scan_best import judged, mean_correlation
 from torchkura.workflows.scan_result import Scan
 from torchkura.workflows.scan_rows import Grid, compute_rows
-from torchkura.workflows.scan_score import UNKNOWN
 from torchkura.workflows.target import Target
 from torchkura.workload import work_of
 
-_FRESH_SEEDS = 4  # with which the best point is run again
-_SIGMAS = 2.5  # the 95 % point of Student's t, for an error from eight blocks in two halves
 _POINT_BYTES = 1024  # for the results of one seed at one point
 
 
@@ -195,17 +192,7 @@ def scan(
     }
     result = _averaged(grid, by_seed, speeds, noises)
     _warn_if_unsettled(grid, by_seed)
-    if result.correlation_error is None:
-        return result
-    if hidden := int((result.correlation_error == UNKNOWN).sum()):
-        warn(
-            f"at {hidden} of {result.r.numel()} points sampling noise hides any pattern of the "
-            "pairs, so their correlation says nothing; a longer duration may show one"
-        )
-    if (place := _best_place(result)) is None:
-        warn("no point has a pattern of phase locking to compare with the target")
-        return result
-    return _with_best(result, grid, by_seed, place)
+    return result if compared is None else judged(result, grid, by_seed)
 
 
 def _axis(name: str, values: Tensor) -> Tensor:
@@ -233,7 +220,7 @@ def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Te
 
     correlation = error = None
     if grid.target is not None:
-        correlation, error = _mean_correlation(by_seed)
+        correlation, error = mean_correlation(by_seed)
     return Scan(
         k=grid.k,
         speed=speeds,
@@ -254,68 +241,8 @@ def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Te
     )
 
 
-def _mean_correlation(by_seed: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """Average over the seeds, or over those that show a pattern if any do.
-
-    The error is the scatter between them, and at least their sampling noise.
-    """
-    values, errors = by_seed["correlation"], by_seed["correlation_error"]
-    is_hidden = (errors == UNKNOWN).all(0)
-    is_seen = (errors != UNKNOWN) | is_hidden
-    count = is_seen.sum(0)
-    mean = values.where(is_seen, 0).sum(0) / count
-    between = (values - mean).where(is_seen, 0).square().sum(0) / (count - 1)
-    within = errors.where(is_seen, 0).square().sum(0) / count
-    error = (torch.fmax(between, within) / count).sqrt()
-    return mean.clamp(-1, 1), error.masked_fill(is_hidden, UNKNOWN)
-
-
-def _best_place(result: Scan) -> tuple[int, ...] | None:
-    """Give the point with the highest score. Of several that reach 1, take the most certain."""
-    assert result.score is not None and result.correlation_error is not None
-    if bool(result.score.isnan().all()):
-        return None
-    score, error = result.score.nan_to_num(-torch.inf), result.correlation_error.nan_to_num()
-    best = error.where(score == score.max(), torch.inf).argmin()
-    return tuple(int(i) for i in np.unravel_index(int(best), score.shape))
-
-
 def _warn_if_unsettled(grid: Grid, by_seed: dict[str, Tensor]) -> None:
     """Warn only of what a scan reports. The error of the correlation speaks for the pairs."""
     doubts = by_seed["doubts"].clone()
     doubts[..., [RESULTS.index("node_frequency"), RESULTS.index("phase_locking")]] = 0
     warn_of_doubts(by_seed["stationary"] == 1, by_seed["r_error"], doubts, grid.settings)
-
-
-def _with_best(
-    result: Scan, grid: Grid, by_seed: dict[str, Tensor], place: tuple[int, ...]
-) -> Scan:
-    """Describe the best point. It was chosen for being high, so fresh seeds judge it anew."""
-    best: dict[str, Any] = {name: x[place].item() for name, x in result.columns().items()}
-    log_stage(f"running the best point with {_FRESH_SEEDS} fresh seeds")
-    count, first = len(by_seed["r"]), 0 if grid.settings.continuation else place[-1]
-    alone = replace(grid, k=grid.k[first : place[-1] + 1])
-    found = alone.compared(best["noise"], best["speed"], count, _FRESH_SEEDS)
-    names = found.keys() & {"correlation", "correlation_error", "distance"}
-    fresh = {name: found[name][:, -1] for name in names}
-    best["fresh_correlation"], best["fresh_correlation_error"] = map(
-        float, _mean_correlation(fresh)
-    )
-
-    # Seeds also differ in their frequencies and their starts, which no single run can tell.
-    known = {name: torch.cat([by_seed[name].movedim(0, -1)[place], x]) for name, x in fresh.items()}
-    scores = known["correlation"] - known.get("distance", 0)
-    sampling = known["correlation_error"][scores.isfinite()].square().nanmean().nan_to_num()
-    between = 0.0
-    if len(scores := scores[scores.isfinite()]) > 1:
-        between = math.sqrt(max(float(scores.var() - sampling), 0) / count)
-    assert result.score is not None and result.correlation_error is not None
-    error = result.correlation_error.nan_to_num()
-    error = error.clamp(min=between) if count > 1 else (error**2 + between**2).sqrt()
-    best["correlation_error"] = float(error[place])
-
-    is_rival = result.score >= result.score[place] - _SIGMAS * error.hypot(error[place])
-    for name in ("k", "speed", "noise"):
-        rivals = result.columns()[name][is_rival]
-        best[f"{name}_range"] = (float(rivals.min()), float(rivals.max()))
-    return replace(result, best=best, _place=place)
