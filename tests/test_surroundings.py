@@ -135,6 +135,11 @@ def test_an_absurd_size_is_refused_with_an_estimate(call):
         call()
 
 
+def test_an_absurd_delay_is_refused_with_an_estimate():
+    with pytest.raises(tk.ConvergenceError, match=r"4\.0e\+13 bands"):
+        tk.critical_coupling(NET, G, delay=HUGE)
+
+
 def printed_by(script, **environment):
     command, environment = [sys.executable, "-c", script], os.environ | environment
     return subprocess.check_output(command, text=True, env=environment).split()

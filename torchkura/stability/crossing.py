@@ -31,7 +31,7 @@ _FAR = 1e7  # in units of the width plus the noise: beyond every crossing
 _BLUR = 1e-12  # of the width: noise that takes the singularities off the edges of g
 
 _GRAZING = 0.03  # radians: a gain that comes this near the axis may cross it and come back
-_MOST_HALVINGS, _MOST_BANDS = 10, 50_000
+_MOST_HALVINGS, _MOST_BANDS, _HOPELESS_BANDS = 10, 50_000, 10**7
 _FIRST_COUNT, _MORE = 4, 4  # of the strongest modes, and the factor by which that grows
 _TOLERANCE = 1e-7  # radians off the axis
 
@@ -107,13 +107,15 @@ class _Search:
 
     def run(self) -> None:
         """Find the `best` gain, and the `offset` of its frequency."""
+        bands = self.scale * self.modes.longest / _TURN  # within the spread of ω
         for low, high in itertools.pairwise(self._grid()):
             self._wait(_Band(low, high), self.modes.bound)
         while self.queue and -self.queue[0][0] > self.best:
-            if next(self.tickets) > _MOST_BANDS:
+            if next(self.tickets) > _MOST_BANDS or bands > _HOPELESS_BANDS:
                 raise ConvergenceError(
                     "the search for the first unstable mode did not end: the delays are very long "
-                    "beside the spread of ω, so check their unit"
+                    f"beside the spread of ω, which holds {bands:.1e} bands to search, so check "
+                    "their unit"
                 )
             heapq.heappop(self.queue)[-1]()
 
