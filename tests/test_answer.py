@@ -97,6 +97,7 @@ def test_the_automatic_sweep_closes_in_on_a_prediction_beyond_its_first_coupling
     close(found.simulation.r[-3:], found.r["prt"][-3:], 0.02)
 
 
+@pytest.mark.slow
 def test_no_threshold_is_claimed_for_a_forcing():
     with collecting():
         net = tk.generators.complete(50)
@@ -155,6 +156,7 @@ def test_one_start_is_enough_where_the_two_agree():
     assert found.from_equal_phases is None and "r_from_equal_phases" not in found.columns()
 
 
+@pytest.mark.slow
 def test_the_commands_report_the_onset_at_finite_degrees_and_warn_after_the_answer(
     tmp_path, capsys, monkeypatch
 ):

@@ -235,7 +235,8 @@ CALLS = {
 
 
 LONG = ("rise", "inertia", "onset", "ensemble", "lyapunov", "prt gradient", "fda", "locking")
-LONG += ("scan", "bold scan", "fit", "delayed fit", "forced basin")
+LONG += ("scan", "pinned scan", "bold scan", "fit", "delayed fit", "basin", "forced basin", "bold")
+LONG += ("balloon", "delayed ott-antonsen", "plasticity", "own terms", "built-in terms")
 
 
 class Deterministic(TorchDispatchMode):

@@ -33,6 +33,7 @@ def test_phases_and_weights_follow_scipy(options, within, device):
     close(weight, exact[5:].reshape(5, 5)[A != 0], within)
 
 
+@pytest.mark.slow
 def test_equal_oscillators_in_phase_reach_their_closed_form_by_default():
     rule = tk.Plasticity(1.0, -1.2)
     run = tk.simulate(

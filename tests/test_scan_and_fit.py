@@ -216,6 +216,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_scan_command_takes_a_recording_noises_and_no_delays(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     savemat("brain.mat", {"C": A, "D": LENGTHS, "ts": RECORDING, "far": LENGTHS > 0.3})

@@ -74,6 +74,7 @@ def test_uncoupled_nodes_show_nothing():
     assert abs(found.correlation[0]) < 0.1 and found.best["k_range"] == (0, 1.2)
 
 
+@pytest.mark.slow
 def test_pinned_phases_are_scored_by_the_correlation_of_their_sines():
     net, omega = tk.Network(random_matrix(12) / 2), np.random.default_rng(1).normal(size=12) / 2
     times, model = np.arange(0, 500, 0.5), {"noise": 0.1, "terms": [tk.Forcing(1.0)]}

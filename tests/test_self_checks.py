@@ -118,26 +118,26 @@ def test_free_nodes_have_their_own_beats_and_the_clusters_drag():
     assert np.abs(locking[400, :400]).max() < 0.04
 
 
-def beside_a_core(omega):
+def beside_a_core(omega, n=10):
     """Light nodes that nothing couples to speak of, beside a core that locks at once."""
-    a = block_diag(100 * clique(10), 1e-9 * clique(len(omega)))
-    return tk.Network(a), np.r_[np.linspace(-1, 1, 10), omega], 0.1
+    a = block_diag(1000 / n * clique(n), 1e-9 * clique(len(omega)))
+    return tk.Network(a), np.r_[np.linspace(-1, 1, n), omega], 0.1
 
 
 def test_windows_go_on_for_a_group_whose_r_beats_slowly():
-    groups = np.arange(12) // 10
-    plain = tk.simulate(*beside_a_core([0.5, 0.7]), seed=0)
+    groups, model = np.arange(102) // 100, beside_a_core([0.5, 0.7], 100)  # too few for the plain r
+    plain = tk.simulate(*model, seed=0)
     assert plain.duration < 31  # less than one beat
-    run = tk.simulate(*beside_a_core([0.5, 0.7]), groups=groups, seed=0)
+    run = tk.simulate(*model, groups=groups, seed=0)
     close(run.r_groups[1], 2 / np.pi, 0.009)
     assert run.r_groups_error[1] < 0.009
     with pytest.warns(tk.ValidityWarning, match="r_groups has not"):
-        tk.simulate(*beside_a_core([0.5, 0.5001]), groups=groups, max_duration=300, seed=0)
+        tk.simulate(*beside_a_core([0.5, 0.5001], 100), groups=groups, max_duration=300, seed=0)
 
 
 def test_windows_go_on_for_pairs_that_beat_slowly():
-    run = tk.simulate(*beside_a_core([0.1, 0.2, -0.15]), pairs=True, seed=0)
-    assert (run.phase_locking.abs() - torch.eye(13))[10:].max() < 0.1
+    run = tk.simulate(*beside_a_core([0.1, 0.2, -0.15], 100), pairs=True, seed=0)
+    assert (run.phase_locking.abs() - torch.eye(103))[100:].max() < 0.1
     with pytest.warns(tk.ValidityWarning, match="phase_locking has not"):
         tk.simulate(*beside_a_core([0.1, 0.2, -0.15]), pairs=True, max_duration=20, seed=0)
 
@@ -176,6 +176,7 @@ def test_random_hops_are_not_blamed_on_the_step(seed, theta0):
     assert run.dt > 0.03 and not any("step" in message for message in warned)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_found_under_noise_too(monkeypatch):
     monkeypatch.setattr(tk.dynamics.schemes.RK4, "longest_step", lambda rates: 0 * rates.k + 1.7)
     with collecting():
