@@ -15,8 +15,8 @@ from torchkura.dynamics.plan.routes import COVERS
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
 from torchkura.model import parts
+from torchkura.model.part import Term
 from torchkura.model.problem import Problem
-from torchkura.model.system import Part
 
 NET = tk.Network(random_matrix(5, 0.7, directed=True))
 OMEGA, THETA, EDGES = 2 + normal(5), normal(5, seed=1), len(NET.adjacency.values())
@@ -122,10 +122,10 @@ def jacobian_of(model, plastic):
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt(Part):
+class Tilt(Term):
     """The worked example of docs/architecture.md."""
 
-    keyword, adds_rate, differentiable = "tilt", True, ("given",)
+    keyword, differentiable = "tilt", ("given",)
 
     given: torch.Tensor
 

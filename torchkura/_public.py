@@ -28,8 +28,10 @@ from torchkura.io import (
     write_network,
 )
 from torchkura.locking import locking_coupling
-from torchkura.model.forcing import Forcing
+from torchkura.model.coupling import PulseCoupling
+from torchkura.model.forcing import Forcing, NodeTerm
 from torchkura.model.harmonics import Harmonics
+from torchkura.model.multiplex import Edges
 from torchkura.model.plasticity import Plasticity
 from torchkura.model.triads import Triads
 from torchkura.network import Network
@@ -47,6 +49,7 @@ from torchkura.workflows.scan_result import Scan
 __all__ = [
     "ConvergenceError",
     "Diagnosis",
+    "Edges",
     "Eigenpair",
     "Fit",
     "Forcing",
@@ -58,9 +61,11 @@ __all__ = [
     "Importance",
     "Lorentzian",
     "Network",
+    "NodeTerm",
     "Onset",
     "Parabolic",
     "Plasticity",
+    "PulseCoupling",
     "ReadWarning",
     "Scan",
     "Simulation",

@@ -30,7 +30,7 @@ def warn_if_clock_restarts(system: System, counters: Tensor, theta: Tensor) -> N
     """Take the same of runs that are about to start, and were given no starting time."""
     if not any(key in _ends for key in _keys(system, counters, theta)):
         return
-    if system.has("changes_with_time"):
+    if _changes_with_time(system):
         cause = "ended, but the model changes with time, and its clock starts again at 0"
     else:
         cause = "with the same seed ended, so this run gets the same kicks of noise again"
@@ -40,10 +40,14 @@ def warn_if_clock_restarts(system: System, counters: Tensor, theta: Tensor) -> N
     )
 
 
+def _changes_with_time(system: System) -> bool:
+    return any(term.timing.may_pulse or term.clock != 0 for term in system.terms)
+
+
 def _keys(system: System, counters: Tensor, theta: Tensor) -> list[tuple[int, bytes]]:
-    if system.has("changes_with_time"):
+    if _changes_with_time(system):
         counters = torch.zeros_like(counters)  # since another seed does not mend the clock
-    elif not system.has("is_random"):
+    elif not system.is_random:
         return []
     phases = wrapped(theta[:, :_NODES].double()).to(torch.float32).mT.flatten(0, 1).cpu().numpy()
     runs = zip(counters.flatten().tolist(), phases, strict=True)

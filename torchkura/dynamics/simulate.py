@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base import seeds, threads
-from torchkura.base.arguments import Array, as_real, needs_gradient
+from torchkura.base.arguments import Array, as_real
 from torchkura.base.choices import TOLERANCE
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.progress import progress_bar
@@ -138,10 +138,11 @@ def run_problem(
     `may_be_resumed` asks for a warning if the phases are those at which an earlier run ended.
     """
     Sweep.require_memory(problem, extras)
-    batch, system = problem.batch, problem.system(settings.span)
+    with torch.no_grad():  # as a function of the caller's may well have parameters
+        batch, system = problem.batch, problem.system(settings.span)
     _check(problem, system, settings)
     request = Request("averages", settings.method, settings.dt, settings.backend)
-    route, is_random = plan(system, request), system.has("is_random")
+    route, is_random = plan(system, request), system.is_random
     if problem.theta0 is None or is_random:
         seed = seeds.resolve(seed)
 
@@ -152,7 +153,7 @@ def run_problem(
         has_a_choice = settings.dt is None or settings.span is None
         rates = rates_of(system, extras.groups, extras.pairs, probe=has_a_choice)
         schemes = choose_schemes(route, rates, settings)
-        if system.has("needs_one_step"):
+        if system.needs_one_step:
             system = system.with_step(constant_steps(rates, settings))
         is_brief = briefly and settings.duration is None and settings.max_duration is None
         if expected is not None:
@@ -190,7 +191,7 @@ def run_problem(
 
 
 def _check(problem: Problem, system: System, settings: Settings) -> None:
-    if needs_gradient(problem.theta0, *problem.parts.tensors, *system.inputs.values()):
+    if problem.needs_gradient:
         raise ValueError(
             "simulate gives no gradients, and an input requires them: use tk.trajectory with "
             "tk.order_parameter, or call simulate under torch.no_grad()"

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.model.built_in import BuiltIn
+from torchkura.model.part import Stage, Times
 from torchkura.model.parts import Parts
 from torchkura.model.probing import random_phases
 from torchkura.model.problem import Problem
-from torchkura.model.system import Stage, Times
+from torchkura.model.ramp import Ramp
 from torchkura.network import Network, matrix_of
 
 _FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
@@ -45,16 +46,15 @@ def describe_parts(net: Network, parts: Parts, span: float | None) -> dict[str, 
 def sums_of_rates(net: Network, omega: Tensor, parts: Parts, span: float | None) -> Tensor:
     """Add up what the caller's functions give at some times, for fixed phases: `(R, N)`."""
     problem = Problem.of(net, omega, torch.ones(1, device=net.device), parts)
-    system = problem.system(span, omega.new_zeros(1, 1).double())
+    system = problem.system(span, omega.new_zeros(1, 1).double(), expands=False)
     times = torch.from_numpy(np.geomspace(*_FINGERPRINT_TIMES)).to(net.device)
-    system, theta = system.at(Times.instants(times)), random_phases(system.omega)
+    theta = random_phases(system.omega)
     total = torch.zeros_like(theta)
-    for part in (part for part in system.parts.values() if part.functions):
-        for number in range(len(times) if part.may_pulse else 1):
-            stage = part.prepare(system, theta, Stage(number))
-            total = part.add_rate(
-                system, theta, stage, total if stage.ramp is None else total + stage.ramp
-            )
+    for term in (x.at(system, Times.instants(times)) for x in system.terms if x.functions):
+        for number in range(len(times) if term.timing.may_pulse else 1):
+            if isinstance(term, Ramp) and term.factors is not None:
+                total = total + term.factors[number]
+            total = term.add_rate(system, theta, Stage(number), total)
     return problem.batch.per_node(total)[:, 0].double()
 
 

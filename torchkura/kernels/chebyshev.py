@@ -3,8 +3,8 @@
 import numpy as np
 
 from torchkura.kernels.compiler import lean_kernel
+from torchkura.kernels.products import multiply
 from torchkura.kernels.slices import Slices
-from torchkura.kernels.stepping import multiply
 from torchkura.kernels.vector import load, load_pairs, store_pairs
 
 LATEST, EARLIER, TOTAL, SHIFT, SUMS = range(5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchkura.kernels import stepping
+from torchkura.kernels import products
 from torchkura.kernels.compiler import kernel
 from torchkura.kernels.slices import ALIGNMENT, Slices
 
@@ -33,7 +33,7 @@ def multiply(
             for column in range(taken):
                 table[node * row + column] = x[node, first + column]
         sums[:] = 0
-        stepping.multiply(matrix, 0, table, sums, width)
+        products.multiply(matrix, 0, table, sums, width)
         for node in range(nodes):
             for column in range(taken):
                 out[node, first + column] = sums[node * row + column]

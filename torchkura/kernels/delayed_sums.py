@@ -18,7 +18,7 @@ class Edges(NamedTuple):
     places: np.ndarray
     """`(E, 2)`: the sender, and the steps into the past of the first point."""
     factors: np.ndarray
-    """`(E, 2 + points)`: the real and the imaginary weight, then each point's share, if several."""
+    """`(rows, E, 2 + points)`: the real and the imaginary weight, then the shares of any points."""
 
 
 def _sums_over(points: int) -> Any:

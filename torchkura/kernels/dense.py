@@ -13,24 +13,20 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchkura.kernels.compiler import helper
-from torchkura.kernels.slices import Slices
+from torchkura.kernels.slices import Slices, without_entries
 from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS, address, splat
 
 _PANEL_BYTES = 2 * VECTOR_BYTES
 _RUNS_TOGETHER = 4 if WIDE_REGISTERS else 1  # as many as keep all their sums in registers
 
 
-def arrange(a: np.ndarray, itemsize: int, parts: int) -> Slices:
-    """Cut a square matrix into panels for floats of this size, and share them among a team."""
+def arrange(a: np.ndarray, itemsize: int, nodes: tuple[int, ...]) -> Slices:
+    """Cut a square matrix into panels for floats of this size, in parts that begin at `nodes`."""
     n, height = len(a), _PANEL_BYTES // itemsize
     count = -(-n // height)
     padded = np.pad(a, ((0, count * height - n), (0, 0)))
     panels = np.ascontiguousarray(padded.reshape(count, height, n).transpose(0, 2, 1))
-    bounds = np.zeros((parts + 1, 3), np.int64)
-    bounds[:, 0] = height * (count * np.arange(parts + 1) // parts)
-    bounds[-1, 0] = n
-    no_indices, no_weights = np.empty(0, np.uint16), np.empty(0, a.dtype)
-    return Slices(np.empty(0, np.int64), no_indices, no_indices, no_weights, bounds, panels)
+    return without_entries(nodes, a.dtype)._replace(panels=panels)
 
 
 @helper

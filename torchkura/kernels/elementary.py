@@ -78,9 +78,22 @@ def wrapped(x: Any) -> Any:
 
 
 @helper
-def multiple(sin: Any, cos: Any, count: int) -> tuple[Any, Any]:
-    """Give the sine and the cosine of `count` times an angle, from its own."""
-    new_sin, new_cos = sin, cos
-    for _ in range(count - 1):
-        new_sin, new_cos = new_sin * cos + new_cos * sin, new_cos * cos - new_sin * sin
-    return new_sin, new_cos
+def times(a_sin: Any, a_cos: Any, b_sin: Any, b_cos: Any) -> tuple[Any, Any]:
+    """Give the imaginary and the real part of a product, from those of its factors."""
+    return a_sin * b_cos + a_cos * b_sin, a_cos * b_cos - a_sin * b_sin
+
+
+@helper
+def power(sin: Any, cos: Any, order: int) -> tuple[Any, Any]:
+    """Give z^order by repeated squaring, for z = cos + i·sin. z^(−1) stands for conj(z)."""
+    if order == 1:
+        return sin, cos
+    if order < 0:
+        return 0.0 - sin, cos
+    total_sin, total_cos = zeros_like(sin), zeros_like(sin) + 1.0
+    while order:
+        if order & 1:
+            total_sin, total_cos = times(total_sin, total_cos, sin, cos)
+        sin, cos = times(sin, cos, sin, cos)
+        order >>= 1
+    return total_sin, total_cos

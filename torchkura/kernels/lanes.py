@@ -18,6 +18,7 @@ from torchkura.kernels.vector import (
     load,
     load_pairs,
     magnitude,
+    store,
     store_pairs,
 )
 
@@ -37,9 +38,11 @@ class Lanes(NamedTuple):
 
     nodes: int
     width: int
+    first: int
+    """The number of the first of the `steps`, among all those of the call."""
     work: tuple[np.ndarray, ...]
     sums: np.ndarray
-    """Σ_m A[n, m]·table[m]. Whoever reads a sum clears it."""
+    """Σ_m A[n, m]·table[m], for the sine alone. Whoever reads a sum clears it."""
     constants: np.ndarray
     """A vector each of k·cos(lag), k·sin(lag), and the |ω| beyond which a node turns freely."""
     steps: np.ndarray
@@ -48,15 +51,15 @@ class Lanes(NamedTuple):
     """The scheme's coefficients: for each stage, a vector of each."""
     counters: np.ndarray
     """The noise's counter for each run; empty without noise."""
-    drive: np.ndarray
-    """Rows that are added to ω; empty without a drive."""
-    drive_rows: np.ndarray
-    """Which of them, for each step and stage."""
     inertia: np.ndarray
     """Tables `(sizes, 5, 4, row)` of `schemes.inertial`; empty without inertia. A row is one vector
     if the nodes are alike."""
     inertia_tables: np.ndarray
-    """Which of them, for each step."""
+    """Which of them, for each step of the call."""
+    inertia_tape: np.ndarray
+    """`(steps, stages, 4, row)`: what the entries of those tables have multiplied."""
+    kick_tape: np.ndarray
+    """`(steps, 2, row)`: the kicks of noise. Both tapes are empty unless a gradient needs them."""
 
 
 def workspace(rows: int, n: int, width: int, dtype: np.dtype) -> np.ndarray:
@@ -117,24 +120,8 @@ def store_sin_cos(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any,
 @helper
 def field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
     """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
-    return field_of(lanes.constants, lanes.sums, i, sin, cos)
-
-
-@helper
-def take_field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
-    """Give that field, and clear the sums for the next product."""
-    real, imaginary = field(lanes, i, sin, cos)
-    clear(lanes.sums, i, sin)
-    return real, imaginary
-
-
-@helper
-def field_of(
-    constants: np.ndarray, sums: np.ndarray, i: int, sin: Any, cos: Any
-) -> tuple[Any, Any]:
-    """Give such a field for any coupling and its sums."""
-    k_cos, k_sin = load(constants[K_COS], 0), load(constants[K_SIN], 0)
-    sum_sin, sum_cos = load_pairs(sums, 2 * i)
+    k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
+    sum_sin, sum_cos = load_pairs(lanes.sums, 2 * i)
     along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
     return k_cos * along + k_sin * across, k_cos * across - k_sin * along
 
@@ -144,3 +131,9 @@ def clear(sums: np.ndarray, i: int, like: Any) -> None:
     """Set one vector of pairs of sums to 0."""
     zero = zeros_like(like)
     store_pairs(sums, 2 * i, zero, zero)
+
+
+@helper
+def add(row: np.ndarray, i: int, value: Any) -> None:
+    """Add to one vector of a row."""
+    store(row, i, load(row, i) + value)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import TINY, argument, sincos, wrapped
-from torchkura.kernels.lanes import PHASOR_COS, PHASOR_SIN, THETA, TURNS, WEIGHT, Lanes
+from torchkura.kernels.lanes import PHASOR_COS, PHASOR_SIN, THETA, TURNS, VELOCITY, WEIGHT, Lanes
 from torchkura.kernels.vector import DOUBLES, load, store
 
 # The rows of `Measurements.frame`: the fields of `observe.coherence.Frame`, then working space.
@@ -39,6 +39,9 @@ class Measurements(NamedTuple):
     path: np.ndarray
     """`(times, N, C)`, of which the tile fills `columns`."""
     columns: np.ndarray
+    interval: int
+    checkpoints: np.ndarray
+    """`(count, states, N, C)`: the phases and any velocities, after every `interval` steps."""
 
 
 @helper
@@ -162,3 +165,15 @@ def keep_phases(lanes: Lanes, measurements: Measurements, step: int, nodes: rang
         for run in range(len(measurements.columns)):
             i = np.uint64(node * lanes.width + run)
             out[np.uint64(node), measurements.columns[run]] = theta[i] + 2 * math.pi * turns[i]
+
+
+@helper
+def keep_checkpoint(lanes: Lanes, measurements: Measurements, step: int, nodes: range) -> None:
+    """Copy all that some nodes need to take the later steps again."""
+    for state, out in enumerate(measurements.checkpoints[step // measurements.interval]):
+        row = lanes.work[VELOCITY if state else THETA]
+        for node in nodes:
+            for run in range(len(measurements.columns)):
+                out[np.uint64(node), measurements.columns[run]] = row[
+                    np.uint64(node * lanes.width + run)
+                ]

@@ -6,18 +6,17 @@ import numpy as np
 
 from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
-from torchkura.kernels.elementary import sincos
-from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, store_sin_cos, take_field
-from torchkura.kernels.terms import Terms, with_terms
+from torchkura.kernels.elementary import sincos, zeros_like
+from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, clear, field, store_sin_cos
 from torchkura.kernels.vector import load, load_pairs, store
 
 _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest offset
 
 
 @helper
-def begin(lanes: Lanes, vectors: range, table: np.ndarray) -> None:
+def begin(lanes: Lanes, theta: np.ndarray, vectors: range, table: np.ndarray) -> None:
     """Store the sines and cosines of the phases at the start of a step."""
-    theta, omega = lanes.work[THETA], lanes.work[OMEGA]
+    omega = lanes.work[OMEGA]
     for i in vectors:
         sin, cos = sincos(load(theta, i))
         store_sin_cos(lanes, table, i, load(omega, i), sin, cos)
@@ -26,23 +25,26 @@ def begin(lanes: Lanes, vectors: range, table: np.ndarray) -> None:
 @helper
 def take_stage(
     lanes: Lanes,
-    terms: Terms | None,
+    pulls: np.ndarray | None,
     step: int,
     stage: int,
     vectors: range,
     old: np.ndarray,
     new: np.ndarray,
 ) -> None:
-    """Use the product of `old` to fill the next stage's table `new`, or to end the step."""
-    omega, is_driven = lanes.work[OMEGA], len(lanes.drive) > 0
-    drive = lanes.drive[lanes.drive_rows[step, stage]] if is_driven else omega
+    """Fill the next stage's table `new`, or end the step.
+
+    `pulls` is what the rows add to ω. Without it, the sine pulls, by the product of `old`.
+    """
+    omega = lanes.work[OMEGA]
     for i in vectors:
-        sin, cos = load_pairs(old, 2 * i)
-        _, pull = take_field(lanes, i, sin, cos)
-        if terms is not None:
-            pull = with_terms(terms, step * len(lanes.stages) + stage, i, sin, cos, pull)
-        if is_driven:
-            pull = pull + load(drive, i)
+        if pulls is None:
+            sin, cos = load_pairs(old, 2 * i)
+            _, pull = field(lanes, i, sin, cos)
+            clear(lanes.sums, i, pull)
+        else:
+            pull = load(pulls, i)
+            store(pulls, i, zeros_like(pull))
         theta = next_state(lanes, step, stage, i, load(omega, i) + pull)
         if stage < len(lanes.stages) - 1:
             sin, cos = sincos(theta)

@@ -43,21 +43,38 @@ class Slices(NamedTuple):
     """A dense matrix has these in place of slices: see `dense`. Otherwise it is empty."""
 
 
+def without_entries(nodes: tuple[int, ...], dtype: np.dtype) -> Slices:
+    """Give a matrix of zeros, in parts that begin at `nodes`."""
+    parts, no_indices = np.outer(nodes, [1, 0, 0]).astype(np.int64), np.empty(0, np.uint16)
+    no_weights, no_panels = np.empty(0, dtype), np.empty((0, 0, 0), dtype)
+    return Slices(np.empty(0, np.int64), no_indices, no_indices, no_weights, parts, no_panels)
+
+
 def spare_node(n: int) -> int:
     """Give the node that padding points to: past the last vector of real nodes, and always zero."""
     return -(-n // ALIGNMENT) * ALIGNMENT
 
 
+def parts_of_equal_work(pointers: np.ndarray, parts: int) -> tuple[int, ...]:
+    """Give the first node of each part of a CSR matrix, and then the number of nodes."""
+    n = len(pointers) - 1
+    work = pointers[:n:ALIGNMENT] + NODE_WORK * np.arange(0, n, ALIGNMENT)
+    goals = (pointers[n] + NODE_WORK * n) * np.arange(parts) / parts
+    return *(ALIGNMENT * np.abs(work - goals[:, None]).argmin(1)).tolist(), n
+
+
 def arrange(
-    pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, row_bytes: int, parts: int
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    row_bytes: int,
+    nodes: tuple[int, ...],
 ) -> Slices:
-    """Reorder one CSR matrix for a table with rows of `row_bytes`, in parts of equal work."""
+    """Reorder one CSR matrix for a table with rows of `row_bytes`, in parts that begin at `nodes`."""
     n = len(pointers) - 1
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1
     cuts = _cut(pointers.astype(np.int64), columns, bands)
-    work = (pointers + NODE_WORK * np.arange(n + 1))[::ALIGNMENT]
-    nodes = np.append(np.searchsorted(work, work[-1] * np.arange(parts) / parts) * ALIGNMENT, n)
     pieces = [_sorted_slices(cuts, first, end) for first, end in pairwise(nodes)]
     counts, starts, rows = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
     firsts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])

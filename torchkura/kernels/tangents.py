@@ -4,52 +4,101 @@ import numpy as np
 
 from torchkura.kernels import kicks, runge_kutta
 from torchkura.kernels.compiler import helper, lean_kernel
-from torchkura.kernels.elementary import wrapped
-from torchkura.kernels.lanes import SCHEME, THETA, Lanes, field, take_field
+from torchkura.kernels.elementary import wrapped, zeros_like
+from torchkura.kernels.lanes import KICK, NOISE, THETA, Lanes, add
+from torchkura.kernels.rows import (
+    KIND,
+    OTHER_SIGNAL,
+    SIGNAL,
+    TRIANGLES,
+    Rows,
+    add_row,
+    amplified,
+    evaluate,
+    fill_signals,
+    series_at,
+    sum_at,
+    take_sum,
+)
 from torchkura.kernels.slices import Slices
-from torchkura.kernels.stepping import multiply
 from torchkura.kernels.vector import load, load_pairs, store, store_pairs
 
-_AT_STAGE = SCHEME - 1  # the row of the tangents at this stage; they have no noise to use it
+_AT_STAGE, _RATE = NOISE, KICK  # rows of the tangents, which have no noise to use them
 
 
 @lean_kernel
 def advance(
-    matrix: Slices, lanes: Lanes, tangents: Lanes, tables: np.ndarray, stop: np.ndarray
+    stack: Slices,
+    lanes: Lanes,
+    rows: Rows,
+    tangents: Lanes,
+    tables: np.ndarray,
+    moved: np.ndarray,
+    stop: np.ndarray,
 ) -> None:
-    """Take all the steps. The second of the two `tables` is the derivative of the first."""
+    """Take all the steps. `moved` is a spare table, for the change of a signal."""
     vectors, theta = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]), lanes.work[THETA]
+    at_stage, rate = tangents.work[_AT_STAGE], tangents.work[_RATE]
     for i in vectors:
-        store(tangents.work[_AT_STAGE], i, load(tangents.work[THETA], i))
+        store(at_stage, i, load(tangents.work[THETA], i))
     for step in range(len(lanes.steps)):
         if stop[0]:
             return
         if len(lanes.counters):
-            kicks.before_drift(lanes, step, range(lanes.nodes), vectors, False)
-        runge_kutta.begin(lanes, vectors, tables[0])
+            kicks.before_drift(lanes, step, range(lanes.nodes), vectors, None)
+        runge_kutta.begin(lanes, theta, vectors, tables[0])
         for stage in range(len(lanes.stages)):
+            fill_signals(rows, lanes, vectors, tables)
+            for row in range(len(rows.kinds)):
+                number = step * len(lanes.stages) + stage
+                _add_row(stack, lanes, rows, tangents, row, number, vectors, tables, moved)
             for i in vectors:
-                (sin, cos), vector = load_pairs(tables[0], 2 * i), load(tangents.work[_AT_STAGE], i)
-                store_pairs(tables[1], 2 * i, cos * vector, 0.0 - sin * vector)
-            for part in range(2):
-                multiply(
-                    matrix, 0, tables[part], tangents.sums if part else lanes.sums, lanes.width
-                )
-            _take_stage(lanes, tangents, step, stage, vectors, tables[0])
-            runge_kutta.take_stage(lanes, None, step, stage, vectors, tables[0], tables[0])
+                store(at_stage, i, runge_kutta.next_state(tangents, step, stage, i, load(rate, i)))
+                store(rate, i, zeros_like(load(rate, i)))
+            runge_kutta.take_stage(lanes, rows.rate, step, stage, vectors, tables[0], tables[0])
         if len(lanes.counters):
-            kicks.after_drift(lanes, step, vectors, False)
+            kicks.after_drift(lanes, step, vectors, None)
         for i in vectors:
             store(theta, i, wrapped(load(theta, i)))
 
 
 @helper
-def _take_stage(
-    lanes: Lanes, tangents: Lanes, step: int, stage: int, vectors: range, table: np.ndarray
+def _add_row(
+    stack: Slices,
+    lanes: Lanes,
+    rows: Rows,
+    tangents: Lanes,
+    row: int,
+    stage: int,
+    vectors: range,
+    tables: np.ndarray,
+    moved: np.ndarray,
 ) -> None:
-    for i in vectors:
-        sin, cos = load_pairs(table, 2 * i)
-        hold, _ = field(lanes, i, sin, cos)
-        _, pull = take_field(tangents, i, sin, cos)
-        rate = pull - hold * load(tangents.work[_AT_STAGE], i)
-        store(tangents.work[_AT_STAGE], i, runge_kutta.next_state(tangents, step, stage, i, rate))
+    """Add a row to the rate, and its change to that of the tangents, by the product rule.
+
+    The row is linear in each of its signals. So it is taken once as it is, with the slope of its
+    response, and then once with the change of each signal in the place of that signal.
+    """
+    z, sums = tables[0], rows.sums[row:]
+    at_stage, kind = tangents.work[_AT_STAGE], rows.kinds[row]
+    for changed in range(-1, (len(sums) > 0) + (kind[KIND] == TRIANGLES)):
+        signals = tables[kind[SIGNAL]], tables[kind[OTHER_SIGNAL]]
+        if changed >= 0:
+            series = series_at(rows, lanes, len(rows.kinds) + kind[SIGNAL + changed], 0)
+            for i in vectors:
+                (sin, cos), vector = load_pairs(z, 2 * i), load(at_stage, i)
+                _, _, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
+                store_pairs(moved, 2 * i, slope_sin * vector, slope_cos * vector)
+            signals = moved, tables[kind[OTHER_SIGNAL - changed]]
+        if len(sums):
+            take_sum(rows, stack, lanes, row, 0, signals, 1, sums[0])
+        if changed < 0:
+            series, place = series_at(rows, lanes, row, stage), rows.places[row, stage]
+            for i in vectors:
+                sin, cos = load_pairs(z, 2 * i)
+                _, _, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
+                sum_sin, sum_cos = sum_at(sums, i, sin)
+                slope = amplified(rows, place, i, sum_sin * slope_cos - sum_cos * slope_sin)
+                add(tangents.work[_RATE], i, slope * load(at_stage, i))
+        rate = rows.rate if changed < 0 else tangents.work[_RATE]
+        add_row(rows, lanes, row, stage, vectors, z, rate)

@@ -36,6 +36,12 @@ def scoreboard(parts: int) -> np.ndarray:
 
 
 @inline
+def parts_of(board: np.ndarray) -> int:
+    """Give the number of parts in each round."""
+    return len(board) // _APART - 1
+
+
+@inline
 def claim(board: np.ndarray, part: int, now: int) -> bool:
     """Take a part of the round `now`, unless another member has."""
     place = _APART * (part + 1)

@@ -60,7 +60,7 @@ class _InKernel(SparseMatrix):
             from torchkura.linalg.layout import layout
 
             self.cache[key] = [
-                partial(columns.multiply, *layout(self, block, width, _DTYPE, 1, transposed), width)
+                partial(columns.multiply, *layout(self, block, width, _DTYPE, transposed), width)
                 for block in range(self.blocks)
             ]
         return self.cache[key]

@@ -15,15 +15,17 @@ def layout(
     block: int,
     width: int,
     dtype: np.dtype,
-    parts: int,
     transposed: bool = False,
+    parts: tuple[int, ...] | None = None,
 ) -> Slices:
     """Give one network, or its transpose, as it suits tiles of this width.
 
+    `parts` has the first node of each part of a team, and then the number of nodes.
     The order is kept with the pattern, so that new weights on the same edges cost one gather.
     """
     first, end = matrix.pattern.offsets[block : block + 2]
     is_dense = end - first >= _DENSE_FROM * matrix.n**2
+    parts = parts or (0, matrix.n)
     shape = (None if is_dense else 2 * width * dtype.itemsize, dtype, parts, transposed)
     if ("layout", block, shape) in matrix.cache:
         return matrix.cache["layout", block, shape]
@@ -48,7 +50,7 @@ def _numbered(
     is_weighted: bool,
     row_bytes: int | None,
     dtype: np.dtype,
-    parts: int,
+    parts: tuple[int, ...],
     transposed: bool,
 ) -> Slices:
     """Lay out the numbers of the entries, from 1, in the place of their values. Padding has 0."""

@@ -37,6 +37,11 @@ class ListedMatrix(Matrix):
         entries = self.entries
         return ListedMatrix(Listed(entries.rows, entries.columns, values, self.blocks, self.n))
 
+    def repeated(self, count: int) -> "ListedMatrix":
+        entries, first = self.entries, self.n * torch.arange(count, device=self.device)[:, None]
+        rows, columns = ((x + first).flatten() for x in (entries.rows, entries.columns))
+        return ListedMatrix(Listed(rows, columns, self.values.repeat(count), count, self.n))
+
     def block(self, index: int) -> SparseMatrix:
         return self.plain().block(index)
 

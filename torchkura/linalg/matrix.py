@@ -111,6 +111,11 @@ class Matrix(ABC):
             return self.with_values(self.values.where(self.values >= 0, -self.values))
         return self.with_values(self.values.abs()) if self.signed else self
 
+    def repeated(self, count: int) -> "Matrix":
+        """Give a batch of copies of one matrix."""
+        own = self.sparse()
+        return SparseMatrix(own.pattern.repeated(count), own.values.repeat(count))
+
     def tracking(self, values: Tensor) -> "Matrix":
         """Give the same matrix, with its gradient sent to another tensor of the same values."""
         twin = copy.copy(self)
@@ -260,6 +265,16 @@ class SparseMatrix(Matrix):
         """Give Aᵀ."""
         pattern, order = self.pattern.transpose
         return SparseMatrix(pattern, self.values[order], self._symmetric)
+
+    def renumbered(self, numbers: Tensor) -> tuple["SparseMatrix", Tensor]:
+        """Give each node a new number. Also give the old place of each entry."""
+        pattern, numbers = self.pattern, numbers.to(self.device)
+        rows, columns = (
+            x // self.n * self.n + numbers[x % self.n] for x in (pattern.rows, pattern.columns)
+        )
+        order = (rows * pattern.size + columns).argsort()
+        new = Pattern.from_sorted(rows[order], columns[order], self.blocks, self.n)
+        return SparseMatrix(new, self.values[order]), order
 
     def to_scipy(self) -> csr_array:
         """Give a float64 copy on the CPU, without stored zeros."""

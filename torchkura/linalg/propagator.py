@@ -115,7 +115,7 @@ class Propagator(NamedTuple):
                 by_run[row] = source.numpy()[block][:, runs]
             own = shares[: counts[block, runs].max(), block].take(vector, -1)
             entries, scale = (
-                layout(matrix, block, tile.width, dtype, 1),
+                layout(matrix, block, tile.width, dtype),
                 self.scale.numpy()[block, 0],
             )
             chebyshev.add_series(entries, work, scale.take(vector), own, n, tile.width)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real, plain
 from torchkura.labels import is_labelled
-from torchkura.model.system import Part
+from torchkura.model.part import Part
 from torchkura.network import Network
 
 
@@ -20,15 +20,14 @@ class BuiltIn(torch.nn.Module):
     """Those of its constructor, each of which is also an attribute."""
 
     def part(self, net: Network | None) -> Part:
-        """Check its present values, and give them as a part of the model."""
+        """Check its present values, and give them as a part, if it is a whole one by itself."""
         raise NotImplementedError
 
-    def part_for(self, keyword: str, net: Network | None) -> Part:
-        """Do that for an object that the caller passed under some keyword."""
+    def require_place(self, keyword: str) -> None:
+        """Refuse an object that the caller passed under a keyword where it does not belong."""
         if keyword != self.keyword:
             place = "terms=[...]" if self.keyword == "terms" else f"{self.keyword}="
             raise TypeError(f"{type(self).__name__} belongs in {place}, and was given as {keyword}")
-        return self.part(net)
 
     @staticmethod
     def numbers(name: str, value: Array) -> Array:
@@ -48,7 +47,8 @@ class BuiltIn(torch.nn.Module):
         return {name: getattr(self, name) for name in self.arguments}
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={_shown(x)}" for name, x in self.values.items() if x is not None)
+        own = {name: x for name, x in self.values.items() if not isinstance(x, BuiltIn | None)}
+        return ", ".join(f"{name}={_shown(x)}" for name, x in own.items())
 
 
 def one_for_each_run(name: str, value: Array) -> Tensor:

@@ -1,13 +1,13 @@
 """Delays on the edges.
 
-A run with delays takes equal steps, and keeps e^(iθ) of each node after each. A delayed value is a
-cubic through four of these, the edge's stencil, at whole numbers of steps into the past. Step 0 is
-the present, which each stage reads afresh: a delay of 0 is then the undelayed scheme. The sum over
-all the earlier points is known one step ahead. It is taken once for each step, and the stages read
-it from a cubic through its last four values.
+A run with delays takes equal steps, and keeps each node's signal, such as e^(iθ), after each. A
+delayed value is a cubic through four of these, the edge's stencil, at whole numbers of steps into
+the past. Step 0 is the present, which each stage reads afresh: a delay of 0 is then the undelayed
+scheme. The sum over all the earlier points is known one step ahead. It is taken once for each step,
+and the stages read it from a cubic through its last four values.
 
-A backend keeps the past as a history `(L, B, N, 2, C)`: sin θ and cos θ in the turning frame, from
-one step ago backwards.
+A backend is handed the past as a history `(L, B, N, C)`: the phases in the turning frame, from one
+step ago backwards.
 """
 
 import math
@@ -27,10 +27,11 @@ from torchkura.edge_values import as_edge_values, on_dropped_loops
 from torchkura.labels import in_node_order
 from torchkura.linalg.interpolation import STENCIL_SIZE, lagrange, stencil
 from torchkura.model import past as pasts
-from torchkura.model.coupling import Sine
+from torchkura.model.part import StatefulPart
 from torchkura.model.past import GivenPast, Past, Reach
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, System, is_present, is_zero
+from torchkura.model.rows import Series
+from torchkura.model.system import System, is_present, is_zero, wrapped
 from torchkura.network import Network, dropped_loops, labels_of
 
 DELAYS = "delays"
@@ -53,11 +54,15 @@ class Stencils(NamedTuple):
     shares: Tensor
     """`(..., STENCIL_SIZE)`."""
     turn: Tensor
-    """e^(−iα), for the angle α through which the frame turns in the delay."""
+    """The angle through which the frame turns in the delay."""
+
+    def phasor(self, signal: Series) -> Tensor:
+        """Give the factor by which that turn changes a signal."""
+        return torch.exp(-1j * signal.order * self.turn)
 
 
 @dataclass(frozen=True, eq=False)
-class Delay(Part):
+class Delay(StatefulPart):
     """θ_m(t − delay) takes the place of the sender's phase."""
 
     keyword, extra_keywords, differentiable = "delay", ("past",), ("given",)
@@ -150,14 +155,13 @@ class Delay(Part):
         return Reach(system.step, depth, longest.max())
 
     def edges_are_alike(self, system: System) -> bool:
-        """Tell whether the sine has one delay and one lag, so that A itself gives the sums."""
-        sine = system.find(Sine)
-        return not self.given.ndim and sine is not None and sine.imaginary is None
+        """Tell whether rows have one delay, so that products with their matrices give the sums."""
+        return not self.given.ndim and any(row.is_delayed for row in system.rows)
 
     def stencils(self, step: Tensor, centre: Tensor, entries: slice) -> Stencils:
         """Give the stencils of some entries, for a step and a frame of each."""
         delay = self.given[entries] if self.given.ndim else self.given
-        turn = torch.exp(-1j * centre * delay)
+        turn = centre * delay
         return Stencils(*stencil((delay / step).expand(turn.shape)), turn)
 
     def state_copies(self, system: System) -> float:
@@ -165,13 +169,15 @@ class Delay(Part):
 
     def graph_copies(self, system: System) -> float:
         edges = system.matrix.nnz / system.omega[..., 0].numel()
-        return STENCIL_SIZE * edges * (not self.edges_are_alike(system)) + self.state_copies(system)
+        listed = STENCIL_SIZE * edges * (not self.edges_are_alike(system))
+        return _signal_count(system) * (listed + self.state_copies(system))
 
     def require_memory(self, system: System, together: int, kept: int) -> None:
         depth, like = int(self.reach(system).depth.max()), system.omega
         size = depth * like[..., 0].numel() * (_ROW_BYTES * together + 2 * like.itemsize * kept)
         if not self.edges_are_alike(system):
             size += _ENTRY_BYTES * system.matrix.nnz * len([*clocks(system)])
+        size *= _signal_count(system)
         require_memory(f"a past of {depth:,} steps, for the longest delay,", size, like.device)
 
     def initial_state(self, system: System) -> Past:
@@ -184,13 +190,12 @@ class Delay(Part):
     def to_backend(self, system: System, theta: Tensor, state: Past) -> Tensor:
         reach = self.reach(system)
         ago = pasts.times_ago(int(reach.depth.max()) + 1, reach.step)[1:]
-        sin, cos = system.sin_and_cos(theta.double() + state.at(ago) + system.centre * ago)
-        return torch.stack([sin, cos], -2).to(theta.dtype).contiguous()
+        phases = theta.double() + state.at(ago) + system.centre * ago
+        return wrapped(phases).to(theta.dtype).contiguous()
 
     def from_backend(self, system: System, theta: Tensor, stored: Tensor) -> Past:
-        reach, (sin, cos) = self.reach(system), stored.double().unbind(-2)
-        phasors = torch.cat([torch.exp(1j * theta.double())[None], torch.complex(cos, sin)])
-        moves = (phasors[1:] * phasors[:-1].conj()).angle()
+        reach = self.reach(system)
+        moves = wrapped(torch.cat([theta[None], stored]).double().diff(dim=0))
         if system.lead is not None and system.coupled is not None:  # a free node has no history
             moves = moves.where(system.coupled > 0, -(system.omega + system.lead) * reach.step)
         offsets = (moves - system.centre * reach.step).cumsum(0)
@@ -205,6 +210,11 @@ class Delay(Part):
 
     def resumed(self, result: Tensor) -> Self:
         return replace(self, past=result.double())
+
+
+def _signal_count(system: System) -> int:
+    """Give the number of signals whose past a backend keeps."""
+    return max(sum(row.is_delayed for row in system.rows), 1)
 
 
 def ladder_step(limit: Tensor, longest: Tensor) -> Tensor:

@@ -13,8 +13,10 @@ from torchkura.base.errors import warn
 from torchkura.base.transforms import outside, stand_in
 from torchkura.labels import in_node_order
 from torchkura.linalg.krylov import TINY
+from torchkura.model.part import Times, Timing
 from torchkura.model.rates import ALIASING, Rates
-from torchkura.model.system import Stage, System, Times, largest
+from torchkura.model.rows import Row, constant_response
+from torchkura.model.system import System, largest
 from torchkura.model.time_series import Input, TimeSeries, axes_of
 from torchkura.network import Network, labels_of
 
@@ -25,7 +27,7 @@ DRIVE = "a drive"
 class Drive(TimeSeries):
     """ω_n + drive_n(t) takes the place of ω_n."""
 
-    keyword, adds_rate = "drive", True
+    keyword = "drive"
 
     seen: list[Tensor] = field(default_factory=list)
     """For each table since the last check: how far it sets nodes apart, and its longest step."""
@@ -42,8 +44,8 @@ class Drive(TimeSeries):
         return DRIVE
 
     @property
-    def is_tabulated(self) -> bool:
-        return True
+    def timing(self) -> Timing:
+        return super().timing._replace(is_tabulated=True)
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         first = axes_of("drive", self.given, start, like)
@@ -72,10 +74,8 @@ class Drive(TimeSeries):
                 self.seen.append(
                     torch.stack([turn.max() / times.sizes.max().clamp(min=TINY), times.sizes.max()])
                 )
-        return replace(ready, table=ready.table.expand(-1, -1, system.matrix.n, -1))
-
-    def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
-        return rate + self.value(stage)
+        response = constant_response(system.omega.new_ones(1, 1, 1))
+        return replace(ready, rows=(Row(response, None, ready.table, ready.places),))
 
     def check_outcome(self, theta: Tensor) -> None:
         """Refuse NaN, and warn if some nodes turn against others faster than steps can follow."""

@@ -1,6 +1,7 @@
 """Values on the edges, `(E, C)`, for the parts that a product with A cannot express."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,50 +9,56 @@ from torch import Tensor
 from torchkura.base.transforms import transforming
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.listed_matrix import ListedMatrix
-from torchkura.model.system import System
+from torchkura.linalg.matrix import Matrix
 
 
-def entries_of(system: System) -> Listed:
-    """List the entries of all the networks. Their ends are numbered through the whole batch."""
-    if isinstance(system.matrix, ListedMatrix):
-        return system.matrix.entries
-    matrix = system.matrix.sparse()
-    if "ends" not in system.cache:
-        system.cache["ends"] = matrix.pattern.rows.long(), matrix.pattern.columns.long()
-    rows, columns = system.cache["ends"]
-    return Listed(rows, columns, matrix.values, matrix.blocks, matrix.n)
+class EdgeList:
+    """The entries of all the networks of a batch, for runs that are like some phases."""
 
+    def __init__(self, matrix: Matrix, like: Tensor, cache: dict[Any, Any]) -> None:
+        """The `cache` keeps what follows from the values alone, for as long as one call lasts."""
+        self.like, self.cache = like, cache.setdefault(("edges", id(matrix.cache)), {})
+        if isinstance(matrix, ListedMatrix):
+            self.entries = matrix.entries
+        else:
+            matrix = matrix.sparse()
+            if "ends" not in self.cache:
+                self.cache["ends"] = matrix.pattern.rows.long(), matrix.pattern.columns.long()
+            rows, columns = self.cache["ends"]
+            self.entries = Listed(rows, columns, matrix.values, matrix.blocks, matrix.n)
+        self.receivers, self.senders = self.entries.rows, self.entries.columns
 
-def weighted(values: Tensor, system: System) -> Tensor:
-    """Multiply by the entries of A, unless all are 1 and none needs a gradient."""
-    weights = entries_of(system).values
-    if not (transforming() or weights.requires_grad):
-        if "is unweighted" not in system.cache:
-            system.cache["is unweighted"] = bool((weights == 1).all())
-        if system.cache["is unweighted"]:
-            return values
-    out = scratch(system, "pulls")
-    return torch.mul(values, weights.to(values.dtype)[:, None], out=out)
+    def weighted(self, values: Tensor) -> Tensor:
+        """Multiply by the entries of A, unless all are 1 and none needs a gradient."""
+        weights = self.entries.values
+        if not (transforming() or weights.requires_grad):
+            if "is unweighted" not in self.cache:
+                self.cache["is unweighted"] = bool((weights == 1).all())
+            if self.cache["is unweighted"]:
+                return values
+        return torch.mul(values, weights.to(values.dtype)[:, None], out=self.scratch("pulls"))
 
+    def join(self, is_chosen: Tensor) -> Tensor:
+        """Tell for each entry whether both its ends are among some nodes."""
+        return rows_of(is_chosen, self.receivers) & rows_of(is_chosen, self.senders)
 
-def joins_coupled_nodes(system: System) -> Tensor:
-    """Tell for each entry whether neither of its ends turns freely."""
-    assert system.coupled is not None
-    edges, is_coupled = entries_of(system), system.coupled > 0
-    return rows_of(is_coupled, edges.rows) & rows_of(is_coupled, edges.columns)
+    def of_runs(self, values: Tensor) -> Tensor:
+        """Give each entry the values of its own network's runs, from `(..., B, 1, C)`."""
+        if values.shape[-3] == 1:
+            return values[..., 0, :, :]
+        return values[..., 0, :].index_select(-2, self.receivers // self.entries.n)
 
+    def scratch(self, name: Hashable) -> Tensor | None:
+        """Give a tensor `(E, C)` to write a result into, or None if a derivative may need its own.
 
-def scratch(system: System, name: Hashable) -> Tensor | None:
-    """Give a tensor `(E, C)` to write a result into, or None if a derivative may need a new one.
-
-    Each stage overwrites it. New tensors of this size would take as long to get as to fill.
-    """
-    if transforming() or torch.is_grad_enabled():
-        return None
-    shape = len(entries_of(system).rows), system.omega.shape[-1]
-    if ("scratch", name) not in system.cache or system.cache["scratch", name].shape != shape:
-        system.cache["scratch", name] = system.omega.new_empty(shape)
-    return system.cache["scratch", name]
+        Each stage overwrites it. New tensors of this size would take as long to get as to fill.
+        """
+        if transforming() or torch.is_grad_enabled():
+            return None
+        shape, key = (len(self.receivers), self.like.shape[-1]), ("scratch", name)
+        if key not in self.cache or self.cache[key].shape != shape:
+            self.cache[key] = self.like.new_empty(shape)
+        return self.cache[key]
 
 
 def rows_of(x: Tensor, nodes: Tensor, out: Tensor | None = None) -> Tensor:

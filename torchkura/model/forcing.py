@@ -1,8 +1,7 @@
-"""A periodic force from outside, which pulls each node towards the phase of a clock."""
+"""Terms that depend on a node's own phase alone: a periodic force, or any function of the phase."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -12,17 +11,22 @@ from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import stand_in
 from torchkura.labels import in_node_order
-from torchkura.linalg.krylov import dot
 from torchkura.model import probing, time_series
 from torchkura.model.built_in import BuiltIn, one_for_each_run
+from torchkura.model.edge_sum import at_nodes
+from torchkura.model.harmonics import as_function, axes_of_functions
+from torchkura.model.part import Bounds, Stage, Term, Times, Timing
+from torchkura.model.periodic import FourierSeries, Function, Periodic
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, Times, largest, wrapped
+from torchkura.model.rows import Row
+from torchkura.model.system import System, largest, wrapped
 from torchkura.model.time_series import Input, axes_of, first_value
-from torchkura.network import Network, labels_of, shares
+from torchkura.network import Network, labels_of
 
-FORCING = "a forcing"
+FORCING, NODE_TERM = "a forcing", "a node term"
 
 _STRENGTH, _FREQUENCY, _PHASE = (f"the forcing's {x}" for x in ("strength", "frequency", "phase"))
+_NODE_FUNCTION, _NODE_STRENGTH = (f"the {x} of NodeTerm" for x in ("function", "strength"))
 
 
 class Forcing(BuiltIn):
@@ -79,42 +83,108 @@ class Forcing(BuiltIn):
         )
         return strength * (self.harmonic * (frequency * t + phase - theta)).sin()
 
-    def part(self, net: Network | None) -> "Force":
+    def part(self, net: Network | None) -> "NodeForce":
         labels = None if net is None else labels_of(net)
-        strength = in_node_order(_STRENGTH, self.strength, labels)
-        function = strength if callable(strength) else None
-        return Force(
-            self,
-            function,
-            as_real(_STRENGTH, 1.0 if function else strength).double(),
-            as_real(_FREQUENCY, self.frequency).double(),
-            as_real(_PHASE, in_node_order(_PHASE, self.phase, labels)).double(),
-        )
+        frequency = as_real(_FREQUENCY, self.frequency).double()
+        phase = as_real(_PHASE, in_node_order(_PHASE, self.phase, labels)).double()
+        is_harmonic = torch.arange(self.harmonic + 1, device=phase.device) == self.harmonic
+        series = FourierSeries((self.harmonic,), -is_harmonic.double(), 0.0 * is_harmonic.double())
+        strength = _strength(_STRENGTH, self.strength, net)
+        return NodeForce(self, FORCING, _STRENGTH, series, *strength, frequency, phase)
+
+
+class NodeTerm(BuiltIn):
+    """The term strength_n(t)·function(θ_n).
+
+    Pass it in `terms=`. It makes a node excitable, or lets a stimulus act through a response curve.
+
+    Args:
+        function: `Harmonics`, or a function or module with a period of 2π that acts on each element
+            of a tensor.
+        strength: A rate: one number, `(N,)`, `(R, N)` or `(R, 1)`, or a function of the time that
+            gives one of these. It is not multiplied by k.
+
+    Gradients reach the strength and the function's parameters, and a layer owns a `Parameter`.
+
+    Example:
+        >>> import torch
+        >>> import torchkura as tk
+        >>> held = [tk.NodeTerm(torch.cos, -2.0)]
+        >>> tk.simulate(tk.generators.complete(2), [1, 1], 0, terms=held, seed=0).theta.cos()
+        tensor([0.5000, 0.5000], dtype=torch.float64)
+    """
+
+    keyword, arguments = "terms", ("function", "strength")
+
+    function: Any
+    strength: Any
+
+    def __init__(self, function: Callable[[Tensor], Tensor], strength: Input = 1.0) -> None:
+        super().__init__()
+        as_function(_NODE_FUNCTION, function)
+        self.function = function
+        own = strength if callable(strength) else self.numbers(_NODE_STRENGTH, strength)
+        self.hold("strength", own)
+
+    def forward(self, t: Tensor, theta: Tensor, k: Tensor | None = None) -> Tensor:
+        """Give its value, as a term of your own would.
+
+        Args:
+            t: The time.
+            theta: The phases, `(..., N)`.
+            k: The coupling, which this term does not use.
+
+        Returns:
+            The rate that it adds to each θ'.
+        """
+        strength = self.strength(t) if callable(self.strength) else self.strength
+        return as_real(_NODE_STRENGTH, strength).to(theta) * self.function(theta)
+
+    def part(self, net: Network | None) -> "NodeForce":
+        function = as_function(_NODE_FUNCTION, self.function)
+        gain, strength = _strength(_NODE_STRENGTH, self.strength, net)
+        zero = strength.new_zeros(())
+        return NodeForce(self, NODE_TERM, _NODE_STRENGTH, function, gain, strength, zero, zero)
+
+
+def _strength(name: str, given: Input, net: Network | None) -> tuple[Any, Tensor]:
+    """Split a strength into a function of time, or None, and numbers."""
+    given = in_node_order(name, given, None if net is None else labels_of(net))
+    return (
+        (given, as_real(name, 1.0).double())
+        if callable(given)
+        else (None, as_real(name, given).double())
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Force(Part):
-    """gain(t)·strength·sin(angle(t) + phase − harmonic·θ), with θ in the turning frame."""
+class NodeForce(Term):
+    """gain(t)·strength·function(θ − frequency·t − phase), with θ in the laboratory's frame."""
 
-    keyword, adds_rate = "terms", True
+    keyword = "terms"
     per_run = ("strength", "frequency", "phase")
     differentiable = ("strength", "phase", "angles", "gains")
 
-    given: Forcing
-    function: Callable[[Tensor], Array] | None
-    """The gain, where the caller's strength is a function. `strength` is then 1."""
+    given: BuiltIn
+    kind: str
+    strength_name: str
+    function: Function
+    gain: Callable[[Tensor], Array] | None
+    """The caller's strength, if that is a function. `strength` is then 1."""
     strength: Tensor
     frequency: Tensor
     phase: Tensor
-    """Once it is spread, this includes the factor of the harmonic."""
+    """Only a single harmonic may have one that differs between the nodes."""
+    periodic: Any = None
+    """The function, once it is spread."""
     has_gain_by_node: bool = False
     angles: Any = None
     gains: Any = None
-    """For each stage: `(S, B, 1, C)`, and `(S, B, N, C)` with 1 for what is shared."""
+    """If it has no rows, for each stage: `(S, B, 1, C)`, and `(S, B, N, C)` with 1 where shared."""
 
     @property
     def name(self) -> str:
-        return FORCING
+        return self.kind
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -122,99 +192,95 @@ class Force(Part):
 
     @property
     def functions(self) -> tuple[Callable[..., Any], ...]:
-        return () if self.function is None else (self.function,)
+        own = self.gain, self.function if self.rows is None else None
+        return tuple(x for x in own if callable(x))
 
     @property
-    def reads_time(self) -> bool:
-        return True
-
-    @property
-    def needs_clock(self) -> bool:
-        return True
-
-    @property
-    def may_pulse(self) -> bool:
-        return self.function is not None
+    def timing(self) -> Timing:
+        has_gain = self.gain is not None
+        is_tabulated = self.has_gain_by_node or (has_gain and self.rows is None)
+        return Timing(True, needs_clock=True, may_pulse=has_gain, is_tabulated=is_tabulated)
 
     @property
     def clock(self) -> float:
         return max(stand_in(self.frequency).flatten().tolist(), key=abs)
 
-    @property
-    def is_tabulated(self) -> bool:
-        return self.has_gain_by_node
-
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
-        given = {_STRENGTH: self.function or self.strength[None]}
+        given = {self.strength_name: self.gain or self.strength[None]}
         given |= {_FREQUENCY: self.frequency[None], _PHASE: self.phase[None]}
-        return {name: axes_of(name, x, start, like) for name, x in given.items()}
+        found = {name: axes_of(name, x, start, like) for name, x in given.items()}
+        return found | axes_of_functions(like.shape[-1], function=self.function)
 
     def spread(self, system: System) -> Self:
-        like, spread = system.omega, system.batch.spread
         strength, frequency, phase = (
-            spread(torch.atleast_1d(x)) for x in (self.strength, self.frequency, self.phase)
+            system.batch.spread(torch.atleast_1d(x))
+            for x in (self.strength, self.frequency, self.phase)
         )
-        own = replace(
-            self,
-            strength=strength.to(like.dtype),
-            frequency=frequency,
-            phase=wrapped(self.given.harmonic * phase).to(like.dtype),
-        )
-        if self.function is None:
-            return own
-        first = first_value(_STRENGTH, self.function, system.start, like.mT)
-        return replace(own, has_gain_by_node=first.shape[-1] > 1)
+        periodic, by_node = Periodic.of(_NODE_FUNCTION, self.function, system), False
+        if self.gain is not None:
+            first = first_value(self.strength_name, self.gain, system.start, system.omega.mT)
+            by_node = first.shape[-1] > 1
+        own = replace(self, strength=strength, frequency=frequency, phase=phase, periodic=periodic)
+        return replace(own, has_gain_by_node=by_node, rows=() if periodic.is_series else None)
 
     def at(self, system: System, times: Times) -> Self:
-        elapsed = times.of_stages(0.0, system.omega.dtype, inside=False)
+        dtype = system.omega.dtype
+        elapsed = times.of_stages(0.0, dtype, inside=False)
         elapsed = elapsed if elapsed.ndim > 1 else elapsed[:, None, None, None]
-        clock = self.frequency * system.start + (self.frequency - system.centre) * elapsed
-        own = replace(self, angles=wrapped(self.given.harmonic * clock).to(system.omega.dtype))
-        if self.function is None:
-            return own
-        return replace(own, gains=time_series.tabulated(_STRENGTH, self.function, system, times))
+        angles = (system.centre - self.frequency) * elapsed - self.frequency * system.start
+        gains = self.strength[None]
+        if self.gain is not None:
+            gains = time_series.tabulated(self.strength_name, self.gain, system, times)
+        if self.rows is None:
+            return replace(self, angles=wrapped(angles).to(dtype), gains=gains.to(dtype))
+        return replace(self, rows=self._rows(angles, gains, dtype))
 
-    @cached_property
-    def _each_stage(self) -> list[tuple[Tensor, ...]]:
-        return [x.unbind() for x in (self.angles, self.gains) if x is not None]
+    def _rows(self, angles: Tensor, gains: Tensor, dtype: torch.dtype) -> tuple[Row, ...]:
+        """What all the nodes share goes into the response, and the rest into the amplitude."""
+        has_common_phase, amplitude = self.phase.shape[1] == 1, None
+        angles = wrapped(angles - self.phase if has_common_phase else angles)
+        response = self.periodic.as_response().to(dtype).shifted(angles[:, None])
+        if gains.shape[2] == 1:
+            response = response.times(gains[:, None].to(dtype))
+        else:
+            amplitude = gains.to(dtype)
+        if has_common_phase:
+            return (Row(response, amplitude=amplitude),)
+        turn = response.order * self.phase[None]
+        cos, sin = (
+            x.to(dtype) * (1 if amplitude is None else amplitude) for x in (turn.cos(), turn.sin())
+        )
+        return Row(response, amplitude=cos), Row(response.times_i(-1), amplitude=sin)
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
-        angle, *gain = (rows[stage.number] for rows in self._each_stage)
-        pull = (angle + self.phase).sub(theta, alpha=self.given.harmonic).sin()
-        if system.coupled is not None:
-            pull = pull * system.coupled
-        return torch.addcmul(rate, gain[0] if gain else self.strength, pull)
+        if self.rows is not None:
+            return super().add_rate(system, theta, stage, rate)
+        value = at_nodes(self.periodic, theta + self.angles[stage.number], system)
+        return rate.addcmul(self.gains[stage.number if self.gain else 0], value)
 
     def check_outcome(self, theta: Tensor) -> None:
-        if self.function is not None:
-            probing.require_finite_outcome(theta, f"; is {_STRENGTH} finite throughout?")
+        if self.gain is not None:
+            probing.require_finite_outcome(theta, f"; is {self.strength_name} finite throughout?")
+        elif self.functions:
+            probing.require_finite_outcome(theta)
 
-    def stiffness(self, system: System) -> float:
-        return self.given.harmonic * self._largest(system)
-
-    def pace(self, system: System) -> float:
-        return self.given.harmonic * largest(self.frequency - system.centre)
+    def bounds(self, system: System) -> Bounds:
+        size, slope, harmonic = self.periodic.shape
+        sharpness = (harmonic - 1) * largest(system.omega) if harmonic > 1 else 0
+        pace = max(harmonic, 1) * largest(self.frequency - system.centre) + sharpness
+        return Bounds(max(size, slope) * self._largest(system), pace)
 
     def _largest(self, system: System) -> float:
-        if self.function is None:
+        if self.gain is None:
             return largest(self.strength)
-        return largest(time_series.overview(_STRENGTH, self.function, system))
+        return largest(time_series.overview(self.strength_name, self.gain, system))
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
-        size = self.strength.abs().double()
-        if self.function is not None and probe:
-            rates, size = time_series.with_time_scales(rates, _STRENGTH, self.function, system)
-        elif self.function is not None:
+        size = self.strength.abs()
+        if self.gain is not None and probe:
+            rates, size = time_series.with_time_scales(rates, self.strength_name, self.gain, system)
+        elif self.gain is not None:
             size = size * self._largest(system)
-        strongest, harmonic = size.amax(1, keepdim=True), self.given.harmonic
-        typical = dot(shares(system.matrix), size.expand_as(system.omega))
-        return replace(
-            rates,
-            push=rates.push + strongest,
-            slope=rates.slope + harmonic * strongest,
-            typical_slope=rates.typical_slope + harmonic * typical,
-            pace=rates.pace.maximum(
-                harmonic * (self.frequency - system.centre).abs() * (strongest > 0)
-            ),
-            harmonic=rates.harmonic.clamp(min=harmonic),
-        )
+        is_there, shape = size.amax(1, keepdim=True) > 0, self.periodic.shape
+        pace = max(shape.harmonic, 1) * (self.frequency - rates.centre).abs() * is_there
+        return replace(rates.with_term(size, shape), pace=rates.pace.maximum(pace))

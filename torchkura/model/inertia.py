@@ -9,15 +9,16 @@ from torch import Tensor
 from torchkura.base.arguments import Array
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import varies
+from torchkura.model.part import StatefulPart
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, System, is_present, is_zero
+from torchkura.model.system import System, is_present, is_zero
 from torchkura.network import Network, as_node_values, as_strengths
 
 INERTIA = "inertia"
 
 
 @dataclass(frozen=True, eq=False)
-class Inertia(Part):
+class Inertia(StatefulPart):
     """inertia·θ'' + θ' takes the place of θ'."""
 
     keyword, extra_keywords = "inertia", ("velocity0",)

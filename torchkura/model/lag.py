@@ -13,8 +13,9 @@ from torchkura.base.arguments import Array
 from torchkura.base.errors import warn
 from torchkura.base.transforms import transforming
 from torchkura.edge_values import as_edge_values, on_dropped_loops
+from torchkura.model.part import Part
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, System, is_present, is_zero
+from torchkura.model.system import System, is_present, is_zero
 from torchkura.network import Network, dropped_loops
 
 LAG, EDGE_LAGS = "a lag", "a lag for each edge"
@@ -52,6 +53,15 @@ class Lag(Part):
         return self.given.ndim == 1
 
     @property
+    def value(self) -> Tensor | None:
+        """The lag, or None if there is none to speak of."""
+        if not (self.name or transforming()):  # which may hide a wanted derivative
+            return None
+        if self.is_for_each_edge and transforming():
+            raise NotImplementedError(f"torch.func and forward mode do not cover {EDGE_LAGS}")
+        return self.given
+
+    @property
     def arguments(self) -> dict[str, Any]:
         return {"lag": self.given}
 
@@ -66,11 +76,7 @@ class Lag(Part):
 def lag_of(system: System) -> Tensor | None:
     """Give the lag of a system that is being spread, or None if it has none to speak of."""
     part = system.find(Lag)
-    if part is None or not (part.name or transforming()):  # which may hide a wanted derivative
-        return None
-    if part.is_for_each_edge and transforming():
-        raise NotImplementedError(f"torch.func and forward mode do not cover {EDGE_LAGS}")
-    return part.given
+    return None if part is None else part.value
 
 
 def warn_if_loops_would_act(net: Network, lag: Array) -> None:

@@ -18,8 +18,9 @@ from torchkura.base.arguments import CPU, Array
 from torchkura.base.batch import Batch
 from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE, Seed, streams
 from torchkura.base.transforms import transforming
+from torchkura.model.part import Part
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, System, is_present, is_zero
+from torchkura.model.system import System, is_present, is_zero
 from torchkura.network import Network, as_strengths
 
 NOISE = "noise"
@@ -31,7 +32,7 @@ _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (SPLITMIX_STRIDE, *SPLITM
 class Noise(Part):
     """√(2·noise)·dW_n. A backend adds half of it before each step's drift, and half after."""
 
-    keyword, is_random = "noise", True
+    keyword = "noise"
     per_run = differentiable = ("value",)
 
     given: Tensor

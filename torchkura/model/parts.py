@@ -15,9 +15,10 @@ from torchkura.model.drive import Drive
 from torchkura.model.inertia import Inertia
 from torchkura.model.lag import Lag
 from torchkura.model.noise import Noise
+from torchkura.model.part import Part, StatefulPart, Term
+from torchkura.model.periodic import FourierSeries
 from torchkura.model.plasticity import PlasticEdges
 from torchkura.model.ramp import Ramp
-from torchkura.model.system import Part
 from torchkura.model.terms import Terms, as_functions
 from torchkura.network import Network, as_network, matrix_of
 
@@ -56,7 +57,8 @@ class Parts:
                 given[kind.keyword] = part
         for index, term in enumerate(as_functions(arguments.get("terms"))):
             if isinstance(term, BuiltIn):
-                given[f"terms[{index}]"] = term.part_for("terms", net)
+                term.require_place("terms")
+                given[f"terms[{index}]"] = term.part(net)
         return cls(given) if net is None else cls(given).to(as_network(net).device)
 
     def __getitem__(self, keyword: str) -> Tensor:
@@ -106,7 +108,7 @@ class Parts:
         """Start each part that has a state from the one of that name."""
         given = {
             keyword: part.resumed(states[part.state])
-            if part.state and part.state in states
+            if isinstance(part, StatefulPart) and part.state in states
             else part
             for keyword, part in self.given.items()
         }
@@ -118,20 +120,29 @@ class Parts:
         return [*dict.fromkeys(name for part in self.given.values() if (name := part.name))]
 
     @property
-    def states(self) -> dict[str, Part]:
+    def states(self) -> dict[str, StatefulPart]:
         """The parts that have an effect and a state of their own, by the name of that."""
-        return {part.state: part for part in self.given.values() if part.state and part.name}
+        return {x.state: x for x in self.given.values() if isinstance(x, StatefulPart) and x.name}
+
+    @property
+    def terms(self) -> list[Term]:
+        """The parts that add to the rate."""
+        return [part for part in self.given.values() if isinstance(part, Term)]
+
+    @property
+    def series(self) -> FourierSeries | None:
+        """The coefficients of the coupling, if the caller gave it as `Harmonics`."""
+        return getattr(self.given.get("coupling"), "series", None)
 
     @property
     def tensors(self) -> list[Tensor]:
         """All those that the caller gave."""
-        values = (x for part in self.given.values() for x in vars(part).values())
-        return [x for x in values if isinstance(x, Tensor)]
+        return [x for part in self.given.values() for x in part.tensors()]
 
     @property
     def has_functions(self) -> bool:
         """Whether any of them is code of the caller's."""
-        return any(part.functions for part in self.given.values())
+        return any(term.functions for term in self.terms)
 
     def beyond(self, covered: Collection[str]) -> list[str]:
         """Name the parts that a theory leaves out, from the list of those that it covers."""

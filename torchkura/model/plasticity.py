@@ -17,9 +17,15 @@ from torchkura.base.memory import require_memory
 from torchkura.base.transforms import outside
 from torchkura.edge_values import as_edge_values
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.edges import entries_of, joins_coupled_nodes, rows_of, scratch
+from torchkura.model.edges import EdgeList, rows_of
+from torchkura.model.part import (
+    Bounds,
+    EvolvingPart,
+    Part,
+    Stage,
+)
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, largest
+from torchkura.model.system import System, largest
 from torchkura.network import Network, matrix_of
 
 PLASTICITY = "plasticity"
@@ -74,11 +80,11 @@ class Plasticity(BuiltIn):
 
 
 @dataclass(frozen=True, eq=False)
-class PlasticEdges(Part):
+class PlasticEdges(EvolvingPart):
     """A[n, m]·w[n, m] takes the place of A[n, m] in the coupling."""
 
     keyword, differentiable = "plasticity", ("rate", "shift")
-    state, evolves = "weight", True
+    state = "weight"
 
     given: Plasticity
     rate: Tensor
@@ -92,7 +98,8 @@ class PlasticEdges(Part):
             return None
         if not isinstance(plasticity, BuiltIn):
             raise TypeError(f"plasticity must be a Plasticity or None, got {plasticity!r:.60}")
-        return plasticity.part_for("plasticity", net)
+        plasticity.require_place("plasticity")
+        return plasticity.part(net)
 
     @property
     def name(self) -> str:
@@ -115,25 +122,23 @@ class PlasticEdges(Part):
         return replace(self, rate=self.rate.to(dtype), shift=self.shift.to(dtype))
 
     def prepare(self, system: System, theta: Tensor, stage: Stage) -> Stage:
-        edges, weight = entries_of(system), _Layout.of(system).listed(stage.states["weight"])
-        sent = rows_of(theta, edges.columns, scratch(system, "differences"))
-        differences = sent.sub_(rows_of(theta, edges.rows, scratch(system, "pulls")))
+        edges, weight = _edges_of(system), _Layout.of(system).listed(stage.states["weight"])
+        sent = rows_of(theta, edges.senders, edges.scratch("differences"))
+        differences = sent.sub_(rows_of(theta, edges.receivers, edges.scratch("pulls")))
         return stage._replace(weight=weight, differences=differences)
 
     def state_rate(self, system: System, theta: Tensor, stage: Stage) -> Tensor:
         assert stage.differences is not None and stage.weight is not None
-        out = scratch(system, stage.number % _STAGES)  # a step keeps those of its stages
+        edges = _edges_of(system)
+        out = edges.scratch(stage.number % _STAGES)  # a step keeps those of its stages
         goal = torch.sin(torch.sub(stage.differences, self.shift, out=out), out=out)
         if system.coupled is not None:  # against a node that turns freely, it averages to 0
-            goal = torch.mul(goal, joins_coupled_nodes(system), out=out)
+            goal = torch.mul(goal, edges.join(system.coupled > 0), out=out)
         rate = torch.mul(torch.sub(goal, stage.weight, out=out), self.rate, out=out)
         return _Layout.of(system).by_network(rate)
 
-    def gain(self, system: System) -> float:
-        return max(largest(self.start), 1.0)
-
-    def pace(self, system: System) -> float:
-        return plain(self.rate)
+    def bounds(self, system: System) -> Bounds:
+        return Bounds(pace=plain(self.rate), gain=max(largest(self.start), 1.0))
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         """No weight ever grows beyond 1, or beyond its start. Any may turn negative."""
@@ -162,23 +167,24 @@ class PlasticEdges(Part):
         layout = _Layout.of(system)
         if self.start.ndim > 1:
             return system.batch.spread(self.start)
-        listed = self.start.expand(len(entries_of(system).rows))
+        listed = self.start.expand(len(_edges_of(system).receivers))
         return layout.by_network(listed[:, None]).expand(-1, -1, system.batch.columns)
 
     def to_backend(self, system: System, theta: Tensor, state: Tensor) -> Tensor:
         return state.to(theta.dtype).clone(memory_format=torch.contiguous_format)
 
-    def from_backend(self, system: System, theta: Tensor, stored: Tensor) -> Tensor:
-        return stored
-
     def result(self, system: System, theta: Tensor, state: Tensor) -> Tensor:
         return state.where(self.tangent_scale(system) > 0, torch.nan)
 
     def tangent_scale(self, system: System) -> Tensor:
-        return _Layout.of(system).by_network(system.k.new_ones(len(entries_of(system).rows), 1))
+        return _Layout.of(system).by_network(system.k.new_ones(len(_edges_of(system).receivers), 1))
 
     def resumed(self, result: Tensor) -> Self:
         return replace(self, start=result.double().nan_to_num())
+
+
+def _edges_of(system: System) -> EdgeList:
+    return EdgeList(system.matrix, system.omega, system.cache)
 
 
 class _Layout(NamedTuple):
@@ -192,7 +198,7 @@ class _Layout(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "_Layout":
         if cls not in system.cache:
-            edges = entries_of(system)
+            edges = _edges_of(system).entries
             with outside():
                 block = edges.rows // edges.n
                 counts = block.bincount(minlength=edges.blocks)

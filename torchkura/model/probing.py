@@ -13,8 +13,13 @@ from torchkura.base.arguments import plain
 from torchkura.base.devices import upload
 from torchkura.base.transforms import stand_in
 from torchkura.linalg.krylov import TINY, dot
+from torchkura.model.part import (
+    Stage,
+    Term,
+    Times,
+)
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, Times
+from torchkura.model.system import System
 from torchkura.network import shares
 
 Reader: TypeAlias = Callable[[System, Tensor], Tensor]
@@ -162,7 +167,7 @@ def _in_time(
     return size, peak, longer.where(varies & (longer > 0), time_scale)
 
 
-def with_slopes(rates: Rates, part: Part, system: System, elapsed: Tensor) -> Rates:
+def with_slopes(rates: Rates, part: Term, system: System, elapsed: Tensor) -> Rates:
     """Add how large a part gets at one time, and how fast it changes with the phases.
 
     A pull between neighbours is strongest when they are in step, so half of the states are ordered.
@@ -189,13 +194,13 @@ def with_slopes(rates: Rates, part: Part, system: System, elapsed: Tensor) -> Ra
     )
 
 
-def rates_at(part: Part, system: System, theta: Tensor, elapsed: Tensor) -> Tensor:
+def rates_at(part: Term, system: System, theta: Tensor, elapsed: Tensor) -> Tensor:
     """Give what a part adds to the rate of fixed phases, at some times since the start."""
     ready, zero = part.at(system, Times.instants(elapsed)), torch.zeros_like(theta)
     return torch.stack([ready.add_rate(system, theta, Stage(i), zero) for i in range(len(elapsed))])
 
 
-def hold_of(part: Part, system: System, elapsed: Tensor) -> float:
+def hold_of(part: Term, system: System, elapsed: Tensor) -> float:
     """Give how firmly a term holds the common phase at some times: a rate, or 0 if it does not.
 
     The coupling acts on differences of phases, whereas a forcing notices when they all turn.
@@ -208,11 +213,16 @@ def hold_of(part: Part, system: System, elapsed: Tensor) -> float:
     return plain(change.mean())
 
 
-def holding_terms(system: System, earliest: float, latest: float) -> dict[Part, float]:
+def possible_holders(system: System) -> list[Term]:
+    """Give the terms that may notice when all the phases turn together."""
+    return [x for x in system.terms if x.keyword == "terms" or x.needs_laboratory_frame]
+
+
+def holding_terms(system: System, earliest: float, latest: float) -> dict[Term, float]:
     """Give how firmly each term holds the common phase, if it does so between two times."""
     holds = {}
-    for part in (part for part in system.parts.values() if part.keyword == "terms"):
-        count = system.looks if part.may_pulse else 1
+    for part in possible_holders(system):
+        count = system.looks if part.timing.may_pulse else 1
         elapsed = upload(earliest + (latest - earliest) * _spread_out(count), system.k.device)
         holds[part] = hold_of(part, system, elapsed)
     return {part: hold for part, hold in holds.items() if hold}

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array
+from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import transforming
 from torchkura.linalg.listed_matrix import ListedMatrix
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.statistics import weighted_median
+from torchkura.model.part import StatefulPart
 from torchkura.model.parts import Parts
 from torchkura.model.system import System
 from torchkura.network import Network, as_node_values, batch_of, matrix_of, shares
@@ -53,7 +54,8 @@ class Problem:
         if theta0 is not None:
             theta0 = as_node_values("theta0", theta0, net).double()
         for part in parts.given.values():
-            theta0 = part.initial_phases(theta0, net, start)
+            if isinstance(part, StatefulPart):
+                theta0 = part.initial_phases(theta0, net, start)
         per_node = {"omega": omega} if theta0 is None else {"omega": omega, "theta0": theta0}
         batch = batch_of(net, k, **per_node)
         for part in parts.given.values():
@@ -65,17 +67,28 @@ class Problem:
             starts = None
         return cls(net, omega, batch, parts, theta0, start, starts=starts)
 
-    def system(self, span: float | None = None, centre: Tensor | None = None) -> System:
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether autograd is recording for any tensor that the caller gave."""
+        own = self.theta0, self.omega, self.batch.k, matrix_of(self.net).values
+        return needs_gradient(*own, *self.parts.tensors)
+
+    def system(
+        self, span: float | None = None, centre: Tensor | None = None, expands: bool = True
+    ) -> System:
         """Lay the model out over its runs, which are to cover the time `span` if that is known.
 
-        The frame turns at `centre`, `(R, 1)`, or else at the weighted median of ω.
+        The frame turns at `centre`, `(R, 1)`, or else at the weighted median of ω, unless a term
+        needs it to stand still. `expands` lets Fourier series stand for the caller's functions.
         """
         matrix, batch = matrix_of(self.net), self.batch
         batch.require_memory(
             f"the phases of {matrix.n:,} nodes", _COPIES * matrix.n * self.omega.itemsize
         )
         frequencies = self.omega.double().reshape(-1, self.net.n_nodes)
-        if centre is None:
+        if any(term.needs_laboratory_frame for term in self.parts.terms):
+            centre = frequencies.new_zeros(1, 1)
+        elif centre is None:
             with torch.no_grad():
                 weight = shares(matrix)[..., 0]
             centre = weighted_median(frequencies, weight)
@@ -96,6 +109,7 @@ class Problem:
             self.start,
             span,
             unfolded=self.unfolded,
+            expands=expands,
         )
         present = [keyword for keyword, name in names.items() if name or keyword == "coupling"]
         return replace(

@@ -1,19 +1,23 @@
 """A factor on k that changes with time. It acts wherever k does, in the terms too."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real, plain
 from torchkura.base.batch import Batch
+from torchkura.base.devices import upload
 from torchkura.base.errors import warn
 from torchkura.model import probing
+from torchkura.model.part import Bounds, Term, Times
 from torchkura.model.rates import Rates
-from torchkura.model.system import Stage, System, largest
+from torchkura.model.system import System, largest
 from torchkura.model.time_series import Input, TimeSeries, axes_of, first_value, values_at
 from torchkura.network import Network
+
+AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 RAMP = "a ramp"
 
@@ -25,6 +29,10 @@ class Ramp(TimeSeries):
     """ramp(t)·k takes the place of k. It has one value for all the nodes of a run."""
 
     keyword = "ramp"
+    per_run, differentiable = ("factors",), ("table", "factors")
+
+    factors: Tensor | None = None
+    """`(S, B, 1, C)` for the stages that it is ready for, with 1 for what is shared."""
 
     @classmethod
     def of(cls, net: Network | None, ramp: Input = None, **_: Any) -> "Ramp | None":
@@ -41,15 +49,19 @@ class Ramp(TimeSeries):
             raise ValueError("ramp must give one factor for all the nodes, and gave one for each")
         return {"ramp": axes_of("ramp", self.given, start, like)}
 
-    def prepare(self, system: System, theta: Tensor, stage: Stage) -> Stage:
-        return stage._replace(ramp=self.value(stage))
+    def at(self, system: System, times: Times) -> Self:
+        ready = super().at(system, times)
+        assert ready.table is not None
+        if len(ready.table) in (1, len(ready.places)):
+            return replace(ready, factors=ready.table)
+        return replace(ready, factors=ready.table[upload(ready.places, ready.table.device)])
 
     def check_outcome(self, theta: Tensor) -> None:
         if self.functions:
             probing.require_finite_outcome(theta, "; is the ramp finite throughout?")
 
-    def gain(self, system: System) -> float:
-        return max(largest(self.overview(system)), 1.0)
+    def bounds(self, system: System) -> Bounds:
+        return Bounds(gain=max(largest(self.overview(system)), 1.0))
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         """The steps are those of the strongest coupling."""
@@ -69,6 +81,15 @@ class Ramp(TimeSeries):
                 f"the ramp is still changing steadily at the time {latest:.3g}, so the run has no "
                 "stationary state to wait for; give both transient and duration"
             )
+
+
+def ramped(term: AnyTerm, system: System) -> AnyTerm:
+    """Put the system's ramp on the rows of a term whose strength is multiplied by k."""
+    if system.ramp is None or not term.rows:
+        return term
+    factors = system.ramp[:, None]
+    rows = (replace(row, response=row.response.times(factors)) for row in term.rows)
+    return replace(term, rows=tuple(rows))
 
 
 def as_factors(given: Array) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,19 @@ _SWING_MARGIN = 2  # times √(pull/m): the speed of a node that falls through h
 _SPLITTING_BIAS = 0.0012  # in r, from taking the noise and the drift in turn
 
 
+class Shape(NamedTuple):
+    """What the steps must know of a periodic function."""
+
+    size: float
+    slope: float
+    """The largest size of its value, and of its derivative."""
+    harmonic: float
+    """How many times faster than a sine it varies."""
+
+
+NO_SHAPE = Shape(0, 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Rates:
     """Rates for each run, `(B, 1, C)`. None depends on the other runs of the batch."""
@@ -29,6 +43,8 @@ class Rates:
     k: Tensor
     lag: Tensor
     """π/2, the worst case, with delays or lags for each edge."""
+    centre: Tensor
+    """The median of ω."""
     spread: Tensor
     """At which the population dephases: the interquartile range of ω, plus the mean noise."""
     detuning: Tensor
@@ -77,6 +93,23 @@ class Rates:
         start = torch.minimum(speeds.abs(), (speeds - omega).abs()).amax(1, keepdim=True)
         return replace(self, start=torch.maximum(self.start, start))
 
+    def with_term(self, load: Tensor, shape: Shape, jitter: Tensor | None = None) -> "Rates":
+        """Add a term that puts up to `load` times a function on each node.
+
+        If it is a sum over many nodes, `jitter` is the largest load when those are incoherent.
+        """
+        heaviest = load.amax(1, keepdim=True).double()
+        typical = dot(shares(self.matrix), load.double().expand(len(self.k), self.matrix.n, -1))
+        return replace(
+            self,
+            push=self.push + shape.size * heaviest,
+            slope=self.slope + shape.slope * heaviest,
+            smooth_slope=self.smooth_slope
+            + (0 if jitter is None else shape.slope * (heaviest - jitter)),
+            typical_slope=self.typical_slope + shape.slope * typical,
+            harmonic=self.harmonic.clamp(min=shape.harmonic),
+        )
+
     def select(self, columns: Tensor | slice) -> "Rates":
         """Give the rates of some of the runs."""
         parts = {name: x[..., columns] for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -105,7 +138,7 @@ class Rates:
     @property
     def jitter(self) -> Tensor:
         """The strongest pull of incoherent neighbours, k·√(Σ_m A[n, m]²)."""
-        return self.k.abs() * of_network(self.matrix, _largest_row_norm)
+        return self.k.abs() * of_network(self.matrix, largest_row_norm)
 
     @property
     def group_pull(self) -> Tensor:
@@ -209,5 +242,6 @@ def _largest_degree(matrix: Matrix) -> Tensor:
     return matrix.row_sums().amax(1, keepdim=True)
 
 
-def _largest_row_norm(matrix: Matrix) -> Tensor:
+def largest_row_norm(matrix: Matrix) -> Tensor:
+    """Give the largest √(Σ_m A[n, m]²) of each network."""
     return _largest_degree(matrix.with_values(matrix.values.double() ** 2)).sqrt()

@@ -19,8 +19,15 @@ from torchkura.base.batch import Batch
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.model import probing
 from torchkura.model.built_in import BuiltIn
+from torchkura.model.part import (
+    Bounds,
+    Stage,
+    Term,
+    Times,
+    Timing,
+)
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, Times
+from torchkura.model.system import System
 from torchkura.network import Network
 
 TERMS = "terms of your own"
@@ -31,15 +38,15 @@ _SECOND_LOOK = 0.618  # of the span: where a term that reads the time is checked
 
 
 @dataclass(frozen=True, eq=False)
-class Terms(Part):
+class Terms(Term):
     """Σ f(t, theta, k)."""
 
-    keyword, adds_rate = "terms", True
+    keyword = "terms"
 
     given: tuple[Callable[..., Tensor], ...]
     places: tuple[int, ...]
     """Of each in the caller's list."""
-    terms: tuple["_Term", ...] = ()
+    terms: tuple["_Function", ...] = ()
     size: float = 0.0
     """A rough bound on their values and slopes."""
     axes_seen: Any = None
@@ -65,11 +72,12 @@ class Terms(Part):
         return self.given
 
     @property
-    def reads_time(self) -> bool:
-        return True  # for the frame's angle, at least
+    def timing(self) -> Timing:
+        """It reads the time for the frame's angle, at least."""
+        return Timing(True, needs_clock=True, may_pulse=self._may_pulse)
 
     @property
-    def may_pulse(self) -> bool:
+    def _may_pulse(self) -> bool:
         return any(term.reads_time for term in self.terms)
 
     @torch.no_grad()
@@ -77,7 +85,8 @@ class Terms(Part):
         """Check each term, and find roughly how large and how steep it is."""
         net, axes = system.given_net, _Axes.of(system)
         terms = tuple(
-            _Term.of(f"terms[{i}]", f, net) for i, f in zip(self.places, self.given, strict=True)
+            _Function.of(f"terms[{i}]", f, net)
+            for i, f in zip(self.places, self.given, strict=True)
         )
         phases, size = probing.random_phases(system.omega), 0.0
         for term in terms:
@@ -91,7 +100,7 @@ class Terms(Part):
         elapsed = times.of_stages(0.0, dtype, inside=False)
         angles = system.centre * (elapsed if elapsed.ndim > 1 else elapsed[:, None, None, None])
         now = times.of_stages(system.start, dtype).to(dtype)
-        if now.ndim > 1 and (not self.may_pulse or bool((now == now[:, :1, :, :1]).all())):
+        if now.ndim > 1 and (not self._may_pulse or bool((now == now[:, :1, :, :1]).all())):
             now = now[:, 0, 0, 0]
         return replace(
             self,
@@ -113,15 +122,15 @@ class Terms(Part):
     def check_outcome(self, theta: Tensor) -> None:
         probing.require_finite_outcome(theta)
 
-    def stiffness(self, system: System) -> float:
-        return 2 * self.size
+    def bounds(self, system: System) -> Bounds:
+        return Bounds(2 * self.size)
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         if not probe:
             size = self.size * rates.ramp.clamp(min=1)
             return replace(rates, push=rates.push + size, slope=rates.slope + size)
         peak = torch.zeros_like(rates.k)
-        if self.may_pulse or probing.hold_of(self, system, peak[None]):  # it sees the frame turn
+        if self._may_pulse or probing.hold_of(self, system, peak[None]):  # it sees the frame turn
             theta = probing.random_phases(system.omega)
 
             def read(system: System, elapsed: Tensor) -> Tensor:
@@ -129,7 +138,7 @@ class Terms(Part):
 
             rates, size, peak = probing.with_time_scales(rates, "terms", system, read)
             rates = replace(rates, push=rates.push + size)
-        if self.may_pulse:  # a term may be switched on only then
+        if self._may_pulse:  # a term may be switched on only then
             axes, phases = _Axes.of(system), probing.random_phases(system.omega)
             for term in self.terms:
                 term.checked(plain((system.start + peak).flatten()[0]), phases, axes)
@@ -152,7 +161,7 @@ def as_functions(terms: Any) -> tuple[Callable[..., Tensor], ...]:
 
 
 @dataclass(eq=False)
-class _Term:
+class _Function:
     """One function, and what has been found out about it."""
 
     name: str
@@ -162,7 +171,7 @@ class _Term:
     """Whether it gives the right values when t has one for each run. None until that is tried."""
 
     @classmethod
-    def of(cls, name: str, function: Callable[..., Tensor], net: Network) -> "_Term":
+    def of(cls, name: str, function: Callable[..., Tensor], net: Network) -> "_Function":
         """A function that has an argument `net` is given the network."""
         is_scripted = isinstance(function, torch.jit.ScriptFunction | torch.jit.ScriptModule)
         with suppress(TypeError, ValueError):  # some functions have no signature

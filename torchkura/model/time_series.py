@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -13,8 +12,13 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.model import probing
+from torchkura.model.part import (
+    Term,
+    Times,
+    Timing,
+)
 from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, Times
+from torchkura.model.system import System
 
 Input: TypeAlias = Callable[[Tensor], Array] | Array
 """A function of the time, or samples whose first axis is the time."""
@@ -24,16 +28,16 @@ _FEW_TIMES = 16  # at which a function is simply called in turn
 
 
 @dataclass(frozen=True, eq=False)
-class TimeSeries(Part):
+class TimeSeries(Term):
     """Samples that are each held for an equal share of the time span, or a function of time."""
 
-    differentiable = ("table",)
+    differentiable: ClassVar[tuple[str, ...]] = ("table",)
 
     given: Any
     table: Tensor | None = None
     """Rows `(S, B, N, C)`, in which B, N and C may be 1: the samples, or those for some steps."""
-    rows: Any = None
-    """The row for each of those steps and each of its stages, as an array."""
+    places: Any = None
+    """The row for each stage of those steps, as an array."""
     is_by_stage: bool = False
     """Whether there is a sample for each stage of each step, in turn."""
 
@@ -46,25 +50,19 @@ class TimeSeries(Part):
         return (self.given,) if callable(self.given) else ()
 
     @property
-    def reads_time(self) -> bool:
-        return True
-
-    @property
-    def may_pulse(self) -> bool:
-        return callable(self.given)
-
-    @property
-    def intervals(self) -> int:
-        return 0 if self.functions or self.is_by_stage else len(self.given)
+    def timing(self) -> Timing:
+        is_function = callable(self.given)
+        intervals = 0 if is_function or self.is_by_stage else len(self.given)
+        return Timing(True, needs_clock=is_function, may_pulse=is_function, intervals=intervals)
 
     def spread(self, system: System) -> Self:
-        if self.intervals > 1 and system.span is None:
+        if self.timing.intervals > 1 and system.span is None:
             raise ValueError(
                 f"the samples of {self.name} each last for an equal share of the whole time, so "
                 f"give both transient and duration, or make the {self.keyword} a function of time"
             )
         table = None if self.functions else _laid_out(self.keyword, self.given, system)
-        return replace(self, table=table)
+        return replace(self, table=table, rows=())
 
     def at(self, system: System, times: Times) -> Self:
         """Tabulate it for each stage, so that the kernels can read it too."""
@@ -76,12 +74,12 @@ class TimeSeries(Part):
             table = self.table[times.first * stages : (times.first + count) * stages]
         elif times.intervals is not None or len(self.table) == 1:
             held = np.zeros(count, int) if times.intervals is None else times.intervals
-            held = held * len(self.table) // system.intervals
+            held = held * len(self.table) // system.timing.intervals
             table = _of_runs(self.table[held[0] : held[-1] + 1], system)
             rows = np.repeat(held[:, None] - held[0], stages, 1)
         else:
             table, rows = self._means_over_steps(system, times), rows // stages
-        return replace(self, table=table, rows=rows)
+        return replace(self, table=table, places=rows.ravel())
 
     def _means_over_steps(self, system: System, times: Times) -> Tensor:
         """Give the mean of the samples over each step, where steps do not land between them."""
@@ -99,17 +97,6 @@ class TimeSeries(Part):
             time = end
         return total.to(samples.dtype)
 
-    @cached_property
-    def _each_row(self) -> tuple[Tensor, ...]:
-        assert self.table is not None
-        return self.table.unbind()  # whose gradient is put together once, and not for each row
-
-    def value(self, stage: Stage) -> Tensor:
-        """Give it at one stage of the steps for which it is ready."""
-        if self.table is not None and len(self.table) == 1:
-            return self.table[0]
-        return self._each_row[self.rows.flat[stage.number]]
-
     def overview(self, system: System) -> Tensor:
         """Give all its samples, or its values at some times across the span, without gradient."""
         if self.table is not None:
@@ -120,7 +107,8 @@ class TimeSeries(Part):
         """Add how fast it changes to the rates. Also give its largest size in each run."""
         if self.table is None:
             return with_time_scales(rates, self.keyword, self.given, system)
-        pace = len(self.table) / (2 * system.span) if self.intervals > 1 and system.span else 0
+        jumps = self.timing.intervals > 1
+        pace = len(self.table) / (2 * system.span) if jumps and system.span else 0
         size = self.table.abs().amax((0, 2))[:, None].double().expand_as(rates.k)
         return replace(rates, pace=rates.pace.clamp(min=pace)), size
 

@@ -11,20 +11,25 @@ from torchkura.base.arguments import Array, as_choice, as_real, as_tensor
 from torchkura.base.batch import Batch
 from torchkura.base.choices import TRIAD_FORMS
 from torchkura.base.errors import warn
-from torchkura.base.memory import require_memory
 from torchkura.base.transforms import outside, stand_in
-from torchkura.linalg.krylov import dot
 from torchkura.linalg.triangles import in_rising_order
 from torchkura.model.built_in import BuiltIn, one_for_each_run
-from torchkura.model.edges import rows_of, sum_by_row
-from torchkura.model.rates import Rates
-from torchkura.model.system import Part, Stage, System, largest
-from torchkura.network import Network, matrix_of, shares
+from torchkura.model.edges import sum_by_row
+from torchkura.model.part import (
+    Bounds,
+    Term,
+    Times,
+)
+from torchkura.model.ramp import ramped
+from torchkura.model.rates import Rates, Shape
+from torchkura.model.row_values import TRIANGLE_COPIES, Powers, RowValues
+from torchkura.model.rows import Row, Series, Triangles, Z
+from torchkura.model.system import System, largest
+from torchkura.network import Network, matrix_of
 
 TRIADS = "triads"
 
 _STRENGTH, _WEIGHT = "the triads' strength", "the triads' weight"
-_COPIES = 5  # of a value for each corner of each triangle and each run, that one stage holds
 
 
 class Triads(BuiltIn):
@@ -104,10 +109,10 @@ class Triads(BuiltIn):
             if net is None:
                 raise ValueError("these triads take their triangles from a network: pass net=")
             triangles = net.triangles()
-        columns = theta.reshape(1, -1, theta.shape[-1]).mT
-        corners = triangles.to(theta.device).T.flatten()
+        z = Powers(theta.reshape(1, -1, theta.shape[-1]).mT, None)
         weight = None if self.weight is None else self.weight.to(theta)[:, None]
-        total = _sum_over_triangles(columns, corners, weight, self.form).mT.reshape(theta.shape)
+        row = _row(self.form, triangles.to(theta.device).T, weight, theta.new_ones(1, 1, 1))
+        total = RowValues([row], z.theta).add(z, 0, None, 0 * z.theta).mT.reshape(theta.shape)
         return self.strength.to(theta) * (k if self.relative else 1) * total
 
     def part(self, net: Network | None) -> "TriadSum":
@@ -117,11 +122,10 @@ class Triads(BuiltIn):
 
 
 @dataclass(frozen=True, eq=False)
-class TriadSum(Part):
-    """With u_n = 2θ_n − θ_l − θ_m, a triangle gives its node n −sin u_n, or sin u_l + sin u_m."""
+class TriadSum(Term):
+    """The one row of some triads."""
 
-    keyword, adds_rate = "terms", True
-    per_run, differentiable = ("strength",), ("strength", "weight")
+    keyword, per_run = "terms", ("strength",)
 
     given: Triads
     triangles: Tensor | None
@@ -130,8 +134,6 @@ class TriadSum(Part):
     strength: Tensor
     """Once it is spread, this includes k if it is relative."""
     weight: Tensor | None
-    corners: Any = None
-    """The first node of each triangle, then the second of each, then the third."""
 
     @property
     def name(self) -> str:
@@ -148,14 +150,18 @@ class TriadSum(Part):
         like, blocks, n = system.omega, system.matrix.blocks, system.matrix.n
         strength = system.batch.spread(torch.atleast_1d(self.strength))
         strength = strength * system.given_k if self.given.relative else strength
-        own = replace(self, strength=strength.to(like.dtype))
+        triangles, corners, weight = None, None, None
         with outside():
-            if (lists := self._lists(system)) is None:
-                return replace(own, triangles=None)
-            triangles = torch.cat([x + block * n for block, x in enumerate(lists)])
-            corners = triangles.T.flatten()
-        weight = None if self.weight is None else self.weight.to(like.dtype).repeat(blocks)[:, None]
-        return replace(own, triangles=triangles, corners=corners, weight=weight)
+            if (lists := self._lists(system)) is not None:
+                triangles = torch.cat([x + block * n for block, x in enumerate(lists)])
+                corners = triangles.T.contiguous()
+        if self.weight is not None:
+            weight = self.weight.to(like.dtype).repeat(blocks)[:, None]
+        row = _row(self.given.form, corners, weight, strength.to(like.dtype))
+        return replace(self, triangles=triangles, strength=strength, weight=weight, rows=(row,))
+
+    def at(self, system: System, times: Times) -> Self:
+        return ramped(self, system) if self.given.relative else self
 
     def _lists(self, system: System) -> list[Tensor] | None:
         """Give each network's triangles, or None if they are all that could be."""
@@ -176,24 +182,6 @@ class TriadSum(Part):
         is_complete = is_plain and 0 < len(self.triangles) == math.comb(n, 3)
         return None if is_complete else [self.triangles] * blocks
 
-    def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
-        if self.triangles is None:
-            total = _sum_over_all_triples(*system.sin_and_cos(theta), self.given.form)
-        else:
-            size = _COPIES * len(self.corners) * theta.shape[-1] * theta.itemsize
-            if system.cache.get("triads fit", 0) < size:  # the kernel needs none of this
-                require_memory(
-                    f"summing over {len(self.triangles):,} triangles", size, theta.device
-                )
-                system.cache["triads fit"] = size
-            weight = self.weight
-            if system.coupled is not None:  # a triangle with a node that turns freely gives nothing
-                acts = rows_of(system.coupled, self.corners).unflatten(0, (3, -1)).prod(0)
-                weight = acts if weight is None else acts * weight
-            total = _sum_over_triangles(theta, self.corners, weight, self.given.form)
-        strength = stage.ramped(self.strength) if self.given.relative else self.strength
-        return torch.addcmul(rate, strength, total)
-
     def _load(self, system: System, power: int = 1) -> Tensor:
         """Give Σ|weight|^power over each node's triangles, `(B, N, 1)`."""
         like = system.omega.new_zeros(*system.omega.shape[:2], 1, dtype=torch.float64)
@@ -202,53 +190,32 @@ class TriadSum(Part):
         weight = like.new_ones(len(self.triangles), 1)
         if self.weight is not None:
             weight = stand_in(self.weight).double().abs() ** power
-        return sum_by_row(weight.repeat(3, 1), self.corners, like)
+        return sum_by_row(weight.repeat(3, 1), self.triangles.T.flatten(), like)
 
-    def stiffness(self, system: System) -> float:
-        return 4 * self._sines * largest(self.strength) * largest(self._load(system))
+    def bounds(self, system: System) -> Bounds:
+        return Bounds(4 * self._shape.size * largest(self.strength) * largest(self._load(system)))
 
     @property
-    def _sines(self) -> int:
-        """How many each triangle gives a node."""
-        return 1 if self.given.form == "symmetric" else 2
+    def _shape(self) -> Shape:
+        """A triangle gives a node one sine or two. Their slope in its own phase is 2 at most."""
+        return Shape(1 if self.given.form == "symmetric" else 2, 2, 2)
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
-        """In both forms, a node's rate changes with its own phase by twice the load at most."""
-        strength = self.strength.abs().double() * (rates.ramp if self.given.relative else 1)
-        load = strength * self._load(system)
-        heaviest = load.amax(1, keepdim=True)
+        strength = self.strength.abs() * (rates.ramp if self.given.relative else 1)
         jitter = (strength * self._load(system, 2).sqrt()).amax(1, keepdim=True)
-        return replace(
-            rates,
-            push=rates.push + self._sines * heaviest,
-            slope=rates.slope + 2 * heaviest,
-            smooth_slope=rates.smooth_slope + 2 * (heaviest - jitter),
-            typical_slope=rates.typical_slope + 2 * dot(shares(system.matrix), load),
-            harmonic=rates.harmonic.clamp(min=2),
-        )
+        return rates.with_term(strength * self._load(system), self._shape, jitter)
 
     def graph_copies(self, system: System) -> float:
-        corners = 0 if self.triangles is None else len(self.corners)
-        return _COPIES * (2 + corners / system.omega[..., 0].numel())
+        corners = 0 if self.triangles is None else self.triangles.numel()
+        return TRIANGLE_COPIES * (2 + corners / system.omega[..., 0].numel())
 
 
-def _sum_over_triangles(theta: Tensor, corners: Tensor, weight: Tensor | None, form: str) -> Tensor:
-    phases = rows_of(theta, corners).view(3, len(corners) // 3, theta.shape[-1])
-    pulls = phases.sum(0).sub(phases, alpha=3).sin()
-    if form == "asymmetric":
-        pulls = pulls - pulls.sum(0)
-    pulls = pulls if weight is None else pulls * weight
-    return sum_by_row(pulls.flatten(0, 1), corners, theta)
-
-
-def _sum_over_all_triples(sin: Tensor, cos: Tensor, form: str) -> Tensor:
-    """The sum over all the pairs of other nodes follows from their sums of z and of z²."""
-    z = torch.complex(cos, sin)
-    square = z * z
-    first, second = z.sum(1, keepdim=True) - z, square.sum(1, keepdim=True) - square
-    if form == "symmetric":
-        return ((first * first - second) * square.conj()).imag / 2
-    return ((second * first.conj() - first) * z.conj()).imag
+def _row(form: str, corners: Tensor | None, weight: Tensor | None, strength: Tensor) -> Row:
+    """The symmetric form is Im[z_l·z_m·conj(z_n)²], and the other Im[z_l²·conj(z_m)·conj(z_n)]."""
+    strength = strength[None, None]
+    if form == "symmetric":  # whose sum has each pair twice
+        return Row(Series(2, strength / 2), Triangles((Z, Z), corners, weight))
+    return Row(Series(1, strength), Triangles((Series(2), Series(-1)), corners, weight))
 
 
 def _as_triangles(given: Array) -> Tensor:

@@ -18,7 +18,7 @@ from torchkura.dynamics.schemes import SCHEMES
 from torchkura.dynamics.schemes.runge_kutta import RungeKutta
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.schedule import TIMES_ROUNDING
-from torchkura.model.system import Times
+from torchkura.model.part import Times
 from torchkura.model.time_series import values_at
 from torchkura.nn import solve
 

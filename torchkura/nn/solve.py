@@ -19,10 +19,10 @@ from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.statistics import median
 from torchkura.model.drive import Drive
 from torchkura.model.lag import Lag
+from torchkura.model.part import Part
 from torchkura.model.parts import Parts
 from torchkura.model.plasticity import PlasticEdges, Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.system import Part
 from torchkura.network import Network, matrix_of, wrap
 from torchkura.nn.wiring import Wiring, matrix_for
 

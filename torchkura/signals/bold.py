@@ -130,7 +130,7 @@ def bold(
 
     if transient is not None:
         transient = as_float("transient", transient, sign="non-negative")
-    elif any(part.intervals for part in parts.given.values()):
+    elif any(term.timing.intervals for term in parts.terms):
         raise ValueError("samples of an input are spread over the whole run, so give a transient")
     rates = rates_of(problem.system((transient or _LEAST_TRANSIENT) + frames * tr))
     if transient is None:

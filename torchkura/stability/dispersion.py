@@ -80,7 +80,7 @@ def _of_harmonics(
 ) -> Tensor:
     """Give the fastest of the harmonics' roots."""
     batch, harmonics = batch_of(net, k), harmonics_of(net, parts, wanted)
-    constant = getattr(parts.given["coupling"], "constant", 0.0)
+    constant = 0.0 if parts.series is None else parts.series.cos[0]
     k, roots = batch.given_k.double(), []
     with collecting() as warned:
         for order, size, own in harmonics:

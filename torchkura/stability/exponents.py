@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.base import seeds
-from torchkura.base.arguments import Array, as_integer, needs_gradient
+from torchkura.base.arguments import Array, as_integer
 from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
@@ -141,7 +141,8 @@ def lyapunov(
     if DELAYS in parts.names:
         raise ValueError("lyapunov does not cover delays, whose state is the whole past")
     problem, settings = Problem.of(net, omega, k, parts, theta0), Settings.of(arguments)
-    system, batch, seed = problem.system(settings.span), problem.batch, seeds.resolve(seed)
+    with torch.no_grad():  # as a function of the caller's may well have parameters
+        system, batch, seed = problem.system(settings.span), problem.batch, seeds.resolve(seed)
     count = _checked_count(count, problem, system)
     route = plan(system, Request("tangents", dt=settings.dt, backend=backend))
 
@@ -175,7 +176,7 @@ def lyapunov(
 
 
 def _checked_count(count: int, problem: Problem, system: System) -> int:
-    if needs_gradient(problem.theta0, *problem.parts.tensors, *system.inputs.values()):
+    if problem.needs_gradient:
         raise ValueError(
             "lyapunov gives no gradients, and an input requires them: call it under torch.no_grad()"
         )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_integer, plain
 from torchkura.base.errors import warn
-from torchkura.model.harmonics import FourierSeries, Harmonics
+from torchkura.model.harmonics import Harmonics
 from torchkura.model.parts import Parts
 from torchkura.network import Network
 
@@ -46,11 +46,16 @@ def as_series(coupling: Any, harmonic: int | None) -> Harmonics | None:
 
 def harmonics_of(net: Network, parts: Parts, wanted: int | None) -> list[Harmonic]:
     """Give the harmonics of the parts' coupling that are not 0, or only the `wanted` one."""
-    series = parts.given["coupling"]
-    assert isinstance(series, FourierSeries)
+    series = parts.series
+    assert series is not None
+    if series.sin.ndim > 1:
+        raise ValueError(
+            "the theory takes one Harmonics for all realizations, and not one for each"
+        )
     wanted = None if wanted is None else as_integer("harmonic", wanted, 1)
     found = []
-    for order, (of_sin, of_cos) in zip(series.orders, series.coefficients, strict=True):
+    for order in filter(None, series.orders):
+        of_sin, of_cos = series.sin[order], series.cos[order]
         if wanted in (None, order) and (plain(of_sin) or plain(of_cos)):
             scaled = {name: order * parts[name] for name in ("noise", "lag", "delay", "inertia")}
             scaled["lag"] = scaled["lag"] - torch.atan2(of_cos, of_sin)
@@ -59,7 +64,7 @@ def harmonics_of(net: Network, parts: Parts, wanted: int | None) -> list[Harmoni
         which = "every harmonic" if wanted is None else f"harmonic {wanted}"
         raise ValueError(f"{which} of this coupling is 0, so it can never set in")
 
-    if plain(series.constant):
+    if plain(series.cos[0]):
         degree = net.degree.detach()
         are_equal = bool((degree.std(-1) <= _EQUAL_DEGREES * degree.abs().mean(-1)).all())
         if not are_equal or bool(parts["delay"].any()):

@@ -12,7 +12,8 @@ from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.model import noise
-from torchkura.model.system import System, Times
+from torchkura.model.part import Times
+from torchkura.model.system import System
 
 # Between two QRs, the vectors' lengths should part by this many e-folds, which costs a third of
 # the digits. Twice as many are taken again, in fewer steps.

@@ -17,9 +17,8 @@ from torchkura.base.errors import ConvergenceError, collecting, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
-from torchkura.model.coupling import CouplingFunction
+from torchkura.model.coupling import HARMONICS, CouplingFunction
 from torchkura.model.delay import DELAYS
-from torchkura.model.harmonics import HARMONICS
 from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.noise import NOISE

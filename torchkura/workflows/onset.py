@@ -17,9 +17,8 @@ from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
-from torchkura.model.coupling import CouplingFunction
+from torchkura.model.coupling import HARMONICS, CouplingFunction
 from torchkura.model.delay import DELAYS
-from torchkura.model.harmonics import HARMONICS
 from torchkura.model.lag import EDGE_LAGS
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts

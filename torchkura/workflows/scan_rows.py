@@ -18,7 +18,7 @@ from torchkura.jobs.describe import describe, describe_parts
 from torchkura.jobs.store import Chunk
 from torchkura.linalg.krylov import TINY
 from torchkura.model.parts import Parts
-from torchkura.model.probing import hold_of
+from torchkura.model.probing import hold_of, possible_holders
 from torchkura.model.problem import Problem
 from torchkura.model.system import System
 from torchkura.network import Network
@@ -165,8 +165,8 @@ class Grid:
 
 def _may_stand_still(system: System) -> bool:
     """Tell whether some term could hold the phases at rest."""
-    terms = (x for x in system.parts.values() if x.keyword == "terms" and not x.clock)
-    return any(x.may_pulse or hold_of(x, system, system.k.new_zeros(1)) for x in terms)
+    terms = (x for x in possible_holders(system) if not x.clock)
+    return any(x.timing.may_pulse or hold_of(x, system, system.k.new_zeros(1)) for x in terms)
 
 
 @torch.no_grad()

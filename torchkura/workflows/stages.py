@@ -97,4 +97,4 @@ class Stages:
 
 def harmonics_of(parts: Parts) -> tuple[int, ...]:
     """Give the harmonics of the coupling, if it is a Fourier series."""
-    return getattr(parts.given["coupling"], "orders", ())
+    return () if parts.series is None else tuple(filter(None, parts.series.orders)) or (1,)

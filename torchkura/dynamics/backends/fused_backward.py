@@ -1,40 +1,56 @@
 """The backward pass of a Runge–Kutta scheme in the CPU kernel, a tile of runs on each thread."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.backends.fused import Tiling
+from torchkura.dynamics.backends.fused import Stepper, Tiling
+from torchkura.dynamics.backends.fused_edge_gradients import EdgeGradients
 from torchkura.dynamics.backends.fused_measurements import Collector
-from torchkura.dynamics.backends.interface import Checkpoints, Steps
+from torchkura.dynamics.backends.fused_tiles import add_rows, as_rows
+from torchkura.dynamics.backends.interface import Outcome, State, Steps, checkpoint_interval
 from torchkura.kernels import backward as kernel
-from torchkura.kernels import lanes, stepping, team
-from torchkura.kernels.compiler import STRIDE
+from torchkura.kernels import delayed, lanes, stepping, team
 from torchkura.kernels.tiles import Tile
-from torchkura.kernels.vector import VECTOR_BYTES
-from torchkura.linalg.layout import layout
+from torchkura.model.inertia import inertia_of
+from torchkura.model.noise import noise_of
 from torchkura.model.system import System
 
 _TAPE_BYTES = 2**20  # checkpoints are skipped for as long as a tile's tape stays in the cache
-_SCRATCH_BYTES = 2**19  # of the stages that lie side by side for the weights' gradient
-_FEWEST_VECTORS, _MOST_VECTORS = 4, 16  # for each node, among those
+
+
+def forward(system: System, state: State, steps: Steps) -> tuple[Outcome, Tensor]:
+    """Take the steps, and also give the checkpoints from which `backward` takes them again."""
+    collector = Collector(None, state.theta, steps)
+    collector.interval = checkpoint_interval(system, len(steps.sizes))
+    carried = [state.theta, *(x for name, x in state.memory.items() if name == "velocity")]
+    count = -(-len(steps.sizes) // collector.interval)
+    collector.checkpoints = torch.stack(carried, 1)[:, None].repeat(1, count, 1, 1, 1)
+    return Stepper(system, state, steps, collector).run(), collector.checkpoints
 
 
 def backward(
-    system: System,
-    steps: Steps,
-    checkpoints: Checkpoints,
-    grad_phases: Tensor,
-    grad_end: Tensor,
-    wanted: set[str],
-) -> dict[str, Tensor]:
-    """Give the gradients of all but the noise, on all the threads that torch may use."""
-    call = _Backward(system, steps, checkpoints, (grad_phases, grad_end), wanted)
+    system: System, state: State, steps: Steps, checkpoints: Tensor, grads: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """Go from the gradients of the kept phases and the final state to those of the first state and
+    of the system's inputs."""
+    call = _Backward(system, state, steps, checkpoints, grads)
     tiles, _ = call.plan(teams=False)
     # In a fixed order, so that sums repeat to the last bit.
-    for tile, outcome in zip(tiles, call.each(call.undo, tiles), strict=True):
-        call.add(tile, *outcome)
+    for tile, found in zip(tiles, call.each(call.undo, tiles), strict=True):
+        call.add(tile, found)
     return call.totals()
+
+
+class _Found(NamedTuple):
+    """The gradients of one tile."""
+
+    grads: kernel.Gradients
+    edges: EdgeGradients
+    history: np.ndarray | None
 
 
 class _Backward(Tiling):
@@ -43,116 +59,132 @@ class _Backward(Tiling):
     def __init__(
         self,
         system: System,
+        state: State,
         steps: Steps,
-        checkpoints: Checkpoints,
-        grads: tuple[Tensor, Tensor],
-        wanted: set[str],
+        checkpoints: Tensor,
+        grads: Sequence[Tensor],
     ) -> None:
-        super().__init__(system, checkpoints.counters, steps)
+        super().__init__(system, state, steps)
         self.nothing_kept = Collector(None, system.omega, steps._replace(kept=()))
-        self.interval, self.slots = checkpoints.interval, steps.slots()
-        self.checkpoints, self.grad_phases, self.grad_end = (
-            x.detach().numpy() for x in (checkpoints.phases, *grads)
-        )
-        self.per_node = np.zeros((kernel.GRAD_K_SIN + 1, *system.omega.shape), self.dtype)
-        self.grad_values = np.zeros(self.matrix.nnz * ("weights" in wanted), self.dtype)
-        self.grad_drive = np.zeros(self.drive.shape if "drive.table" in wanted else 0, self.dtype)
+        self.interval, self.slots = checkpoint_interval(system, len(steps.sizes)), steps.slots()
+        self.checkpoints, self.grad_phases = checkpoints.numpy(), grads[0].numpy()
+        names = ["theta", *state.memory]
+        self.grad_end = {name: x.numpy() for name, x in zip(names, grads[1:], strict=True)}
+        self.grad_start = {name: np.zeros(x.shape, x.dtype) for name, x in self.grad_end.items()}
+        self.found: dict[Tensor, np.ndarray] = {}
 
-    def undo(self, tile: Tile) -> tuple[kernel.Gradients, np.ndarray]:
-        """Give a tile's gradients, and its part of those of its network's weights."""
-        n, own, grads = self.matrix.n, self.load(tile), self._start(tile)
-        matrix, transposed = (
-            layout(self.matrix, tile.block, tile.width, self.dtype, 1, flip)
-            for flip in (False, True)
+        self.noise, self.mass = (
+            x if x is not None and x.requires_grad else None
+            for x in (noise_of(system), inertia_of(system))
         )
-        kept, interval = self.nothing_kept.prepare(tile, own, 1), self.interval
-        segment_bytes = 2 * interval * len(own.stages) * own.sums.nbytes
-        length = min(interval * max(_TAPE_BYTES // segment_bytes, 1), len(own.steps))
-        tables, sums = (
-            lanes.workspace(length * len(own.stages), n, 2 * tile.width, self.dtype)
-            for _ in range(2)
+        self.grad_inertia = np.zeros_like(self.inertia[: 0 if self.mass is None else None])
+
+    def total_of(self, x: Tensor) -> np.ndarray:
+        """Give the array in which the gradient of a tensor is added up."""
+        if x not in self.found:
+            self.found[x] = np.zeros(x.shape, x.detach().numpy().dtype)
+        return self.found[x]
+
+    def undo(self, tile: Tile) -> _Found:
+        """Take a tile's steps again, a segment at a time from the last, and undo each segment."""
+        own, (stack, bounds) = self.load(tile), self.rows.stack(tile, 1)
+        transposed, transposed_bounds = self.rows.stack(tile, 1, transposed=True)
+        rows, kept = self.rows.load(tile, bounds), self.nothing_kept.prepare(tile, own, 1)
+        build, reversed_rows = self.build_for(lambda: rows), rows._replace(bounds=transposed_bounds)
+        grads, edges = (
+            self._first_gradients(tile, rows.coefficients, rows.amplitudes),
+            EdgeGradients(self.rows, tile),
         )
-        weights = _WeightGradients(self, tile)
+        line, past = self._lines(tile, len(own.steps))
+
+        stages, widths = len(own.stages), (len(self.rows.signals), self.rows.sum_count)
+        segment_bytes = self.interval * stages * sum(widths) * own.sums.nbytes
+        length = min(self.interval * max(_TAPE_BYTES // segment_bytes, 1), len(own.steps))
+        tables, sums = (self.rows.tables(tile, length * stages + 1, width) for width in widths)
+        own = self._with_tapes(own, length)
         for first in reversed(range(0, len(own.steps), length)):
-            part, segment = _segment_of(own, first, length), slice(first, first + length)
-            start = self.checkpoints[first // interval, tile.block]
-            lanes.gather(start, tile.filled(tile.width), own.work[lanes.THETA])
-            board = team.scoreboard(1)
-            stepping.advance(matrix, part, None, kept, False, tables, sums, board, self.stop, 0)
+            part = own._replace(first=first, steps=own.steps[first : first + length])
+            start = self.checkpoints[tile.block, first // self.interval]
+            for values, row in zip(start, (lanes.THETA, lanes.VELOCITY), strict=False):
+                lanes.gather(values, tile.filled(tile.width), own.work[row])
+            stepping.advance(
+                stack, part, *build, line, kept, tables, sums, team.scoreboard(1), self.stop, 0
+            )
             if self.stop[0]:
                 break
-            kernel.backward(transposed, part, self.slots[segment], tables, sums, grads)
-            stages = len(part.steps) * len(part.stages)
-            weights.add(sums[:stages], tables[:stages])
-        return grads, weights.total
-
-    def _start(self, tile: Tile) -> kernel.Gradients:
-        """Load the gradients that come in. Lanes that are to spare get none."""
-        n, block, count = self.matrix.n, tile.block, len(tile.runs)
-        work = lanes.workspace(kernel.ROWS, n, tile.width, self.dtype)
-        outputs = lanes.workspace(len(self.grad_phases), n, tile.width, self.dtype)
-        drive = lanes.workspace(len(self.grad_drive), n, tile.width, self.dtype)
-        by_run = lanes.by_run(work, n, tile.width)
-        by_run[kernel.GRAD_THETA, :, :count] = self.grad_end[block][:, tile.runs]
-        lanes.by_run(outputs, n, tile.width)[..., :count] = self.grad_phases[:, block][
-            ..., tile.runs
-        ]
-        return kernel.Gradients(work, drive, outputs)
-
-    def add(self, tile: Tile, grads: kernel.Gradients, grad_values: np.ndarray) -> None:
-        """Take a tile's gradients into those of the call."""
-        n, block, count = self.matrix.n, tile.block, len(tile.runs)
-        found = lanes.by_run(grads.work, n, tile.width)[: len(self.per_node), :, :count]
-        self.per_node[:, block][..., tile.runs] = found
-        first = self.matrix.pattern.offsets[block]
-        self.grad_values[first : first + len(grad_values)] += grad_values
-        if len(self.grad_drive):
-            found = lanes.by_run(grads.drive, n, tile.width)[..., :count]
-            target = self.grad_drive[:, block if self.grad_drive.shape[1] > 1 else 0]
-            if target.shape[-1] > 1:
-                target[..., tile.runs] += found
-            else:
-                target += found.sum(-1, keepdims=True)
-
-    def totals(self) -> dict[str, Tensor]:
-        """Give the gradients by the names of their tensors."""
-        per_node = torch.from_numpy(self.per_node)
-        return {
-            "theta": per_node[kernel.GRAD_THETA],
-            "omega": per_node[kernel.GRAD_OMEGA],
-            "coupling.k_cos": per_node[kernel.GRAD_K_COS].sum(1, keepdim=True),
-            "coupling.k_sin": per_node[kernel.GRAD_K_SIN].sum(1, keepdim=True),
-            "weights": torch.from_numpy(self.grad_values).to(self.matrix.values.dtype),
-            "drive.table": torch.from_numpy(self.grad_drive),
-        }
-
-
-class _WeightGradients:
-    """What one tile adds to the gradient of its network's weights, if that is wanted."""
-
-    def __init__(self, call: _Backward, tile: Tile) -> None:
-        self.total = np.zeros(0, call.dtype)
-        if not len(call.grad_values):
-            return
-        pattern, n = call.matrix.pattern.block(tile.block), call.matrix.n
-        self.entries, self.row = (pattern.pointers.numpy(), pattern.columns.numpy()), 2 * tile.width
-        self.total = np.zeros(len(pattern.columns), call.dtype)
-        fitting = min(max(_SCRATCH_BYTES // (n * VECTOR_BYTES), _FEWEST_VECTORS), _MOST_VECTORS)
-        vectors, count = 2 * (fitting // 2), VECTOR_BYTES // call.dtype.itemsize
-        self.scratch = lanes.aligned((2, n, vectors, count), call.dtype)
-
-    def add(self, grad_sums: np.ndarray, tables: np.ndarray) -> None:
-        """Add some stages."""
-        if len(self.total):
-            kernel.add_weight_gradients(
-                *self.entries, grad_sums, tables, self.row, self.scratch, self.total
+            kernel.backward(
+                transposed, part, reversed_rows, past, self.slots[first:], tables, sums, grads
             )
+            rounds = len(part.steps) * stages
+            edges.add(sums[:rounds], tables[:rounds])
+            if self.lines is not None and line is not None and past is not None:
+                edges.add_delayed(self.lines, line, past.line, sums[:rounds], tables[:rounds])
+        return _Found(grads, edges, None if past is None else past.line.phases[: past.line.origin])
 
+    def _first_gradients(
+        self, tile: Tile, coefficients: np.ndarray, amplitudes: np.ndarray
+    ) -> kernel.Gradients:
+        """Load the gradients that come in. Lanes that are to spare get none."""
+        work = lanes.workspace(kernel.ROWS, self.n, tile.width, self.dtype)
+        for name, row in (("theta", kernel.GRAD_THETA), ("velocity", kernel.GRAD_VELOCITY)):
+            if name in self.grad_end:
+                work[row] = as_rows(self.grad_end[name], tile, self.n, spare=False)
+        is_wanted = any(x.requires_grad for x in self.rows.amplitudes)
+        return kernel.Gradients(
+            work=tuple(work),
+            outputs=as_rows(self.grad_phases, tile, self.n, spare=False),
+            coefficients=np.zeros_like(coefficients),
+            amplitudes=np.zeros_like(amplitudes[: None if is_wanted else 0]),
+            inertia=np.zeros((*self.grad_inertia.shape[:3], work.shape[1]), self.dtype),
+        )
 
-def _segment_of(own: lanes.Lanes, first: int, length: int) -> lanes.Lanes:
-    segment, draws = slice(first, first + length), np.array([first * own.nodes], np.uint64)
-    return own._replace(
-        steps=own.steps[segment],
-        drive_rows=own.drive_rows[segment],
-        counters=own.counters + draws * STRIDE,
-    )
+    def _with_tapes(self, own: lanes.Lanes, length: int) -> lanes.Lanes:
+        """Have the steps keep what the gradients of the inertia and the noise need."""
+        row = len(own.work[lanes.KICK])
+        if self.mass is not None:
+            own = own._replace(inertia_tape=np.empty((length, len(own.stages), 4, row), self.dtype))
+        if len(own.counters) and (self.mass is not None or self.noise is not None):
+            own = own._replace(kick_tape=np.empty((length, 2, row), self.dtype))
+        return own
+
+    def _lines(
+        self, tile: Tile, steps: int
+    ) -> tuple[delayed.Line | None, kernel.LineGradients | None]:
+        """Give the lines for the way forward and for the way back, if there are delays."""
+        if self.lines is None:
+            return None, None
+        line, reverse = (self.lines.load(tile, steps, transposed) for transposed in (False, True))
+        reverse.phases[steps:] = as_rows(self.grad_end["past"][::-1], tile, self.n, spare=False)
+        return line, kernel.LineGradients(reverse, np.zeros_like(line.past_sums), line.phases)
+
+    def add(self, tile: Tile, found: _Found) -> None:
+        """Take a tile's gradients into those of the call."""
+        grads, n = found.grads, self.n
+        for name, row in (("theta", kernel.GRAD_THETA), ("velocity", kernel.GRAD_VELOCITY)):
+            if name in self.grad_start:
+                add_rows(self.grad_start[name], grads.work[row], tile, n)
+        if found.history is not None:
+            add_rows(self.grad_start["past"], found.history[::-1], tile, n)
+        add_rows(self.total_of(self.system.omega), grads.work[kernel.GRAD_OMEGA], tile, n)
+        if self.noise is not None:
+            add_rows(self.total_of(self.noise), grads.work[kernel.GRAD_NOISE], tile, n)
+        add_rows(self.grad_inertia, grads.inertia, tile, n)
+        self.rows.add_gradients(self.total_of, tile, grads.coefficients, grads.amplitudes)
+        found.edges.hand_over(self.total_of)
+
+    def totals(self) -> list[Tensor | None]:
+        """Give the gradients of the first state, and then those of the system's inputs."""
+        found = {x: torch.from_numpy(grad) for x, grad in self.found.items()}
+        if self.noise is not None:  # a kick grows as its root
+            found[self.noise] = (found[self.noise] / (2 * self.noise)).where(self.noise > 0, 0)
+        if self.mass is not None:
+            with torch.enable_grad():
+                mass = self.mass.detach().requires_grad_()
+                tables = self.steps.inertial_tables(mass)[0]
+            (found[self.mass],) = torch.autograd.grad(
+                tables, mass, torch.from_numpy(self.grad_inertia)
+            )
+        return [
+            *map(torch.from_numpy, self.grad_start.values()),
+            *map(found.get, self.system.inputs),
+        ]

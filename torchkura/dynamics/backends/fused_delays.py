@@ -1,127 +1,158 @@
-"""The CPU kernel for delays, and for lags on each edge. A tile's runs share their stencils."""
+"""Load the delays and the past into the CPU kernel. A tile's runs share their stencils."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchkura.base import threads
-from torchkura.dynamics.backends.fused import Stepper
-from torchkura.dynamics.backends.interface import Outcome, State, Steps
-from torchkura.dynamics.observe.coherence import Coherence
+from torchkura.dynamics.backends.fused_rows import RowLoader, sparse_of
+from torchkura.dynamics.backends.fused_tiles import as_rows
 from torchkura.kernels import delayed, lanes, tiles
 from torchkura.kernels.delayed_sums import Edges
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
-from torchkura.linalg.interpolation import STENCIL_SIZE
-from torchkura.model.coupling import sine_of
-from torchkura.model.delay import Delay, shares_of_sums
-from torchkura.model.system import System
+from torchkura.model.delay import Delay, Stencils, shares_of_sums
+from torchkura.model.rows import Neighbours, Z
 
-_SLACK = 2 * delayed.DISTANT  # rows, beyond a history's own length, between two moves of it
+_SLACK = 2 * delayed.DISTANT  # slots, beyond a history's own length, between two moves of it
 _CACHE_BYTES = 2**19  # of history that a core keeps close at hand
 
 
-def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
-    """Take the steps, with a tile on each of the threads that torch may use."""
-    call = _DelayedStepper(system, state, steps, coherence)
-    for _ in call.each(call.take, call.tiles()):
-        pass
-    return call.finish()
+class Clock(NamedTuple):
+    """What decides the stencils of a run."""
+
+    block: int
+    step: float
+    centre: float
 
 
-class _DelayedStepper(Stepper):
+class LineLoader:
+    """The delayed rows of a system, and the history `(L, B, N, C)` from which they start."""
+
     def __init__(
-        self, system: System, state: State, steps: Steps, coherence: Coherence | None
+        self, rows: RowLoader, delay: Delay, history: Tensor, stage_times: list[float]
     ) -> None:
-        super().__init__(system, state, steps, coherence)
-        self.system, self.delay = system, system.find(Delay)
-        self.shares = shares_of_sums(steps.scheme.times(0)).numpy()
-        self.history = np.empty((0,) * 5, self.dtype)
-        self.depths = np.zeros_like(self.step_counts)
-        self.clocks = np.zeros((*self.depths.shape, 2))
-        """The step and the frame of each run."""
-        if self.delay is not None and system.step is not None:
-            self.history = state.memory["past"].numpy()
-            self.depths = self.delay.reach(system).depth.numpy()[:, 0]
-            self.clocks = torch.cat([system.step, system.centre], 1).mT.numpy()
+        self.rows, self.delay, self.history = rows, delay, history.detach().numpy()
+        self.system, self.n, self.dtype = rows.system, rows.n, rows.dtype
+        self.sums = [x.sum for x in rows.rows if isinstance(x.sum, Neighbours) and x.is_delayed]
+        self.matrices = [sparse_of(x, self.system) for x in self.sums]
+        self.pattern = self.system.matrix.sparse().pattern
+        self.shares = shares_of_sums(stage_times).numpy().astype(self.dtype)
+        self.depths = delay.reach(self.system).depth.numpy()[:, 0]
+        assert self.system.step is not None
+        self.clocks = torch.cat([self.system.step, self.system.centre], 1).detach().mT.numpy()
 
-    def tiles(self) -> list[Tile]:
+    def clock_of(self, block: int, run: int) -> Clock:
+        """Give the network, the step and the frame of a run."""
+        return Clock(block, *self.clocks[block, run].tolist())
+
+    def tiles(self, step_counts: np.ndarray, threads: int) -> list[Tile]:
         """Cut each set of runs with one clock into tiles, and give the longest first."""
         sets = []
-        for block, (clocks, counts) in enumerate(zip(self.clocks, self.step_counts, strict=True)):
+        for block, (clocks, counts) in enumerate(zip(self.clocks, step_counts, strict=True)):
             order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
             distinct, which = np.unique(clocks[order], axis=0, return_inverse=True)
             sets += [(block, order[which.ravel() == i]) for i in range(len(distinct))]
-        count = 1 if self.is_brief else threads.allowed()
-        share = -(-sum(len(runs) for _, runs in sets) // count)
+        share = -(-sum(len(runs) for _, runs in sets) // threads)
         planned = [
             tile
             for block, runs in sets
             for tile in tiles.cut(block, runs, min(self._widest(block, runs[0]), share))
         ]
-        return sorted(planned, key=lambda t: -t.width * self.step_counts[t.block, t.runs].max())
-
-    def take(self, tile: Tile) -> None:
-        """Take one tile through its steps."""
-        n, own, depth = self.matrix.n, self.load(tile), int(self.depths[tile.block, tile.runs[0]])
-        kept, row = self.collector.prepare(tile, own, 1), 2 * tile.width
-        slots = 2 * depth + _SLACK if depth else 0
-        line = delayed.Line(
-            *self._edges(tile.block, tile.runs[0]),
-            depth=depth,
-            rows=lanes.aligned((n * slots * row,), self.dtype),
-            slots=slots,
-            past_sums=lanes.workspace(STENCIL_SIZE, n, row, self.dtype),
-            sum_shares=self.shares.astype(self.dtype),
-            ahead=lanes.aligned(((2 * n + 1) * VECTOR_BYTES // self.dtype.itemsize,), self.dtype),
-            history=self.history,
-            block=tile.block,
-            columns=tile.filled(tile.width),
-            step_counts=self.step_counts[tile.block, tile.runs],
-        )
-        delayed.advance(line, own, kept, lanes.workspace(1, n, row, self.dtype)[0], self.stop)
-        self.unload(tile, own, kept)
+        return sorted(planned, key=lambda t: -t.width * step_counts[t.block, t.runs].max())
 
     def _widest(self, block: int, run: int) -> int:
         """Distant edges fill their vectors at any width, so their history had better stay small."""
-        widest, (_, recent, distant) = tiles.widest(self.dtype.itemsize), self._edges(block, run)
+        widest = tiles.widest(self.dtype.itemsize)
+        _, recent, distant = self.edges(self.clock_of(block, run))
         if len(distant.places) <= len(recent.places):
             return widest
-        one_run = 2 * self.depths[block, run] * self.matrix.n * self.dtype.itemsize
-        return int(min(max(_CACHE_BYTES // one_run, 1), widest))
+        one_run = 2 * len(self.sums) * self.depths[block, run] * self.n * self.dtype.itemsize
+        return int(min(max(_CACHE_BYTES // (one_run + 1), 1), widest))
 
-    def _edges(self, block: int, run: int) -> tuple[Edges, Edges, Edges]:
+    def load(self, tile: Tile, kept_steps: int = 0, transposed: bool = False) -> delayed.Line:
+        """Give a tile's line. It has room for all that so many steps add, and else only for the past."""
+        count, depth, length = (
+            len(self.sums),
+            int(self.depths[tile.block, tile.runs[0]]),
+            len(self.history),
+        )
+        slots = 2 * depth + _SLACK + kept_steps
+        phases = lanes.workspace(length + max(kept_steps, 1), self.n, tile.width, self.dtype)
+        if not transposed:
+            phases[:length] = as_rows(self.history[::-1], tile, self.n)
+        return delayed.Line(
+            *self.edges(self.clock_of(tile.block, tile.runs[0]), transposed),
+            depth=depth,
+            slots=slots,
+            history=lanes.aligned((count, self.n * slots * 2 * tile.width), self.dtype),
+            past_sums=self.rows.tables(tile, count, delayed.SUMS),
+            sum_shares=self.shares,
+            ahead=lanes.aligned(
+                (count, (2 * self.n + 1) * VECTOR_BYTES // self.dtype.itemsize), self.dtype
+            ),
+            origin=length,
+            phases=phases,
+            tables=self.rows.tables(tile, len(self.rows.signals)),
+        )
+
+    def unload(self, tile: Tile, line: delayed.Line, step_counts: np.ndarray) -> None:
+        """Write back the history that each run has after its own last step."""
+        phases, ages = lanes.by_run(line.phases, self.n, tile.width), np.arange(len(self.history))
+        for lane, run in enumerate(tile.runs):
+            places = (line.origin + step_counts[tile.block, run] - 1 - ages) % len(phases)
+            self.history[:, tile.block, :, run] = phases[places, :, lane]
+
+    def stencils(self, clock: Clock, tracked: dict[Tensor, Tensor]) -> tuple[Stencils, Tensor]:
+        """Give each entry's stencil, and its complex weight in each row.
+
+        `tracked` has tensors that are to take the place of the delays or of some weights.
+        """
+        entries = slice(*self.pattern.offsets[clock.block : clock.block + 2])
+        step, centre = (
+            self.system.k.new_full((entries.stop - entries.start,), x) for x in clock[1:]
+        )
+        delay = replace(self.delay, given=tracked.get(self.delay.given, self.delay.given))
+        stencils = delay.stencils(step, centre, entries)
+        weights = [
+            tracked.get(matrix.values, matrix.values)[entries] * stencils.phasor(own.signal)
+            for matrix, own in zip(self.matrices, self.sums, strict=True)
+        ]
+        return stencils, torch.stack(weights) if weights else stencils.phasor(Z)[None][:0]
+
+    def edges(self, clock: Clock, transposed: bool = False) -> tuple[Edges, Edges, Edges]:
         """Give the edges that read the present, the recent past and the distant past."""
-        key = ("edges", block, *self.clocks[block, run], self.dtype)
+        key = "delayed edges", clock, self.dtype, transposed
         if key not in self.system.cache:
             with torch.no_grad():
-                self.system.cache[key] = self._sorted_edges(block, *self.clocks[block, run])
+                self.system.cache[key] = self._sorted_edges(clock, transposed)
         return self.system.cache[key]
 
-    def _sorted_edges(self, block: int, step: float, centre: float) -> tuple[Edges, Edges, Edges]:
-        pattern = self.matrix.pattern.block(block)
-        entries = slice(*self.matrix.pattern.offsets[block : block + 2])
-        weight = sine_of(self.system).weights(self.system)[entries].numpy()
-        if self.delay is None:
-            first, shares = (
-                np.zeros(len(weight), int),
-                np.tile(np.eye(STENCIL_SIZE)[0], (len(weight), 1)),
-            )
-        else:
-            steps, centres = (torch.from_numpy(np.full(len(weight), x)) for x in (step, centre))
-            first, shares, turn = (x.numpy() for x in self.delay.stencils(steps, centres, entries))
-            weight = turn * weight
+    def _sorted_edges(self, clock: Clock, transposed: bool) -> tuple[Edges, ...]:
+        pattern, (stencils, weights) = self.pattern.block(clock.block), self.stencils(clock, {})
+        first, shares, weight = stencils.first.numpy(), stencils.shares.numpy(), weights.numpy()
+        if transposed:
+            pattern, order = pattern.transpose[0], pattern.transpose[1].numpy()
+            first, shares, weight = first[order], shares[order], weight[:, order].conj()
         places = np.column_stack([pattern.columns.numpy(), first]).astype(np.uint32)
 
-        def some(chosen: np.ndarray, weight: np.ndarray, *shares: np.ndarray) -> Edges:
-            pointers = np.append(0, chosen.cumsum())[pattern.pointers.numpy()]
-            factors = np.column_stack([weight.real, weight.imag, *shares])[chosen]
-            return Edges(pointers, places[chosen], np.ascontiguousarray(factors, self.dtype))
+        def some(chosen: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> Edges:
+            pointers, own = (
+                np.append(0, chosen.cumsum())[pattern.pointers.numpy()],
+                chosen.nonzero()[0],
+            )
+            factors = np.empty((len(weight), len(own), 2 + shares.shape[1]), self.dtype)
+            factors[..., 0], factors[..., 1] = weight.real[:, own], weight.imag[:, own]
+            factors[..., 2:] = shares.take(own, 0)
+            return Edges(pointers, places.take(own, 0), factors)
 
-        now = shares[:, 0] * (first == 0)
-        earlier = np.column_stack([shares[:, 0] - now, shares[:, 1:]])
+        now, earlier = shares[:, 0] * (first == 0), shares.copy()
+        earlier[:, 0] -= now
         is_distant = first >= delayed.DISTANT
         return (
-            some(now != 0, weight * now),
-            some(earlier.any(1) & ~is_distant, weight, earlier),
+            some(now != 0, weight * now, shares[:, :0]),
+            some((now != 1) & ~is_distant, weight, earlier),
             some(is_distant, weight, earlier),
         )

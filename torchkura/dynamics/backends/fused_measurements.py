@@ -18,6 +18,8 @@ class Collector:
         self.coherence, (blocks, n, columns) = coherence, theta.shape
         self.slots = steps.slots() if steps.kept else np.empty(0, np.int64)
         self.path = theta.new_empty(blocks, len(steps.kept), n, columns)
+        self.interval, self.checkpoints = 1, theta.new_empty(blocks, 0, 1, n, columns)
+        """For a backward pass, which may replace them: `(B, count, states, N, C)`."""
         if steps.shared_sizes is None:
             self.path.zero_()  # for the steps that a run does not take
         if coherence is not None:
@@ -55,6 +57,8 @@ class Collector:
             slots=self.slots,
             path=self.path.numpy()[block],
             columns=tile.runs,
+            interval=self.interval,
+            checkpoints=self.checkpoints.numpy()[block],
         )
 
     def collect(self, tile: Tile, kept: Measurements) -> None:

@@ -7,7 +7,6 @@ from torchkura.dynamics.backends.interface import Outcome, State, Steps
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.kernels import lanes, tangents
 from torchkura.kernels.tiles import Tile
-from torchkura.linalg.layout import layout
 from torchkura.model.system import System
 
 _ROWS = lanes.THETA, lanes.VELOCITY
@@ -23,16 +22,15 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
     count, columns = given.shape[1], given.shape[-1]
     runs = torch.arange(columns, device=given.device).repeat_interleave(count)
     own_steps = Steps.of(steps.scheme, steps.stage_counts[..., runs], steps.sizes[..., runs])
-    call = Tiling(system.select(runs), state.counters[..., runs], own_steps)
+    call = Tiling(
+        system.select(runs), state._replace(counters=state.counters[..., runs]), own_steps
+    )
     states = torch.stack([state.theta, *(state.memory[name] for name in names)])[..., runs]
     states, vectors = states.contiguous(), given.movedim(1, -1).flatten(-2).clone().contiguous()
 
     def take(tile: Tile) -> None:
-        own, n = call.load(tile), call.matrix.n
-        beside = own._replace(
-            work=tuple(lanes.workspace(lanes.ROWS, n, tile.width, call.dtype)),
-            sums=lanes.aligned(own.sums.shape, call.dtype),
-        )
+        own, n = call.load(tile), call.n
+        beside = own._replace(work=tuple(lanes.workspace(lanes.ROWS, n, tile.width, call.dtype)))
         places = [
             (part[tile.block], target.work[row])
             for source, target in ((states, own), (vectors, beside))
@@ -40,9 +38,11 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
         ]
         for array, row in places:
             lanes.gather(array, tile.filled(tile.width), row)
-        matrix = layout(call.matrix, tile.block, tile.width, call.dtype, 1)
-        tables = lanes.workspace(2, n, 2 * tile.width, call.dtype)
-        tangents.advance(matrix, own, beside, tables, call.stop)
+        stack, bounds = call.rows.stack(tile, 1)
+        tables = call.rows.tables(tile, len(call.rows.signals))
+        tangents.advance(
+            stack, own, call.rows.load(tile, bounds), beside, tables, own.sums, call.stop
+        )
         for array, row in places:
             lanes.scatter(row, tile.width, tile.runs, array)
 

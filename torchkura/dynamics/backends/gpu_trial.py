@@ -19,10 +19,10 @@ from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 from torchkura.gpu.pieces import shape_for
 from torchkura.linalg.entries import list_entries
-from torchkura.model.coupling import Sine
 from torchkura.model.noise import Noise, noise_of
 from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
+from torchkura.model.rows import Neighbours, Row, Series, Z
 from torchkura.model.system import System
 from torchkura.network import shares, wrap
 
@@ -159,7 +159,9 @@ def _problem(kind: Kind) -> tuple[System, State, Steps]:
     noise = {"noise": Noise(omega, drawn(0, 0.3, _NODES))} if kind.is_noisy else {}
     net = wrap(list_entries(upload(a, kind.device)).matrix(), batched=True)
     system = Problem.of(net, omega[..., 0], k_cos[:, 0], Parts.of(net, {})).system()
-    parts = {"coupling": Sine(k_cos, drawn(0, 0.2, 1)), **noise}
+    response = Series(1, k_cos[None, None], drawn(0, 0.2, 1)[None, None])
+    sine = replace(system.terms[0], rows=(Row(response, Neighbours(system.matrix, Z)),))
+    parts = {"coupling": sine, **noise}
     system = replace(system, omega=omega, parts=parts, far=2 + 0 * k_cos)
 
     counters = upload(rng.integers(2**63, size=k_cos.shape), kind.device)

@@ -1,5 +1,6 @@
 """What passes between a backend and the solver."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -11,9 +12,8 @@ from torch import Tensor
 from torchkura.base import devices
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import Scheme, inertial
-from torchkura.model.coupling import Sine
-from torchkura.model.harmonics import FourierSeries
-from torchkura.model.system import System, Times
+from torchkura.model.part import Times
+from torchkura.model.system import System
 
 _MOST_MEASURED = 64  # steps at a time
 _HOST_BYTES, _DEVICE_BYTES = 2**20, 2**28  # of their phases: a CPU's cache; a share of a GPU
@@ -65,8 +65,7 @@ class State(NamedTuple):
     def take(self, columns: Tensor | slice, other: "State", where: Tensor) -> None:
         """Overwrite the runs in some columns with those of `other`, where `(B, 1, C)` is true."""
         for mine, theirs in zip(self.tensors, other.tensors, strict=True):
-            chosen = where[:, None] if mine.ndim == 5 else where  # a past is (S, B, N, 2, C)
-            mine[..., columns] = theirs.where(chosen, mine[..., columns])
+            mine[..., columns] = theirs.where(where, mine[..., columns])
 
 
 class Steps(NamedTuple):
@@ -129,21 +128,19 @@ Backend: TypeAlias = Callable[[System, State, Steps, Coherence | None], Outcome]
 """Takes the steps, and adds to the sums of a `Coherence`. A kernel may overwrite the state."""
 
 
-class Checkpoints(NamedTuple):
-    """The phases before the first step, and then after every `interval` steps."""
+class Backward(NamedTuple):
+    """A backend's own backward pass."""
 
-    phases: Tensor
-    interval: int
-    counters: Tensor
+    forward: Callable[[System, State, Steps], tuple[Outcome, Tensor]]
+    """Takes the steps, and also gives checkpoints. It may overwrite the state."""
+    backward: Callable[[System, State, Steps, Tensor, Sequence[Tensor]], list[Tensor | None]]
+    """Takes those, and the gradients of the kept phases and of the final state. Gives the gradients
+    of the first state, and then those of `System.inputs`."""
 
 
-Backward: TypeAlias = Callable[
-    [System, Steps, Checkpoints, Tensor, Tensor, set[str]], dict[str, Tensor]
-]
-"""Takes the gradients of the kept and of the final phases, and gives at least those that are named.
-
-The names are "theta", for the phases at the start, and those of `System.inputs`.
-"""
+def checkpoint_interval(system: System, steps: int) -> int:
+    """Give the steps between those checkpoints. A past is too large to be kept in them."""
+    return steps if "past" in system.stateful else math.ceil(math.sqrt(steps) / 2)
 
 
 def steps_measured_together(theta: Tensor) -> int:
@@ -153,11 +150,9 @@ def steps_measured_together(theta: Tensor) -> int:
 
 
 def kernel_constants(system: System) -> Tensor:
-    """Give the first harmonic's k·cos(lag) and k·sin(lag), and then `far`, `(3, B, 1, C)`."""
-    k_cos = k_sin = torch.zeros_like(system.k, dtype=system.omega.dtype)
-    if (sine := system.find(Sine)) is not None:
-        k_cos, k_sin = sine.k_cos, k_sin if sine.k_sin is None else sine.k_sin
-    elif (series := system.find(FourierSeries)) is not None and series.orders[0] == 1:
-        k_cos, k_sin = series.k_cos[0], series.k_sin[0]
-    far = torch.full_like(k_cos, torch.inf) if system.far is None else system.far
-    return torch.stack([k_cos, k_sin, far]).detach()
+    """Give k·cos(lag) and k·sin(lag) if the sine is alone, and then `far`, `(3, B, 1, C)`."""
+    constants = system.omega.new_zeros(3, *system.k.shape)
+    for place, values in enumerate([] if system.sine is None else system.sine.tensors()):
+        constants[place] = values.detach()[0, 0]
+    constants[2] = torch.inf if system.far is None else system.far
+    return constants

@@ -23,7 +23,8 @@ from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 from torchkura.model import noise
 from torchkura.model.delay import Delay
 from torchkura.model.inertia import inertia_of
-from torchkura.model.system import Stage, System, whole_turns
+from torchkura.model.part import Stage
+from torchkura.model.system import System, whole_turns
 
 _WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
 
@@ -63,7 +64,7 @@ class _Stepper:
         self.kept: list[Tensor] = []
         self.unmeasured: list[Tensor] = []
         self.delayed = None if system.find(Delay) is None else DelayedSums(system, state, steps)
-        evolving = {name: state.memory[name] for name, x in system.stateful.items() if x.evolves}
+        evolving = {name: state.memory[name] for name in system.evolving}
         self.states, self.step = EvolvingStates(evolving, steps.scheme), self._step()
 
     def _step(self) -> Step:

@@ -11,7 +11,7 @@ from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.loop import Loop, StepFunction
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD, MEMORY
-from torchkura.model.coupling import sine_of
+from torchkura.model.row_values import Powers, across_of, along_of, neighbour_sums
 from torchkura.model.system import System, wrapped
 
 _TINY = 1e-30  # added to a denominator that may be 0; a normal number in float32
@@ -73,7 +73,8 @@ class FrozenFieldStep(Step):
     """The step of `schemes.frozen_field`."""
 
     def __init__(self, system: System, memory: dict[str, Tensor]) -> None:
-        self.system, self.sine = system, sine_of(system)
+        assert system.sine is not None
+        self.system, self.k = system, [x[0, 0] for x in system.sine.tensors()]
         self.fields = tuple(memory[name] for name in MEMORY)
 
     @property
@@ -84,8 +85,7 @@ class FrozenFieldStep(Step):
         spin, old_along, old_across, next_along, next_across = self.fields
         detuning, carried = self.system.omega - spin, theta + spin * (dt / 2)
         midpoint = carried + _move(next_along, next_across, detuning, dt / 2)
-        sums = self.sine.sums(self.system, *self.system.sin_and_cos(midpoint))
-        along, across = self.sine.field(sums, self.system.sin_and_cos(carried))
+        along, across = self._field(midpoint, carried)
         move = _move(along, across, detuning, dt)
 
         old_power = old_along * old_along + old_across * old_across
@@ -109,6 +109,15 @@ class FrozenFieldStep(Step):
             pairs = zip(self.fields, before, strict=True)
             self.fields = tuple(torch.where(dt > 0, new, old) for new, old in pairs)
         return theta + (spin * dt + move)
+
+    def _field(self, senders: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the real and the imaginary part of k·Σ_m A[n, m]·e^(i(θ_m − θ_n − lag))."""
+        sent, own = (Powers(x, self.system.coupled).of((1,)) for x in (senders, receivers))
+        sums, (k_cos, *k_sin) = neighbour_sums(self.system.matrix, sent), self.k
+        along, across = along_of(sums, own), across_of(sums, own)
+        if not k_sin:
+            return k_cos * along, k_cos * across
+        return k_cos * along + k_sin[0] * across, k_cos * across - k_sin[0] * along
 
     def kick(self, kick: Tensor) -> Tensor:
         """Turn the fields that the nodes remember, when the nodes have moved against them."""

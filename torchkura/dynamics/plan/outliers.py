@@ -21,12 +21,14 @@ from torchkura.base.batch import Batch
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern, entries_in_rows
-from torchkura.model.coupling import Sine
 from torchkura.model.delay import DELAYS
 from torchkura.model.inertia import inertia_of
 from torchkura.model.lag import EDGE_LAGS
+from torchkura.model.plasticity import PLASTICITY
 from torchkura.model.rates import Rates
 from torchkura.model.system import System
+
+_ON_EACH_EDGE = {DELAYS, EDGE_LAGS, PLASTICITY}
 
 _FREE_BEYOND = 4  # times the rate that the step follows
 _FREE_WITH_PAIRS = 4 / 3  # so that samples follow the beat of any two nodes that are not free
@@ -82,7 +84,7 @@ def set_free(system: System, followed: Tensor, pairs: bool) -> System:
 
 def slowing(system: System, detuning: Tensor, field: Tensor) -> Tensor | float:
     """Give by how much the cluster's field would have slowed each free node; 0 for the others."""
-    is_known = system.find(Sine) is not None and not {DELAYS, EDGE_LAGS} & {*system.names}
+    is_known = not system.parts["coupling"].name and not _ON_EACH_EDGE & {*system.names}
     if system.coupled is None or not is_known:
         return 0.0
     power = field.double() ** 2

@@ -41,6 +41,7 @@ def rates_of(
     rates = Rates.of(
         matrix,
         system.k.detach(),
+        centre=batch.spread((system.frequencies - omega)[:, :1]),
         spread=batch.spread(interquartile_range[:, None]),
         detuning=batch.spread(bulk),
         farthest=batch.spread(omega.abs().amax(1, keepdim=True)),

@@ -1,7 +1,7 @@
 """The one function that picks a method, a backend and a way to differentiate.
 
-Each method and each kernel lists the parts that it covers. A part that is on no list, such as a new
-one, runs by RK4 in plain torch, on any device and with autograd.
+The CPU kernel covers every term that has rows. The other routes list the parts that they cover. A
+part that none covers, such as a new one, runs by RK4 in plain torch, on any device and with autograd.
 """
 
 from collections.abc import Collection
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torchkura import kernels
-from torchkura.base.arguments import as_choice, needs_gradient
+from torchkura.base.arguments import as_choice
 from torchkura.base.choices import BACKENDS
 from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends import gpu_trial, plain
@@ -17,37 +17,28 @@ from torchkura.dynamics.backends.interface import Backend, Backward
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD, RK4, SCHEMES, SELF_STEPPING
 from torchkura.dynamics.settings import Request
 from torchkura.linalg.matrix import SparseMatrix
-from torchkura.model.coupling import FUNCTION, NO_COUPLING
 from torchkura.model.delay import DELAYS
 from torchkura.model.drive import DRIVE
-from torchkura.model.forcing import FORCING
-from torchkura.model.harmonics import HARMONICS
 from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS, LAG
-from torchkura.model.noise import NOISE, noise_of
+from torchkura.model.noise import NOISE
+from torchkura.model.part import Term
 from torchkura.model.plasticity import PLASTICITY
-from torchkura.model.ramp import RAMP
+from torchkura.model.rows import Neighbours
 from torchkura.model.system import System
-from torchkura.model.terms import TERMS
-from torchkura.model.triads import TRIADS
 
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 
-_BEYOND_THE_SINE = {HARMONICS, RAMP, FORCING, TRIADS, NO_COUPLING}
-_WITHOUT_A_STATE = {LAG, EDGE_LAGS, DRIVE, TERMS, FUNCTION} | _BEYOND_THE_SINE
+_ANY_TERM, _ANY_ROWS = "any term", "any term that has rows"
 
 COVERS: dict[str, set[str]] = {
     # The methods, but for RK4, which covers everything.
     "chebyshev": {LAG, NOISE, DRIVE},
     "frozen_field": {LAG, NOISE},
-    "lower orders": _WITHOUT_A_STATE | {NOISE, PLASTICITY},
-    "adaptive": _WITHOUT_A_STATE,
-    "adjoint": _WITHOUT_A_STATE,
-    # The kernels. All of them take fixed steps, outside torch.func.
-    "fused": {LAG, NOISE, DRIVE, INERTIA} | _BEYOND_THE_SINE,
-    "fused delays": {LAG, EDGE_LAGS, NOISE, DRIVE, DELAYS, INERTIA},
-    "fused gradients": {LAG, NOISE, DRIVE},
-    "fused tangents": {LAG, NOISE, INERTIA},
+    "lower orders": {_ANY_TERM, LAG, EDGE_LAGS, NOISE, PLASTICITY},
+    "adaptive": {_ANY_TERM, LAG, EDGE_LAGS},
+    # The kernels. Both take fixed steps, outside torch.func.
+    "fused": {_ANY_ROWS, LAG, EDGE_LAGS, NOISE, INERTIA, DELAYS},
     "triton": {LAG, NOISE},
 }
 
@@ -72,8 +63,8 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
     """Choose the fastest route that covers a system, or refuse one that the caller named."""
     methods = _methods(system, request)
     # The adjoint could not reach what a function depends on. Checkpoints need little memory too.
-    has_functions = system.has("functions")
-    is_adjoint = request.adjoint and is_differentiated and not system.has("needs_clock")
+    has_functions = system.has_functions
+    is_adjoint = request.adjoint and is_differentiated and not system.timing.needs_clock
 
     beyond_kernels = []
     if methods[0] in ADAPTIVE_METHODS:
@@ -84,13 +75,11 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
         beyond_kernels.append("torch.func or forward mode")
     has_tangents = request.purpose == "tangents"
     lacking = {
-        "fused": beyond_kernels + _uncovered(system, _cpu_kernel(system, request)),
+        "fused": beyond_kernels + _uncovered(system, "fused"),
         "triton": beyond_kernels
         + ["tangent vectors"] * has_tangents
         + _uncovered(system, "triton"),
     }
-    if methods != (RK4.name,) and EDGE_LAGS in system.names:
-        lacking["fused"].append(f"{EDGE_LAGS} with this method")
     if is_differentiated:
         lacking["triton"].append("gradients")
     backend = _backend(system, request.backend, lacking)
@@ -98,31 +87,40 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
 
     if request.purpose != "path":
         return Plan(methods, backend, advance, "none")
+    is_runge_kutta = methods[0] not in (CHEBYSHEV.name, FROZEN_FIELD.name)
     if is_adjoint:
         return Plan(methods, backend, advance, "adjoint")
-    if backend == "fused" and _kernel_has_gradients(system, methods[0]):
+    if backend == "fused" and is_runge_kutta and _are_all_sparse(system):
         from torchkura.dynamics.backends import fused_backward
 
-        return Plan(methods, backend, advance, "kernel", fused_backward.backward)
+        return Plan(
+            methods,
+            backend,
+            advance,
+            "kernel",
+            Backward(fused_backward.forward, fused_backward.backward),
+        )
     return Plan(methods, backend, advance, "autograd" if has_functions else "replay")
 
 
 def _uncovered(system: System, route: str) -> list[str]:
-    return [name for name in system.names if name not in COVERS[route]]
-
-
-def _cpu_kernel(system: System, request: Request) -> str:
-    """Name the one of the CPU kernels that would have to cover a system."""
-    if request.purpose == "tangents":
-        return "fused tangents"
-    return "fused delays" if {DELAYS, EDGE_LAGS} & {*system.names} else "fused"
+    """Name the parts that a route does not cover."""
+    covered, names = COVERS[route], []
+    for part in system.parts.values():
+        has_rows = isinstance(part, Term) and part.rows is not None
+        is_covered = (isinstance(part, Term) and _ANY_TERM in covered) or (
+            has_rows and _ANY_ROWS in covered
+        )
+        if part.name and part.name not in covered and not is_covered:
+            names.append(part.name)
+    return [*dict.fromkeys(names)]
 
 
 def _methods(system: System, request: Request) -> tuple[str, ...]:
     method, dt = request.method, request.dt
     if method in (None, "auto"):
         # The cheaper schemes give each run stages of its own, which a time would have to follow.
-        if request.purpose == "averages" and dt is None and not system.has("reads_time"):
+        if request.purpose == "averages" and dt is None and not system.timing.reads_time:
             names = (scheme.name for scheme in SELF_STEPPING)
             return tuple(x for x in names if x == RK4.name or not _uncovered(system, x))
         is_adaptive = request.purpose == "path" and not _uncovered(system, "adaptive")
@@ -136,7 +134,7 @@ def _methods(system: System, request: Request) -> tuple[str, ...]:
     if request.adjoint and method in (CHEBYSHEV.name, FROZEN_FIELD.name):
         raise ValueError(f"the adjoint method cannot run {method!r} backwards; use adjoint=False")
     if request.adjoint:
-        _refuse("the adjoint method", _uncovered(system, "adjoint"), "'rk4', with adjoint=False")
+        _refuse("the adjoint method", _uncovered(system, "adaptive"), "'rk4', with adjoint=False")
     if is_adaptive and (dt is not None or NOISE in system.names):
         raise ValueError(f"dt and noise need a fixed-step method such as 'rk4', got {method!r}")
     if is_adaptive:
@@ -177,7 +175,7 @@ def _backend(system: System, name: str, lacking: dict[str, list[str]]) -> str:
         )
     if name != "auto":
         return name
-    if isinstance(system.matrix, SparseMatrix):  # any other has a faster product of its own
+    if _are_all_sparse(system):  # any other matrix has a faster product of its own
         if device.type in _TRITON_DEVICES:
             if not lacking["triton"] and device not in gpu_trial.failures:
                 return "triton"
@@ -192,13 +190,11 @@ def _stepping_function(system: System, backend: str, request: Request) -> Backen
         return plain.advance_with_tangents if has_tangents else plain.advance
     if backend == "triton":
         return gpu_trial.advance_or_fall_back if request.backend == "auto" else gpu_trial.advance
-    from torchkura.dynamics.backends import fused, fused_delays, fused_tangents  # slow to load
+    from torchkura.dynamics.backends import fused, fused_tangents  # slow to load
 
-    kernels = {"fused": fused, "fused delays": fused_delays, "fused tangents": fused_tangents}
-    return kernels[_cpu_kernel(system, request)].advance
+    return fused_tangents.advance if has_tangents else fused.advance
 
 
-def _kernel_has_gradients(system: System, method: str) -> bool:
-    is_runge_kutta = method not in (CHEBYSHEV.name, FROZEN_FIELD.name)
-    is_covered = not _uncovered(system, "fused gradients") and not needs_gradient(noise_of(system))
-    return is_runge_kutta and is_covered and isinstance(system.matrix, SparseMatrix)
+def _are_all_sparse(system: System) -> bool:
+    others = (row.sum.matrix for row in system.rows if isinstance(row.sum, Neighbours))
+    return all(isinstance(matrix, SparseMatrix) for matrix in (system.matrix, *others))

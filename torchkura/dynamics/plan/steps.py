@@ -1,6 +1,5 @@
 """The size of the steps, and which of a plan's schemes each run takes."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -68,7 +67,7 @@ def refined(
     RK4 takes over from a second-order scheme unless that would cost much more than a step of the
     same scheme which is short enough.
     """
-    is_smooth = not any(map(system.has, ("is_random", "needs_one_step", "reads_time")))
+    is_smooth = not (system.is_random or system.needs_one_step or system.timing.reads_time)
     order = 4 if scheme is RK4 and is_smooth else 2
     factor = ((2 * excess).log2() / order).ceil().clamp(1, _MOST_HALVINGS).exp2()
     place = torch.full_like(excess, SELF_STEPPING.index(scheme)).long()
@@ -100,7 +99,7 @@ def constant_steps(rates: Rates, settings: Settings) -> Tensor:
 def stage_counts(system: System, scheme: Scheme, rates: Rates, dt: Tensor) -> Tensor:
     """Give each run's stages in a step. Runs that read the time share theirs."""
     counts = scheme.stage_count(rates, dt)
-    return counts.max().expand_as(counts) if system.has("reads_time") else counts
+    return counts.max().expand_as(counts) if system.timing.reads_time else counts
 
 
 def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[float, Tensor]:
@@ -112,13 +111,13 @@ def step_of_path(system: System, scheme: Scheme, dt: float | None) -> tuple[floa
         _require_a_default_step(system, scheme)
     system = system.plain() if transforming() else system
     with outside():
-        rates = rates_of(_watchful(system), probe=dt is None and system.has("functions"))
+        rates = rates_of(_watchful(system), probe=dt is None and system.has_functions)
         if dt is not None:
             scheme.check_step(rates, dt)
         else:
-            pull = largest(rates.softened(stiffness(system) + rates.slope) + rates.push)
-            speed = largest(rates.harmonic) * largest(detuning_of(system)) + push(system) + pull
-            turn = _DELAYED_TURN_PER_STEP if system.has("needs_one_step") else _TURN_PER_STEP
+            pull = largest(rates.softened(system.bounds.stiffness + rates.slope) + rates.push)
+            speed = largest(rates.harmonic) * largest(detuning_of(system)) + system.push + pull
+            turn = _DELAYED_TURN_PER_STEP if system.needs_one_step else _TURN_PER_STEP
             dt = turn / (speed + largest(rates.start) + largest(rates.pace))
             dt = min(dt, float(RK4.longest_step(rates).min()))
         return dt, stage_counts(system, scheme, rates, torch.full_like(rates.k, dt))
@@ -129,8 +128,8 @@ def longest_adaptive_step(system: System) -> float:
 
     Its control of the error cannot notice what happens between two stages.
     """
-    longest = _ADAPTIVE_TURN / (pace(system) + TINY)
-    if not system.has("may_pulse") or not system.span:
+    longest = _ADAPTIVE_TURN / (system.bounds.pace + TINY)
+    if not system.timing.may_pulse or not system.span:
         return longest
     with outside():
         quickest = largest(rates_of(_watchful(system)).pace)
@@ -144,15 +143,15 @@ def _watchful(system: System) -> System:
 
 
 def _is_surely_safe(system: System, scheme: Scheme, dt: float) -> bool:
-    if not isinstance(scheme, RungeKutta) or system.has("needs_equal_steps"):
+    if not isinstance(scheme, RungeKutta) or system.needs_equal_steps:
         return False
-    stiff, turning = stiffness(system), 2 * largest(system.omega) + pace(system)
+    stiff, turning = system.bounds.stiffness, 2 * largest(system.omega) + system.bounds.pace
     if scheme.is_surely_safe(dt, stiff, turning + stiff / 2):
         return True
     if not isinstance(system.matrix, DenseMatrix):
         return False
     # Learned dense weights have both signs, and so pull far less than their sizes add up to.
-    stiff -= (1 - system.matrix.cancellation()) * system.parts["coupling"].stiffness(system)
+    stiff -= (1 - system.matrix.cancellation()) * system.parts["coupling"].bounds(system).stiffness
     return scheme.is_surely_safe(dt, stiff, turning + stiff / 2)
 
 
@@ -161,21 +160,5 @@ def _require_a_default_step(system: System, scheme: Scheme) -> None:
         raise ValueError(f"method {scheme.name!r} needs a step: pass dt")
     if (drive := system.find(Drive)) is not None and drive.functions:
         raise ValueError("fixed steps cannot know how fast a drive function varies: pass dt")
-    if transforming() and system.has("functions"):
+    if transforming() and system.has_functions:
         raise NotImplementedError("under torch.func, functions of your own need a step: pass dt")
-
-
-def stiffness(system: System) -> float:
-    """Give a quick bound on the eigenvalues of every run's Jacobian. It is never 0."""
-    gain = math.prod(part.gain(system) for part in system.parts.values())
-    return gain * sum(part.stiffness(system) for part in system.parts.values()) + TINY
-
-
-def pace(system: System) -> float:
-    """Give a quick bound on how fast the parts change by themselves."""
-    return sum(part.pace(system) for part in system.parts.values())
-
-
-def push(system: System) -> float:
-    """Give a quick bound on the rates that do not depend on the phases, besides ω."""
-    return sum(part.push(system) for part in system.parts.values())

@@ -21,11 +21,12 @@ from torchkura.base.devices import upload
 from torchkura.base.transforms import own_precision
 from torchkura.dynamics.backends.loop import Loop, driven_by
 from torchkura.dynamics.plan.routes import Plan
-from torchkura.dynamics.plan.steps import longest_adaptive_step, pace, push, stiffness
+from torchkura.dynamics.plan.steps import longest_adaptive_step
 from torchkura.dynamics.solve import memory
 from torchkura.dynamics.solve.gradients import only_once, replayed
 from torchkura.dynamics.solve.schedule import Stops, steps_between
-from torchkura.model.system import Stage, System, Times, largest, split_turns
+from torchkura.model.part import Stage, Times
+from torchkura.model.system import System, largest, split_turns
 
 _ATOL = {torch.float32: 1e-6, torch.float64: 1e-10}
 _SPAN_TURN = {torch.float32: 8, torch.float64: 1000}  # radians that a phase may gain in a span
@@ -87,12 +88,12 @@ class SpanSolver:
         theta, winding = split_turns(self.start, system.omega.dtype)
         outputs = [self.start[None].to(theta.dtype)]
         for chunk in chunks:
-            run, inputs = partial(self._walk, chunk), (theta, *system.inputs.values())
+            run, inputs = partial(self._walk, chunk), (theta, *system.inputs)
             if self.adjoint:
                 path, turned, theta = only_once(run, inputs, "adjoint=True")
             elif len(chunks) == 1:
                 path, turned, theta = run(*inputs)
-            elif system.has("needs_clock"):  # which may depend on anything
+            elif system.timing.needs_clock:  # which may depend on anything
                 path, turned, theta = checkpoint(run, *inputs, use_reentrant=False)
             else:
                 path, turned, theta = replayed(run, inputs)
@@ -108,9 +109,9 @@ class SpanSolver:
         """A rate that no phase of any run exceeds, and no disturbance."""
         return (
             largest(self.system.omega)
-            + stiffness(self.system)
-            + push(self.system)
-            + pace(self.system)
+            + self.system.bounds.stiffness
+            + self.system.push
+            + self.system.bounds.pace
         )
 
     @cached_property
@@ -122,13 +123,13 @@ class SpanSolver:
         system, longest = self.system, math.inf
         span = _SPAN_TURN[system.omega.dtype] / self._top_speed
         if self.adjoint:
-            span = min(span, _SPAN_GROWTH / stiffness(system))
-        elif needs_gradient(self.start, *system.inputs.values()) or (
-            system.has("needs_clock") and torch.is_grad_enabled()
+            span = min(span, _SPAN_GROWTH / system.bounds.stiffness)
+        elif needs_gradient(self.start, *system.inputs) or (
+            system.timing.needs_clock and torch.is_grad_enabled()
         ):
             longest = self._chunk_time()
             span = min(span, longest)
-        stops = Stops.of(self.elapsed, system.intervals)
+        stops = Stops.of(self.elapsed, system.timing.intervals)
         chunks: list[list[_Span]] = []
         for group in _grouped(_landings(stops, span, self.dt or span), span):
             if not chunks or group[-1].time - chunks[-1][0][0].time > longest:
@@ -139,7 +140,7 @@ class SpanSolver:
     def _chunk_time(self) -> float:
         system, duration = self.system, self.elapsed[-1]
         per_time = self._top_speed * _STEPS_PER_TURN * self.arguments["atol"] ** -0.2
-        forced = len(self.elapsed) + system.intervals + duration / self._longest_step
+        forced = len(self.elapsed) + system.timing.intervals + duration / self._longest_step
         steps = duration * per_time + forced
         length = memory.replayed_chunk_length(system, steps, _STAGES)
         return duration * length / steps if length < steps else math.inf
@@ -172,7 +173,7 @@ class SpanSolver:
             system.check_outcome(rate)  # or the solver would only find that its step is 0
             return rate
 
-        if system.has("needs_clock"):
+        if system.timing.needs_clock:
             return torchdiffeq.odeint(rate_in_time, theta, grid, **arguments)
         steady = at(grid[0], min(self.dt or 0, span[-1].time - span[0].time))
 
@@ -182,7 +183,10 @@ class SpanSolver:
         with own_precision():
             if not self.adjoint:
                 return torchdiffeq.odeint(rate, theta, grid, **arguments)
-            parameters = [x for x in steady.inputs.values() if x.requires_grad]
+            # Views, since one input may have come from another, and only the direct effect counts.
+            parameters = [x.view_as(x) for x in steady.inputs]
+            steady = steady.tracking(parameters)
+            parameters = [x for x in parameters if x.requires_grad]
             return torchdiffeq.odeint_adjoint(
                 rate, theta, grid, adjoint_params=parameters, **arguments
             )

@@ -41,10 +41,10 @@ def advance(
     """
     counters, done = state.counters, 0
     winding = state.theta.new_zeros((), dtype=torch.float64) if winding is None else winding
-    forgets = is_long and system.has("functions") and torch.is_grad_enabled() and not transforming()
+    forgets = is_long and system.has_functions and torch.is_grad_enabled() and not transforming()
     for steps in chunks:
         threads.stop_if_cancelled()
-        if system.has("is_random"):
+        if system.is_random:
             state = state._replace(counters=noise.advanced(counters, done, system.matrix.n))
         if forgets:
             outcome = checkpoint(_take, plan, system, steps, None, *state, use_reentrant=False)
@@ -64,7 +64,7 @@ def _take(
     plan: Plan, system: System, steps: Steps, coherence: Coherence | None, *start: Any
 ) -> Outcome:
     state = State(*start)
-    if system.has("reads_time"):
+    if system.timing.reads_time:
         assert steps.times is not None
         system = system.at(steps.times)
     if plan.gradients == "none":

@@ -4,15 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import needs_gradient
-from torchkura.base.devices import upload
 from torchkura.base.transforms import is_mapped, transforming
 from torchkura.dynamics.backends import plain
-from torchkura.dynamics.backends.interface import Backend, Checkpoints, Outcome, State, Steps
+from torchkura.dynamics.backends.interface import Backend, Outcome, State, Steps
 from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve import memory
 from torchkura.linalg.implicit import last_derivative
@@ -25,7 +23,7 @@ Run: TypeAlias = Callable[..., tuple[Tensor, ...]]
 def with_gradients(plan: Plan, system: System, state: State, steps: Steps) -> Outcome:
     """Take some steps as a backend does, with the backward pass that the plan has chosen."""
     carried = (state.theta, *state.memory.values())
-    inputs = (*carried, *system.inputs.values())
+    inputs = (*carried, *system.inputs)
     if transforming() or (plan.gradients == "autograd" and needs_gradient(*inputs)):
         return plain.advance(system, state, steps, None)
     if not needs_gradient(*inputs):
@@ -63,36 +61,26 @@ class _ByKernel(torch.autograd.Function):
     """Steps whose first derivatives come from a kernel's own backward pass."""
 
     @staticmethod
-    def forward(ctx: Any, chunk: tuple[Plan, System, State, Steps], *inputs: Tensor) -> Any:
+    def forward(ctx: Any, chunk: tuple[Any, System, State, Steps], *inputs: Tensor) -> Any:
         (plan, system, state, steps), ctx.chunk = chunk, chunk
-        ctx.interval = interval = memory.checkpoint_interval(len(steps.sizes))
-        marks = np.arange(interval - 1, len(steps.sizes) - 1, interval)
-        kept = np.union1d(marks, np.array(steps.kept, int))
-        end, turns, phases = _keeping(
-            plan.advance, system, state, steps._replace(kept=kept.tolist())
-        )
-        wanted, checkpoints = (
-            phases.index_select(0, upload(np.searchsorted(kept, x), phases.device))
-            for x in (steps.kept, marks)
-        )
-        ctx.save_for_backward(torch.cat([state.theta[None], checkpoints]), *inputs)
+        own = state.changed(lambda x: x.detach().clone())
+        (end, turns, phases), checkpoints = plan.backward.forward(system, own, steps)
+        ctx.save_for_backward(checkpoints, *inputs)
         ctx.mark_non_differentiable(turns)
-        return wanted, turns, end.theta
+        return phases, turns, end.theta, *end.memory.values()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (plan, system, state, steps), (phases, *inputs) = ctx.chunk, ctx.saved_tensors
+        (plan, system, state, steps), (checkpoints, *inputs) = ctx.chunk, ctx.saved_tensors
         if torch.is_grad_enabled() or transforming() or any(map(is_mapped, grads)):
             with torch.enable_grad():
                 stages = len(steps.scheme.stages(0))
                 memory.require_graph(system, len(steps.sizes), stages, *inputs)
             run = partial(_run, plain.advance, system, state, steps)
             return None, *gradients_by_replay(run, inputs, grads)
-        names = ["theta", *system.inputs]
-        wanted = {name for name, need in zip(names, ctx.needs_input_grad[1:], strict=True) if need}
-        checkpoints = Checkpoints(phases, ctx.interval, state.counters)
-        found = plan.backward(system, steps, checkpoints, grads[0], grads[2], wanted)
-        return None, *(found[name] if name in wanted else None for name in names)
+        return None, *plan.backward.backward(
+            system, state, steps, checkpoints, grads[:1] + grads[2:]
+        )
 
 
 def replayed(run: Run, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:

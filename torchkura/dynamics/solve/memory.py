@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchkura.base.memory import capacity, require_memory
 from torchkura.base.transforms import layers, transforming
+from torchkura.dynamics.backends.interface import checkpoint_interval
 from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.model.system import System
 
@@ -31,26 +32,27 @@ def chunk_length(steps: float, bytes_per_step: float) -> int:
     return math.ceil(max(math.sqrt(steps) / 2, _SMALL / bytes_per_step, 1))
 
 
-def checkpoint_interval(steps: int) -> int:
-    """Give the steps between the checkpoints of a backend's own backward pass."""
-    return math.ceil(math.sqrt(steps) / 2)
-
-
-def require_checkpoints(system: System, steps: int, chunk: int, stages: int) -> None:
-    """Refuse a backend's own backward pass, in chunks of this length, if it would not fit."""
-    interval = checkpoint_interval(max(chunk, 1))
-    copies = steps / interval + _TAPE_COPIES * stages * interval + _WORKING_COPIES
-    _require(system, steps, copies * system.omega.nbytes)
+def kernel_chunk_length(system: System, steps: int, longest: int, stages: int) -> int:
+    """Give the steps that a backend's own backward pass takes at a time, or refuse if none fit."""
+    step_bytes = stages * _TAPE_COPIES * max(len(system.rows), 1) * system.omega.nbytes
+    state_bytes = (1 + system.state_copies) * system.omega.nbytes
+    length = max(min(longest, steps), 1)
+    if checkpoint_interval(system, length) == length:  # so the tape holds a whole chunk
+        length = min(
+            length, math.ceil(max(math.sqrt(steps * state_bytes / step_bytes), _SMALL / step_bytes))
+        )
+    interval = checkpoint_interval(system, length)
+    size = steps / interval * state_bytes + interval * step_bytes
+    _require(system, steps, size + _WORKING_COPIES * system.omega.nbytes)
+    return length
 
 
 def replayed_chunk_length(system: System, steps: float, stages: int) -> int:
     """Give the steps that autograd is to take again at a time, or refuse if they would not fit."""
     step_bytes = stages * _stage_bytes(system)
-    length = chunk_length(steps, step_bytes / (_WITH_FUNCTIONS if system.has("functions") else 1))
+    length = chunk_length(steps, step_bytes / (_WITH_FUNCTIONS if system.has_functions else 1))
     if torch.is_grad_enabled():
-        state_bytes = (
-            1 + sum(x.state_copies(system) for x in system.parts.values())
-        ) * system.omega.nbytes
+        state_bytes = (1 + system.state_copies) * system.omega.nbytes
         size = min(length, steps) * step_bytes + steps / length * state_bytes
         _require(system, steps, size)
     return length
@@ -74,7 +76,7 @@ def is_worth_holding(system: System, steps: int, stages: int) -> bool:
 
 def require_graph(system: System, steps: float, stages: int, *others: Tensor | None) -> None:
     """Refuse to have autograd hold all the steps at once, if it records them and they don't fit."""
-    tensors = [x for x in (*system.inputs.values(), *others) if x is not None]
+    tensors = [x for x in (*system.inputs, *others) if x is not None]
     if torch.is_grad_enabled() and any(inner.requires_grad for x in tensors for inner in layers(x)):
         mapped = max([*layers(x)][-1].numel() / x.numel() for x in tensors)
         _require(system, steps, _BOTH_GRAPHS * steps * stages * _stage_bytes(system, mapped))

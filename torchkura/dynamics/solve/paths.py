@@ -30,7 +30,7 @@ from torchkura.dynamics.solve.schedule import TIMES_ROUNDING, Schedule, Stops, s
 from torchkura.linalg.interpolation import STENCIL_SIZE, stencil
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.problem import Problem
-from torchkura.model.system import Part, System, split_turns
+from torchkura.model.system import System, split_turns
 
 _COPIES = 3  # of the path, on its way to the caller's frame and shape
 _WORKING_COPIES = 12  # of the phases, that any step holds at the least
@@ -67,7 +67,7 @@ def integrate(
     assert problem.theta0 is not None
     elapsed, start = times - times[0], problem.batch.spread(problem.theta0)
     system = problem.system(float(elapsed[-1]), centre).select(slice(None))
-    is_differentiated = needs_gradient(start, *system.inputs.values(), *problem.parts.tensors)
+    is_differentiated = needs_gradient(start, *system.inputs, *problem.parts.tensors)
     route = plan(system, request, is_differentiated)
     size = (_COPIES * len(times) + _WORKING_COPIES) * system.omega.nbytes
     require_memory(f"a trajectory of {len(times):,} times", size, system.omega.device)
@@ -80,25 +80,25 @@ def integrate(
         return Path(SpanSolver.fixed_adjoint(route, system, start, elapsed, dt).solve())
 
     counters = torch.zeros(system.k.shape, dtype=torch.long, device=start.device)
-    if system.has("is_random"):
+    if system.is_random:
         counters = started_at(first_counters(problem.batch, seed), problem.start)
     steps = Steps.of(SCHEMES[method], stage_counts)
 
     def phases_at(system: System, elapsed: np.ndarray, dt: float) -> Path:
-        schedule = Schedule.of(Stops.of(elapsed, system.intervals), dt)
+        schedule = Schedule.of(Stops.of(elapsed, system.timing.intervals), dt)
         return _in_fixed_steps(
             route, system, start, counters, steps, schedule, is_differentiated, signal
         )
 
-    if not system.has("needs_one_step") and signal is None:
+    if not system.needs_one_step and signal is None:
         system.require_memory(together=system.k.shape[-1], kept=0)
         return phases_at(system, elapsed, dt)
     if not (span := elapsed[-1]):
-        first_states = {name: x.initial_state(system) for name, x in _evolving(system).items()}
+        first_states = {name: x.initial_state(system) for name, x in system.evolving.items()}
         return Path(start[None].to(system.omega.dtype), first_states)
 
     # All the steps must be equal, so times that lie between two are interpolated.
-    count, lands = _step_count(elapsed, max(system.intervals, 1), dt)
+    count, lands = _step_count(elapsed, max(system.timing.intervals, 1), dt)
     dt, places = span / count, elapsed / span * count
     system = system.with_step(torch.full_like(system.centre, dt))
     system.require_memory(together=system.k.shape[-1], kept=0)
@@ -110,10 +110,6 @@ def integrate(
     around = phases[torch.from_numpy(which).view(-1, STENCIL_SIZE).to(phases.device)]
     between = (shares.to(phases.device)[..., None, None, None] * around).sum(1)
     return Path(between.to(phases.dtype), states)
-
-
-def _evolving(system: System) -> dict[str, Part]:
-    return {name: part for name, part in system.stateful.items() if part.evolves}
 
 
 def _in_fixed_steps(
@@ -132,7 +128,7 @@ def _in_fixed_steps(
     if is_differentiated and memory.is_worth_holding(system, total, stages):
         route = replace(route, gradients="autograd")
     length = _chunk_length(route, system, state, schedule, stages, is_differentiated)
-    shares = steps.scheme.times(stages) if system.has("reads_time") else [0.0]
+    shares = steps.scheme.times(stages) if system.timing.reads_time else [0.0]
     path: Observer = Snapshots(system, start)
     if signal is not None:
         length = min(length, max(_OBSERVED_VALUES // theta.numel(), 1))
@@ -150,7 +146,7 @@ def _in_fixed_steps(
     end, _ = advance(
         route, system, state, chunks(), [path], winding=winding, is_long=length < total
     )
-    parts = _evolving(system).items()
+    parts = system.evolving.items()
     states = {name: part.result(system, end.theta, end.memory[name]) for name, part in parts}
     return Path(path.result().to(theta.dtype), states)
 
@@ -166,17 +162,17 @@ def _chunk_length(
     """Choose the steps in a chunk, and refuse a backward pass that would not fit."""
     like, total = system.omega, len(schedule)
     length = max(_CHUNK_VALUES // (system.k.numel() if devices.is_host(like.device) else 1), 1)
-    if system.has("is_tabulated"):
+    if system.timing.is_tabulated:
         length = min(length, memory.chunk_length(total, stages * like.nbytes))
-    elif system.has("reads_time"):
+    elif system.timing.reads_time:
         length = min(length, _TIMED_STEPS)
-    if system.has("needs_equal_steps") and len(np.unique(schedule.sizes)) > _FEW_SIZES:
+    if system.needs_equal_steps and len(np.unique(schedule.sizes)) > _FEW_SIZES:
         length = min(length, memory.chunk_length(total, TABLE_ROWS * like.numel() * 8))
     if transforming():
         memory.require_graph(system, total, stages, state.theta, *state.memory.values())
-    elif is_differentiated or (system.has("functions") and torch.is_grad_enabled()):
+    elif is_differentiated or (system.has_functions and torch.is_grad_enabled()):
         if route.gradients == "kernel":
-            memory.require_checkpoints(system, total, min(length, total), stages)
+            length = memory.kernel_chunk_length(system, total, length, stages)
         elif not memory.is_worth_holding(system, total, stages):
             length = min(length, memory.replayed_chunk_length(system, total, stages))
     return length

@@ -83,7 +83,7 @@ class Runs:
         if settings.dt is None:
             self.step = scheme.longest_step(rates) if system.step is None else system.step
             followed = scheme.followed(rates, self.step)
-            if system.has("needs_equal_steps"):
+            if system.needs_equal_steps:
                 followed = _EQUAL_STEPS_TURN / self.step
             system = outliers.set_free(system, finer * followed, engine.extras.pairs)
             system = system if system.step is None else replace(system, step=system.step / finer)
@@ -213,7 +213,7 @@ class Runs:
             return Grid.even(length, self.settings.dt)
         step, finer = self.step[..., live], self.finer[..., live]
         dt = torch.minimum(step, length.where(length > 0, 1) / FEWEST_STEPS) / finer
-        if self.system.has("needs_equal_steps"):
+        if self.system.needs_equal_steps:
             return Grid.even(length, dt)
         first_dt = _FIRST_STEP / fastest((self.rates.pull + self.rates.slope)[..., live]) / finer
         return Grid.graded(length, dt, first_dt.where(is_start, dt))

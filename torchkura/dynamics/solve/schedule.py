@@ -8,7 +8,7 @@ import torch
 
 from torchkura.base.devices import upload
 from torchkura.base.times import require_steps
-from torchkura.model.system import Times
+from torchkura.model.part import Times
 
 TIMES_ROUNDING = 1e-7
 """Of a time that may have been float32: it does not earn one more step."""

@@ -58,7 +58,7 @@ class Sweep:
         """`(B, C, N, N)`, if they are measured."""
 
         copies = system.matrix.n if engine.extras.pairs else 1  # of each run's phases
-        copies += int(sum(part.state_copies(system) for part in system.parts.values()) / 2)
+        copies += int(system.state_copies / 2)
         column, device = system.omega[..., 0].nbytes, system.omega.device
         self.together = min(
             _columns_together(copies * column, device),

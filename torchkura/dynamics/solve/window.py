@@ -18,7 +18,8 @@ from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.model import noise
-from torchkura.model.system import System, Times
+from torchkura.model.part import Times
+from torchkura.model.system import System
 
 # Where the quarters of a window end. They are unequal, so no periodic motion looks steady on all.
 _QUARTERS = (0, 0.2137, 0.4683, 0.7561, 1)
@@ -150,7 +151,7 @@ class Window:
         self, first: Tensor, end: Tensor, averages: Averages | None, keeps: bool
     ) -> Iterator[Steps]:
         most, length = int((end - first).max()), self._chunk_length(keeps)
-        has_times = keeps or self.system.has("reads_time")
+        has_times = keeps or self.system.timing.reads_time
         shares = self.steps.scheme.times(int(self.steps.stage_counts.max())) if has_times else []
         for done in range(0, most, length):
             rows = torch.arange(done, min(done + length, most), device=first.device)
@@ -170,7 +171,7 @@ class Window:
         room = 1 if devices.is_host(theta.device) else _DEVICE_ROOM
         others = len(self.engine.extras.harmonics) + (0 if groups is None else len(groups.sizes))
         sums = self.grid.count.numel() * (1 + others)
-        if keeps or self.system.has("is_tabulated"):
+        if keeps or self.system.timing.is_tabulated:
             least = _LEAST_CHUNK if self.engine.extras.pairs else 1  # to outweigh their N² sums
             sums = max(sums, _CHUNK_SUMS // max(_CHUNK_PHASES // theta.numel(), least))
         products = self.grid.count.shape[-1] * int(self.steps.stage_counts.max())

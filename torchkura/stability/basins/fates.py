@@ -84,9 +84,9 @@ class Judge:
 
     def __init__(self, setting: Setting, system: System, dt: float, intervals: int) -> None:
         self.setting, self.intervals, self.speeds = setting, intervals, Speeds(setting, system, dt)
-        self.ends_early = not any(
-            map(system.has, ("is_random", "reads_time", "functions", "evolves"))
-        )
+        is_steady = not (system.timing.needs_clock or system.timing.reads_time or system.evolving)
+        pulses = any(term.needs_laboratory_frame for term in system.terms)
+        self.ends_early = is_steady and not pulses and not system.is_random
         self.share = setting.duration / intervals / (setting.usual_duration / INTERVALS)
         """Of a usual interval, that each of these lasts."""
         self.window = math.ceil(_WINDOW / self.share - 1e-9)

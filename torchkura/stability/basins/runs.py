@@ -19,8 +19,9 @@ from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.schedule import steps_between
 from torchkura.jobs.store import Chunk
 from torchkura.model import noise
+from torchkura.model.part import Times
 from torchkura.model.problem import Problem
-from torchkura.model.system import Times, wrapped
+from torchkura.model.system import wrapped
 from torchkura.network import matrix_of
 from torchkura.stability.basins.fates import INTERVALS, Judge
 from torchkura.stability.basins.setting import Setting
@@ -115,7 +116,7 @@ class _Batch:
         problem = Problem.of(net, setting.omega, setting.k, setting.parts, theta)
         centre = theta.new_full((1, 1), setting.frequency)
         system = problem.system(setting.duration, centre).select(slice(None))
-        if system.has("needs_one_step"):
+        if system.needs_one_step:
             system = system.with_step(torch.full_like(system.k, self.dt))
         system.require_memory(columns, columns)
         self.system, self.plan = system, plan(system, Request("averages", "rk4", self.dt, backend))
@@ -174,7 +175,9 @@ class _Batch:
         for done in range(0, self.steps, self.chunk):
             index = torch.arange(done, min(done + self.chunk, self.steps), device=size.device)
             begins = self.dt * (first + index).double()
-            if self.system.intervals:  # a part with samples averages them over each run's steps
+            if (
+                self.system.timing.intervals
+            ):  # a part with samples averages them over each run's steps
                 begins = begins[:, None, None, None]
             times = Times(begins, torch.full_like(begins, self.dt), RK4.times(0))
             sizes = size.expand(len(index), -1, -1, -1)

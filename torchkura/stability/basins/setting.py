@@ -98,7 +98,7 @@ class Setting:
         slowest = max(float(inertia.max()), relaxation, float(rates.delay), float(rates.slowest))
         usual = _DURATION * slowest
         system = problem.system(duration or usual)
-        if duration is None and system.has("may_pulse"):  # at any time of the run
+        if duration is None and system.timing.may_pulse:  # at any time of the run
             rates = rates_of(system)
 
         theta, frequency, energy, missing = torch.zeros_like(omega), 0.0, None, None

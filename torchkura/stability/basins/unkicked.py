@@ -74,7 +74,7 @@ def relaxed(
 
     frequency, apart = float(run.node_frequency.mean()), run.node_frequency.aminmax()
     slip, swing = time * float(apart.max - apart.min), float(run.metastability)
-    if system.has("reads_time"):
+    if system.timing.reads_time:
         is_locked = slip < _SWAYING
     else:
         is_locked = slip + swing < _SETTLED and swing < _SETTLED**2

@@ -1,0 +1,144 @@
+"""The rows of `model.rows`: each adds amplitude·Im[S·conj(R)] to the rate.
+
+A signal has a table of its own, and a row has sums of its own. Signal 0 is z itself.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkura.kernels import triangles
+from torchkura.kernels.compiler import helper
+from torchkura.kernels.elementary import power, times, zeros_like
+from torchkura.kernels.lanes import Lanes, add, clear
+from torchkura.kernels.products import multiply, one_of
+from torchkura.kernels.slices import Slices
+from torchkura.kernels.triangles import Triangles
+from torchkura.kernels.vector import load, load_pairs, load_two, store_pairs
+
+NO_SUM, NEIGHBOURS, DELAYED, TRIANGLES = range(4)
+
+# The columns of `Rows.kinds`. The source is the place among the sums of the same kind.
+KIND, SOURCE, SIGNAL, OTHER_SIGNAL = range(4)
+
+# The columns of `Rows.series`. The coefficients of a stage begin at FIRST + stage·STRIDE.
+ORDER, COUNT, FIRST, STRIDE, IS_REAL, IS_TRACKED = range(6)
+
+
+class Rows(NamedTuple):
+    """The rows of one tile. Those that have a sum come first."""
+
+    kinds: np.ndarray
+    series: np.ndarray
+    """The response of each row, and then the signals."""
+    coefficients: np.ndarray
+    """Flat: a vector of real parts and one of imaginary parts for each coefficient."""
+    amplitudes: np.ndarray
+    places: np.ndarray
+    """The amplitude of each row at each stage of the call, or −1."""
+    sums: np.ndarray
+    rate: np.ndarray
+    """What the rows add up to. Whoever reads it, or a sum, clears it."""
+    bounds: np.ndarray
+    """Where each matrix begins in a stack of them."""
+    triangles: Triangles
+
+
+@helper
+def series_at(rows: Rows, lanes: Lanes, index: int, stage: int) -> tuple[int, int, int, int, bool]:
+    """Give a series' order, the range of its coefficients at a stage, and whether it is real."""
+    own, length = rows.series[index], 2 * lanes.steps.shape[1]
+    first = own[FIRST] + own[STRIDE] * stage
+    return own[ORDER], first, first + own[COUNT] * length, length, own[IS_REAL] > 0
+
+
+@helper
+def evaluate(rows: Rows, series: Any, sin: Any, cos: Any) -> tuple[Any, Any, Any, Any]:
+    """Give the imaginary and the real part of a series, and then those of its slope in θ."""
+    order, first, end, length, is_real = series
+    z_sin, z_cos = power(sin, cos, order)
+    value_sin, value_cos = z_sin, z_cos
+    if first < end:
+        real, imaginary = load_two(rows.coefficients, first)
+        value_sin, value_cos = times(imaginary, real, z_sin, z_cos)
+    slope_sin, slope_cos = order * value_cos, -order * value_sin
+    while first + length < end:
+        first, order = first + length, order + 1
+        z_sin, z_cos = times(z_sin, z_cos, sin, cos)
+        real, imaginary = load_two(rows.coefficients, first)
+        term_sin, term_cos = times(imaginary, real, z_sin, z_cos)
+        value_sin, value_cos = value_sin + term_sin, value_cos + term_cos
+        slope_sin, slope_cos = slope_sin + order * term_cos, slope_cos - order * term_sin
+    if is_real:
+        value_sin, slope_sin = zeros_like(sin), zeros_like(sin)
+    return value_sin, value_cos, slope_sin, slope_cos
+
+
+@helper
+def fill_signals(rows: Rows, lanes: Lanes, vectors: range, tables: np.ndarray) -> None:
+    """Fill the tables of the other signals from that of z."""
+    z = tables[0]
+    for signal in range(1, len(tables)):
+        series, table = series_at(rows, lanes, len(rows.kinds) + signal, 0), tables[signal]
+        for i in vectors:
+            sin, cos = load_pairs(z, 2 * i)
+            sin, cos, _, _ = evaluate(rows, series, sin, cos)
+            store_pairs(table, 2 * i, sin, cos)
+
+
+@helper
+def take_sum(
+    rows: Rows,
+    stack: Slices,
+    lanes: Lanes,
+    row: int,
+    part: int,
+    tables: tuple[np.ndarray, np.ndarray],
+    sign: int,
+    sums: np.ndarray,
+) -> None:
+    """Fill in one part of a row's undelayed sum. With a `sign` of −1, the second table is conjugated."""
+    kind, source = rows.kinds[row, KIND], rows.kinds[row, SOURCE]
+    if kind == NEIGHBOURS:
+        multiply(one_of(stack, rows.bounds, source), part, tables[0], sums, lanes.width)
+    elif kind == TRIANGLES:
+        nodes = stack.parts[part, 0], stack.parts[part + 1, 0]
+        triangles.take_sums(rows.triangles, lanes, source, nodes, tables, sign, sums)
+
+
+@helper
+def sum_at(sums: np.ndarray, i: int, like: Any) -> tuple[Any, Any]:
+    """Give the imaginary and the real part of S, from the sums of a row and of all the later ones."""
+    if len(sums):
+        return load_pairs(sums, 2 * i)
+    return zeros_like(like), zeros_like(like) + 1.0
+
+
+@helper
+def amplified(rows: Rows, place: int, i: int, value: Any) -> Any:
+    """Multiply by an amplitude, if there is one."""
+    if place < 0:
+        return value
+    return value * load(rows.amplitudes, place * rows.amplitudes.shape[1] + i)
+
+
+@helper
+def add_row(
+    rows: Rows,
+    lanes: Lanes,
+    row: int,
+    stage: int,
+    vectors: range,
+    z: np.ndarray,
+    rate: np.ndarray,
+) -> None:
+    """Add one row to a rate, and clear its sums. The stages are counted through the whole call."""
+    series, place = series_at(rows, lanes, row, stage), rows.places[row, stage]
+    sums = rows.sums[row:]
+    for i in vectors:
+        sin, cos = load_pairs(z, 2 * i)
+        own_sin, own_cos, _, _ = evaluate(rows, series, sin, cos)
+        sum_sin, sum_cos = sum_at(sums, i, sin)
+        add(rate, i, amplified(rows, place, i, sum_sin * own_cos - sum_cos * own_sin))
+        if len(sums):
+            clear(sums, i, sin)

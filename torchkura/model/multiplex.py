@@ -1,0 +1,157 @@
+"""Further networks on the same nodes, each with a coupling of its own."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchkura.base.arguments import Array, as_choice, as_real
+from torchkura.base.batch import Batch
+from torchkura.base.transforms import transforming
+from torchkura.linalg.listed_matrix import ListedMatrix
+from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.model.built_in import BuiltIn, one_for_each_run
+from torchkura.model.coupling import Coupling, CouplingFunction
+from torchkura.model.lag import Lag
+from torchkura.model.part import Bounds, Part, Times
+from torchkura.model.rates import Rates, largest_row_norm, of_network
+from torchkura.model.system import System
+from torchkura.network import Network, as_network, labels_of, matrix_of
+
+EDGES = "further edges"
+
+_STRENGTH = "the strength of Edges"
+
+
+class Edges(BuiltIn):
+    """The term strength·Σ_m B[n, m]·H(θ_m − θ_n − lag), for a further network B on the same nodes.
+
+    Pass it in `terms=`. It makes the model a multiplex. The delays, the lag and the plasticity of
+    the call do not act on it, and r keeps the weights of the call's own network.
+
+    Args:
+        net: The network B, or a batch with as many realizations as the call's own network has. If
+            both networks have labels, the nodes are matched by them.
+        strength: A rate per unit of weight: one number, or `(R, 1)` with one for each realization.
+        coupling: H, in any of the forms that `coupling=` takes.
+        lag: The phase lag in radians: one number, or one for each edge of `net`.
+        relative: Whether the strength is multiplied by k.
+
+    Gradients reach all the numbers and the network's weights, and a layer owns a `Parameter`.
+
+    Example:
+        >>> import torchkura as tk
+        >>> pair = tk.generators.complete(2)
+        >>> run = tk.simulate(pair, [-1, 1], 0.5, terms=[tk.Edges(pair, 1.5)], seed=0)
+        >>> (run.theta[1] - run.theta[0]).sin().round(decimals=3)
+        tensor(0.5000, dtype=torch.float64)
+    """
+
+    keyword, arguments = "terms", ("net", "strength", "coupling", "lag", "relative")
+
+    strength: Tensor
+    coupling: Any
+    lag: Any
+
+    def __init__(
+        self,
+        net: Network,
+        strength: Array,
+        coupling: CouplingFunction = torch.sin,
+        lag: Array = 0.0,
+        relative: bool = False,
+    ) -> None:
+        super().__init__()
+        as_choice("relative", relative, (True, False))
+        if coupling is None:
+            raise ValueError("Edges needs a coupling; to have no such term, leave it out of terms")
+        self.net, self.relative = as_network(net, "the net of Edges"), relative
+        self.hold("strength", one_for_each_run(_STRENGTH, strength))
+        self.hold("coupling", coupling)
+        self.hold("lag", lag)
+        Coupling.of(net, coupling)
+
+    def part(self, net: Network | None) -> "FurtherEdges":
+        coupling, lag = Coupling.of(self.net, self.coupling), Lag.of(self.net, self.lag)
+        strength, values = as_real(_STRENGTH, self.strength).double(), matrix_of(self.net).values
+        functions = coupling.function, coupling.response
+        return FurtherEdges(self, *functions, strength=strength, values=values, lag=lag)
+
+
+@dataclass(frozen=True, eq=False)
+class FurtherEdges(Coupling):
+    """A coupling on another network than the system's."""
+
+    keyword, per_run = "terms", ("strength",)
+
+    strength: Any = None
+    """Once it is spread, this includes k if it is relative."""
+    values: Any = None
+    lag: Lag | None = None
+    matrix: Any = None
+    """It takes the place of the `values` once it is spread."""
+
+    @property
+    def name(self) -> str:
+        return EDGES
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"terms": (self.given,)}
+
+    def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
+        strength = self.strength.expand(*self.strength.shape[:-1], like.shape[-1])
+        return super().axes(batch, like, start) | {_STRENGTH: strength}
+
+    def spread(self, system: System) -> Part:
+        net, lag = self.given.net, None if self.lag is None else self.lag.value
+        matrix = matrix_of(net)
+        matrix = matrix if matrix.values is self.values else matrix.with_values(self.values)
+        matrix, lag = _on_the_nodes_of(system.net, net, matrix, lag)
+        if transforming() and isinstance(matrix, SparseMatrix):
+            matrix = ListedMatrix(matrix.listed(matrix.values))
+        strength = system.batch.spread(torch.atleast_1d(self.strength))
+        if self.given.relative and system.unfolded is not None:
+            raise ValueError("Edges with relative=True needs one k for all the graphs of a batch")
+        strength = strength * system.k if self.given.relative else strength
+        own = self.on(system, net, matrix, strength, lag, is_main=False)
+        if own.edge_sum is not None:
+            own = replace(own, edge_sum=replace(own.edge_sum, is_ramped=self.given.relative))
+        return replace(own, strength=strength, values=None, lag=None, matrix=matrix)
+
+    def at(self, system: System, times: Times) -> Self:
+        return super().at(system, times) if self.given.relative else self
+
+    def bounds(self, system: System) -> Bounds:
+        return self.bounds_on(system, self.matrix, self.strength)
+
+    def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
+        strength = self.strength.detach().abs() * (rates.ramp if self.given.relative else 1)
+        jitter = strength * of_network(self.matrix, largest_row_norm)
+        return self.with_pace(
+            rates.with_term(strength * self.matrix.strengths(), self.shape, jitter)
+        )
+
+
+def _on_the_nodes_of(
+    main: Network, net: Network, matrix: Matrix, lag: Tensor | None
+) -> tuple[Matrix, Tensor | None]:
+    """Check that a network fits the main one, and put its nodes in the order of the other's labels."""
+    if net.n_nodes != main.n_nodes:
+        raise ValueError(
+            f"the network of Edges has {net.n_nodes:,} nodes, and that of the call {main.n_nodes:,}"
+        )
+    if matrix.blocks not in (1, matrix_of(main).blocks):
+        raise ValueError(
+            f"the network of Edges is a batch of {matrix.blocks}, so that of the call must be a "
+            "batch of as many; or give Edges a single network"
+        )
+    ours, theirs = labels_of(net), labels_of(main)
+    if ours is None or theirs is None or [*ours] == [*theirs]:
+        return matrix, lag
+    places = {label: place for place, label in enumerate(theirs)}
+    if unknown := [label for label in ours if label not in places]:
+        raise ValueError(f"the network of Edges has a node {unknown[0]!r}, which the call's lacks")
+    matrix, order = matrix.sparse().renumbered(torch.tensor([places[label] for label in ours]))
+    return matrix, lag[order] if lag is not None and lag.ndim == 1 else lag

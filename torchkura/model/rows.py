@@ -1,0 +1,141 @@
+"""The one form to which the terms of the model lower themselves.
+
+With z = e^(iθ), a row adds this to the rate of node n:
+
+    amplitude_n(t) · Im[ S_n · conj(R(z_n, t)) ]
+
+The response R is a short series in z. S_n is 1, or a sum over other nodes of their signals, which
+are series too. The sine is the row with R = k·e^(i·lag)·z and S_n = Σ_m A[n, m]·z_m.
+
+Each backend reads rows, and knows no term by name. A node that turns freely has z = 0, and so
+sends and feels only what is constant in a series.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkura.linalg.matrix import Matrix
+from torchkura.model.tensors import Tensors
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Tensors):
+    """Σ_j c_j·z^(order + j). Without coefficients it is z^order, in which z^(−1) means conj(z)."""
+
+    per_run = differentiable = ("real", "imaginary")
+
+    order: int
+    real: Any = None
+    imaginary: Tensor | None = None
+    """Of the c_j, `(T, J, B, 1, C)` with 1 for what is shared; None for 0. T numbers the stages."""
+    is_real: bool = False
+    """Whether only the real part of the sum counts."""
+
+    @property
+    def count(self) -> int:
+        """The number of its coefficients."""
+        return 0 if self.real is None else self.real.shape[1]
+
+    def changed_coefficients(self, real: Tensor, imaginary: Tensor | None) -> Self:
+        """Give the series of the same orders with other coefficients."""
+        return replace(self, real=real, imaginary=imaginary)
+
+    def times(self, factor: Tensor) -> Self:
+        """Multiply it by a real number for each run, or `(T, 1, B, 1, C)` for each stage."""
+        return self.changed(lambda x: x * factor)
+
+    def times_i(self, sign: int = 1) -> Self:
+        """Multiply it by i, or by −i."""
+        imaginary = torch.zeros_like(self.real) if self.imaginary is None else self.imaginary
+        return self.changed_coefficients(-sign * imaginary, sign * self.real)
+
+    def shifted(self, angle: Tensor) -> Self:
+        """Give the series of θ + angle, which has the shape of such a factor."""
+        orders = torch.arange(self.order, self.order + self.count, device=angle.device)
+        angles = orders[:, None, None, None] * angle
+        cos, sin = angles.cos().to(self.real.dtype), angles.sin().to(self.real.dtype)
+        if self.imaginary is None:
+            return self.changed_coefficients(self.real * cos, self.real * sin)
+        return self.changed_coefficients(
+            self.real * cos - self.imaginary * sin, self.real * sin + self.imaginary * cos
+        )
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """Give it in another precision."""
+        return self.changed(lambda x: x.to(dtype))
+
+
+Z = Series(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours(Tensors):
+    """S_n = Σ_m A[n, m]·signal(z_m). One matrix may serve all the networks of a batch."""
+
+    differentiable = ("matrix",)
+
+    matrix: Matrix
+    signal: Series
+    is_delayed: bool = False
+    """Whether the signals take the system's delays to arrive."""
+
+    @property
+    def signals(self) -> tuple[Series, ...]:
+        """The one signal, as `Triangles` lists its two."""
+        return (self.signal,)
+
+
+@dataclass(frozen=True, eq=False)
+class Triangles(Tensors):
+    """S_n = Σ weight·(X_l·Y_m + X_m·Y_l) over the triangles {n, l, m}, for two signals X and Y."""
+
+    differentiable = ("weight",)
+
+    signals: tuple[Series, ...]
+    corners: Tensor | None
+    """`(3, T)`, with the nodes numbered through the whole batch. None if every three nodes are a
+    triangle, which needs no list."""
+    weight: Tensor | None = None
+    """`(T, 1)`, or None for 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Row(Tensors):
+    """One term of this form."""
+
+    per_run = differentiable = ("amplitude",)
+
+    response: Series
+    sum: Neighbours | Triangles | None = None
+    amplitude: Tensor | None = None
+    """`(T, B, N, C)` with 1 for what is shared, or None for 1."""
+    places: np.ndarray | None = None
+    """Each stage's place along that first axis, if it has neither one entry nor one for each."""
+
+    @property
+    def is_delayed(self) -> bool:
+        """Whether it reads the past."""
+        return isinstance(self.sum, Neighbours) and self.sum.is_delayed
+
+    @property
+    def is_harmonic(self) -> bool:
+        """Whether it is one harmonic of a coupling between neighbours, and nothing more."""
+        if not isinstance(self.sum, Neighbours) or self.is_delayed or self.amplitude is not None:
+            return False
+        signal, response = self.sum.signal, self.response
+        return not signal.count and response.count == 1 and signal.order == response.order
+
+    def place_of(self, stage: Any) -> Any:
+        """Give the place in the amplitude of a stage, or of an array of them."""
+        if self.places is not None:
+            return self.places[stage]
+        return stage * (self.amplitude is not None and len(self.amplitude) > 1)
+
+
+def constant_response(value: Tensor) -> Series:
+    """Give the response with which a row adds amplitude·value, for a value `(B, 1, C)`."""
+    return Series(0, torch.zeros_like(value)[None, None], -value[None, None])

@@ -1,0 +1,47 @@
+"""Frozen objects whose tensors can all be reached at once: to pick runs, or to follow gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Literal, Self
+
+from torch import Tensor
+
+from torchkura.linalg.matrix import Matrix
+
+Which = Literal["per_run", "differentiable"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Tensors:
+    """Its fields may hold tensors, matrices, and further such objects, alone or in tuples."""
+
+    per_run: ClassVar[tuple[str, ...]] = ()
+    """The fields whose last axis numbers the runs, unless it has the length 1."""
+    differentiable: ClassVar[tuple[str, ...]] = ()
+    """The fields through which a gradient may flow."""
+
+    def changed(self, change: Callable[[Any], Any], which: Which = None) -> Self:
+        """Apply a function to all its tensors and matrices, or to those on one of its lists."""
+        new = {}
+        for name in (field.name for field in fields(self)):
+            value = getattr(self, name)
+            if isinstance(value, Tensor | Matrix):
+                if which is None or name in getattr(self, which):
+                    new[name] = change(value)
+            elif isinstance(value, Tensors):
+                new[name] = value.changed(change, which)
+            elif isinstance(value, tuple) and value and isinstance(value[0], Tensors):
+                new[name] = tuple(item.changed(change, which) for item in value)
+        is_the_same = all(value is getattr(self, name) for name, value in new.items())
+        return self if is_the_same else replace(self, **new)
+
+    def tensors(self, which: Which = None) -> list[Tensor]:
+        """List the same tensors. A matrix counts by its values."""
+        found = []
+
+        def note(value: Tensor | Matrix) -> Tensor | Matrix:
+            found.append(value.values if isinstance(value, Matrix) else value)
+            return value
+
+        self.changed(note, which)
+        return found
