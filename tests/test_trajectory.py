@@ -152,7 +152,10 @@ def test_accuracy_depends_neither_on_whole_turns_nor_on_a_quiet_majority():
         ({"adjoint": True, "noise": 1}, "adjoint"),
         ({"adjoint": True, "method": "frozen_field", "dt": 0.1}, "cannot run 'frozen_field'"),
         ({"backend": "fused"}, "does not cover the adaptive method 'dopri5'"),
-        ({"backend": "fused", "dt": 0.1, "coupling": torch.cos}, "not cover a coupling function"),
+        (
+            {"backend": "fused", "dt": 0.1, "coupling": lambda x: x.sin().abs()},
+            "not cover a coupling function",
+        ),
         ({"backend": "fast"}, "backend must be one of"),
     ],
 )

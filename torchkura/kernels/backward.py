@@ -22,8 +22,11 @@ from torchkura.kernels.rows import (
     SIGNAL,
     TRIANGLES,
     Rows,
+    Series,
     amplified,
     evaluate,
+    is_like_the_sine,
+    like_the_sine,
     series_at,
     sum_at,
     take_sum,
@@ -217,6 +220,23 @@ def _undo_row(
     """Go from the gradient of the rate to those of a row's amplitude, response and sums."""
     series, place = series_at(rows, lanes, row, stage), rows.places[row, stage]
     sums, is_tracked = all_sums[row:], rows.series[row, IS_TRACKED]
+    if is_like_the_sine(series, 1) and len(sums) and place < 0:
+        _undo_response(rows, grads, like_the_sine(series, 1), -1, is_tracked, vectors, z, sums)
+    else:
+        _undo_response(rows, grads, series, place, is_tracked, vectors, z, sums)
+
+
+@helper
+def _undo_response(
+    rows: Rows,
+    grads: Gradients,
+    series: Series,
+    place: int,
+    is_tracked: int,
+    vectors: range,
+    z: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     for i in vectors:
         (sin, cos), grad = load_pairs(z, 2 * i), load(grads.work[_OF_RATE], i)
         own_sin, own_cos, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
@@ -245,7 +265,25 @@ def _undo_signal(
     """Add what each phase did to other nodes, and clear the gradient of the signal."""
     series = series_at(rows, lanes, len(rows.kinds) + signal, 0)
     is_tracked = rows.series[len(rows.kinds) + signal, IS_TRACKED]
-    for i in range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]):
+    vectors = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1])
+    if is_like_the_sine(series, 0):
+        _undo_table(rows, grads, like_the_sine(series, 0), 0, vectors, z, grad_signal, grad_theta)
+    else:
+        _undo_table(rows, grads, series, is_tracked, vectors, z, grad_signal, grad_theta)
+
+
+@helper
+def _undo_table(
+    rows: Rows,
+    grads: Gradients,
+    series: Series,
+    is_tracked: int,
+    vectors: range,
+    z: np.ndarray,
+    grad_signal: np.ndarray,
+    grad_theta: np.ndarray,
+) -> None:
+    for i in vectors:
         (sin, cos), (grad_sin, grad_cos) = load_pairs(z, 2 * i), load_pairs(grad_signal, 2 * i)
         clear(grad_signal, i, sin)
         _, _, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
@@ -256,13 +294,13 @@ def _undo_signal(
 
 @helper
 def _undo_coefficients(
-    grads: Gradients, series: Any, sin: Any, cos: Any, grad_sin: Any, grad_cos: Any
+    grads: Gradients, series: Series, sin: Any, cos: Any, grad_sin: Any, grad_cos: Any
 ) -> None:
     """Add the gradient of a series' value, times conj(z)^p, to that of each coefficient."""
-    order, first, end, length, is_real = series
+    order, count, is_real, first, length = series
     z_sin, z_cos = power(sin, cos, order)
     grad_sin = zeros_like(sin) if is_real else grad_sin
-    while first < end:
+    for _ in range(count):
         add(grads.coefficients, first, grad_cos * z_cos + grad_sin * z_sin)
         add(grads.coefficients, first + length // 2, grad_sin * z_cos - grad_cos * z_sin)
         z_sin, z_cos = times(z_sin, z_cos, sin, cos)

@@ -17,7 +17,9 @@ def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile without the GIL, and keep the result on disk."""
     if numba.config.DISABLE_JIT:  # then integers wrap around in NumPy, which would warn of it
         return np.errstate(over="ignore")(function)
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy", **options)(
+        function
+    )
     with suppress(ImportError, AttributeError):  # of a private name, without which nothing is kept
         from torchkura.kernels.cache import KernelCache
 
@@ -33,10 +35,22 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, _nrt=False)
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Callable[..., Any], forceinline: bool = True) -> Callable[..., Any]:
     """Compile a part of a lean kernel once for each dtype. LLVM merges it into its callers."""
-    only_inside = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", _nrt=False, forceinline=True, **only_inside)(function)
+    only_inside = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled = numba.njit(error_model="numpy", forceinline=forceinline, **only_inside)(function)
+    with suppress(AttributeError):
+        # Numba would compile it again for each whole number that a caller spells out.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, kws: template(
+            (*map(numba.types.unliteral, args),), kws
+        )
+    return compiled
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that is too large to be copied into each place that calls it."""
+    return helper(function, forceinline=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkura.kernels import runge_kutta
-from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.compiler import helper, subroutine
 from torchkura.kernels.delayed_sums import Edges, add_past, add_present
 from torchkura.kernels.elementary import zeros_like
 from torchkura.kernels.lanes import THETA, Lanes
@@ -97,7 +97,7 @@ def add_sums_of_present(
         add_present(pointers, places, factors[row], table, 0, floats, 0, sums, floats)
 
 
-@lean_kernel
+@subroutine
 def push(line: Line, lanes: Lanes, row: int, table: np.ndarray, time: int) -> None:
     """Add a table to a row's history, and sum over the past for one step later."""
     floats, wide, history = 2 * lanes.width, 2 * lanes.steps.shape[1], line.history[row]
@@ -122,7 +122,7 @@ def push(line: Line, lanes: Lanes, row: int, table: np.ndarray, time: int) -> No
     _add_past(line, line.recent, row, origin, floats, sums, floats)
 
 
-@lean_kernel
+@subroutine
 def _add_past(
     line: Line, edges: Edges, row: int, origin: int, floats: int, out: np.ndarray, count: int
 ) -> None:

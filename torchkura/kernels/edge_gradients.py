@@ -3,11 +3,12 @@
 import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel
-from torchkura.kernels.vector import lane_sum, load
+from torchkura.kernels.elementary import zeros_like
+from torchkura.kernels.vector import lane_sum, load, store
 
 
-@lean_kernel
-def add_products(
+@helper
+def _add_products(
     pointers: np.ndarray,
     places: np.ndarray,
     scale: int,
@@ -37,6 +38,10 @@ def add_products(
                     out[np.uint64(entry + j)] += totals[j]
 
 
+add_products = lean_kernel(getattr(_add_products, "py_func", _add_products))
+"""The same, for a call from Python."""
+
+
 @lean_kernel
 def add_weight_gradients(
     pointers: np.ndarray,
@@ -52,28 +57,36 @@ def add_weight_gradients(
 ) -> None:
     """Add Σ grad_sums[:, row, n]·tables[:, signal, m], over the rounds and a node's floats, to (n, m).
 
-    `scratch` is `(2, N, vectors·count)`. Several rounds go side by side in it, so that one sum
+    `scratch` is `(2, N, vectors·count)`, with one vector to spare. Several rounds go side by side in it, so that one sum
     across the lanes serves them all.
     """
-    room = scratch.shape[2]
-    for first in range(0, len(grad_sums), room // floats):
-        rounds = min(room // floats, len(grad_sums) - first)
-        length = -(-rounds * floats // count) * count
-        _side_by_side(grad_sums[first : first + rounds], row, floats, length, scratch[0])
-        _side_by_side(tables[first : first + rounds], signal, floats, length, scratch[1])
-        add_products(pointers, columns, room, scratch[0], scratch[1], length, count, out)
+    together = (scratch.shape[2] - count) // floats
+    for first in range(0, len(grad_sums), together):
+        rounds = slice(first, min(first + together, len(grad_sums)))
+        _side_by_side(grad_sums[rounds], row, floats, count, scratch[0])
+        _side_by_side(tables[rounds], signal, floats, count, scratch[1])
+        length = (rounds.stop - first) * floats
+        _add_products(
+            pointers, columns, scratch.shape[2], scratch[0], scratch[1], length, count, out
+        )
 
 
 @helper
 def _side_by_side(
-    rounds: np.ndarray, index: int, floats: int, length: int, target: np.ndarray
+    rounds: np.ndarray, index: int, floats: int, count: int, target: np.ndarray
 ) -> None:
-    """Copy each node's rounds into a row of its own, and fill that up to a length with zeros."""
+    """Copy each node's rounds into a row of its own, and fill its last vector up with zeros.
+
+    Whole vectors are copied. What goes too far lands where the next round will be written.
+    """
+    for now in range(len(rounds)):
+        source = rounds[now, index]
+        for node in range(len(target)):
+            for i in range(0, floats, count):
+                store(
+                    target,
+                    node * target.shape[1] + now * floats + i,
+                    load(source, node * floats + i),
+                )
     for node in range(len(target)):
-        own = target[node]
-        for now in range(len(rounds)):
-            source = rounds[now, index]
-            for j in range(np.uint64(floats)):
-                own[np.uint64(now * floats) + j] = source[np.uint64(node * floats) + j]
-        for j in range(len(rounds) * floats, length):
-            own[j] = 0
+        store(target, node * target.shape[1] + len(rounds) * floats, zeros_like(load(target, 0)))

@@ -25,6 +25,17 @@ KIND, SOURCE, SIGNAL, OTHER_SIGNAL = range(4)
 ORDER, COUNT, FIRST, STRIDE, IS_REAL, IS_TRACKED = range(6)
 
 
+class Series(NamedTuple):
+    """One series at one stage."""
+
+    order: int
+    terms: int
+    is_real: int
+    first: int
+    length: int
+    """Where its first coefficient lies, and the floats that each takes."""
+
+
 class Rows(NamedTuple):
     """The rows of one tile. Those that have a sum come first."""
 
@@ -45,24 +56,35 @@ class Rows(NamedTuple):
 
 
 @helper
-def series_at(rows: Rows, lanes: Lanes, index: int, stage: int) -> tuple[int, int, int, int, bool]:
-    """Give a series' order, the range of its coefficients at a stage, and whether it is real."""
+def series_at(rows: Rows, lanes: Lanes, index: int, stage: int) -> Series:
+    """Give a series as it is at one stage."""
     own, length = rows.series[index], 2 * lanes.steps.shape[1]
-    first = own[FIRST] + own[STRIDE] * stage
-    return own[ORDER], first, first + own[COUNT] * length, length, own[IS_REAL] > 0
+    return Series(own[ORDER], own[COUNT], own[IS_REAL], own[FIRST] + own[STRIDE] * stage, length)
 
 
 @helper
-def evaluate(rows: Rows, series: Any, sin: Any, cos: Any) -> tuple[Any, Any, Any, Any]:
+def is_like_the_sine(series: Series, count: int) -> bool:
+    """Tell whether a series is z with so many coefficients, 0 or 1."""
+    return series.order == 1 and series.terms == count and not series.is_real
+
+
+@helper
+def like_the_sine(series: Series, count: int) -> Series:
+    """Give such a series with its numbers spelled out, so that LLVM makes a loop just for it."""
+    return Series(1, count, 0, series.first, series.length)
+
+
+@helper
+def evaluate(rows: Rows, series: Series, sin: Any, cos: Any) -> tuple[Any, Any, Any, Any]:
     """Give the imaginary and the real part of a series, and then those of its slope in θ."""
-    order, first, end, length, is_real = series
+    order, count, is_real, first, length = series
     z_sin, z_cos = power(sin, cos, order)
     value_sin, value_cos = z_sin, z_cos
-    if first < end:
+    if count:
         real, imaginary = load_two(rows.coefficients, first)
         value_sin, value_cos = times(imaginary, real, z_sin, z_cos)
     slope_sin, slope_cos = order * value_cos, -order * value_sin
-    while first + length < end:
+    for _ in range(1, count):
         first, order = first + length, order + 1
         z_sin, z_cos = times(z_sin, z_cos, sin, cos)
         real, imaginary = load_two(rows.coefficients, first)
@@ -131,14 +153,37 @@ def add_row(
     vectors: range,
     z: np.ndarray,
     rate: np.ndarray,
+    slopes: np.ndarray | None,
 ) -> None:
-    """Add one row to a rate, and clear its sums. The stages are counted through the whole call."""
+    """Add one row to a rate, and clear its sums. The stages are counted through the whole call.
+
+    To any `slopes` it adds its derivative with respect to each node's own phase.
+    """
     series, place = series_at(rows, lanes, row, stage), rows.places[row, stage]
     sums = rows.sums[row:]
+    if is_like_the_sine(series, 1) and len(sums) and place < 0:
+        _add_row(rows, like_the_sine(series, 1), -1, vectors, z, sums, rate, slopes)
+    else:
+        _add_row(rows, series, place, vectors, z, sums, rate, slopes)
+
+
+@helper
+def _add_row(
+    rows: Rows,
+    series: Series,
+    place: int,
+    vectors: range,
+    z: np.ndarray,
+    sums: np.ndarray,
+    rate: np.ndarray,
+    slopes: np.ndarray | None,
+) -> None:
     for i in vectors:
         sin, cos = load_pairs(z, 2 * i)
-        own_sin, own_cos, _, _ = evaluate(rows, series, sin, cos)
+        own_sin, own_cos, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
         sum_sin, sum_cos = sum_at(sums, i, sin)
         add(rate, i, amplified(rows, place, i, sum_sin * own_cos - sum_cos * own_sin))
+        if slopes is not None:
+            add(slopes, i, amplified(rows, place, i, sum_sin * slope_cos - sum_cos * slope_sin))
         if len(sums):
             clear(sums, i, sin)

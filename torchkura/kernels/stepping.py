@@ -85,7 +85,7 @@ def _keep_sums(lanes: Lanes, sums: np.ndarray, tape: np.ndarray, now: int, row: 
             store(target, i, load(sums, i))
 
 
-@lean_kernel
+@helper
 def _update(
     lanes: Lanes,
     frozen: bool | None,
@@ -116,7 +116,7 @@ def _update(
             if rows is not None:
                 number = lanes.first * len(lanes.stages) + now - 1
                 for row in range(len(rows.kinds)):
-                    add_row(rows, lanes, row, number, vectors, old[0], rows.rate)
+                    add_row(rows, lanes, row, number, vectors, old[0], rows.rate, None)
                 runge_kutta.take_stage(lanes, rows.rate, step, stage, vectors, old[0], new[0])
             if step_ends:
                 if len(lanes.counters):

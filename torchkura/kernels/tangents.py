@@ -5,7 +5,7 @@ import numpy as np
 from torchkura.kernels import kicks, runge_kutta
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import wrapped, zeros_like
-from torchkura.kernels.lanes import KICK, NOISE, THETA, Lanes, add
+from torchkura.kernels.lanes import KICK, KICK_ANGLE, NOISE, THETA, Lanes
 from torchkura.kernels.rows import (
     KIND,
     OTHER_SIGNAL,
@@ -13,17 +13,15 @@ from torchkura.kernels.rows import (
     TRIANGLES,
     Rows,
     add_row,
-    amplified,
     evaluate,
     fill_signals,
     series_at,
-    sum_at,
     take_sum,
 )
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.vector import load, load_pairs, store, store_pairs
 
-_AT_STAGE, _RATE = NOISE, KICK  # rows of the tangents, which have no noise to use them
+_AT_STAGE, _RATE, _SLOPES = NOISE, KICK, KICK_ANGLE  # of the tangents, which have no noise
 
 
 @lean_kernel
@@ -38,7 +36,7 @@ def advance(
 ) -> None:
     """Take all the steps. `moved` is a spare table, for the change of a signal."""
     vectors, theta = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]), lanes.work[THETA]
-    at_stage, rate = tangents.work[_AT_STAGE], tangents.work[_RATE]
+    at_stage, rate, slopes = tangents.work[_AT_STAGE], tangents.work[_RATE], tangents.work[_SLOPES]
     for i in vectors:
         store(at_stage, i, load(tangents.work[THETA], i))
     for step in range(len(lanes.steps)):
@@ -53,8 +51,10 @@ def advance(
                 number = step * len(lanes.stages) + stage
                 _add_row(stack, lanes, rows, tangents, row, number, vectors, tables, moved)
             for i in vectors:
-                store(at_stage, i, runge_kutta.next_state(tangents, step, stage, i, load(rate, i)))
-                store(rate, i, zeros_like(load(rate, i)))
+                change = load(rate, i) + load(slopes, i) * load(at_stage, i)
+                store(at_stage, i, runge_kutta.next_state(tangents, step, stage, i, change))
+                store(rate, i, zeros_like(change))
+                store(slopes, i, zeros_like(change))
             runge_kutta.take_stage(lanes, rows.rate, step, stage, vectors, tables[0], tables[0])
         if len(lanes.counters):
             kicks.after_drift(lanes, step, vectors, None)
@@ -93,12 +93,6 @@ def _add_row(
         if len(sums):
             take_sum(rows, stack, lanes, row, 0, signals, 1, sums[0])
         if changed < 0:
-            series, place = series_at(rows, lanes, row, stage), rows.places[row, stage]
-            for i in vectors:
-                sin, cos = load_pairs(z, 2 * i)
-                _, _, slope_sin, slope_cos = evaluate(rows, series, sin, cos)
-                sum_sin, sum_cos = sum_at(sums, i, sin)
-                slope = amplified(rows, place, i, sum_sin * slope_cos - sum_cos * slope_sin)
-                add(tangents.work[_RATE], i, slope * load(at_stage, i))
-        rate = rows.rate if changed < 0 else tangents.work[_RATE]
-        add_row(rows, lanes, row, stage, vectors, z, rate)
+            add_row(rows, lanes, row, stage, vectors, z, rows.rate, tangents.work[_SLOPES])
+        else:
+            add_row(rows, lanes, row, stage, vectors, z, tangents.work[_RATE], None)

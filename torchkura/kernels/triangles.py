@@ -54,13 +54,16 @@ def take_sums(
             imaginary, real = imaginary - others[4], real - others[5]
         for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
             one, other = row * triangles.others[entry, 0], row * triangles.others[entry, 1]
-            sin, cos = _product(tables, sign, one, other)
-            mirror_sin, mirror_cos = (sin, cos) if is_square else _product(tables, sign, other, one)
+            if is_square:  # the two products are the same, and the sum is doubled below
+                sin, cos = _product(tables, 1, one, other)
+            else:
+                sin, cos = _product(tables, sign, one, other)
+                mirror_sin, mirror_cos = _product(tables, sign, other, one)
+                sin, cos = sin + mirror_sin, cos + mirror_cos
             weight = triangles.weights[entry]
-            imaginary, real = (
-                imaginary + weight * (sin + mirror_sin),
-                real + weight * (cos + mirror_cos),
-            )
+            imaginary, real = imaginary + weight * sin, real + weight * cos
+        if is_square and not is_complete:
+            imaginary, real = imaginary + imaginary, real + real
 
         # The spare lanes spill onto later nodes, but they must never pass the `end`.
         if (end - node) * lanes.width >= count:

@@ -15,7 +15,7 @@ from torchkura.labels import in_node_order
 from torchkura.linalg.krylov import TINY
 from torchkura.model.part import Times, Timing
 from torchkura.model.rates import ALIASING, Rates
-from torchkura.model.rows import Row, constant_response
+from torchkura.model.rows import Row, Series
 from torchkura.model.system import System, largest
 from torchkura.model.time_series import Input, TimeSeries, axes_of
 from torchkura.network import Network, labels_of
@@ -74,7 +74,8 @@ class Drive(TimeSeries):
                 self.seen.append(
                     torch.stack([turn.max() / times.sizes.max().clamp(min=TINY), times.sizes.max()])
                 )
-        response = constant_response(system.omega.new_ones(1, 1, 1))
+        one = system.omega.new_ones(1, 1, 1, 1, 1)
+        response = Series(0, 0 * one, -one)  # with which a row adds just its amplitude
         return replace(ready, rows=(Row(response, None, ready.table, ready.places),))
 
     def check_outcome(self, theta: Tensor) -> None:

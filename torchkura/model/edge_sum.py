@@ -13,7 +13,7 @@ from torchkura.model.edges import EdgeList, rows_of, sum_by_row
 from torchkura.model.part import Stage
 from torchkura.model.periodic import Periodic
 from torchkura.model.row_values import product
-from torchkura.model.rows import Neighbours, Row, Series, constant_response
+from torchkura.model.rows import Neighbours, Row, Series
 from torchkura.model.system import System
 from torchkura.model.tensors import Tensors
 
@@ -59,36 +59,32 @@ class EdgeSum(Tensors):
         functions = [x for x in (self.function, self.response) if x is not None]
         if self.is_plastic or not all(x.is_series for x in functions):
             return None
-        dtype = system.omega.dtype
-        rows = (
-            self._harmonics(dtype) if self.response is None else self._pulses(self.response, dtype)
-        )
-        return tuple(rows)
+        rows = self._harmonics() if self.response is None else self._pulses(self.response)
+        return tuple(row.times(self.k[None]).to(system.omega.dtype) for row in rows)
 
-    def _harmonics(self, dtype: torch.dtype) -> Iterator[Row]:
+    def _harmonics(self) -> Iterator[Row]:
         """Harmonic p pulls as a sine of p·θ does, with a strength and a lag of its own."""
         for order in self.function.orders:
+            response = self.function.harmonic(order)
             if order == 0:
-                response = constant_response(self.k * self.function.cos[0]).to(dtype)
-                yield Row(response, amplitude=self.matrix.row_sums().to(dtype)[None])
+                yield Row(response, amplitude=self.matrix.row_sums()[None])
                 continue
-            response = self.function.harmonic(order).times(self.k)
             if self.common_lag is not None:
                 response = response.shifted(self.common_lag)
             for matrix, is_turned in self._matrices(order):
                 own = response.times_i() if is_turned else response
-                yield Row(own.to(dtype), Neighbours(matrix, Series(order), self.is_delayed))
+                yield Row(own, Neighbours(matrix, Series(order), self.is_delayed))
 
-    def _pulses(self, curve: Periodic, dtype: torch.dtype) -> Iterator[Row]:
+    def _pulses(self, curve: Periodic) -> Iterator[Row]:
         """One sum serves the whole pulse, unless each edge shifts it by a lag of its own."""
-        response, orders = curve.as_response().times(self.k).to(dtype), self.function.orders
+        response, orders = curve.as_response(), self.function.orders
         for own_orders in [orders] if self.edge_lags is None else [(order,) for order in orders]:
             signal = self.function.as_signal(own_orders)
             if self.common_lag is not None:
                 signal = signal.shifted(-self.common_lag)
             for matrix, is_turned in self._matrices(own_orders[0]):
                 own = signal.times_i(-1) if is_turned else signal
-                yield Row(response, Neighbours(matrix, own.to(dtype), self.is_delayed))
+                yield Row(response, Neighbours(matrix, own, self.is_delayed))
 
     def _matrices(self, order: int) -> Iterator[tuple[Matrix, bool]]:
         """Split A·e^(−i·order·lag) into real matrices, and tell which one has the factor −i."""

@@ -236,21 +236,19 @@ class NodeForce(Term):
         return replace(self, rows=self._rows(angles, gains, dtype))
 
     def _rows(self, angles: Tensor, gains: Tensor, dtype: torch.dtype) -> tuple[Row, ...]:
-        """What all the nodes share goes into the response, and the rest into the amplitude."""
-        has_common_phase, amplitude = self.phase.shape[1] == 1, None
+        """A phase for each node takes two rows, for its cosine and for its sine."""
+        has_common_phase = self.phase.shape[1] == 1
         angles = wrapped(angles - self.phase if has_common_phase else angles)
-        response = self.periodic.as_response().to(dtype).shifted(angles[:, None])
-        if gains.shape[2] == 1:
-            response = response.times(gains[:, None].to(dtype))
-        else:
-            amplitude = gains.to(dtype)
-        if has_common_phase:
-            return (Row(response, amplitude=amplitude),)
-        turn = response.order * self.phase[None]
-        cos, sin = (
-            x.to(dtype) * (1 if amplitude is None else amplitude) for x in (turn.cos(), turn.sin())
+        row = Row(self.periodic.as_response().to(dtype).shifted(angles[:, None])).times(
+            gains.to(dtype)
         )
-        return Row(response, amplitude=cos), Row(response.times_i(-1), amplitude=sin)
+        if has_common_phase:
+            return (row,)
+        turn, turned = (
+            row.response.order * self.phase[None],
+            replace(row, response=row.response.times_i(-1)),
+        )
+        return row.times(turn.cos().to(dtype)), turned.times(turn.sin().to(dtype))
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         if self.rows is not None:

@@ -112,9 +112,7 @@ class FurtherEdges(Coupling):
         if transforming() and isinstance(matrix, SparseMatrix):
             matrix = ListedMatrix(matrix.listed(matrix.values))
         strength = system.batch.spread(torch.atleast_1d(self.strength))
-        if self.given.relative and system.unfolded is not None:
-            raise ValueError("Edges with relative=True needs one k for all the graphs of a batch")
-        strength = strength * system.k if self.given.relative else strength
+        strength = strength * system.given_k if self.given.relative else strength
         own = self.on(system, net, matrix, strength, lag, is_main=False)
         if own.edge_sum is not None:
             own = replace(own, edge_sum=replace(own.edge_sum, is_ramped=self.given.relative))
@@ -128,7 +126,7 @@ class FurtherEdges(Coupling):
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         strength = self.strength.detach().abs() * (rates.ramp if self.given.relative else 1)
-        jitter = strength * of_network(self.matrix, largest_row_norm)
+        jitter = strength.amax(1, keepdim=True) * of_network(self.matrix, largest_row_norm)
         return self.with_pace(
             rates.with_term(strength * self.matrix.strengths(), self.shape, jitter)
         )

@@ -87,9 +87,7 @@ def ramped(term: AnyTerm, system: System) -> AnyTerm:
     """Put the system's ramp on the rows of a term whose strength is multiplied by k."""
     if system.ramp is None or not term.rows:
         return term
-    factors = system.ramp[:, None]
-    rows = (replace(row, response=row.response.times(factors)) for row in term.rows)
-    return replace(term, rows=tuple(rows))
+    return replace(term, rows=tuple(row.times(system.ramp) for row in term.rows))
 
 
 def as_factors(given: Array) -> Tensor:

@@ -65,9 +65,9 @@ class Powers:
     def signal(self, series: Series, slope: bool = False) -> Pair:
         """Give a signal, or its derivative with respect to θ."""
         orders = _orders_of(series)
-        sin, cos = self.slope_of(orders) if slope else self.of(orders)
+        sin, cos = powers = self.slope_of(orders) if slope else self.of(orders)
         if not series.count:
-            return Pair(sin, cos)
+            return powers
         assert series.is_real and series.imaginary is not None
         shape = len(orders), *(1,) * (self.theta.ndim - 3), *series.real.shape[2:]
         real, imaginary = series.real[0].view(shape), series.imaginary[0].view(shape)

@@ -129,13 +129,20 @@ class Row(Tensors):
         signal, response = self.sum.signal, self.response
         return not signal.count and response.count == 1 and signal.order == response.order
 
+    def times(self, strength: Tensor) -> Self:
+        """Multiply it by `(T, B, N, C)`. What all the nodes share goes into the response."""
+        if strength.shape[-2] == 1:
+            return replace(self, response=self.response.times(strength[:, None]))
+        return replace(
+            self, amplitude=strength if self.amplitude is None else self.amplitude * strength
+        )
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """Give its series and its amplitude in another precision."""
+        return self.changed(lambda x: x.to(dtype), "per_run")
+
     def place_of(self, stage: Any) -> Any:
         """Give the place in the amplitude of a stage, or of an array of them."""
         if self.places is not None:
             return self.places[stage]
         return stage * (self.amplitude is not None and len(self.amplitude) > 1)
-
-
-def constant_response(value: Tensor) -> Series:
-    """Give the response with which a row adds amplitude·value, for a value `(B, 1, C)`."""
-    return Series(0, torch.zeros_like(value)[None, None], -value[None, None])

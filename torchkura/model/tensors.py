@@ -1,7 +1,9 @@
 """Frozen objects whose tensors can all be reached at once: to pick runs, or to follow gradients."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
 from torch import Tensor
@@ -22,16 +24,16 @@ class Tensors:
 
     def changed(self, change: Callable[[Any], Any], which: Which = None) -> Self:
         """Apply a function to all its tensors and matrices, or to those on one of its lists."""
-        new = {}
-        for name in (field.name for field in fields(self)):
+        new, listed = {}, None if which is None else getattr(self, which)
+        for name in _field_names(type(self)):
             value = getattr(self, name)
-            if isinstance(value, Tensor | Matrix):
-                if which is None or name in getattr(self, which):
-                    new[name] = change(value)
-            elif isinstance(value, Tensors):
+            if isinstance(value, Tensors):
                 new[name] = value.changed(change, which)
             elif isinstance(value, tuple) and value and isinstance(value[0], Tensors):
-                new[name] = tuple(item.changed(change, which) for item in value)
+                items = tuple(item.changed(change, which) for item in value)
+                new[name] = value if all(map(operator.is_, items, value)) else items
+            elif (listed is None or name in listed) and isinstance(value, (Tensor, Matrix)):
+                new[name] = change(value)
         is_the_same = all(value is getattr(self, name) for name, value in new.items())
         return self if is_the_same else replace(self, **new)
 
@@ -45,3 +47,8 @@ class Tensors:
 
         self.changed(note, which)
         return found
+
+
+@cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))

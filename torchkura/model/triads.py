@@ -212,10 +212,12 @@ class TriadSum(Term):
 
 def _row(form: str, corners: Tensor | None, weight: Tensor | None, strength: Tensor) -> Row:
     """The symmetric form is Im[z_l·z_m·conj(z_n)²], and the other Im[z_l²·conj(z_m)·conj(z_n)]."""
-    strength = strength[None, None]
+    one = strength.new_ones(1, 1, 1, 1, 1)
     if form == "symmetric":  # whose sum has each pair twice
-        return Row(Series(2, strength / 2), Triangles((Z, Z), corners, weight))
-    return Row(Series(1, strength), Triangles((Series(2), Series(-1)), corners, weight))
+        row = Row(Series(2, one / 2), Triangles((Z, Z), corners, weight))
+    else:
+        row = Row(Series(1, one), Triangles((Series(2), Series(-1)), corners, weight))
+    return row.times(strength[None])
 
 
 def _as_triangles(given: Array) -> Tensor:

@@ -20,6 +20,8 @@ from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
 from torchkura.dynamics.schemes.frozen_field import MEMORY
 from torchkura.kernels import lanes, stepping, team, tiles
+from torchkura.kernels.delayed import Line
+from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.rows import Rows
 from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
@@ -169,7 +171,10 @@ class Stepper(Tiling):
         for member in range(1, members):
             self.pool.submit(take_part, member)
         take_part(0)
+        self.unload(tile, own, line, kept)
 
+    def unload(self, tile: Tile, own: lanes.Lanes, line: Line | None, kept: Measurements) -> None:
+        """Copy a tile's state and measurements back."""
         for row, target in self.outputs.items():
             if not _is_in_place(target[tile.block], tile):
                 lanes.scatter(own.work[row], tile.width, tile.runs, target[tile.block])

@@ -32,7 +32,7 @@ class EdgeGradients:
         fitting = min(
             max(_SCRATCH_BYTES // (self.n * VECTOR_BYTES), _FEWEST_VECTORS), _MOST_VECTORS
         )
-        self.scratch = lanes.aligned((2, self.n, 2 * (fitting // 2) * self.count), self.dtype)
+        self.scratch = lanes.aligned((2, self.n, (2 * (fitting // 2) + 1) * self.count), self.dtype)
         self.found: dict[Tensor, tuple[slice | np.ndarray, np.ndarray]] = {}
         """For each tensor, the entries that belong to the tile's network, and their gradients."""
 
