@@ -74,12 +74,11 @@ def with_tvboptim(problem: Problem) -> tuple[Callable[[Any], Any], Any]:
     solve, config = prepare(network, solvers.Heun(), t1=dt * int(problem["steps"]), dt=dt)
 
     def final_phases(p: Any) -> Any:
-        own = config.copy()
+        own = jax.tree.map(lambda x: x, config)
         own.dynamics.omega, own.coupling.delayed.G = p["omega"], p["k"]
-        delay = p.get("delay", problem["delay"])
-        own.graph = graph.DenseDelayGraph(
-            p["weight"], delay, symmetric=False, max_delay_bound=longest
-        )
+        own.graph.weights = p["weight"]
+        if learns_delays:
+            own.graph.delays = p["delay"]
         return solve(own).ys[-1, 0]
 
     names = ("omega", "k", "weight", *["delay"] * learns_delays)

@@ -33,7 +33,7 @@ class Tile(NamedTuple):
 
     def filled(self, count: int) -> np.ndarray:
         """Give the run in each of `count` lanes. Lanes that are to spare repeat a run."""
-        return self.runs[np.arange(count) % self.width % len(self.runs)]
+        return self.runs.take(np.arange(count) % self.width, mode="wrap")
 
     def vector(self, dtype: np.dtype) -> np.ndarray:
         """Give the run in each lane of a vector."""

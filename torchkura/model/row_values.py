@@ -208,7 +208,7 @@ def _are_harmonics_of_one_sum(first: Row, second: Row) -> bool:
 
 
 def _shapes(row: Row) -> list[torch.Size]:
-    return [x.shape for x in row.response.tensors()]
+    return [x.shape for x in row.response.parts]
 
 
 def along_of(sums: Pair, own: Pair) -> Tensor:

@@ -40,33 +40,37 @@ class Series(Tensors):
         """The number of its coefficients."""
         return 0 if self.real is None else self.real.shape[1]
 
-    def changed_coefficients(self, real: Tensor, imaginary: Tensor | None) -> Self:
-        """Give the series of the same orders with other coefficients."""
-        return replace(self, real=real, imaginary=imaginary)
+    @property
+    def parts(self) -> list[Tensor]:
+        """The real parts of its coefficients and then the imaginary ones, as far as it has them."""
+        return [x for x in (self.real, self.imaginary) if x is not None]
 
-    def times(self, factor: Tensor) -> Self:
+    def _with_parts(self, real: Tensor, imaginary: Tensor | None = None) -> "Series":
+        return Series(self.order, real, imaginary, self.is_real)
+
+    def times(self, factor: Tensor) -> "Series":
         """Multiply it by a real number for each run, or `(T, 1, B, 1, C)` for each stage."""
-        return self.changed(lambda x: x * factor)
+        return self._with_parts(*(x * factor for x in self.parts))
 
-    def times_i(self, sign: int = 1) -> Self:
+    def times_i(self, sign: int = 1) -> "Series":
         """Multiply it by i, or by −i."""
         imaginary = torch.zeros_like(self.real) if self.imaginary is None else self.imaginary
-        return self.changed_coefficients(-sign * imaginary, sign * self.real)
+        return self._with_parts(-sign * imaginary, sign * self.real)
 
-    def shifted(self, angle: Tensor) -> Self:
+    def shifted(self, angle: Tensor) -> "Series":
         """Give the series of θ + angle, which has the shape of such a factor."""
         orders = torch.arange(self.order, self.order + self.count, device=angle.device)
         angles = orders[:, None, None, None] * angle
         cos, sin = angles.cos().to(self.real.dtype), angles.sin().to(self.real.dtype)
         if self.imaginary is None:
-            return self.changed_coefficients(self.real * cos, self.real * sin)
-        return self.changed_coefficients(
+            return self._with_parts(self.real * cos, self.real * sin)
+        return self._with_parts(
             self.real * cos - self.imaginary * sin, self.real * sin + self.imaginary * cos
         )
 
-    def to(self, dtype: torch.dtype) -> Self:
+    def to(self, dtype: torch.dtype) -> "Series":
         """Give it in another precision."""
-        return self.changed(lambda x: x.to(dtype))
+        return self._with_parts(*(x.to(dtype) for x in self.parts))
 
 
 Z = Series(1)

@@ -154,7 +154,7 @@ class System:
     def _row_values(self) -> RowValues:
         return RowValues(self.rows, self.omega)
 
-    @property
+    @cached_property
     def sine(self) -> Series | None:
         """The response k·e^(i·lag)·z, if the rate is nothing but ω and the sine on the network."""
         if self.plain_terms or self.timing.reads_time or len(self.rows) != 1:

@@ -168,7 +168,8 @@ class _Backward(Tiling):
         add_rows(self.total_of(self.system.omega), grads.work[kernel.GRAD_OMEGA], tile, n)
         if self.noise is not None:
             add_rows(self.total_of(self.noise), grads.work[kernel.GRAD_NOISE], tile, n)
-        add_rows(self.grad_inertia, grads.inertia, tile, n)
+        if self.mass is not None:
+            add_rows(self.grad_inertia, grads.inertia, tile, n)
         self.rows.add_gradients(self.total_of, tile, grads.coefficients, grads.amplitudes)
         found.edges.hand_over(self.total_of)
 

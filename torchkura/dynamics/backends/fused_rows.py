@@ -1,5 +1,6 @@
 """Load a system's rows into the tiles of the CPU kernel, and collect their gradients."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -98,7 +99,7 @@ class RowLoader:
         """Give the rows in the kernel's layout."""
         table, coefficients, first = [], [np.empty(0, self.dtype)], 0
         for series in self.series:
-            parts = series.tensors()
+            parts = series.parts
             stride = 2 * series.count * VECTOR_BYTES // self.dtype.itemsize
             varies, is_tracked = any(len(x) > 1 for x in parts), any(x.requires_grad for x in parts)
             table.append(
@@ -123,7 +124,7 @@ class RowLoader:
 
     def tables(self, tile: Tile, *shape: int) -> np.ndarray:
         """Give rows of zeros with a pair of floats for each node and run."""
-        rows = lanes.workspace(int(np.prod(shape)), self.n, 2 * tile.width, self.dtype)
+        rows = lanes.workspace(math.prod(shape), self.n, 2 * tile.width, self.dtype)
         return rows.reshape(*shape, rows.shape[-1])
 
     def add_gradients(
@@ -136,15 +137,16 @@ class RowLoader:
         """Add a tile's gradients to those of the tensors that they were loaded from."""
         count = VECTOR_BYTES // self.dtype.itemsize
         for series in (series for series in self.series if series.count):
-            own, coefficients = np.split(
-                coefficients, [2 * count * series.count * len(series.real)]
+            size = 2 * count * series.count * len(series.real)
+            own, coefficients = (
+                coefficients[:size].reshape(-1, series.count, 2, count),
+                coefficients[size:],
             )
-            own = own.reshape(len(series.real), series.count, 2, count)
-            for place, x in enumerate(series.tensors()):
+            for place, x in enumerate(series.parts):
                 if x.requires_grad:
                     add_vectors(total_of(x), own[:, :, place], tile)
         for x in self.amplitudes:
-            own, amplitudes = np.split(amplitudes, [len(x)])
+            own, amplitudes = amplitudes[: len(x)], amplitudes[len(x) :]
             if x.requires_grad:
                 add_rows(total_of(x), own, tile, self.n)
 

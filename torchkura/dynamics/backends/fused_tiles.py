@@ -3,6 +3,8 @@
 An array that is `(..., B, N, C)` may have the length 1 along any of those three axes.
 """
 
+import math
+
 import numpy as np
 
 from torchkura.kernels import lanes
@@ -12,13 +14,13 @@ from torchkura.kernels.tiles import Tile
 def as_vectors(values: np.ndarray, tile: Tile) -> np.ndarray:
     """Turn `(..., B, 1, C)` into a vector for each of the leading entries."""
     own = values[..., tile.block % values.shape[-3], 0, :]
-    return own.take(tile.vector(values.dtype) % own.shape[-1], -1)
+    return own.take(tile.vector(values.dtype), -1, mode="clip")
 
 
 def as_rows(values: np.ndarray, tile: Tile, n: int, spare: bool = True) -> np.ndarray:
     """Turn `(..., B, N, C)` into a row for each of them. Without `spare`, such lanes get zeros."""
     own = values[..., tile.block % values.shape[-3], :, :]
-    rows = lanes.workspace(int(np.prod(own.shape[:-2])), n, tile.width, values.dtype)
+    rows = lanes.workspace(math.prod(own.shape[:-2]), n, tile.width, values.dtype)
     runs = tile.filled(tile.width) if spare else tile.runs
     own = own[..., runs % own.shape[-1]].reshape(len(rows), own.shape[-2], len(runs))
     lanes.by_run(rows, n, tile.width)[..., : len(runs)] = own

@@ -151,8 +151,7 @@ def steps_measured_together(theta: Tensor) -> int:
 
 def kernel_constants(system: System) -> Tensor:
     """Give k·cos(lag) and k·sin(lag) if the sine is alone, and then `far`, `(3, B, 1, C)`."""
-    constants = system.omega.new_zeros(3, *system.k.shape)
-    for place, values in enumerate([] if system.sine is None else system.sine.tensors()):
-        constants[place] = values.detach()[0, 0]
-    constants[2] = torch.inf if system.far is None else system.far
-    return constants
+    zero = system.omega.new_zeros(system.k.shape)
+    parts = [] if system.sine is None else [x.detach()[0, 0] for x in system.sine.parts]
+    k_cos, k_sin, *_ = *parts, zero, zero
+    return torch.stack([k_cos, k_sin, zero + torch.inf if system.far is None else system.far])

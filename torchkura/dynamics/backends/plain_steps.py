@@ -74,7 +74,7 @@ class FrozenFieldStep(Step):
 
     def __init__(self, system: System, memory: dict[str, Tensor]) -> None:
         assert system.sine is not None
-        self.system, self.k = system, [x[0, 0] for x in system.sine.tensors()]
+        self.system, self.k = system, [x[0, 0] for x in system.sine.parts]
         self.fields = tuple(memory[name] for name in MEMORY)
 
     @property
