@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from itertools import combinations
 
-import numpy as np
 import pytest
 import torch
 
 import torchkura as tk
-from tests.reference import array, close, normal, outside_the_theory, random_matrix, same_phases
+from tests.reference import close, normal, outside_the_theory, random_matrix, same_phases
 from torchkura.dynamics.observe.averages import Extras
-from torchkura.dynamics.observe.observer import Observer
 from torchkura.dynamics.plan.routes import COVERS
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
@@ -32,7 +30,11 @@ PARTS = {
     "inertia": {"inertia": 0.4},
     "terms": {"terms": [lambda t, theta, k: k * (t - theta).sin()]},
     "coupling": {"coupling": lambda x: x.sin() - (2 * x).cos() / 2},
+    "rough coupling": {"coupling": lambda x: x.sin() * x.sin().abs() ** 3},
     "harmonics": {"coupling": tk.Harmonics([1, 0, 0.3], [0.2, -0.5], 0.1)},
+    "pulses": {"coupling": tk.PulseCoupling(torch.sin, tk.Harmonics([0.3], [1, 0.4], 0.5))},
+    "node term": {"terms": [tk.NodeTerm(lambda x: x.cos().exp(), lambda t: t * THETA)]},
+    "edges": {"terms": [tk.Edges(tk.Network(random_matrix(5, 0.8, seed=1)), 0.7, lag=0.3)]},
     "ramp": {"ramp": lambda t: 1.5 - 2 * t},
     "forcing": {"terms": [tk.Forcing(normal(5, seed=2), 3, normal(5, seed=3), harmonic=2)]},
     "triads": {"terms": [tk.Triads([[0, 1, 2], [4, 1, 3]], 0.8, [1, 2], "asymmetric", True)]},
@@ -43,6 +45,7 @@ QUICK = [
     ("noise", "terms"),
     ("delay", "coupling"),
     ("lag", "drive"),
+    ("pulses", "edges"),
     ("ramp", "triads"),
     ("harmonics", "forcing"),
     ("inertia", "plasticity"),
@@ -152,29 +155,3 @@ def test_a_part_that_no_list_names_runs_in_plain_torch_and_is_refused_by_the_res
     for named in ({"backend": "fused"}, {"method": "chebyshev"}):
         with pytest.raises(ValueError, match="does not cover a tilt"):
             run_problem(problem, Settings(**STEPPED, **named), Extras(), 0, False)
-
-
-class Integral(Observer):
-    """∫cos θ dt over a whole run, and the time that it took."""
-
-    def __init__(self, system, theta):
-        self.total = theta.new_zeros(2, *theta.shape)
-
-    def observe(self, phases):
-        self.total[0][..., phases.columns] += (phases.in_laboratory().cos() * phases.sizes).sum(0)
-        self.total[1][..., phases.columns] += phases.sizes.sum(0)
-
-    def result(self):
-        return self.total
-
-
-def test_an_observer_keeps_its_state_across_the_windows_of_each_run():
-    """Uncoupled nodes have ∫cos θ dt in closed form. The locked run ends long before the other."""
-    pair, omega = tk.Network([[0, 1], [1, 0]]), np.array([0.9, 1.1])
-    problem = Problem.of(pair, omega, [0, 1], parts.Parts.of(pair, {}), [0, 0])
-    extras = Extras(observers={"integral": Integral})
-    run = run_problem(problem, Settings(dt=0.02, max_duration=2000), extras, 0, False)
-    (integral, time), whole = array(run._observed["integral"]), array(run.transient + run.duration)
-    assert whole[0] > 2 * whole[1]
-    close(time[:, 0], whole, 1e-6)
-    close(integral[0], np.sin(omega * whole[0]) / omega, 0.025)

@@ -1,4 +1,4 @@
-"""Every kind of row gives the same phases, gradients and exponents in the kernel as in plain torch."""
+"""Every kind of row gives the phases, gradients and exponents of plain torch in the kernel."""
 
 import pytest
 import torch

@@ -57,7 +57,7 @@ def _gradient(
     given |= {name: given[name][_IS_EDGE] for name in ("weight", "delay") if name in given}
     learned = given.keys() - {"theta0"} - ({"delay"} if not problem.get("learns_delays") else set())
     given |= {name: given[name].clone().requires_grad_(backward) for name in learned}
-    model = {name: given[name] for name in ("inertia", "delay") if name in given}
+    model: dict[str, Any] = {name: given[name] for name in ("inertia", "delay") if name in given}
     if "delay" in given:
         model["past"] = "constant"
     if "harmonics" in given:
@@ -71,7 +71,7 @@ def _gradient(
     return given["omega"].grad
 
 
-_MODELS = {
+_MODELS: dict[str, dict[str, Any]] = {
     "two harmonics and a forcing": {"harmonics": [1, 0.3], "forcing": 0.3},
     "inertia": {"inertia": 0.5},
 }
@@ -104,7 +104,7 @@ def term_gradients(device: torch.device) -> Iterator[Row]:
 
 @case
 def jax(device: torch.device) -> Iterator[Row]:
-    for name, model in ({"the sine": {}} | _MODELS).items():
+    for name, model in [("the sine", dict[str, Any]()), *_MODELS.items()]:
         problem = _problem(SAMPLES, STEPS, **model)
         theirs = in_other_python("jax_peers.py", "jax", "JAX_PYTHON", problem)
         found = _gradient(problem, device)

@@ -95,4 +95,4 @@ class Simulation(Result):
     _doubts: Tensor | None = field(default=None, repr=False)
     """What the warnings are drawn from: see `doubts`."""
     _observed: dict[str, Tensor] = field(default_factory=dict, repr=False)
-    """The results of any observers, by their names."""
+    """Sums that only the workflows read, by their names."""

@@ -85,6 +85,8 @@ def describe(value: Any) -> Any:
         return f"module {type(value).__qualname__}, hash {_hash(*value.state_dict().values())}"
     if inspect.isfunction(value):
         return _describe_function(value)
+    if inspect.isbuiltin(value):  # whose `repr` holds an address
+        return f"function {value.__name__}"
     has_repr = type(value).__repr__ is not object.__repr__ and not inspect.ismethod(value)
     return repr(value) if has_repr else getattr(value, "__qualname__", type(value).__qualname__)
 

@@ -189,7 +189,7 @@ def _undo_inertia(
 
 @helper
 def _undo_kick(lanes: Lanes, grads: Gradients, step: int, half: int, vectors: range) -> None:
-    """Add what the noise before or after a step's drift gives to its own gradient and the inertia's."""
+    """Add to the gradients of the noise and the inertia, for the kick before or after a drift."""
     if not len(lanes.kick_tape):
         return
     for i in vectors:
@@ -311,7 +311,7 @@ def _undo_coefficients(
 def _undo_delayed_sum(
     past: LineGradients, lanes: Lanes, row: int, step: int, stage: int, grad_sums: np.ndarray
 ) -> None:
-    """Share the gradient of a stage's sums between the last four sums over the past and its table."""
+    """Share the gradient of a stage's sums among the sums over the past and its own table."""
     for age, share in enumerate(past.line.sum_shares[stage]):
         target = past.past_sums[row, (step - age) % SUMS]
         for i in range(0, 2 * lanes.nodes * lanes.width, lanes.steps.shape[1]):
@@ -321,7 +321,7 @@ def _undo_delayed_sum(
 
 @helper
 def _undo_push(past: LineGradients, rows: Rows, lanes: Lanes, grads: Gradients, time: int) -> None:
-    """Add what the phases at some time did through the history, now that all later sums are undone."""
+    """Add what the phases at some time did through the history. All later sums are undone."""
     line, reversed_time = past.line, EARLIEST + len(lanes.steps) - 1 - time
     vectors, z = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]), line.tables[0]
     runge_kutta.begin(lanes, past.phases[line.origin + time], vectors, z)

@@ -1,7 +1,7 @@
 """The sums of the rows that read the past, by the method of `model.delay`.
 
 Each node's history is one stretch of memory in the order of time, so a distant edge, which reads
-nothing recent, is summed for several steps in one vector. Times are counted in steps from the start.
+nothing recent, is summed for several steps in one vector. Time is counted in steps.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Line(NamedTuple):
     """The steps of the history that matter."""
     slots: int
     history: np.ndarray
-    """For each row its signal, flat `(N, slots, width, 2)`. It is moved back whenever it is full."""
+    """For each row its signal, flat `(N, slots, width, 2)`. It is moved back when it is full."""
     past_sums: np.ndarray
     """For each row, the last four in turn."""
     sum_shares: np.ndarray

@@ -18,7 +18,7 @@ def _add_products(
     count: int,
     out: np.ndarray,
 ) -> None:
-    """Add left[n]·right[scale·place :] to each entry of each node n, over vectors of `count` floats."""
+    """Add left[n]·right[scale·place :] to each entry of each node n. A vector has `count` lanes."""
     for node in range(len(pointers) - 1):
         own, last = left[node], int(pointers[node + 1]) - 1
         # Four entries at a time share their loads of `left`. Those to spare repeat the last.
@@ -55,10 +55,10 @@ def add_weight_gradients(
     count: int,
     out: np.ndarray,
 ) -> None:
-    """Add Σ grad_sums[:, row, n]·tables[:, signal, m], over the rounds and a node's floats, to (n, m).
+    """Add Σ grad_sums[n]·tables[m], over the rounds and a node's floats, to the entry (n, m).
 
-    `scratch` is `(2, N, vectors·count)`, with one vector to spare. Several rounds go side by side in it, so that one sum
-    across the lanes serves them all.
+    `scratch` is `(2, N, vectors·count)`, with one vector to spare. Several rounds go side by side
+    in it, so that one sum across the lanes serves them all.
     """
     together = (scratch.shape[2] - count) // floats
     for first in range(0, len(grad_sums), together):

@@ -119,7 +119,7 @@ def take_sum(
     sign: int,
     sums: np.ndarray,
 ) -> None:
-    """Fill in one part of a row's undelayed sum. With a `sign` of −1, the second table is conjugated."""
+    """Fill in one part of a row's undelayed sum. A `sign` of −1 conjugates the second table."""
     kind, source = rows.kinds[row, KIND], rows.kinds[row, SOURCE]
     if kind == NEIGHBOURS:
         multiply(one_of(stack, rows.bounds, source), part, tables[0], sums, lanes.width)
@@ -130,7 +130,7 @@ def take_sum(
 
 @helper
 def sum_at(sums: np.ndarray, i: int, like: Any) -> tuple[Any, Any]:
-    """Give the imaginary and the real part of S, from the sums of a row and of all the later ones."""
+    """Give the imaginary and the real part of S, from the sums from its row on, if any."""
     if len(sums):
         return load_pairs(sums, 2 * i)
     return zeros_like(like), zeros_like(like) + 1.0

@@ -70,7 +70,7 @@ def arrange(
     row_bytes: int,
     nodes: tuple[int, ...],
 ) -> Slices:
-    """Reorder one CSR matrix for a table with rows of `row_bytes`, in parts that begin at `nodes`."""
+    """Reorder one CSR matrix for a table with rows of `row_bytes`. Its parts begin at `nodes`."""
     n = len(pointers) - 1
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1

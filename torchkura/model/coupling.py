@@ -207,7 +207,7 @@ class Coupling(Term):
         return Bounds(2 * pull, pace)
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
-        """Any other coupling gets the steps of a sine as large and as steep, under the worst lag."""
+        """A function gets the steps of a sine that is as large and as steep, at the worst lag."""
         if self.function is None:
             return replace(rates, k=torch.zeros_like(rates.k))
         if self.name is None and self.rows is not None:

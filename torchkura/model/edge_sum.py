@@ -22,7 +22,7 @@ _EDGE_COPIES = 8  # of a value for each edge and run, that one stage holds
 
 @dataclass(frozen=True, eq=False)
 class EdgeSum(Tensors):
-    """k·Σ_m A[n, m]·function(θ_m − θ_n − lag), or k·response(θ_n)·Σ_m A[n, m]·function(θ_m − lag)."""
+    """k·Σ_m A[n, m]·f(θ_m − θ_n − lag), or with pulses k·response(θ_n)·Σ_m A[n, m]·f(θ_m − lag)."""
 
     per_run = ("k", "common_lag")
     differentiable = ("matrix", "k", "common_lag", "edge_lags")

@@ -135,7 +135,7 @@ class FurtherEdges(Coupling):
 def _on_the_nodes_of(
     main: Network, net: Network, matrix: Matrix, lag: Tensor | None
 ) -> tuple[Matrix, Tensor | None]:
-    """Check that a network fits the main one, and put its nodes in the order of the other's labels."""
+    """Check that a network fits the main one, and put its nodes in that one's order."""
     if net.n_nodes != main.n_nodes:
         raise ValueError(
             f"the network of Edges has {net.n_nodes:,} nodes, and that of the call {main.n_nodes:,}"

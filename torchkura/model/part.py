@@ -159,7 +159,7 @@ class Term(Part):
 
     @property
     def functions(self) -> tuple[Callable[..., Any], ...]:
-        """The caller's functions that it calls. They may depend on tensors that it does not hold."""
+        """The caller's functions that it calls. They may depend on any tensor."""
         return ()
 
     @property

@@ -1,4 +1,4 @@
-"""Functions with a period of 2π: a Fourier series where a short one will do, or else the caller's."""
+"""Functions with a period of 2π. A Fourier series stands for one wherever a short one will do."""
 
 import math
 from collections.abc import Callable
@@ -96,7 +96,7 @@ class Periodic(Tensors):
         return self.sin is not None
 
     def harmonic(self, order: int) -> Series:
-        """Give the response with which a row of the signal z^order adds this harmonic of θ_m − θ_n."""
+        """Give the response with which a sum of z^order adds this harmonic of θ_m − θ_n."""
         is_sine = self.function is torch.sin
         own = slice(order, order + 1)
         return Series(order, self.sin[None, own], None if is_sine else -self.cos[None, own])

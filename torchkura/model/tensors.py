@@ -24,8 +24,9 @@ class Tensors:
 
     def changed(self, change: Callable[[Any], Any], which: Which = None) -> Self:
         """Apply a function to all its tensors and matrices, or to those on one of its lists."""
-        new, listed = {}, None if which is None else getattr(self, which)
-        for name in _field_names(type(self)):
+        new: dict[str, Any] = {}
+        listed = None if which is None else getattr(self, which)
+        for name in _field_names(self.__class__):  # type: ignore[arg-type]
             value = getattr(self, name)
             if isinstance(value, Tensors):
                 new[name] = value.changed(change, which)

@@ -13,6 +13,7 @@ from torchkura.base.seeds import Seed
 from torchkura.base.times import as_times
 from torchkura.base.transforms import break_graph, transforming, uncompiled
 from torchkura.dynamics.settings import Request
+from torchkura.model.coupling import PulseCoupling
 from torchkura.model.drive import as_samples, warn_if_first_axis_is_ambiguous
 from torchkura.model.ramp import as_factors
 from torchkura.model.system import is_zero
@@ -109,6 +110,8 @@ class Inputs:
             return
         for name in acting:
             value = given[name]
+            if isinstance(value, PulseCoupling):
+                value = given["omega"].new_ones(())
             value = value(given["omega"].new_zeros(1, 1)) if callable(value) else value
             is_for_each_edge = "matrix" not in given and value.shape == is_loop.shape
             if bool((value[is_loop] if is_for_each_edge else value).any()):

@@ -126,7 +126,7 @@ class Tiling:
         )
 
     def build_for(self, rows: Callable[[], Rows]) -> tuple[bool | None, Rows | None]:
-        """Give `frozen` and `rows` for `stepping.advance`. The sine has a faster build of its own."""
+        """Give `frozen` and `rows` for `stepping.advance`. The sine has a build of its own."""
         if self.system.sine is not None:
             return self.steps.scheme is FROZEN_FIELD, None
         return None, rows()

@@ -14,11 +14,13 @@ from torchkura.dynamics.backends.fused_tiles import add_rows, as_rows
 from torchkura.dynamics.backends.interface import Outcome, State, Steps, checkpoint_interval
 from torchkura.kernels import backward as kernel
 from torchkura.kernels import delayed, lanes, stepping, team
+from torchkura.kernels.rows import Rows
 from torchkura.kernels.tiles import Tile
 from torchkura.model.inertia import inertia_of
 from torchkura.model.noise import noise_of
 from torchkura.model.system import System
 
+_STATE_ROWS = {"theta": kernel.GRAD_THETA, "velocity": kernel.GRAD_VELOCITY}
 _TAPE_BYTES = 2**20  # checkpoints are skipped for as long as a tile's tape stays in the cache
 
 
@@ -35,8 +37,7 @@ def forward(system: System, state: State, steps: Steps) -> tuple[Outcome, Tensor
 def backward(
     system: System, state: State, steps: Steps, checkpoints: Tensor, grads: Sequence[Tensor]
 ) -> list[Tensor | None]:
-    """Go from the gradients of the kept phases and the final state to those of the first state and
-    of the system's inputs."""
+    """Give the gradients that `interface.Backward` describes."""
     call = _Backward(system, state, steps, checkpoints, grads)
     tiles, _ = call.plan(teams=False)
     # In a fixed order, so that sums repeat to the last bit.
@@ -77,7 +78,7 @@ class _Backward(Tiling):
             x if x is not None and x.requires_grad else None
             for x in (noise_of(system), inertia_of(system))
         )
-        self.grad_inertia = np.zeros_like(self.inertia[: 0 if self.mass is None else None])
+        self.grad_inertia = np.zeros_like(self.inertia[:0] if self.mass is None else self.inertia)
 
     def total_of(self, x: Tensor) -> np.ndarray:
         """Give the array in which the gradient of a tensor is added up."""
@@ -88,53 +89,45 @@ class _Backward(Tiling):
     def undo(self, tile: Tile) -> _Found:
         """Take a tile's steps again, a segment at a time from the last, and undo each segment."""
         own, (stack, bounds) = self.load(tile), self.rows.stack(tile, 1)
-        transposed, transposed_bounds = self.rows.stack(tile, 1, transposed=True)
         rows, kept = self.rows.load(tile, bounds), self.nothing_kept.prepare(tile, own, 1)
-        build, reversed_rows = self.build_for(lambda: rows), rows._replace(bounds=transposed_bounds)
-        grads, edges = (
-            self._first_gradients(tile, rows.coefficients, rows.amplitudes),
-            EdgeGradients(self.rows, tile),
-        )
         line, past = self._lines(tile, len(own.steps))
+        model = *self.build_for(lambda: rows), line
+        transposed, bounds = self.rows.stack(tile, 1, transposed=True)
+        reverse = rows._replace(bounds=bounds), past
+        grads, edges = self._first_gradients(tile, rows), EdgeGradients(self.rows, tile)
 
-        stages, widths = len(own.stages), (len(self.rows.signals), self.rows.sum_count)
-        segment_bytes = self.interval * stages * sum(widths) * own.sums.nbytes
+        stages, counts = len(own.stages), (len(self.rows.signals), self.rows.sum_count)
+        segment_bytes = self.interval * stages * sum(counts) * own.sums.nbytes
         length = min(self.interval * max(_TAPE_BYTES // segment_bytes, 1), len(own.steps))
-        tables, sums = (self.rows.tables(tile, length * stages + 1, width) for width in widths)
+        tables, sums = (self.rows.tables(tile, length * stages + 1, count) for count in counts)
         own = self._with_tapes(own, length)
         for first in reversed(range(0, len(own.steps), length)):
             part = own._replace(first=first, steps=own.steps[first : first + length])
             start = self.checkpoints[tile.block, first // self.interval]
             for values, row in zip(start, (lanes.THETA, lanes.VELOCITY), strict=False):
                 lanes.gather(values, tile.filled(tile.width), own.work[row])
-            stepping.advance(
-                stack, part, *build, line, kept, tables, sums, team.scoreboard(1), self.stop, 0
-            )
+            board = team.scoreboard(1)
+            stepping.advance(stack, part, *model, kept, tables, sums, board, self.stop, 0)
             if self.stop[0]:
                 break
-            kernel.backward(
-                transposed, part, reversed_rows, past, self.slots[first:], tables, sums, grads
-            )
-            rounds = len(part.steps) * stages
-            edges.add(sums[:rounds], tables[:rounds])
+            kernel.backward(transposed, part, *reverse, self.slots[first:], tables, sums, grads)
+            tape = sums[: len(part.steps) * stages], tables[: len(part.steps) * stages]
+            edges.add(*tape)
             if self.lines is not None and line is not None and past is not None:
-                edges.add_delayed(self.lines, line, past.line, sums[:rounds], tables[:rounds])
+                edges.add_delayed(self.lines, (line, past.line), *tape)
         return _Found(grads, edges, None if past is None else past.line.phases[: past.line.origin])
 
-    def _first_gradients(
-        self, tile: Tile, coefficients: np.ndarray, amplitudes: np.ndarray
-    ) -> kernel.Gradients:
+    def _first_gradients(self, tile: Tile, rows: Rows) -> kernel.Gradients:
         """Load the gradients that come in. Lanes that are to spare get none."""
         work = lanes.workspace(kernel.ROWS, self.n, tile.width, self.dtype)
-        for name, row in (("theta", kernel.GRAD_THETA), ("velocity", kernel.GRAD_VELOCITY)):
-            if name in self.grad_end:
-                work[row] = as_rows(self.grad_end[name], tile, self.n, spare=False)
+        for name in _STATE_ROWS.keys() & self.grad_end.keys():
+            work[_STATE_ROWS[name]] = as_rows(self.grad_end[name], tile, self.n, spare=False)
         is_wanted = any(x.requires_grad for x in self.rows.amplitudes)
         return kernel.Gradients(
             work=tuple(work),
             outputs=as_rows(self.grad_phases, tile, self.n, spare=False),
-            coefficients=np.zeros_like(coefficients),
-            amplitudes=np.zeros_like(amplitudes[: None if is_wanted else 0]),
+            coefficients=np.zeros_like(rows.coefficients),
+            amplitudes=np.zeros_like(rows.amplitudes if is_wanted else rows.amplitudes[:0]),
             inertia=np.zeros((*self.grad_inertia.shape[:3], work.shape[1]), self.dtype),
         )
 
@@ -160,9 +153,8 @@ class _Backward(Tiling):
     def add(self, tile: Tile, found: _Found) -> None:
         """Take a tile's gradients into those of the call."""
         grads, n = found.grads, self.n
-        for name, row in (("theta", kernel.GRAD_THETA), ("velocity", kernel.GRAD_VELOCITY)):
-            if name in self.grad_start:
-                add_rows(self.grad_start[name], grads.work[row], tile, n)
+        for name in _STATE_ROWS.keys() & self.grad_start.keys():
+            add_rows(self.grad_start[name], grads.work[_STATE_ROWS[name]], tile, n)
         if found.history is not None:
             add_rows(self.grad_start["past"], found.history[::-1], tile, n)
         add_rows(self.total_of(self.system.omega), grads.work[kernel.GRAD_OMEGA], tile, n)
@@ -171,7 +163,8 @@ class _Backward(Tiling):
         if self.mass is not None:
             add_rows(self.grad_inertia, grads.inertia, tile, n)
         self.rows.add_gradients(self.total_of, tile, grads.coefficients, grads.amplitudes)
-        found.edges.hand_over(self.total_of)
+        for x, (entries, grad) in found.edges.found.items():
+            self.total_of(x)[entries] += grad
 
     def totals(self) -> list[Tensor | None]:
         """Give the gradients of the first state, and then those of the system's inputs."""
@@ -182,10 +175,7 @@ class _Backward(Tiling):
             with torch.enable_grad():
                 mass = self.mass.detach().requires_grad_()
                 tables = self.steps.inertial_tables(mass)[0]
-            (found[self.mass],) = torch.autograd.grad(
-                tables, mass, torch.from_numpy(self.grad_inertia)
-            )
-        return [
-            *map(torch.from_numpy, self.grad_start.values()),
-            *map(found.get, self.system.inputs),
-        ]
+            grad_tables = torch.from_numpy(self.grad_inertia)
+            found[self.mass] = torch.autograd.grad(tables, mass, grad_tables)[0]
+        of_state = [torch.from_numpy(grad) for grad in self.grad_start.values()]
+        return [*of_state, *map(found.get, self.system.inputs)]

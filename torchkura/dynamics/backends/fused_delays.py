@@ -44,9 +44,9 @@ class LineLoader:
         assert self.system.step is not None
         self.clocks = torch.cat([self.system.step, self.system.centre], 1).detach().mT.numpy()
 
-    def clock_of(self, block: int, run: int) -> Clock:
-        """Give the network, the step and the frame of a run."""
-        return Clock(block, *self.clocks[block, run].tolist())
+    def clock_of(self, tile: Tile) -> Clock:
+        """Give the network, the step and the frame of a tile's runs."""
+        return Clock(tile.block, *self.clocks[tile.block, tile.runs[0]].tolist())
 
     def tiles(self, step_counts: np.ndarray, threads: int) -> list[Tile]:
         """Cut each set of runs with one clock into tiles, and give the longest first."""
@@ -66,14 +66,14 @@ class LineLoader:
     def _widest(self, block: int, run: int) -> int:
         """Distant edges fill their vectors at any width, so their history had better stay small."""
         widest = tiles.widest(self.dtype.itemsize)
-        _, recent, distant = self.edges(self.clock_of(block, run))
+        _, recent, distant = self.edges(Clock(block, *self.clocks[block, run].tolist()))
         if len(distant.places) <= len(recent.places):
             return widest
         one_run = 2 * len(self.sums) * self.depths[block, run] * self.n * self.dtype.itemsize
         return int(min(max(_CACHE_BYTES // (one_run + 1), 1), widest))
 
     def load(self, tile: Tile, kept_steps: int = 0, transposed: bool = False) -> delayed.Line:
-        """Give a tile's line. It has room for all that so many steps add, and else only for the past."""
+        """Give a tile's line, with room for the past and for all that some more steps add."""
         count, depth, length = (
             len(self.sums),
             int(self.depths[tile.block, tile.runs[0]]),
@@ -84,7 +84,7 @@ class LineLoader:
         if not transposed:
             phases[:length] = as_rows(self.history[::-1], tile, self.n)
         return delayed.Line(
-            *self.edges(self.clock_of(tile.block, tile.runs[0]), transposed),
+            *self.edges(self.clock_of(tile), transposed),
             depth=depth,
             slots=slots,
             history=lanes.aligned((count, self.n * slots * 2 * tile.width), self.dtype),

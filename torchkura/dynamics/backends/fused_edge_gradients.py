@@ -1,7 +1,7 @@
 """What one tile of the CPU kernel adds to the gradients of weights and of delays."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -12,12 +12,16 @@ from torchkura.dynamics.backends.fused_rows import RowLoader, triangles_of_block
 from torchkura.kernels import edge_gradients as kernel
 from torchkura.kernels import lanes
 from torchkura.kernels.delayed import EARLIEST, Line
-from torchkura.kernels.rows import NEIGHBOURS, SIGNAL
+from torchkura.kernels.rows import NEIGHBOURS, SIGNAL, TRIANGLES
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.interpolation import STENCIL_SIZE
+from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.row_values import Pair, triangle_sums
 from torchkura.model.rows import Triangles
+
+# The gradients of the sums, and the row among them; the tables, and the signal among them.
+_Tape: TypeAlias = tuple[np.ndarray, int, np.ndarray, int]
 
 _SCRATCH_BYTES = 2**19  # of the stages that lie side by side for the weights' gradient
 _FEWEST_VECTORS, _MOST_VECTORS = 4, 16  # for each node, among those
@@ -29,56 +33,47 @@ class EdgeGradients:
     def __init__(self, rows: RowLoader, tile: Tile) -> None:
         self.rows, self.tile, self.n, self.dtype = rows, tile, rows.n, rows.dtype
         self.floats, self.count = 2 * tile.width, VECTOR_BYTES // rows.dtype.itemsize
-        fitting = min(
-            max(_SCRATCH_BYTES // (self.n * VECTOR_BYTES), _FEWEST_VECTORS), _MOST_VECTORS
-        )
-        self.scratch = lanes.aligned((2, self.n, (2 * (fitting // 2) + 1) * self.count), self.dtype)
-        self.found: dict[Tensor, tuple[slice | np.ndarray, np.ndarray]] = {}
-        """For each tensor, the entries that belong to the tile's network, and their gradients."""
-
-    def hand_over(self, total_of: Callable[[Tensor], np.ndarray]) -> None:
-        """Add what it has found to the gradients of the call."""
-        for x, (entries, grad) in self.found.items():
-            total_of(x)[entries] += grad
+        fitting = _SCRATCH_BYTES // (self.n * VECTOR_BYTES)
+        vectors = min(max(fitting - fitting % 2, _FEWEST_VECTORS), _MOST_VECTORS)
+        self.scratch = lanes.aligned((2, self.n, (vectors + 1) * self.count), self.dtype)
+        self.found: dict[Tensor, tuple[Any, np.ndarray]] = {}
+        """For each tensor, the entries that the tile has a share in, and that share."""
 
     def add(self, grad_sums: np.ndarray, tables: np.ndarray) -> None:
         """Add some stages, for the rows that are not delayed."""
         for row, (kind, source, *signals) in enumerate(self.rows.kinds.tolist()):
-            if kind == NEIGHBOURS and (matrix := self.rows.matrices[source]).values.requires_grad:
-                block = self.tile.block % matrix.blocks
-                pattern, entries = (
-                    matrix.pattern.block(block),
-                    slice(*matrix.pattern.offsets[block : block + 2]),
-                )
-                if matrix.values not in self.found:
-                    self.found[matrix.values] = entries, np.zeros(len(pattern.columns), self.dtype)
-                ends = pattern.pointers.numpy(), pattern.columns.numpy()
-                self._add_weights(
-                    *ends, grad_sums, row, tables, signals[0], self.found[matrix.values][1]
-                )
-            elif isinstance(triangles := self.rows.rows[row].sum, Triangles):
-                self._add_triangles(triangles, grad_sums[:, row], [tables[:, x] for x in signals])
+            if kind == NEIGHBOURS:
+                self._add_matrix(self.rows.matrices[source], (grad_sums, row, tables, signals[0]))
+            elif kind == TRIANGLES:
+                tapes = [grad_sums[:, row], *(tables[:, signal] for signal in signals)]
+                self._add_triangles(self.rows.triangles[source], tapes)
 
-    def _add_weights(self, *arguments: np.ndarray | int) -> None:
-        *tape, out = arguments
-        kernel.add_weight_gradients(*tape, self.floats, self.scratch, self.count, out)
+    def _add_matrix(self, matrix: SparseMatrix, tape: _Tape) -> None:
+        if not matrix.values.requires_grad:
+            return
+        block = self.tile.block % matrix.blocks
+        pattern = matrix.pattern.block(block)
+        if matrix.values not in self.found:
+            entries = slice(*matrix.pattern.offsets[block : block + 2])
+            self.found[matrix.values] = entries, np.zeros(len(pattern.columns), self.dtype)
+        edges = pattern.pointers.numpy(), pattern.columns.numpy()
+        self._add_edges(edges, tape, self.found[matrix.values][1])
 
-    def _add_triangles(
-        self, triangles: Triangles, grad: np.ndarray, signals: list[np.ndarray]
-    ) -> None:
+    def _add_edges(self, edges: tuple[np.ndarray, ...], tape: _Tape, out: np.ndarray) -> None:
+        kernel.add_weight_gradients(*edges, *tape, self.floats, self.scratch, self.count, out)
+
+    def _add_triangles(self, triangles: Triangles, tapes: list[np.ndarray]) -> None:
         """Their weights are rarely learned, so autograd finds that gradient."""
         if triangles.weight is None or not triangles.weight.requires_grad:
             return
         corners, weight, is_own = triangles_of_block(triangles, self.tile.block, self.n)
+        if triangles.weight not in self.found:
+            self.found[triangles.weight] = is_own.numpy(), np.zeros(weight.shape, self.dtype)
+        total = self.found[triangles.weight][1]
         own = replace(triangles, corners=corners, weight=weight.requires_grad_())
-        total = self.found.setdefault(
-            triangles.weight, (is_own.numpy(), 0 * weight.detach().numpy())
-        )[1]
         together = max(_SCRATCH_BYTES // (corners.numel() * self.tile.width + 1), 1)
-        for first in range(0, len(grad), together):
-            grad_sums, x, y = (
-                self._pairs(tape[first : first + together]) for tape in (grad, *signals)
-            )
+        for first in range(0, len(tapes[0]), together):
+            grad_sums, x, y = (self._pairs(tape[first : first + together]) for tape in tapes)
             with torch.enable_grad():
                 total += torch.autograd.grad(triangle_sums(own, x, y), weight, grad_sums)[0].numpy()
 
@@ -87,78 +82,64 @@ class EdgeGradients:
         return Pair(*by_run.unbind(-1))
 
     def add_delayed(
-        self,
-        lines: LineLoader,
-        line: Line,
-        reverse: Line,
-        grad_sums: np.ndarray,
-        tables: np.ndarray,
+        self, lines: LineLoader, both: tuple[Line, Line], grad_sums: np.ndarray, tables: np.ndarray
     ) -> None:
-        """Find the gradient of each point of each stencil, and let autograd take it from there."""
-        wanted = [
-            x for x in {lines.delay.given, *(x.values for x in lines.matrices)} if x.requires_grad
-        ]
-        if not wanted:
+        """Add all the stages for the delayed rows, from the lines of the way forward and back.
+
+        The kernel finds the gradient of each point of each stencil. Autograd takes it from there.
+        """
+        given = [lines.delay.given, *(matrix.values for matrix in lines.matrices)]
+        leaves = {x: x.detach().requires_grad_() for x in given if x.requires_grad}
+        if not leaves:
             return
-        clock = lines.clock_of(self.tile.block, self.tile.runs[0])
         with torch.enable_grad():
-            leaves = {x: x.detach().requires_grad_() for x in wanted}
-            stencils, weights = lines.stencils(clock, leaves)
+            stencils, weights = lines.stencils(lines.clock_of(self.tile), leaves)
             factors = weights[..., None] * stencils.shares
 
-        pattern, first = lines.pattern.block(clock.block), stencils.first.numpy()
+        pattern, first = lines.pattern.block(self.tile.block), stencils.first.numpy()
         pointers, columns = pattern.pointers.numpy(), pattern.columns.numpy()
-        slots = line.depth + EARLIEST + 1 - first[:, None] - np.arange(STENCIL_SIZE)
-        places = (columns[:, None].astype(np.int64) * line.slots + slots).ravel()
-        near = (first == 0).nonzero()[0]
-        near_ends = np.searchsorted(near, pointers).astype(pointers.dtype), columns[near]
-
-        found = np.zeros((2, *factors.shape), self.dtype)  # the real parts, and the imaginary ones
-        steps = len(tables) // len(line.sum_shares)
-        for row, history in enumerate(line.history):
-            left, present = self._grad_past_sums(reverse, row, steps), grad_sums[:, row : row + 1]
-            for is_imaginary, out in enumerate(found[:, row]):
-                own = _times_minus_i(left) if is_imaginary else left
-                sizes = own.shape[1], self.count
-                kernel.add_products(
-                    STENCIL_SIZE * pointers.astype(np.int64),
-                    places,
-                    self.floats,
-                    own,
-                    history[None],
-                    *sizes,
-                    out.ravel(),
+        near = (first == 0).nonzero()[0]  # the entries whose first point is the stage's own table
+        near_edges = np.searchsorted(near, pointers).astype(pointers.dtype), columns[near]
+        found = np.zeros((2, *factors.shape), self.dtype)
+        for row in range(len(factors)):
+            signal = self.rows.kinds[row, SIGNAL]
+            grad_past = self._grad_past_sums(both[1], row, len(tables) // len(lines.shares))
+            # The real part of G·conj(X) is a plain sum of products, and so is that of −i·G·conj(X).
+            for turns, out in enumerate(found[:, row]):
+                self._add_points(
+                    both[0], row, (pointers, columns, first), _turned(grad_past, turns), out
                 )
-                if len(near):  # whose first point is the stage's own table
-                    own, of_present = (
-                        _times_minus_i(present) if is_imaginary else present.copy(),
-                        0 * out[near, 0],
-                    )
-                    self._add_weights(
-                        *near_ends, own, 0, tables, self.rows.kinds[row, SIGNAL], of_present
-                    )
+                if len(near):
+                    of_present = np.zeros(len(near), self.dtype)
+                    tape = _turned(grad_sums[:, row, None], turns), 0, tables, signal
+                    self._add_edges(near_edges, tape, of_present)
                     out[near, 0] = of_present
         grad = torch.complex(*torch.from_numpy(found).double())
-        for x, own_grad in zip(
-            leaves, torch.autograd.grad(factors, [*leaves.values()], grad), strict=True
-        ):
-            self.found[x] = (..., own_grad.numpy())  # type: ignore[assignment]
+        grads = torch.autograd.grad(factors, [*leaves.values()], grad)
+        self.found |= {x: (..., own.numpy()) for x, own in zip(leaves, grads, strict=True)}
 
     def _grad_past_sums(self, reverse: Line, row: int, steps: int) -> np.ndarray:
-        """Give each node's gradients of its sums over the past in the order of time, in whole vectors."""
+        """Give each node's gradients of its sums over the past by rising time, in whole vectors."""
         times, start = steps - EARLIEST, reverse.depth + EARLIEST
         history = reverse.history[row].reshape(self.n, reverse.slots, self.floats)
-        out = lanes.aligned(
-            (self.n, -(-times * self.floats // self.count) * self.count), self.dtype
-        )
-        out[:, : times * self.floats] = history[:, start : start + times][:, ::-1].reshape(
-            self.n, -1
-        )
-        return out
+        in_order = history[:, start : start + times][:, ::-1].reshape(self.n, -1)
+        return np.pad(in_order, ((0, 0), (0, -in_order.shape[1] % self.count)))
+
+    def _add_points(
+        self, line: Line, row: int, edges: tuple[np.ndarray, ...], grad: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Multiply such gradients with the history as each point of each stencil has read it."""
+        pointers, columns, first = (x.astype(np.int64) for x in edges)
+        slots = line.depth + EARLIEST + 1 - first[:, None] - np.arange(STENCIL_SIZE)
+        points = STENCIL_SIZE * pointers, (columns[:, None] * line.slots + slots).ravel()
+        tapes = grad, line.history[row, None], grad.shape[1]
+        kernel.add_products(*points, self.floats, *tapes, self.count, out.ravel())
 
 
-def _times_minus_i(pairs: np.ndarray) -> np.ndarray:
-    """Multiply numbers whose imaginary and real parts alternate along the last axis."""
-    turned = lanes.aligned(pairs.shape, pairs.dtype)
+def _turned(pairs: np.ndarray, turns: int) -> np.ndarray:
+    """Multiply by 1 or by −i. Imaginary and real parts alternate along the last axis."""
+    if not turns:
+        return np.ascontiguousarray(pairs)
+    turned = np.empty(pairs.shape, pairs.dtype)
     turned[..., 0::2], turned[..., 1::2] = -pairs[..., 1::2], pairs[..., 0::2]
     return turned

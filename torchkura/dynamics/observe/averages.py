@@ -1,7 +1,5 @@
 """The time averages of one window, reduced as the steps arrive."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,7 +8,6 @@ from torch import Tensor
 from torchkura.dynamics.observe.blocks import DRIFT_FLOOR, Blocks
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.observe.drift import Drift
-from torchkura.dynamics.observe.observer import NewObserver
 from torchkura.dynamics.observe.pairs import PairBlocks, Pairs
 from torchkura.dynamics.order_parameter import Groups
 from torchkura.linalg.krylov import TINY, dot
@@ -30,7 +27,6 @@ class Extras(NamedTuple):
     groups: Groups | None = None
     pairs: bool = False
     harmonics: tuple[int, ...] = ()
-    observers: Mapping[str, NewObserver] = MappingProxyType({})
     """They see every step of a run, in its transient too, and their results go by these names."""
     pair_blocks: Literal["phasors", "sines"] | None = None
     """With `pairs`, what is also kept for each block of the window: see `PairBlocks`."""

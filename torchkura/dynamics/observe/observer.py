@@ -1,8 +1,7 @@
 """An observer is shown the phases chunk by chunk, and keeps a state of its own in between."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +13,6 @@ class Phases(NamedTuple):
     """The phases of some runs after some steps."""
 
     system: System
-    columns: Tensor | slice
-    """Which runs these are, of those that the observer began with."""
     in_frame: Tensor
     """`(S, B, N, C)`, as they were stepped."""
     winding: Tensor
@@ -31,7 +28,7 @@ class Phases(NamedTuple):
 
 
 class Observer(ABC):
-    """It is made when some runs start, and follows them through all their windows."""
+    """It follows some runs across one trajectory, or one window."""
 
     @abstractmethod
     def observe(self, phases: Phases) -> None:
@@ -40,10 +37,6 @@ class Observer(ABC):
     @abstractmethod
     def result(self) -> Tensor:
         """Give what it has found, `(..., B, X, C)`."""
-
-
-NewObserver: TypeAlias = Callable[[System, Tensor], Observer]
-"""Makes an observer for runs that start from some phases. A repeated run gets a new one."""
 
 
 class Snapshots(Observer):

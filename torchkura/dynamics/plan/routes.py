@@ -1,7 +1,7 @@
 """The one function that picks a method, a backend and a way to differentiate.
 
 The CPU kernel covers every term that has rows. The other routes list the parts that they cover. A
-part that none covers, such as a new one, runs by RK4 in plain torch, on any device and with autograd.
+part that none covers, such as a new one, runs by RK4 in plain torch, with autograd.
 """
 
 from collections.abc import Collection

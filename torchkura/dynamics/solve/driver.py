@@ -29,15 +29,14 @@ def advance(
     observers: Sequence[Observer] = (),
     *,
     coherence: Coherence | None = None,
-    columns: Tensor | slice = slice(None),
     winding: Tensor | None = None,
     is_long: bool = False,
 ) -> tuple[State, Tensor]:
     """Take the steps, a chunk at a time, and show the observers the phases that are kept.
 
     Gives the final state, with its first counters, and `winding` plus the whole turns in radians.
-    `columns` tells the observers which of their runs these are. `is_long` says that autograd should
-    not hold all that the caller's functions compute, but call them again on the way back.
+    `is_long` says that autograd should not hold all that the caller's functions compute, but call
+    them again on the way back.
     """
     counters, done = state.counters, 0
     winding = state.theta.new_zeros((), dtype=torch.float64) if winding is None else winding
@@ -51,7 +50,7 @@ def advance(
         else:
             outcome = _take(plan, system, steps, coherence, *state)
         if observers and steps.kept:
-            phases = Phases(system, columns, outcome.phases, winding, *_times_of_kept(steps))
+            phases = Phases(system, outcome.phases, winding, *_times_of_kept(steps))
             for observer in observers:
                 observer.observe(phases)
         state, done = outcome.state, done + len(steps.sizes)

@@ -92,9 +92,6 @@ class Runs:
         self.system = system
         theta, counters = start.theta.clone(), start.counters.clone()
         self.state = State.of(system, scheme, theta, counters, start.states)
-        self.observers = {
-            name: new(system, start.theta) for name, new in engine.extras.observers.items()
-        }
         self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
         self.last = Record(self.elapsed.shape[-1], settings.tolerance)
         self._opening: State | None = None  # of the stretch that each run crossed last
@@ -161,7 +158,7 @@ class Runs:
         return advance
 
     def from_start(self, finer: int, noise: int = 0) -> "Runs":
-        """Give the same runs before their first step, without pairs or observers.
+        """Give the same runs before their first step, without pairs.
 
         Their steps are `finer` times shorter. Each number but 0 gives them another `noise`.
         """
@@ -196,8 +193,7 @@ class Runs:
         live = _columns_with(length > 0)
         grid = self._grid(length[..., live], live, self.elapsed[..., live] == 0)
         system, state = self.system.select(live), self.state.select(live)
-        window = self._window(system, grid, state, live, self.elapsed)
-        return replace(window, observers=[*self.observers.values()], columns=live), live
+        return self._window(system, grid, state, live, self.elapsed), live
 
     def _window(
         self, system: System, grid: Grid, state: State, live: Tensor | slice, opens: Tensor

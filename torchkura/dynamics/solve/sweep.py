@@ -166,7 +166,7 @@ class Sweep:
         return runs, verdict.excess
 
     def _gather_end(self, runs: Runs, columns: Tensor, active: Tensor) -> Start:
-        """Keep the final phases, the states of the parts and what the observers have found."""
+        """Keep the final phases and the states of the parts."""
         end = runs.end()
         assert end.time is not None
         self._gather(self.per_node, "theta", end.theta, columns, active)
@@ -174,8 +174,6 @@ class Sweep:
         for name, part in self.system.stateful.items():
             result = part.result(self.system, end.theta, end.states[name])
             self._gather(self.per_node, name, result, columns, active)
-        for name, observer in runs.observers.items():
-            self._gather(self.observed, name, observer.result(), columns, active)
         return end
 
     def _gather(

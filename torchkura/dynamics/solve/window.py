@@ -1,6 +1,6 @@
 """One window of time: its steps are handed to the driver in chunks, and its averages taken."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,6 @@ from torchkura.base import devices
 from torchkura.base.times import MAX_STEPS
 from torchkura.dynamics.backends.interface import State, Steps
 from torchkura.dynamics.observe.averages import Averages, Extras, Sums
-from torchkura.dynamics.observe.observer import Observer
 from torchkura.dynamics.observe.pairs import PAIR_BLOCKS, PairBlocks
 from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.solve.driver import advance
@@ -60,9 +59,6 @@ class Window:
     """The angle through which Z turned in the last quarter, and in what time: `(2, B, 1, C)`."""
     opens: Tensor
     """The time since the start at which the window does."""
-    observers: Sequence[Observer] = ()
-    columns: Tensor | slice | None = None
-    """Which of the observers' runs these are."""
 
     def discard(self) -> None:
         """Cross the window, and keep only the rate at which Z turns at its end."""
@@ -110,9 +106,8 @@ class Window:
 
     def cross(self, first: Tensor, end: Tensor, averages: Averages | None) -> Tensor:
         """Take each run's steps from one number up to another, and give how far each phase goes."""
-        observers, before = [*self.observers], self.state.theta.clone()
-        if averages is not None and averages.pairs is not None:
-            observers.append(averages.pairs)
+        observers = [] if averages is None or averages.pairs is None else [averages.pairs]
+        before = self.state.theta.clone()
         state, winding, n = self.state, before.new_zeros((), dtype=torch.float64), before.shape[1]
         for begin, stop in self._pieces(first, end, averages):
             state, winding = advance(
@@ -122,7 +117,6 @@ class Window:
                 self._chunks(begin, stop, averages, bool(observers)),
                 observers,
                 coherence=None if averages is None else averages.coherence,
-                columns=slice(None) if self.columns is None else self.columns,
                 winding=winding,
             )
         # On grids of their own, the runs of a sweep all skip ahead alike, and so share their noise.
