@@ -90,6 +90,7 @@ def test_a_grid_of_twenty_nodes_has_scipys_fates():
     assert min(agreement(found, exact_fates(a, power, 9, 1, 0.1, found))) >= 0.99
 
 
+@pytest.mark.slow
 def test_a_damping_for_each_node_has_scipys_fates():
     a, power = np.array([[0, 1.0, 0], [1, 0, 2], [0, 2, 0]]), np.array([2, -0.5, -1])
     mass, damping = np.array([1, 2, 0.5]), np.array([0.3, 0.6, 0.4])

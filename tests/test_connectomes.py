@@ -82,6 +82,7 @@ def test_lengths_that_do_not_fit_are_refused(brain):
         tk.read_lengths("brain.mat", named, variable="D")
 
 
+@pytest.mark.slow
 def test_onset_takes_the_delayed_threshold_and_leaves_the_theories_out(tmp_path):
     net, g, delay = tk.Network(A), tk.Gaussian(1, 5), LENGTHS / 200
     with pytest.warns(tk.ValidityWarning, match="theories of r do not cover delays"):

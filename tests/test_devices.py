@@ -138,6 +138,17 @@ CALLS = {
             **BRIEF,
         ).r_harmonics
     ),
+    "pulses and further edges": lambda net: (
+        tk.simulate(
+            net,
+            OMEGA,
+            K,
+            coupling=tk.PulseCoupling(torch.sin, tk.Harmonics(cos=[1], constant=1)),
+            terms=[tk.Edges(net, 0.1, tk.Harmonics([1, 0.5]), 0.2), tk.NodeTerm(torch.cos, OMEGA)],
+            delay=0.1,
+            **STEPPED,
+        ).r
+    ),
     "plasticity": lambda net: (
         stability.lyapunov(
             net,
@@ -234,11 +245,6 @@ CALLS = {
 }
 
 
-LONG = ("rise", "inertia", "onset", "ensemble", "lyapunov", "prt gradient", "fda", "locking")
-LONG += ("scan", "pinned scan", "bold scan", "fit", "delayed fit", "basin", "forced basin", "bold")
-LONG += ("balloon", "delayed ott-antonsen", "plasticity", "own terms", "built-in terms")
-
-
 class Deterministic(TorchDispatchMode):
     """Refuses what CUDA's deterministic mode does."""
 
@@ -247,10 +253,9 @@ class Deterministic(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+@pytest.mark.slow
 @outside_the_theory
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CALLS]
-)
+@pytest.mark.parametrize("name", CALLS)
 def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device, monkeypatch):
     for length in ("fitted_model._TRANSIENT", "fitted_model._DURATION", "fit._WARM_UP"):
         monkeypatch.setattr(f"torchkura.workflows.{length}", 1)

@@ -69,6 +69,7 @@ def test_gradients_reach_samples_and_whatever_a_function_depends_on(
     close(rate.grad, 5 * (math.cos(2) / 2 - math.sin(2) / 4), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_a_short_pulse_in_a_quiet_run_is_neither_missed_nor_blurred(dt, dtype):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchkura as tk
-from tests.reference import close, normal, random_matrix
+from tests.reference import close, normal, outside_the_theory, random_matrix
 
 A, THETA, OMEGA = torch.as_tensor(random_matrix(6, 0.6)), 2 * normal(6), normal(6, seed=1)
 NET = tk.Network(A)
@@ -31,6 +31,7 @@ def is_expanded(function, dtype=torch.float64):
     return True
 
 
+@outside_the_theory
 @pytest.mark.parametrize(
     ("function", "in_single", "in_double"),
     [

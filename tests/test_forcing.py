@@ -15,6 +15,7 @@ OMEGA, THETA = 3 + normal(6).numpy(), normal(6, seed=1).numpy()
 STRENGTH, PHASE = normal(6, seed=2), normal(6, seed=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"dt": 0.01}, {"dt": 0.01, "backend": "torchdiffeq"}, {"atol": 1e-8}], ids=str
 )

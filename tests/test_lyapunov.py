@@ -135,6 +135,7 @@ def test_what_cannot_be_done_is_refused_by_name():
         lyapunov(NET, OMEGA, 1, dt=0.25, transient=0, duration=8, seed=0)
 
 
+@pytest.mark.slow
 def test_a_noisy_pair_has_the_exponent_of_its_von_mises_density():
     """Its gap relaxes at 2·k·⟨cos⟩, and ⟨cos⟩ is I1/I0 at k/noise."""
     pair = tk.Network([[0, 1], [1, 0]])

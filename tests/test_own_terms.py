@@ -139,6 +139,7 @@ def test_the_sine_as_a_term_gives_the_default_r_of_the_sine_despite_heavy_tails(
     close(own.r, tk.simulate(*inputs, seed=0).r, 0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared_network", [True, False])
 @pytest.mark.parametrize("branches", [True, False])
 def test_each_run_has_its_own_clock_and_a_term_sees_all_the_realizations(shared_network, branches):

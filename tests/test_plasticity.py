@@ -84,6 +84,7 @@ def test_a_batch_of_unequal_networks_resumes_and_continues_as_single_runs_do():
     same_phases(second.theta[1, 0], swept.theta[1], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_exponents_of_a_pair_in_phase_are_their_closed_forms():
     """With a Hebbian rule, each weight relaxes at the rate, and the gap closes at 2k."""
     options = {"theta0": [0, 0], "count": 4, "transient": 16, "duration": 4, "dt": 0.125, "seed": 0}

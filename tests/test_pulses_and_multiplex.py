@@ -29,9 +29,8 @@ def differences(x):
 
 def rough(x):
     """It has a kink in its third derivative, and so no short series."""
-    return (torch if torch.is_tensor(x) else np).sin(x) * abs(
-        (torch if torch.is_tensor(x) else np).sin(x)
-    ) ** 3
+    sin = x.sin() if torch.is_tensor(x) else np.sin(x)
+    return sin * abs(sin) ** 3
 
 
 MODELS = {
@@ -115,6 +114,7 @@ def test_a_delayed_pulse_arrives_from_the_past(backend):
     close(path[-1, 1], solve_ivp(rate, (0, 2), [1.0], **options).y[0, -1], 1e-6)
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_a_lone_theta_neuron_fires_at_twice_the_root_of_its_input():
     eta = np.array([-0.5, 0.04, 0.25, 1, 4, 9, 30, 3000])

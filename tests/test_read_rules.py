@@ -208,6 +208,7 @@ WRITERS = {
 WITHOUT_DIRECTION = ("a.edgelist", "a.txt.bz2", "a.adjlist", "a.csv.xz", "a.zip", "a.xlsx", "a.sif")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_random_networks_come_back_from_what_other_libraries_write(tmp_path, name):
     rng = np.random.default_rng([*name.encode()])

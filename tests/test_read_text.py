@@ -157,6 +157,7 @@ def spell(rows, rng, delimiter, encoding, ending):
     return gzip.compress(data) if rng.random() < 0.3 else data
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", " ", "|"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

@@ -18,6 +18,7 @@ G = tk.Parabolic()
 pytestmark = outside_the_theory
 
 
+@pytest.mark.slow
 def test_the_sweep_keeps_its_first_couplings_and_goes_on_until_r_has_risen():
     net = tk.generators.barabasi_albert(150, 2, seed=0)
     options = {"seed": 0, "transient": 50, "duration": 50}

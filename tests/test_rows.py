@@ -99,8 +99,8 @@ def cases(states):
     pairs = [(coupling, state) for coupling in COUPLINGS for state in states]
     for place, (coupling, state) in enumerate(pairs):
         if coupling != "none" or "delay" not in state:
-            marks = [pytest.mark.slow] * ("delay" in state)
-            yield pytest.param(coupling, [*TERMS][place * 5 % len(TERMS)], state, marks=marks)
+            marks = [pytest.mark.slow] * ("delay" in state or place % 5 > 0)
+            yield pytest.param(coupling, [*TERMS][place * 4 % len(TERMS)], state, marks=marks)
 
 
 def model_of(x, coupling, term, state):

@@ -107,6 +107,7 @@ def test_a_square_recording_is_read_as_it_is_said_to_lie(tmp_path):
     close(tk.read_recording(tmp_path / "a.npy", NET, regions="rows"), RECORDING[:N].T)
 
 
+@pytest.mark.slow
 def test_each_point_of_a_scan_is_a_simulation_with_its_own_delays_and_noise():
     mask, target = RNG.random((N, N)) < 0.5, np.corrcoef(RECORDING.T)
     times = SHORT | {"duration": 400}

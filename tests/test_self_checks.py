@@ -18,6 +18,7 @@ def chimera(model, **options):
     return run, model.exact_r(float(run.transient), float(run.duration))
 
 
+@pytest.mark.slow
 @outside_the_theory
 @pytest.mark.parametrize(
     "model",

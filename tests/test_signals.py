@@ -50,6 +50,7 @@ def exact_bold(omega, k, times, amplitude=0.1):
     return np.array([signal_of(y[3:], **FRISTON) for y in path.y.T])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "size"), [(0.01, 1), (0.72, 0.2), (2.0, 3), (0.5, 50)])
 @pytest.mark.parametrize("changes", [{}, {"kappa": 1 / 0.65, "gamma": 1 / 0.41, "tau": 0.5}])
 @pytest.mark.parametrize("gradient", [False, True])
@@ -89,6 +90,7 @@ def test_a_flow_below_zero_is_refused(gradient):
         signals.bold(NET, [0.3] * 3, 0.1, tr=1, duration=5, amplitude=[0.1, 0.1, 1], seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hertz", "k", "transient", "dt"),
     [(0.05, 0.02, 10, None), (0.05, 0.02, 3.14159, 0.5), (1, 0.5, 0, None), (40, 3, 0, 0.025)],

@@ -88,6 +88,7 @@ def test_an_error_in_one_job_ends_the_others():
     assert was_cancelled.is_set()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("threads_for_all")
 def test_the_theories_do_not_depend_on_the_threads():
     net, g = tk.generators.erdos_renyi(2500, 8, seed=0), tk.Gaussian()

@@ -23,6 +23,7 @@ def exact_path(a, omega, k, start, run):
     return t, phases(a, omega, k, start, np.append(0, t), tolerance=1e-10)[1:]
 
 
+@pytest.mark.slow
 def test_every_result_of_an_extended_window_is_the_average_over_all_of_it():
     groups, options = np.array([0, 1, 0, 1, 0, 1]), {"dt": 0.05, "tolerance": 1e-3}
     run = tk.simulate(

@@ -43,10 +43,11 @@ ARGUMENTS = {
     "is ω.",
     "drive": "A rate that is added to ω: a function of the time, or samples `(S, ..., N)` that "
     "are each held for 1/S of the run.",
-    "terms": "Further terms of θ'. Each is a `Forcing`, `Triads`, or a function or module "
-    "`f(t, theta, k)` that gives a rate for each node.",
+    "terms": "Further terms of θ'. Each is a `Forcing`, a `NodeTerm`, `Edges`, `Triads`, or a "
+    "function or module `f(t, theta, k)` that gives a rate for each node.",
     "coupling": "The function of the phase difference. It is the sine by default, and may be "
-    "`Harmonics`, any function or module with a period of 2π, or None for no coupling.",
+    "`Harmonics`, any function or module with a period of 2π, a `PulseCoupling`, or None for no "
+    "coupling.",
     "coupling.harmonics": "The function of the phase difference: the sine, or `Harmonics`.",
     "ramp": "A factor on k that changes with time: a function of the time, or samples `(S,)`.",
     "plasticity": "A `Plasticity`, which lets the weights of the edges evolve.",

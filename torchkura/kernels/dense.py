@@ -13,8 +13,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchkura.kernels.compiler import helper
+from torchkura.kernels.elementary import zeros_like
 from torchkura.kernels.slices import Slices, without_entries
-from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS, address, splat
+from torchkura.kernels.vector import VECTOR_BYTES, WIDE_REGISTERS, address, load, splat, store_two
 
 _PANEL_BYTES = 2 * VECTOR_BYTES
 _RUNS_TOGETHER = 4 if WIDE_REGISTERS else 1  # as many as keep all their sums in registers
@@ -37,12 +38,29 @@ def row_sums(
     height, row = panels.shape[2], 2 * width
     for start in range(first, end, height):
         panel = panels[start // height]
-        if width >= _RUNS_TOGETHER:
+        if not WIDE_REGISTERS and 2 * row == height:
+            for node in range(0, min(height, end - start), 4):
+                _four_nodes(panel, node, table, sums[(start + node) * row :], row)
+        elif width >= _RUNS_TOGETHER:
             for column in range(0, row, 2 * _RUNS_TOGETHER):
                 _several_runs(panel, table[column:], sums[start * row + column :], row)
         else:
             for column in range(0, row, 2):
                 _one_run(panel, table[column:], sums[start * row + column :], row)
+
+
+@helper
+def _four_nodes(
+    panel: np.ndarray, first: int, table: np.ndarray, sums: np.ndarray, row: int
+) -> None:
+    """Where a node's row fills a vector, it is faster to run along that, and to skip the padding."""
+    a = b = c = d = zeros_like(load(table, 0))
+    weights = panel[:, first:]
+    for sender in range(len(panel)):
+        x, own = load(table, sender * row), weights[np.uint64(sender)]
+        a, b, c, d = a + own[0] * x, b + own[1] * x, c + own[2] * x, d + own[3] * x
+    store_two(sums, 0, a, b)
+    store_two(sums, 2 * row, c, d)
 
 
 def _panel_product(columns: int) -> Any:

@@ -1,7 +1,7 @@
 """Sums of X_l·Y_m + X_m·Y_l over the triangles {n, l, m} of each node n.
 
-They are taken for one node at a time, in the first `width` lanes of a vector. Since the three
-corners of a triangle are alike, the same sums also carry gradients back.
+They are taken for one node at a time. Since the three corners of a triangle are alike, the same
+sums also carry gradients back.
 """
 
 from typing import Any, NamedTuple
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkura.kernels.compiler import helper
-from torchkura.kernels.elementary import times, zeros_like
+from torchkura.kernels.elementary import zeros_like
 from torchkura.kernels.lanes import Lanes
-from torchkura.kernels.vector import load, load_pairs, store_pairs
+from torchkura.kernels.vector import alternating, load, store, swapped
 
 
 class Triangles(NamedTuple):
@@ -24,7 +24,7 @@ class Triangles(NamedTuple):
     """The other two nodes of each triangle at each node."""
     weights: np.ndarray
     scratch: np.ndarray
-    """Spare pairs of vectors, enough that no two parts of a team share one."""
+    """Spare vectors, enough that no two parts of a team share one."""
 
 
 @helper
@@ -38,64 +38,49 @@ def take_sums(
     sums: np.ndarray,
 ) -> None:
     """Fill in the sums of a range of nodes. With a `sign` of −1, Y is conjugated."""
-    (first, end), row, count = nodes, 2 * lanes.width, lanes.steps.shape[1]
+    (first, end), (x, y), row, count = nodes, tables, 2 * lanes.width, lanes.steps.shape[1]
     is_complete, pointers = triangles.is_complete[source], triangles.pointers[source]
-    is_square = sign > 0 and tables[0].ctypes.data == tables[1].ctypes.data
     zero = zeros_like(load(sums, 0))
-    totals = zero, zero, zero, zero, zero, zero
-    for node in range(lanes.nodes * is_complete):
-        totals = _plus(totals, 1, _own_terms(tables, sign, row * node))
+    for start in range(0, row, count):
+        all_x, all_y, all_products = zero, zero, (zero, zero)
+        for place in range(start, lanes.nodes * row * is_complete, row):
+            all_x, all_y = all_x + load(x, place), all_y + load(y, place)
+            all_products = _plus_product(all_products, load(x, place), load(y, place))
 
-    for node in range(first, end):
-        imaginary, real = zero, zero
-        if is_complete:  # the sum over all the pairs of other nodes
-            others = _plus(totals, -1, _own_terms(tables, sign, row * node))
-            imaginary, real = times(others[0], others[1], others[2], others[3])
-            imaginary, real = imaginary - others[4], real - others[5]
-        for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
-            one, other = row * triangles.others[entry, 0], row * triangles.others[entry, 1]
-            if is_square:  # the two products are the same, and the sum is doubled below
-                sin, cos = _product(tables, 1, one, other)
+        for node in range(first, end):
+            place, total = start + row * node, (zero, zero)
+            if is_complete:  # the sum over all the pairs of other nodes
+                total = _plus_product(
+                    (zero - all_products[0], zero - all_products[1]), load(x, place), load(y, place)
+                )
+                total = _plus_product(total, all_x - load(x, place), all_y - load(y, place))
+            for entry in range(np.uint64(pointers[node]), np.uint64(pointers[node + 1])):
+                one, other = (
+                    start + row * triangles.others[entry, 0],
+                    start + row * triangles.others[entry, 1],
+                )
+                total = _plus_product(
+                    total, triangles.weights[entry] * load(x, one), load(y, other)
+                )
+                total = _plus_product(
+                    total, triangles.weights[entry] * load(x, other), load(y, one)
+                )
+            straight, crossed = total
+            pairs = alternating(
+                crossed + sign * swapped(crossed), straight - sign * swapped(straight)
+            )
+
+            # The spare lanes spill onto later nodes, but they must never pass the `end`.
+            if place + count <= row * end:
+                store(sums, place, pairs)
             else:
-                sin, cos = _product(tables, sign, one, other)
-                mirror_sin, mirror_cos = _product(tables, sign, other, one)
-                sin, cos = sin + mirror_sin, cos + mirror_cos
-            weight = triangles.weights[entry]
-            imaginary, real = imaginary + weight * sin, real + weight * cos
-        if is_square and not is_complete:
-            imaginary, real = imaginary + imaginary, real + real
-
-        # The spare lanes spill onto later nodes, but they must never pass the `end`.
-        if (end - node) * lanes.width >= count:
-            store_pairs(sums, row * node, imaginary, real)
-        else:
-            scratch = triangles.scratch[(end - 1) // count]
-            store_pairs(scratch, 0, imaginary, real)
-            for lane in range(row):
-                sums[row * node + lane] = scratch[lane]
+                scratch = triangles.scratch[(end - 1) // count]
+                store(scratch, 0, pairs)
+                for lane in range(row):
+                    sums[place + lane] = scratch[lane]
 
 
 @helper
-def _product(tables: Any, sign: int, one: int, other: int) -> tuple[Any, Any]:
-    (x_sin, x_cos), (y_sin, y_cos) = load_pairs(tables[0], one), load_pairs(tables[1], other)
-    return times(x_sin, x_cos, sign * y_sin, y_cos)
-
-
-@helper
-def _own_terms(tables: Any, sign: int, place: int) -> Any:
-    """Give one node's X, Y and X·Y."""
-    (x_sin, x_cos), (y_sin, y_cos) = load_pairs(tables[0], place), load_pairs(tables[1], place)
-    both_sin, both_cos = times(x_sin, x_cos, sign * y_sin, y_cos)
-    return x_sin, x_cos, sign * y_sin, y_cos, both_sin, both_cos
-
-
-@helper
-def _plus(a: Any, sign: int, b: Any) -> Any:
-    return (
-        a[0] + sign * b[0],
-        a[1] + sign * b[1],
-        a[2] + sign * b[2],
-        a[3] + sign * b[3],
-        a[4] + sign * b[4],
-        a[5] + sign * b[5],
-    )
+def _plus_product(total: Any, x: Any, y: Any) -> Any:
+    """Add the four real products that make up each X·Y. Imaginary and real parts alternate."""
+    return total[0] + x * y, total[1] + x * swapped(y)

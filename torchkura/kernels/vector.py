@@ -173,6 +173,26 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def swapped(typing: Any, x: Any) -> Any:
+    """Let each even lane change places with the next."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[0], [i ^ 1 for i in range(x.count)])
+
+    return x(x), emit
+
+
+@intrinsic
+def alternating(typing: Any, even: Any, odd: Any) -> Any:
+    """Give the even lanes of one vector, and the odd lanes of another."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return shuffle(builder, *args, [i + odd.count * (i % 2) for i in range(odd.count)])
+
+    return even(even, odd), emit
+
+
+@intrinsic
 def lane_sum(typing: Any, x: Any) -> Any:
     """Add up the lanes of a vector, in pairs."""
 

@@ -168,15 +168,12 @@ class Coupling(Term):
     ) -> Self:
         """Spread it over some network. The delays and the plasticity act only on the main one."""
         assert self.function is not None
-        function = Periodic.of(
-            "coupling" if self.response is None else _PULSE, self.function, system
-        )
-        response = None if self.response is None else Periodic.of(_RESPONSE, self.response, system)
-        shape = (
-            function.shape
-            if response is None
-            else _shape_of_product(response.shape, function.shape)
-        )
+        name, response = "coupling" if self.response is None else _PULSE, None
+        function = Periodic.of(name, self.function, system)
+        shape = function.shape
+        if self.response is not None:
+            response = Periodic.of(_RESPONSE, self.response, system)
+            shape = _shape_of_product(response.shape, shape)
         if len(loops := dropped_loops(net)):
             _warn_if_loops_would_act(len(loops), function, response, system.omega)
         edge_sum = EdgeSum.of(system, matrix, k, lag, function, response, is_main)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_real, needs_gradient
 from torchkura.base.transforms import transforming
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.periodic import FourierSeries, Function
+from torchkura.model.periodic import FourierSeries, Function, series_at
 
 
 class Harmonics(BuiltIn):
@@ -56,14 +56,9 @@ class Harmonics(BuiltIn):
         Returns:
             H at each of them.
         """
-        series, total = self.series(), torch.zeros_like(difference)
+        series = self.series()
         shape = (-1, *(1,) * (difference.ndim - 1)) if series.sin.ndim > 1 else ()
-        for order in series.orders:
-            of_sin, of_cos = (x[order].to(difference).view(shape) for x in (series.sin, series.cos))
-            total = (
-                total + of_sin * (order * difference).sin() + of_cos * (order * difference).cos()
-            )
-        return total
+        return series_at(series, difference, lambda coefficient: coefficient.view(shape))
 
     def series(self) -> FourierSeries:
         """Check its present values, and give them with the constant as the harmonic 0."""

@@ -19,10 +19,8 @@ from torchkura.model.system import System, wrapped
 from torchkura.model.tensors import Tensors
 
 _MOST_HARMONICS = 32  # each costs one product, and more would be no faster than the function
-_POINTS, _CHECKS = (
-    256,
-    2048,
-)  # at which a function is expanded, and the series then compared with it
+_POINTS = 256  # at which a function is expanded
+_CHECKS = 2048  # at which the series is then compared with it
 _FIRST_ANGLE = 0.01  # so that none is 0 or π, where a function may well jump
 _ROUNDINGS = 8  # of the function's size and slope together, by which the two may differ
 _FOLLOWED = 0.05  # of the slope: the steps follow the beats of each harmonic that has as much
@@ -115,11 +113,7 @@ class Periodic(Tensors):
         """Give its value. `laid_out` makes a coefficient `(B, 1, C)` broadcast against x."""
         if self.function is not None:
             return self._called(x)
-        total = torch.zeros_like(x)
-        for order in self.orders:
-            of_sin, of_cos = (laid_out(c[order].to(x.dtype)) for c in (self.sin, self.cos))
-            total = total + of_sin * (order * x).sin() + of_cos * (order * x).cos()
-        return total
+        return series_at(self, x, laid_out)
 
     def mean_like(self, x: Tensor, laid_out: Callable[[Tensor], Tensor] = lambda x: x) -> Any:
         """Give its mean over a period, which is what counts for a node that turns freely."""
@@ -186,6 +180,17 @@ class Periodic(Tensors):
         series = torch.fft.irfft(coefficients * is_kept * _shifts(like), _CHECKS, norm="forward")
         is_close = bool((series - value).abs().max() <= _ROUNDINGS * rounding)
         return set(is_kept.nonzero()[:, 0].tolist()) if is_close else None
+
+
+def series_at(
+    series: FourierSeries | Periodic, x: Tensor, laid_out: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Give the value of a series. `laid_out` makes a coefficient broadcast against x."""
+    total = torch.zeros_like(x)
+    for order in series.orders:
+        of_sin, of_cos = (laid_out(part[order].to(x)) for part in (series.sin, series.cos))
+        total = total + of_sin * (order * x).sin() + of_cos * (order * x).cos()
+    return total
 
 
 def _grid(count: int, like: Tensor) -> Tensor:

@@ -167,7 +167,7 @@ class RowLoader:
             joined = np.ascontiguousarray(np.concatenate(others)), np.concatenate(weights)
             self.system.cache["triangles", block] = is_complete, pointers, *joined
         count = VECTOR_BYTES // self.dtype.itemsize
-        scratch = np.empty((self.n // count + 1, 2 * count), self.dtype)
+        scratch = np.empty((self.n // count + 1, count), self.dtype)
         return triangle_kernel.Triangles._make([*self.system.cache["triangles", block], scratch])
 
 
