@@ -138,7 +138,7 @@ def test_a_node_too_fast_to_follow_sends_the_mean_of_its_pulse(backend):
 
 
 def test_a_multiplex_of_sines_is_one_network_with_the_sum_of_their_weights():
-    nets, ring = tk.Network(np.stack([A, A.T, B])), tk.generators.ring(N, lambda x: np.exp(-x))
+    nets, ring = tk.Network(np.stack([A, A.T, B])), tk.generators.ring(N, lambda x: 1 / x)
     further = [
         tk.Edges(tk.Network(B), [[0.1], [0.2], [0.3]]),
         tk.Edges(nets, 0.2),

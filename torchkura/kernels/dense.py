@@ -53,7 +53,7 @@ def row_sums(
 def _four_nodes(
     panel: np.ndarray, first: int, table: np.ndarray, sums: np.ndarray, row: int
 ) -> None:
-    """Where a node's row fills a vector, it is faster to run along that, and to skip the padding."""
+    """Where a node's row fills a vector, it is faster to run along that and skip the padding."""
     a = b = c = d = zeros_like(load(table, 0))
     weights = panel[:, first:]
     for sender in range(len(panel)):

@@ -187,7 +187,9 @@ def alternating(typing: Any, even: Any, odd: Any) -> Any:
     """Give the even lanes of one vector, and the odd lanes of another."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return shuffle(builder, *args, [i + odd.count * (i % 2) for i in range(odd.count)])
+        return shuffle(
+            builder, args[0], args[1], [i + odd.count * (i % 2) for i in range(odd.count)]
+        )
 
     return even(even, odd), emit
 
