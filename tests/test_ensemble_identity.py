@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 import torchkura as tk
 from tests.reference import random_matrix
@@ -76,3 +77,34 @@ def test_a_model_that_ignores_its_seed_resumes_with_a_warning(tmp_path):
     hidden["nodes"] = 9
     with pytest.raises(ValueError, match="number of nodes"):
         run(3)
+
+
+def scanned(folder, nodes=20, **options):
+    net, short = tk.generators.barabasi_albert(nodes, 2, seed=0), {"transient": 1, "duration": 2}
+    return tk.scan(net, tk.Gaussian(0.1), [0.3], seed=0, out=folder, **short, **options).r
+
+
+def test_a_folder_notices_a_stimulus_that_has_moved_to_another_node(tmp_path):
+    stimulus = np.eye(20)[0]
+
+    def drive(t):
+        return torch.as_tensor(stimulus) * (2 + t.sin())
+
+    assert torch.equal(scanned(tmp_path, drive=drive), scanned(tmp_path, drive=drive))
+    stimulus[[0, 19]] = 0, 1
+    with pytest.raises(ValueError, match="functions has other values there"):
+        scanned(tmp_path, drive=drive)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("nodes", [4, 20])  # whose target is written out, and hashed
+def test_a_folder_forgives_the_last_bit_of_an_input_and_nothing_more(tmp_path, nodes, dtype):
+    target = np.corrcoef(np.random.default_rng(0).normal(size=(nodes, 50))).astype(dtype)
+    first = scanned(tmp_path, nodes, target=target)
+    assert torch.equal(scanned(tmp_path, nodes, target=np.nextafter(target, dtype(0))), first)
+    assert len(scanned(tmp_path, nodes, target=np.nextafter(target, dtype(0)), seeds=2)) > 0
+    order, changed = np.r_[1, 0, 2:nodes], target.copy()
+    changed[[0, 1], [1, 0]] += 1e-3
+    for other in (target[np.ix_(order, order)], changed):
+        with pytest.raises(ValueError, match="target's matrix"):
+            scanned(tmp_path, nodes, target=other)

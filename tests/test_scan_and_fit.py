@@ -238,6 +238,19 @@ def test_the_scan_command_takes_a_recording_noises_and_no_delays(tmp_path, monke
     assert {path.name for path in tmp_path.iterdir()} == {"brain.mat", "scan.csv", "scan.png"}
 
 
+@pytest.mark.parametrize(
+    ("flags", "expected"), [("--lag 1.2", 0.1 / np.cos(1.2)), ("--harmonics 3", 0.1 / 3)]
+)
+def test_the_unit_of_a_scans_couplings_has_all_the_model_but_the_delays(
+    tmp_path, monkeypatch, capsys, flags, expected
+):
+    monkeypatch.chdir(tmp_path)
+    tk.write_network(tk.generators.complete(21), "all.npz")
+    command = "scan all.npz --distribution lorentzian --points 2 --transient 1 --duration 1 --json"
+    assert main(shlex.split(f"{command} {flags}")) == 0
+    close(json.loads(capsys.readouterr().out)["undelayed_critical_coupling"], expected, 1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e6, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_a_fit_finds_the_coupling_of_a_chain_in_any_unit(unit):
     target = chain_connectivity(CHAIN, 1.5)

@@ -19,8 +19,6 @@ from torchkura.base.files import write_columns
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
 from torchkura.cli.executors import executor_of
-from torchkura.model.inertia import INERTIA
-from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
 from torchkura.workflows.onset import check_fit, thresholds
 from torchkura.workflows.scan_result import figure_of
@@ -37,7 +35,7 @@ def scan(args: Namespace) -> None:
     model = inputs.node_terms(args, net)
     with collecting():
         parts = Parts.of(net, model | {"noise": float(np.min(noises))})
-        k_c = float(thresholds(net, g, parts.covered_by([NOISE, INERTIA]))[0])
+        k_c = float(thresholds(net, g, parts)[0])
     k = _couplings(args, k_c)
     if omega is not None:
         check_fit(omega, g)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.jobs.identity import Summary
 from torchkura.model.built_in import BuiltIn
 from torchkura.model.part import Stage, Times
 from torchkura.model.parts import Parts
@@ -19,6 +20,7 @@ from torchkura.model.problem import Problem
 from torchkura.model.ramp import Ramp
 from torchkura.network import Network, matrix_of
 
+_LISTED = 256  # values, up to which a tensor is written out
 _FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
 
 
@@ -38,7 +40,8 @@ def describe_parts(net: Network, parts: Parts, span: float | None) -> dict[str, 
     if parts.has_functions:
         at_rest = torch.zeros(1, net.n_nodes, dtype=torch.float64, device=net.device)
         sums = sums_of_rates(net, at_rest, parts, span)
-        found["functions"] = f"{float(sums.sum()):.6g}, {float(sums.square().sum()):.6g}"
+        text = f"{float(sums.sum()):.6g}, {float(sums.square().sum()):.6g}"
+        found["functions"] = Summary.of(text, _as_array(sums))
     return found
 
 
@@ -65,15 +68,14 @@ def describe(value: Any) -> Any:
     if isinstance(value, Network):
         matrix = matrix_of(value)
         pattern = getattr(matrix, "pattern", None)
-        parts = [matrix.values] + ([pattern.pointers, pattern.columns] if pattern else [])
-        return f"a network of {value.n_nodes} nodes, hash {_hash(*parts)}"
+        edges = [pattern.pointers, pattern.columns] if pattern else []
+        text = f"a network of {value.n_nodes} nodes, hash {_hash(matrix.values, *edges)}"
+        return Summary.of(text, _as_array(matrix.values), int(_hash(*edges), 16))
     if isinstance(value, Tensor):
         value = value.to_dense().nan_to_num()
-        return (
-            value.tolist()
-            if value.numel() <= 256
-            else f"{value.numel()} values, hash {_hash(value)}"
-        )
+        if value.numel() <= _LISTED:
+            return value.tolist()
+        return Summary.of(f"{value.numel()} values, hash {_hash(value)}", _as_array(value))
     if isinstance(value, FrequencyDistribution) and not value._continues:
         return f"{value}, k0 = {value.k0:.8g}"  # the name of a SciPy histogram says nothing
     if isinstance(value, functools.partial):
@@ -104,8 +106,12 @@ def _describe_function(function: Any) -> str:
     return f"function {function.__name__}, hash {hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().contiguous().numpy()
+
+
 def _hash(*tensors: Tensor) -> str:
     digest = hashlib.sha256()
     for tensor in tensors:
-        digest.update(tensor.detach().cpu().double().contiguous().numpy().data)
+        digest.update(_as_array(tensor).data)
     return digest.hexdigest()[:12]

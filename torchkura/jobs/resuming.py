@@ -31,10 +31,9 @@ def opened(out: PathLike | None, seed: int | None) -> Iterator[tuple[Folder | No
 
 def ledger_of(folder: Folder | None, settings: dict[str, Any]) -> Ledger:
     """Give what a folder holds already, or refuse it if that has other settings."""
-    settings = json.loads(json.dumps(settings))
     if folder is not None:
-        folder.require(settings)
-    return Ledger(folder, settings)
+        settings = folder.require(settings)
+    return Ledger(folder, json.loads(json.dumps(settings)))
 
 
 def fill(

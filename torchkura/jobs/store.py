@@ -17,6 +17,7 @@ import numpy as np
 from torchkura.base.errors import warn
 from torchkura.base.files import atomic
 from torchkura.base.version import VERSION
+from torchkura.jobs.identity import Sums, is_the_same, sums_in
 from torchkura.jobs.lock import locked
 
 FORMAT_VERSION = 1
@@ -64,6 +65,7 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.sums: Sums = {}
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -76,28 +78,40 @@ class Folder:
 
     def settings(self) -> dict[str, Any] | None:
         """Give the settings of the stored run, or None if there is none."""
-        try:
-            return self._checked(json.loads((self.path / _SETTINGS).read_bytes()))["settings"]
-        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError):
-            readable = filter(None, map(self._read, self._files()))  # every chunk has a copy
-            return next((meta["settings"] for meta, _ in readable), None)
+        return self._header().get("settings")
 
-    def require(self, settings: dict[str, Any]) -> None:
-        """Refuse a folder that holds a run with other settings."""
-        stored = self.settings()
-        if stored is None and (self.path / _SETTINGS).exists():
-            raise ValueError(
-                f"{self.path} has a {_SETTINGS} that is not torchkura's; choose another folder"
-            )
-        if stored is not None and stored != settings:
-            differing = [
-                name for name in stored | settings if stored.get(name) != settings.get(name)
-            ]
-            found = "; ".join(
-                f"{name} is {_short(stored.get(name))} there and {_short(settings.get(name))} here"
-                for name in differing
-            )
-            raise ValueError(f"{self.path} holds a run with other settings: {found}")
+    def _header(self) -> dict[str, Any]:
+        try:
+            header = self._checked(json.loads((self.path / _SETTINGS).read_bytes()))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError):
+            header = {}
+        if "settings" in header:
+            return header
+        readable = filter(None, map(self._read, self._files()))  # every chunk has a copy
+        return next((meta for meta, _ in readable), {})
+
+    def require(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Refuse a folder that holds another run. Give the settings that its chunks have."""
+        header = self._header()
+        if not header:
+            if (self.path / _SETTINGS).exists():
+                raise ValueError(
+                    f"{self.path} has a {_SETTINGS} that is not torchkura's; choose another folder"
+                )
+            self.sums = sums_in(settings)
+            return settings
+        stored, self.sums = header["settings"], header.get("sums", {})
+        pairs = {name: (stored.get(name), settings.get(name)) for name in stored | settings}
+        differing = [
+            f"{name} has other values there"
+            if there == here
+            else f"{name} is {_short(there)} there and {_short(here)} here"
+            for name, (there, here) in pairs.items()
+            if not is_the_same(there, here, self.sums)
+        ]
+        if differing:
+            raise ValueError(f"{self.path} holds a run with other settings: {'; '.join(differing)}")
+        return stored
 
     def write(self, chunk: Chunk, settings: dict[str, Any]) -> None:
         """Store a chunk, whole or not at all."""
@@ -107,6 +121,7 @@ class Folder:
         }
         versions = {"torchkura": VERSION, "python": platform.python_version(), **libraries}
         header = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions}
+        header["sums"] = self.sums
         own = {
             "start": chunk.start,
             "stop": chunk.stop,
