@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchkura as tk
-from tests.reference import close, normal, random_matrix
+from tests.reference import close, normal, outside_the_theory, random_matrix
 
 N, DT, TIMES = 7, 1 / 32, [0, 0.5, 1.25]
 A, B = (torch.as_tensor(random_matrix(N, 0.6, directed=True, seed=seed)) for seed in (0, 1))
@@ -114,6 +114,17 @@ def model_of(x, coupling, term, state):
 
 @pytest.mark.parametrize(("coupling", "term", "state"), [*cases(STATES)])
 def test_the_kernel_has_the_phases_and_the_gradients_of_autograd(coupling, term, state):
+    compare_gradients(coupling, term, state)
+
+
+@pytest.mark.parametrize("state", ["noisy inertia", "delays"])
+def test_gradients_pass_from_chunk_to_chunk_and_from_segment_to_segment(monkeypatch, state):
+    monkeypatch.setattr("torchkura.dynamics.solve.paths._CHUNK_VALUES", 6 * 3 * 13)
+    monkeypatch.setattr("torchkura.dynamics.backends.fused_backward._TAPE_BYTES", 0)
+    compare_gradients("harmonics", "forcing", state)
+
+
+def compare_gradients(coupling, term, state):
     found = {}
     for backend in ("fused", "torchdiffeq"):
         x = Numbers()
@@ -135,3 +146,21 @@ def test_the_kernel_has_the_exponents_of_plain_torch(coupling, term, state):
     )
     close(ours.exponents, plain.exponents, 1e-9)
     close(ours.theta, plain.theta, 1e-9)
+
+
+@outside_the_theory
+@pytest.mark.parametrize("runs", [1, 3, 20])
+def test_threads_share_sparse_and_dense_matrices_and_triangles(threads_for_all, runs):
+    n = 700
+    sparse, dense = (tk.Network(random_matrix(n, x, directed=True)) for x in (0.02, 0.4))
+    terms = [
+        tk.Edges(dense, 0.01, tk.PulseCoupling(torch.sin, torch.cos)),
+        tk.Edges(tk.generators.regular(n, 4, seed=0), 0.2),
+        tk.Triads(torch.randperm(699).view(-1, 3), 0.3, form="asymmetric"),
+    ]
+    inputs = sparse, normal(n), torch.linspace(0.1, 0.2, runs), 3 * normal(n, seed=1), [0, 0.2]
+    options = {"dt": 0.02, "terms": terms, "coupling": tk.Harmonics([1, 0.5])}
+    shared = tk.trajectory(*inputs, **options, backend="fused")
+    close(shared, tk.trajectory(*inputs, **options, backend="torchdiffeq"), 1e-12)
+    torch.set_num_threads(1)
+    assert torch.equal(shared, tk.trajectory(*inputs, **options, backend="fused"))

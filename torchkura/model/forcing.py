@@ -150,11 +150,9 @@ class NodeTerm(BuiltIn):
 def _strength(name: str, given: Input, net: Network | None) -> tuple[Any, Tensor]:
     """Split a strength into a function of time, or None, and numbers."""
     given = in_node_order(name, given, None if net is None else labels_of(net))
-    return (
-        (given, as_real(name, 1.0).double())
-        if callable(given)
-        else (None, as_real(name, given).double())
-    )
+    if callable(given):
+        return given, as_real(name, 1.0).double()
+    return None, as_real(name, given).double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +203,10 @@ class NodeForce(Term):
     def clock(self) -> float:
         return max(stand_in(self.frequency).flatten().tolist(), key=abs)
 
+    @property
+    def coefficient_count(self) -> int:
+        return self.periodic.as_signal().count if self.periodic.is_series else 0
+
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         given = {self.strength_name: self.gain or self.strength[None]}
         given |= {_FREQUENCY: self.frequency[None], _PHASE: self.phase[None]}
@@ -239,16 +241,13 @@ class NodeForce(Term):
         """A phase for each node takes two rows, for its cosine and for its sine."""
         has_common_phase = self.phase.shape[1] == 1
         angles = wrapped(angles - self.phase if has_common_phase else angles)
-        row = Row(self.periodic.as_response().to(dtype).shifted(angles[:, None])).times(
-            gains.to(dtype)
-        )
+        response = self.periodic.as_response().to(dtype).shifted(angles[:, None])
+        row = Row(response).times(gains.to(dtype))
         if has_common_phase:
             return (row,)
-        turn, turned = (
-            row.response.order * self.phase[None],
-            replace(row, response=row.response.times_i(-1)),
-        )
-        return row.times(turn.cos().to(dtype)), turned.times(turn.sin().to(dtype))
+        turned = replace(row, response=row.response.times_i(-1))
+        phase = response.order * self.phase[None]
+        return row.times(phase.cos().to(dtype)), turned.times(phase.sin().to(dtype))
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         if self.rows is not None:

@@ -173,6 +173,11 @@ class Term(Part):
         return None if self.timing.may_pulse else 0.0
 
     @property
+    def coefficient_count(self) -> int:
+        """The number of coefficients in the responses of its rows."""
+        return sum(row.response.count for row in self.rows or ())
+
+    @property
     def needs_laboratory_frame(self) -> bool:
         """Whether the phases must be stepped as they are, and not in a frame that turns."""
         return False
@@ -187,7 +192,7 @@ class Term(Part):
         return values.add(Powers(theta, system.coupled), stage.number, stage.received, rate)
 
     def graph_copies(self, system: "System") -> float:
-        return _ROW_COPIES * max(sum(row.response.count for row in self.rows or ()) - 1, 0)
+        return _ROW_COPIES * max(self.coefficient_count - 1, 0)
 
     def push(self, system: "System") -> float:
         """Give a bound on its rate, as far as its stiffness is none."""

@@ -186,6 +186,12 @@ class System:
         intervals = math.lcm(*filter(None, counts)) if any(counts) else 0
         return Timing._make([*map(any, qualities), intervals])
 
+    @property
+    def timed_values(self) -> int:
+        """About how many numbers `at` works out for each stage of each run; at least 1."""
+        counts = [term.coefficient_count for term in self.terms if self.timing.reads_time]
+        return max([*counts, 1])
+
     @cached_property
     def bounds(self) -> Bounds:
         """Quick bounds on all the parts together. The stiffness is never 0."""

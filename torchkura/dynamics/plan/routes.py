@@ -93,13 +93,8 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
     if backend == "fused" and is_runge_kutta and _are_all_sparse(system):
         from torchkura.dynamics.backends import fused_backward
 
-        return Plan(
-            methods,
-            backend,
-            advance,
-            "kernel",
-            Backward(fused_backward.forward, fused_backward.backward),
-        )
+        backward = Backward(fused_backward.forward, fused_backward.backward)
+        return Plan(methods, backend, advance, "kernel", backward)
     return Plan(methods, backend, advance, "autograd" if has_functions else "replay")
 
 
@@ -107,11 +102,10 @@ def _uncovered(system: System, route: str) -> list[str]:
     """Name the parts that a route does not cover."""
     covered, names = COVERS[route], []
     for part in system.parts.values():
-        has_rows = isinstance(part, Term) and part.rows is not None
-        is_covered = (isinstance(part, Term) and _ANY_TERM in covered) or (
-            has_rows and _ANY_ROWS in covered
-        )
-        if part.name and part.name not in covered and not is_covered:
+        kinds = {part.name}
+        if isinstance(part, Term):
+            kinds |= {_ANY_TERM} if part.rows is None else {_ANY_TERM, _ANY_ROWS}
+        if part.name and not kinds & covered:
             names.append(part.name)
     return [*dict.fromkeys(names)]
 

@@ -162,10 +162,10 @@ def _chunk_length(
     """Choose the steps in a chunk, and refuse a backward pass that would not fit."""
     like, total = system.omega, len(schedule)
     length = max(_CHUNK_VALUES // (system.k.numel() if devices.is_host(like.device) else 1), 1)
+    if system.timing.reads_time:
+        length = max(min(length, _TIMED_STEPS) // system.timed_values, 1)
     if system.timing.is_tabulated:
         length = min(length, memory.chunk_length(total, stages * like.nbytes))
-    elif system.timing.reads_time:
-        length = min(length, _TIMED_STEPS)
     if system.needs_equal_steps and len(np.unique(schedule.sizes)) > _FEW_SIZES:
         length = min(length, memory.chunk_length(total, TABLE_ROWS * like.numel() * 8))
     if transforming():

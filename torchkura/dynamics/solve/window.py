@@ -164,7 +164,7 @@ class Window:
         groups, theta = self.engine.extras.groups, self.state.theta
         room = 1 if devices.is_host(theta.device) else _DEVICE_ROOM
         others = len(self.engine.extras.harmonics) + (0 if groups is None else len(groups.sizes))
-        sums = self.grid.count.numel() * (1 + others)
+        sums = self.grid.count.numel() * (self.system.timed_values + others)
         if keeps or self.system.timing.is_tabulated:
             least = _LEAST_CHUNK if self.engine.extras.pairs else 1  # to outweigh their N² sums
             sums = max(sums, _CHUNK_SUMS // max(_CHUNK_PHASES // theta.numel(), least))
