@@ -46,9 +46,9 @@ class BuiltIn(torch.nn.Module):
         """Its arguments, by name."""
         return {name: getattr(self, name) for name in self.arguments}
 
-    def extra_repr(self) -> str:
-        own = {name: x for name, x in self.values.items() if not isinstance(x, BuiltIn | None)}
-        return ", ".join(f"{name}={_shown(x)}" for name, x in own.items())
+    def __repr__(self) -> str:
+        shown = (f"{name}={_shown(x)}" for name, x in self.values.items() if x is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 def one_for_each_run(name: str, value: Array) -> Tensor:
@@ -63,6 +63,8 @@ def one_for_each_run(name: str, value: Array) -> Tensor:
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, BuiltIn | Network):
+        return repr(value)
     if not isinstance(value, Tensor):
         return getattr(value, "__name__", f"{value!r:.40}")
     if value.ndim == 0:
