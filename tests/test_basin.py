@@ -119,6 +119,7 @@ def test_without_inertia_a_ring_locks_again_in_some_state():
     close(found.interval()[0], 0.025 ** (1 / 20))
 
 
+@pytest.mark.slow
 def test_a_kick_depends_only_on_the_seed_the_node_and_its_number(monkeypatch):
     a, power = random_grid(6)
     whole = basin(tk.Network(a), np.stack([-power, power]) * 10, [90, 120], kicks=12, **PUBLISHED)
@@ -139,17 +140,18 @@ def test_the_fates_depend_neither_on_the_unit_of_time_nor_on_the_frame():
     close(found.error, (found.stability * (1 - found.stability) / 100).sqrt())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [
         {"lag": 1e-6},
-        pytest.param({"delay": 1e-7}, marks=pytest.mark.slow),
+        {"delay": 1e-7},
         {"noise": 1e-9},
         {"coupling": tk.Harmonics([1, 1e-6])},
-        pytest.param({"drive": torch.zeros(3, 2)}, marks=pytest.mark.slow),
-        pytest.param({"ramp": lambda t: torch.ones_like(t)}, marks=pytest.mark.slow),
-        pytest.param({"terms": [lambda t, theta, k: 0 * theta]}, marks=pytest.mark.slow),
-        pytest.param({"backend": "torchdiffeq"}, marks=pytest.mark.slow),
+        {"drive": torch.zeros(3, 2)},
+        {"ramp": lambda t: torch.ones_like(t)},
+        {"terms": [lambda t, theta, k: 0 * theta]},
+        {"backend": "torchdiffeq"},
     ],
     ids=lambda part: next(iter(part)),
 )

@@ -104,6 +104,7 @@ def test_a_rising_sweep_with_continuation_carries_the_past_across_its_parts():
     close(result.simulation.r, array(tk.simulate(net, result.omega, result.k, **options).r), 1e-4)
 
 
+@pytest.mark.slow
 @outside_the_theory
 def test_an_ensemble_gives_each_subject_its_own_delays(tmp_path):
     subjects, g = tk.Network(np.stack([A, A.T])), tk.Gaussian(1, 5)

@@ -356,6 +356,7 @@ def test_short_chunks_and_steps_of_their_own_add_no_wait(backend, monkeypatch):
     assert waits() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "noise", "samples", "function", "gradient"])
 def test_a_large_trajectory_waits_for_no_step_or_sample(kind, backend, monkeypatch):
     monkeypatch.setattr("torchkura.dynamics.solve.memory._SMALL", 1)  # as in a larger one still

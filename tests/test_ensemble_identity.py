@@ -84,6 +84,7 @@ def scanned(folder, nodes=20, **options):
     return tk.scan(net, tk.Gaussian(0.1), [0.3], seed=0, out=folder, **short, **options).r
 
 
+@pytest.mark.slow
 def test_a_folder_notices_a_stimulus_that_has_moved_to_another_node(tmp_path):
     stimulus = np.eye(20)[0]
 

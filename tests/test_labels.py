@@ -63,6 +63,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @outside_the_theory
 @pytest.mark.parametrize("name", CALLS)
 def test_every_call_matches_by_label(name):

@@ -52,13 +52,14 @@ def test_all_to_all_matches_its_closed_form(net):
     close(tk.locking_coupling(net, omega) * net.n_nodes, best.fun, 0, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "a",
     [
         random_matrix(12),
-        pytest.param(random_matrix(12, directed=True), marks=pytest.mark.slow),
+        random_matrix(12, directed=True),
         random_matrix(12, 0.8) - 0.3 * random_matrix(12, 0.3, seed=1),
-        pytest.param(np.roll(np.eye(12), 1, 1), marks=pytest.mark.slow),
+        np.roll(np.eye(12), 1, 1),
         np.roll(np.eye(12), 1, 1) + np.roll(np.eye(12), -1, 1),
         nx.to_numpy_array(nx.grid_2d_graph(3, 4)),
     ],

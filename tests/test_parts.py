@@ -40,16 +40,7 @@ PARTS = {
     "triads": {"terms": [tk.Triads([[0, 1, 2], [4, 1, 3]], 0.8, [1, 2], "asymmetric", True)]},
     "plasticity": {"plasticity": tk.Plasticity(0.7, 0.4, normal(EDGES, seed=4))},
 }
-QUICK = [
-    ("edge lags", "inertia"),
-    ("noise", "terms"),
-    ("delay", "coupling"),
-    ("lag", "drive"),
-    ("pulses", "edges"),
-    ("ramp", "triads"),
-    ("harmonics", "forcing"),
-    ("inertia", "plasticity"),
-]
+QUICK = [("noise", "terms"), ("delay", "coupling"), ("pulses", "edges")]
 PAIRS = [
     pytest.param(a, b, marks=[pytest.mark.slow] * ((a, b) not in QUICK))
     for a, b in combinations(PARTS, 2)

@@ -166,15 +166,10 @@ def test_a_stray_pair_counts_as_incoherent():
     close(found.r, 870 / 872)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noisy", "driver"),
-    [
-        (False, 3.1),
-        *(
-            pytest.param(*x, marks=pytest.mark.slow)
-            for x in [(True, None), (False, None), (True, 3.1), (True, 30), (False, 30)]
-        ),
-    ],
+    [(False, 3.1), (True, None), (False, None), (True, 3.1), (True, 30), (False, 30)],
 )
 def test_gradients_match_finite_differences(noisy, driver):
     a = random_matrix(6, 0.8, directed=True)

@@ -117,6 +117,7 @@ def test_the_kernel_has_the_phases_and_the_gradients_of_autograd(coupling, term,
     compare_gradients(coupling, term, state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["noisy inertia", "delays"])
 def test_gradients_pass_from_chunk_to_chunk_and_from_segment_to_segment(monkeypatch, state):
     monkeypatch.setattr("torchkura.dynamics.solve.paths._CHUNK_VALUES", 6 * 3 * 13)

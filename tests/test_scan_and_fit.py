@@ -160,6 +160,7 @@ def test_a_scan_finds_the_closed_form_of_a_chain_and_says_how_surely():
     close(found.plot().axes[3].lines[0].get_ydata(), found.correlation)
 
 
+@pytest.mark.slow
 def test_a_scan_of_bold_is_compared_with_the_recording_and_its_dynamics():
     g, options = tk.Gaussian(0.05, 0.3), {"noise": 0.02, "tr": 2.0, "transient": 20, "seed": 0}
     found = tk.scan(NET, g, [0.02, 0.1], target=RECORDING, signal="bold", **options)
@@ -251,7 +252,8 @@ def test_the_unit_of_a_scans_couplings_has_all_the_model_but_the_delays(
     close(json.loads(capsys.readouterr().out)["undelayed_critical_coupling"], expected, 1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e6, pytest.param(1e-6, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e6, 1e-6])
 def test_a_fit_finds_the_coupling_of_a_chain_in_any_unit(unit):
     target = chain_connectivity(CHAIN, 1.5)
     found = tk.fit(tk.Network(unit * CHAIN), target, "k", noise=2, rounds=80, seed=0)

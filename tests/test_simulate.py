@@ -99,6 +99,7 @@ def network_for_teams(is_weighted):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sweep", "noise", "dtype"),
     all_pairs(

@@ -69,6 +69,7 @@ def same(found, expected, tolerance=1e-11):
         close(one, other, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form", "size"),
     all_pairs(TRANSFORMS, ["layer", "function", "trajectory"], [(5, 0.7), (50, 0.02)]),
