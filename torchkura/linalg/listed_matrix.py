@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchkura.base.transforms import outside, stand_in
+from torchkura.base.transforms import outside, stand_in, transforming
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import Pattern
@@ -57,3 +57,10 @@ class ListedMatrix(Matrix):
             keys, slots = torch.unique(rows * size + columns, return_inverse=True)
             pattern = Pattern.from_sorted(keys // size, keys % size, self.blocks, self.n)
             return SparseMatrix(pattern, values.new_zeros(len(keys)).index_add(0, slots, values))
+
+
+def under_transforms(matrix: Matrix) -> Matrix:
+    """Give a matrix in the form that the transforms at work, if any, can multiply with."""
+    if transforming() and isinstance(matrix, SparseMatrix):
+        return ListedMatrix(matrix.listed(matrix.values))
+    return matrix

@@ -150,15 +150,13 @@ class EdgeSum(Tensors):
 
     def _arguments(self, edges: EdgeList, theta: Tensor, stage: Stage) -> Tensor:
         """Give θ_m(t − delay) − θ_n − lag for each entry, or the same without θ_n for a pulse."""
-        has_differences = self.is_plastic and self.response is None
-        if self.is_delayed and stage.received:
-            angle, has_differences = torch.atan2(*stage.received[0])[0], False
-        elif has_differences and stage.differences is not None:
-            angle = stage.differences
+        past = stage.received if self.is_delayed else None
+        if self.is_plastic and self.response is None and not past and stage.differences is not None:
+            angle = stage.differences  # which the plasticity has worked out already
         else:
-            angle, has_differences = rows_of(theta, edges.senders), False
-        if self.response is None and not has_differences:
-            angle = angle - rows_of(theta, edges.receivers)
+            angle = torch.atan2(*past[0])[0] if past else rows_of(theta, edges.senders)
+            if self.response is None:
+                angle = angle - rows_of(theta, edges.receivers)
         if self.common_lag is not None:
             angle = angle - edges.of_runs(self.common_lag)
         return angle if self.edge_lags is None else angle - self.edge_lags[:, None]

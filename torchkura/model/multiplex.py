@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.batch import Batch
-from torchkura.base.transforms import transforming
-from torchkura.linalg.listed_matrix import ListedMatrix
-from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.linalg.listed_matrix import under_transforms
+from torchkura.linalg.matrix import Matrix
 from torchkura.model.built_in import BuiltIn, one_for_each_run
 from torchkura.model.coupling import Coupling, CouplingFunction
 from torchkura.model.lag import Lag
 from torchkura.model.part import Bounds, Part, Times
 from torchkura.model.rates import Rates, largest_row_norm, of_network
 from torchkura.model.system import System
+from torchkura.model.time_series import axes_of
 from torchkura.network import Network, as_network, labels_of, matrix_of
 
 EDGES = "further edges"
@@ -101,7 +101,7 @@ class FurtherEdges(Coupling):
         return {"terms": (self.given,)}
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
-        strength = self.strength.expand(*self.strength.shape[:-1], like.shape[-1])
+        strength = axes_of(_STRENGTH, self.strength[None], start, like)
         return super().axes(batch, like, start) | {_STRENGTH: strength}
 
     def spread(self, system: System) -> Part:
@@ -109,8 +109,7 @@ class FurtherEdges(Coupling):
         matrix = matrix_of(net)
         matrix = matrix if matrix.values is self.values else matrix.with_values(self.values)
         matrix, lag = _on_the_nodes_of(system.net, net, matrix, lag)
-        if transforming() and isinstance(matrix, SparseMatrix):
-            matrix = ListedMatrix(matrix.listed(matrix.values))
+        matrix = under_transforms(matrix)
         strength = system.batch.spread(torch.atleast_1d(self.strength))
         strength = strength * system.given_k if self.given.relative else strength
         own = self.on(system, net, matrix, strength, lag, is_main=False)

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, needs_gradient
 from torchkura.base.batch import Batch
-from torchkura.base.transforms import transforming
-from torchkura.linalg.listed_matrix import ListedMatrix
-from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.listed_matrix import under_transforms
 from torchkura.linalg.statistics import weighted_median
 from torchkura.model.part import StatefulPart
 from torchkura.model.parts import Parts
@@ -92,8 +90,7 @@ class Problem:
             with torch.no_grad():
                 weight = shares(matrix)[..., 0]
             centre = weighted_median(frequencies, weight)
-        if transforming() and isinstance(matrix, SparseMatrix):
-            matrix = ListedMatrix(matrix.listed(matrix.values))
+        matrix = under_transforms(matrix)
         omega = batch.spread((frequencies - centre).to(self.omega.dtype))
         names = {keyword: part.name for keyword, part in self.parts.given.items()}
         bare = System(

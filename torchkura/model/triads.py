@@ -25,6 +25,7 @@ from torchkura.model.rates import Rates, Shape
 from torchkura.model.row_values import TRIANGLE_COPIES, Powers, RowValues
 from torchkura.model.rows import Row, Series, Triangles, Z
 from torchkura.model.system import System, largest
+from torchkura.model.time_series import axes_of
 from torchkura.network import Network, matrix_of
 
 TRIADS = "triads"
@@ -144,7 +145,7 @@ class TriadSum(Term):
         return {"terms": (self.given,)}
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
-        return {_STRENGTH: self.strength.expand(*self.strength.shape[:-1], like.shape[-1])}
+        return {_STRENGTH: axes_of(_STRENGTH, self.strength[None], start, like)}
 
     def spread(self, system: System) -> Self:
         like, blocks, n = system.omega, system.matrix.blocks, system.matrix.n

@@ -37,16 +37,16 @@ class LineLoader:
         self.rows, self.delay, self.history = rows, delay, history.detach().numpy()
         self.system, self.n, self.dtype = rows.system, rows.n, rows.dtype
         self.sums = [x.sum for x in rows.rows if isinstance(x.sum, Neighbours) and x.is_delayed]
-        self.matrices = [sparse_of(x, self.system) for x in self.sums]
-        self.pattern = self.system.matrix.sparse().pattern
+        self.matrices = [sparse_of(x.matrix, self.system) for x in self.sums]
+        self.pattern = sparse_of(self.system.matrix, self.system).pattern
         self.shares = shares_of_sums(stage_times).numpy().astype(self.dtype)
         self.depths = delay.reach(self.system).depth.numpy()[:, 0]
         assert self.system.step is not None
         self.clocks = torch.cat([self.system.step, self.system.centre], 1).detach().mT.numpy()
 
-    def clock_of(self, tile: Tile) -> Clock:
-        """Give the network, the step and the frame of a tile's runs."""
-        return Clock(tile.block, *self.clocks[tile.block, tile.runs[0]].tolist())
+    def clock_of(self, block: int, run: int) -> Clock:
+        """Give the network, the step and the frame of a run."""
+        return Clock(block, *self.clocks[block, run].tolist())
 
     def tiles(self, step_counts: np.ndarray, threads: int) -> list[Tile]:
         """Cut each set of runs with one clock into tiles, and give the longest first."""
@@ -66,7 +66,7 @@ class LineLoader:
     def _widest(self, block: int, run: int) -> int:
         """Distant edges fill their vectors at any width, so their history had better stay small."""
         widest = tiles.widest(self.dtype.itemsize)
-        _, recent, distant = self.edges(Clock(block, *self.clocks[block, run].tolist()))
+        _, recent, distant = self.edges(self.clock_of(block, run))
         if len(distant.places) <= len(recent.places):
             return widest
         one_run = 2 * len(self.sums) * self.depths[block, run] * self.n * self.dtype.itemsize
@@ -74,17 +74,14 @@ class LineLoader:
 
     def load(self, tile: Tile, kept_steps: int = 0, transposed: bool = False) -> delayed.Line:
         """Give a tile's line, with room for the past and for all that some more steps add."""
-        count, depth, length = (
-            len(self.sums),
-            int(self.depths[tile.block, tile.runs[0]]),
-            len(self.history),
-        )
+        count, length = len(self.sums), len(self.history)
+        depth = int(self.depths[tile.block, tile.runs[0]])
         slots = 2 * depth + _SLACK + kept_steps
         phases = lanes.workspace(length + max(kept_steps, 1), self.n, tile.width, self.dtype)
         if not transposed:
             phases[:length] = as_rows(self.history[::-1], tile, self.n)
         return delayed.Line(
-            *self.edges(self.clock_of(tile), transposed),
+            *self.edges(self.clock_of(tile.block, tile.runs[0]), transposed),
             depth=depth,
             slots=slots,
             history=lanes.aligned((count, self.n * slots * 2 * tile.width), self.dtype),

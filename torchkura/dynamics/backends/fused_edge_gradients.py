@@ -92,8 +92,9 @@ class EdgeGradients:
         leaves = {x: x.detach().requires_grad_() for x in given if x.requires_grad}
         if not leaves:
             return
+        clock = lines.clock_of(self.tile.block, self.tile.runs[0])
         with torch.enable_grad():
-            stencils, weights = lines.stencils(lines.clock_of(self.tile), leaves)
+            stencils, weights = lines.stencils(clock, leaves)
             factors = weights[..., None] * stencils.shares
 
         pattern, first = lines.pattern.block(self.tile.block), stencils.first.numpy()

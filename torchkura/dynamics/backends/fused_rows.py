@@ -15,7 +15,7 @@ from torchkura.kernels.slices import Slices
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.layout import layout
-from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.model.rows import Neighbours, Row, Series, Triangles, Z
 from torchkura.model.system import System
 
@@ -39,10 +39,8 @@ class RowLoader:
         self.places, first = np.full((len(self.rows), stages), -1), 0
         for places, row in zip(self.places, self.rows, strict=True):
             if row.amplitude is not None:
-                places[:], first = (
-                    first + row.place_of(np.arange(stages)),
-                    first + len(row.amplitude),
-                )
+                places[:] = first + row.place_of(np.arange(stages))
+                first += len(row.amplitude)
 
     def _kind_of(self, row: Row) -> list[int]:
         """Describe a row's sum, and take note of what that needs."""
@@ -54,7 +52,7 @@ class RowLoader:
             return [kernel.TRIANGLES, len(self.triangles) - 1, *signals]
         if row.is_delayed:
             return [kernel.DELAYED, 0, signals[0], signals[0]]
-        if (matrix := sparse_of(row.sum, self.system)) not in self.matrices:
+        if (matrix := sparse_of(row.sum.matrix, self.system)) not in self.matrices:
             self.matrices.append(matrix)
         return [kernel.NEIGHBOURS, self.matrices.index(matrix), signals[0], signals[0]]
 
@@ -71,7 +69,7 @@ class RowLoader:
         work = np.zeros(self.system.matrix.blocks)
         for row in self.rows:
             if isinstance(row.sum, Neighbours):
-                work += np.diff(sparse_of(row.sum, self.system).pattern.offsets)
+                work += np.diff(sparse_of(row.sum.matrix, self.system).pattern.offsets)
             elif row.sum is not None and row.sum.corners is not None:
                 work += _TRIANGLE_WORK * row.sum.corners.shape[1] / len(work)
         return work
@@ -138,10 +136,8 @@ class RowLoader:
         count = VECTOR_BYTES // self.dtype.itemsize
         for series in (series for series in self.series if series.count):
             size = 2 * count * series.count * len(series.real)
-            own, coefficients = (
-                coefficients[:size].reshape(-1, series.count, 2, count),
-                coefficients[size:],
-            )
+            own = coefficients[:size].reshape(-1, series.count, 2, count)
+            coefficients = coefficients[size:]
             for place, x in enumerate(series.parts):
                 if x.requires_grad:
                     add_vectors(total_of(x), own[:, :, place], tile)
@@ -171,9 +167,8 @@ class RowLoader:
         return triangle_kernel.Triangles._make([*self.system.cache["triangles", block], scratch])
 
 
-def sparse_of(neighbours: Neighbours, system: System) -> SparseMatrix:
-    """Give the matrix of a sum with all its entries listed, which is done once in a call."""
-    matrix = neighbours.matrix
+def sparse_of(matrix: Matrix, system: System) -> SparseMatrix:
+    """Give a matrix with all its entries listed, which is done once in a call."""
     if isinstance(matrix, SparseMatrix):
         return matrix
     if ("sparse", matrix) not in system.cache:
