@@ -1,6 +1,7 @@
 """What `torchkura onset` says first, and when it looks at a second start."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,9 @@ import torch
 import torchkura as tk
 from tests.reference import close, outside_the_theory
 from torchkura.base.errors import collecting
-from torchkura.cli import answer, main
-from torchkura.cli.verdict import verdict
-from torchkura.workflows import starts
+from torchkura.cli import main
+from torchkura.workflows import answer, starts
+from torchkura.workflows.verdict import verdict
 
 RATIOS = np.geomspace(0.5, 8, 41)
 BRIEF = {"transient": 0, "duration": 0.1, "dt": 0.1, "seed": 0}
@@ -114,7 +115,7 @@ def test_a_ring_that_random_phases_leave_twisted_is_also_followed_from_equal_one
     found = tk.onset(ring, g, both_starts=True, **options)
     assert found.simulation.r.max() < 0.3
     close(found.from_equal_phases.r, found.r["prt"], 1e-3)
-    said = " ".join(answer.in_words(found, answer.findings(found)))
+    said = str(found)
     assert (
         "From equal phases, r is above 0.9" in said and "From random phases, r stays below" in said
     )
@@ -179,3 +180,21 @@ def test_the_commands_report_the_onset_at_finite_degrees_and_warn_after_the_answ
     assert all(
         " ".join(said.split()).count(f"({x})") == 1 for x in ("PRT", "TAT", "FDA", "PT", "MF")
     )
+
+
+@outside_the_theory
+def test_the_answer_is_the_librarys_and_a_batch_has_one_for_each_realization():
+    nets = [tk.generators.complete(n) for n in (60, 60)]
+    nets = [
+        tk.Network(scale * net.adjacency.to_dense())
+        for scale, net in zip((1, 2), nets, strict=True)
+    ]
+    options = {"omega": tk.Gaussian().sample(60, seed=0), "sweep": [0.3], "check": False} | BRIEF
+    alone = [tk.onset(net, tk.Gaussian(), **options) for net in nets]
+    both = tk.onset(tk.Network.stack(nets), tk.Gaussian(), **options).answer
+    assert both.kind == alone[0].answer.kind == "predicted"
+    for name in ("coupling", "locking_coupling"):
+        close(getattr(both, name), [getattr(x.answer, name) for x in alone], 0, 1e-6)
+    close(alone[0].answer.coupling, (8 / np.pi) ** 0.5 / 59, 0, 0.1)
+    assert str(alone[0]).startswith(alone[0].answer.sentence)
+    assert all(note.code for note in pickle.loads(pickle.dumps(alone[0])).notes)

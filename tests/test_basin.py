@@ -16,7 +16,6 @@ from experiments.networks import random_grid
 from tests.reference import close, same_phases
 from torchkura.cli import main
 from torchkura.stability import basin
-from torchkura.stability.basins import basin as basin_module
 from torchkura.stability.basins import runs
 
 PAIR = tk.generators.complete(2)
@@ -124,7 +123,7 @@ def test_a_kick_depends_only_on_the_seed_the_node_and_its_number(monkeypatch):
     a, power = random_grid(6)
     whole = basin(tk.Network(a), np.stack([-power, power]) * 10, [90, 120], kicks=12, **PUBLISHED)
     monkeypatch.setattr(runs, "_HOST_VALUES", 0)
-    monkeypatch.setattr(basin_module, "_CPU_CHUNK", 5)
+    monkeypatch.setattr(runs, "_CPU_CHUNK", 5)
     part = basin(tk.Network(a), 10 * power, 120, kicks=9, nodes=[4, 1], **PUBLISHED)
     assert torch.equal(part.fate, whole.fate[1, 1, [4, 1], :9])
     assert torch.equal(part.survived, whole.survived[1, 1, [4, 1], :9])
@@ -190,7 +189,7 @@ def test_runs_that_are_cut_short_are_counted_and_not_guessed():
 
 
 def test_a_folder_resumes_and_extends_on_an_executor(tmp_path, monkeypatch):
-    monkeypatch.setattr(basin_module, "_CPU_CHUNK", 8)
+    monkeypatch.setattr(runs, "_CPU_CHUNK", 8)
     arguments, options = (PAIR, [10.0, -10], 90), {"inertia": 10, "out": tmp_path}
     first = basin(*arguments, kicks=6, **options)
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunk*")}

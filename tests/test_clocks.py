@@ -147,7 +147,7 @@ def test_the_folders_of_basins_extend_and_name_fates_that_ignored_a_forcing(tmp_
     more = basin(PAIR, [1, -1], 9, inertia=1, damping=0.1, kicks=8, out=plain)
     with np.load(plain / "chunk-0000000-0000006.npz") as stored:
         close(more.fate[:, :6], stored["data/fate"][:, 0].T)
-    with pytest.warns(tk.ValidityWarning, match="kicks from an earlier version"):
+    with pytest.warns(tk.ValidityWarning, match="results from an earlier version"):
         found = basin(
             PAIR, [0.1, 0.1], 1, inertia=0.5, terms=[tk.Forcing(1.0)], kicks=3, out=forced
         )

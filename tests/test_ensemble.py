@@ -18,6 +18,8 @@ from scipy import stats
 import torchkura as tk
 from tests.reference import close, outside_the_theory, quantile_sample
 from torchkura import ensemble
+from torchkura.base.errors import Note
+from torchkura.jobs.chunk import Chunk
 
 pytestmark = outside_the_theory
 G, MODEL = tk.Parabolic(), ensemble.Model("uniform", 60, d_min=15, d_max=30)
@@ -122,7 +124,7 @@ def test_a_folder_resumes_extends_and_loads_without_computing(tmp_path, monkeypa
     longer = run(8, tmp_path, seed=None)
     assert chunk_files(tmp_path)[0].stat().st_mtime_ns == first
     same(longer, run(8))
-    monkeypatch.setattr("torchkura.ensemble.runner.compute", None)
+    monkeypatch.setattr("torchkura.ensemble.job.EnsembleJob.compute", None)
     same(longer, run(8, tmp_path))
     same(longer, ensemble.load(tmp_path))
     close(run(3, tmp_path)["k"], longer["k"][:3], 0)
@@ -254,7 +256,56 @@ def test_a_method_is_a_setting_only_where_it_is_given(tmp_path):
         run(2, tmp_path / "rk4")
 
 
-def test_a_warning_says_that_its_count_is_of_one_chunk():
+@pytest.mark.parametrize("chunk_size", [1, 4, 6])
+def test_warnings_count_all_the_realizations_and_come_once(chunk_size, tmp_path):
     model, brief = tk.ensemble.Model("complete", nodes=100), {"transient": 0, "duration": 1}
-    with pytest.warns(tk.ValidityWarning, match="of 2 runs.*counts one chunk of the realizations"):
-        tk.ensemble.run(model, tk.Gaussian(), 4, sweep=[3], chunk_size=2, seed=0, **brief)
+    options = {"sweep": [0.1, 3], "chunk_size": chunk_size, "seed": 0, "out": tmp_path} | brief
+    with pytest.warns(tk.ValidityWarning) as warned:
+        found = tk.ensemble.run(model, tk.Gaussian(), 6, **options)
+    assert [str(x.message) for x in warned] == list(found.notes)
+    for opened in (found, tk.ensemble.load(tmp_path)):
+        (note,) = (x for x in opened.notes if x.code == "unsettled")
+        drifting = int((found["stationary"] == 0).sum())
+        assert drifting > 4 and note.startswith(f"{drifting} of 12 runs were still drifting")
+        assert (note.data["drifting"], note.data["total"]) == (drifting, 12)
+
+
+def test_counts_add_up_over_the_chunks_and_totals_cover_those_without_the_note():
+    def chunk(start, stop, count):
+        notes = [Note.of("odd", "$count of $total", count=count, total=3 * (stop - start))]
+        return Chunk(start, stop, notes=notes if count else [])
+
+    chunks = [chunk(0, 2, 1), chunk(2, 3, 0), chunk(3, 7, 4)]
+    assert Chunk.join(chunks).notes == ["5 of 21"]
+    assert Chunk.join([Chunk.join(chunks[:2]), chunks[2]]).notes == ["5 of 21"]
+
+
+def with_frequencies(seed):
+    return tk.generators.complete(30), tk.Gaussian(1 + seed % 3).sample(30, seed=seed)
+
+
+@pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+def test_given_frequencies_need_no_distribution(tmp_path):
+    options = {"sweep": [2], "transient": 0, "duration": 1, "seed": 0}
+    net, omega = with_frequencies(0)
+    found = tk.ensemble.run(net, realizations=2, omega=omega, **options)
+    close(found["critical_coupling"], (8 / torch.pi) ** 0.5 * omega.std() / 29, 1e-6)
+
+    options |= {"measure": lambda net, omega: {"std": omega.std()}, "out": tmp_path}
+    tk.ensemble.run(with_frequencies, None, 2, chunk_size=2, **options)
+    found = tk.ensemble.run(with_frequencies, None, 3, **options)
+    close(found["critical_coupling"], (8 / torch.pi) ** 0.5 * found["std"] / 29, 1e-6)
+    with pytest.raises(ValueError, match="without g, the model must give the frequencies"):
+        tk.ensemble.run(lambda seed: net, realizations=1)
+    with pytest.raises(TypeError, match="g must be a FrequencyDistribution"):
+        tk.ensemble.run(net, realizations=1)
+
+
+@pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+def test_values_for_each_realization_are_never_repeated_for_each_chunk():
+    net, pinning = tk.generators.complete(9), tk.Forcing(torch.tensor([[0.0], [50.0]]))
+    options = {"k": [0], "terms": [pinning], "transient": 1, "duration": 1, "chunk_size": 2}
+    r = tk.ensemble.run(net, tk.Gaussian(), 2, seed=0, **options)["r_simulation"]
+    assert r[0] < 0.7 and r[1] > 0.99
+    with pytest.raises(ValueError, match="has values for 2 realizations"):
+        tk.ensemble.run(net, tk.Gaussian(), 4, seed=0, **options)

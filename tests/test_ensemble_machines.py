@@ -287,7 +287,7 @@ def test_mixing_devices_is_the_callers_fault_and_not_the_machines(message):
     def model(seed):
         raise RuntimeError(message)
 
-    chunk = job.compute(job.Job(model, tk.Gaussian(), 0, None, None, None, None, "cpu"), 0, 1)
+    chunk = job.EnsembleJob(model, tk.Gaussian(), 0, None, None, None, None, "cpu").compute(0, 1)
     assert chunk.failures == {0: f"RuntimeError: {message}"}
 
 

@@ -8,13 +8,8 @@ import torch
 
 import torchkura as tk
 from tests.reference import close, normal, outside_the_theory, random_matrix, same_phases
-from torchkura.dynamics.observe.averages import Extras
-from torchkura.dynamics.plan.routes import COVERS
-from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.simulate import run_problem
-from torchkura.model import parts
+from torchkura.model.dynamics import declared
 from torchkura.model.part import Term
-from torchkura.model.problem import Problem
 
 NET = tk.Network(random_matrix(5, 0.7, directed=True))
 OMEGA, THETA, EDGES = 2 + normal(5), normal(5, seed=1), len(NET.adjacency.values())
@@ -135,14 +130,25 @@ class Tilt(Term):
         return rate + self.given * (theta.roll(1, 1) - theta).sin()
 
 
-def test_a_part_that_no_list_names_runs_in_plain_torch_and_is_refused_by_the_rest(monkeypatch):
-    monkeypatch.setattr(parts, "KINDS", (*parts.KINDS, Tilt))
-    problem = Problem.of(NET, OMEGA, 0.5, parts.Parts.of(NET, {"tilt": 0.7}), THETA)
-    run = run_problem(problem, Settings(**STEPPED), Extras(), 0, False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tilted(tk.Dynamics):
+    tilt: float | None = declared(Tilt, None)
+
+
+@outside_the_theory
+def test_a_keyword_that_is_only_declared_reaches_the_calls_or_is_refused_by_name(tmp_path):
+    tilted, options = Tilted(tilt=0.7), {"omega": OMEGA, "k": [0.5], "seed": 0} | STEPPED
+    run = tk.simulate(NET, OMEGA, 0.5, theta0=THETA, dynamics=tilted, **STEPPED)
     as_a_term = {"terms": [lambda t, x, k: torch.tensor(0.7) * (x.roll(1, -1) - x).sin()]}
     same_phases(run.theta, plain(as_a_term), 1e-12)
     assert run.settings["backend"] == "torchdiffeq"
-    assert all("a tilt" not in names for names in COVERS.values())
     for named in ({"backend": "fused"}, {"method": "chebyshev"}):
         with pytest.raises(ValueError, match="does not cover a tilt"):
-            run_problem(problem, Settings(**STEPPED, **named), Extras(), 0, False)
+            tk.simulate(NET, OMEGA, 0.5, dynamics=tilted, **STEPPED, **named)
+    with pytest.raises(ValueError, match="does not cover tilt"):
+        tk.critical_coupling(NET, tk.Gaussian(), dynamics=tilted)
+    found = tk.onset(NET, dynamics=tilted, check=False, **options)
+    assert found.answer.sentence == "No threshold applies to a model with a tilt."
+    tk.ensemble.run(NET, None, 1, dynamics=tilted, out=tmp_path, **options)
+    with pytest.raises(ValueError, match=r"tilt is 0\.[67]\d* there"):
+        tk.ensemble.run(NET, None, 2, dynamics=Tilted(tilt=0.6), out=tmp_path, **options)

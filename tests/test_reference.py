@@ -5,6 +5,8 @@ import dataclasses
 import inspect
 import re
 import shlex
+from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -23,7 +25,9 @@ METHODS = {
     for owner, cls in NAMES.items()
     if inspect.isclass(cls)
     for name in vars(cls)
-    if not name.startswith("_") and name != "part" and inspect.isroutine(getattr(cls, name))
+    if not name.startswith("_")
+    and name != "part"
+    and (inspect.isfunction(getattr(cls, name)) or inspect.ismethod(getattr(cls, name)))
 }
 COMMANDS = next(
     action.choices
@@ -35,7 +39,11 @@ COMMANDS = next(
 def entries(thing, heading):
     """Give the names that one section of a docstring lists."""
     section = re.search(rf"^{heading}:\n((?: .*\n?)*)", inspect.getdoc(thing), re.M)
-    return re.findall(r"^    (\S+?):", section[1], re.M) if section else []
+    names = re.findall(r"^    \**(\S+?):", section[1], re.M) if section else []
+    if "keywords" not in names:
+        return names
+    names.remove("keywords")
+    return names + re.findall(r"`(\w+)`", section[1].partition("**keywords:")[2])
 
 
 def test_each_docstring_lists_exactly_the_arguments_or_the_fields():
@@ -65,9 +73,10 @@ def test_each_function_and_class_has_an_example():
     assert set(without) == {tk.ConvergenceError, tk.ReadWarning, tk.ValidityWarning}
 
 
-def test_no_shared_argument_is_left_unwritten():
-    texts = {name: thing.__doc__ for name, thing in (NAMES | METHODS).items()}
-    assert [name for name, text in texts.items() if re.search(r"^ *\{\w", text, re.M)] == []
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in Path(tk.__file__).parent.rglob("*.py"))
+    counts = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("name", COMMANDS)

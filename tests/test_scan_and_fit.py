@@ -181,7 +181,11 @@ def test_a_scan_of_bold_is_compared_with_the_recording_and_its_dynamics():
 
 def test_a_killed_scan_resumes_and_extends_on_an_executor(tmp_path, monkeypatch):
     options = {"speed": [1, 2, 4], "lengths": LENGTHS, "target": RECORDING} | SHORT
-    whole, threshold, asked = tk.scan(NET, G, 0.5, seeds=2, **options), scan_rows.Grid.threshold, []
+    whole, threshold, asked = (
+        tk.scan(NET, G, 0.5, seeds=2, **options),
+        scan_rows.ScanJob.threshold,
+        [],
+    )
 
     def dying(grid, noise, speed):
         asked.append(speed)
@@ -189,7 +193,7 @@ def test_a_killed_scan_resumes_and_extends_on_an_executor(tmp_path, monkeypatch)
             raise KeyboardInterrupt
         return threshold(grid, noise, speed)
 
-    monkeypatch.setattr(scan_rows.Grid, "threshold", dying)
+    monkeypatch.setattr(scan_rows.ScanJob, "threshold", dying)
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as pool:
         tk.scan(NET, G, 0.5, out=tmp_path, executor=pool, **options)
     resumed = tk.scan(NET, G, 0.5, out=tmp_path, seeds=2, **options)

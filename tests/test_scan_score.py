@@ -91,7 +91,7 @@ def test_pinned_phases_are_scored_by_the_correlation_of_their_sines():
 
 def test_the_blocks_of_an_extended_window_add_up_to_its_pairs():
     net = tk.Network(TREE[:12, :12])
-    problem = Problem.of(net, np.zeros(12), [0.3, 3], Parts.of(net, {"noise": 1}))
+    problem = Problem.of(net, np.zeros(12), [0.3, 3], Parts.of(net, tk.Dynamics(noise=1)))
     extras = Extras(pairs=True, pair_blocks="phasors")
     run = run_problem(problem, Settings(max_duration=400), extras, 0, False)
     blocks = run._observed["pair_blocks"].movedim(1, -2)
@@ -109,7 +109,7 @@ def test_a_folder_with_uncorrected_scores_extends_and_says_so(tmp_path):
     options = {"noise": 1, "target": target, "transient": 5, "duration": 50, "out": folder}
     with np.load(next(folder.glob("chunk*"))) as stored:
         then = stored["data/r"][0], stored["data/correlation"][0]
-    with pytest.warns(tk.ValidityWarning, match="rows from an earlier version"):
+    with pytest.warns(tk.ValidityWarning, match="results from an earlier version"):
         same = tk.scan(net, tk.Identical(), [0.5, 1], **options)
         more = tk.scan(net, tk.Identical(), [0.5, 1], seeds=2, **options)
     close(torch.stack([same.r, same.correlation]), np.stack(then))

@@ -9,7 +9,7 @@ import torchkura as tk
 from experiments.chimera import Chimera
 from tests.reference import array, clique, close, outside_the_theory, phases, random_matrix
 from torchkura.base.errors import collecting
-from torchkura.dynamics.solve.step_check import Verdict
+from torchkura.dynamics.solve.step_check import StepVerdict
 from torchkura.workflows.passages import joining
 
 
@@ -76,7 +76,7 @@ def test_the_check_changes_no_phase_and_adds_little_work(monkeypatch):
     inputs = net, g.sample(500, seed=0), tk.critical_coupling(net, g) * torch.linspace(0.6, 1.8, 8)
     with collecting():
         checked = tk.simulate(*inputs, seed=0)
-        nothing = lambda runs, *_: Verdict(0 * runs.finer, 0 * runs.finer)  # noqa: E731
+        nothing = lambda runs, *_: StepVerdict(0 * runs.finer, 0 * runs.finer)  # noqa: E731
         monkeypatch.setattr("torchkura.dynamics.solve.sweep.check_step", nothing)
         unchecked = tk.simulate(*inputs, seed=0)
     assert torch.equal(checked.theta, unchecked.theta)

@@ -55,11 +55,11 @@ def test_parallel_jobs_overlap_and_report_in_their_order():
 
     def first():
         assert second_is_done.wait(30)
-        errors.warn("first")
+        errors.warn("a", "first")
         return torch.is_grad_enabled(), threads.allowed()
 
     def second():
-        errors.warn("second")
+        errors.warn("b", "second")
         second_is_done.set()
 
     with threads.one_if_small(torch.device("cpu"), 0), torch.no_grad(), errors.collecting() as said:

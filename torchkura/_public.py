@@ -29,15 +29,16 @@ from torchkura.io import (
 )
 from torchkura.locking import locking_coupling
 from torchkura.model.coupling import PulseCoupling
+from torchkura.model.dynamics import Dynamics
 from torchkura.model.forcing import Forcing, NodeTerm
 from torchkura.model.harmonics import Harmonics
 from torchkura.model.multiplex import Edges
 from torchkura.model.plasticity import Plasticity
 from torchkura.model.triads import Triads
 from torchkura.network import Network
+from torchkura.network.swing import Swing, swing_equation
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
-from torchkura.swing import Swing, swing_equation
 from torchkura.workflows.diagnose import Diagnosis, diagnose
 from torchkura.workflows.fit import fit
 from torchkura.workflows.fit_result import Fit
@@ -49,6 +50,7 @@ from torchkura.workflows.scan_result import Scan
 __all__ = [
     "ConvergenceError",
     "Diagnosis",
+    "Dynamics",
     "Edges",
     "Eigenpair",
     "Fit",

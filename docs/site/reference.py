@@ -27,7 +27,9 @@ def heading(title: str, underline: str) -> str:
 
 def entry(name: str) -> str:
     if inspect.isclass(attrgetter(name)(torchkura)):
-        options = "   :members:\n   :exclude-members: part, extra_repr, net, omega, inertia\n"
+        options = (
+            "   :members:\n   :exclude-members: part, extra_repr, net, omega, inertia, coupling\n"
+        )
         return f".. autoclass:: torchkura.{name}\n{options}\n"
     return f".. autofunction:: torchkura.{name}\n\n"
 

@@ -22,7 +22,7 @@ from experiments.benchmark.harness import (
     sweep,
     versus,
 )
-from torchkura.dynamics.solve.step_check import Verdict
+from torchkura.dynamics.solve.step_check import StepVerdict
 
 COUPLINGS = 32
 
@@ -67,8 +67,8 @@ def step_check(device: torch.device) -> Iterator[Row]:
     checked = partial(tk.simulate, net, omega, k, seed=0)
 
     def unchecked() -> tk.Simulation:
-        def passes(runs: Any, *_: Any) -> Verdict:
-            return Verdict(0 * runs.finer, 0 * runs.finer)
+        def passes(runs: Any, *_: Any) -> StepVerdict:
+            return StepVerdict(0 * runs.finer, 0 * runs.finer)
 
         with mock.patch("torchkura.dynamics.solve.sweep.check_step", passes):
             return checked()

@@ -1,13 +1,15 @@
-"""The library's exceptions and warnings."""
+"""The library's exceptions, and the one channel of its warnings."""
 
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +18,7 @@ from torch import Tensor
 _INSIDE = tuple(
     f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent)
 )
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+_collector: ContextVar["list[Note] | None"] = ContextVar("collector", default=None)
 
 
 class ValidityWarning(UserWarning):
@@ -63,10 +65,33 @@ def require_converged(
     raise ConvergenceError(message, worst, members)
 
 
+class Note(str):
+    """What a warning says. Programs go by its code and its data, and never by its words."""
+
+    code: str
+    data: dict[str, Any]
+    category: type[Warning]
+    template: str
+    """The text, with `$name` where a value of the data stands in it."""
+
+    @classmethod
+    def of(
+        cls, code: str, template: str, category: type[Warning] = ValidityWarning, **data: Any
+    ) -> "Note":
+        """Make a note, whose data must be numbers or texts."""
+        note = cls(re.sub(r"\$(\w+)", lambda found: str(data.get(found[1], found[0])), template))
+        note.code, note.data, note.category, note.template = code, data, category, template
+        return note
+
+    def reworded(self, text: str) -> "Note":
+        """Give the same note in other words."""
+        return Note.of(self.code, text, self.category, **self.data)
+
+
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> Iterator[list[Note]]:
     """Gather the library's warnings in a list. Unlike `catch_warnings`, it is thread-safe."""
-    collected: list[str] = []
+    collected: list[Note] = []
     token = _collector.set(collected)
     try:
         yield collected
@@ -74,20 +99,24 @@ def collecting() -> Iterator[list[str]]:
         _collector.reset(token)
 
 
-def warn(message: str, category: type[Warning] = ValidityWarning) -> None:
-    """Warn, pointing at the first caller outside the package and torch."""
+def warn(code: str, text: str, category: type[Warning] = ValidityWarning, **data: Any) -> None:
+    """Make a `Note`, and pass it on."""
+    pass_on([Note.of(code, text, category, **data)])
+
+
+def pass_on(notes: Iterable[Note]) -> None:
+    """Hand each note once to whoever collects them, or else warn the caller outside the package."""
     if (collected := _collector.get()) is not None:
-        collected.append(message)
+        collected += dict.fromkeys(notes)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
-    warning = category(message)
-    vars(warning)["is_torchkuras"] = True
-    warnings.warn(warning, stacklevel=level)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note.category(note), stacklevel=level)
 
 
 def is_ours(warning: Warning | str) -> bool:
     """Tell a warning of the library's from another's, whose category may be the same."""
-    return hasattr(warning, "is_torchkuras")
+    return any(isinstance(x, Note) for x in getattr(warning, "args", ()))

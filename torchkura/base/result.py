@@ -32,3 +32,8 @@ def _brief(value: object) -> str:
     if value.ndim == 1 and len(value) <= 3 and not value.is_sparse:
         return f"[{', '.join(map(_brief, value.tolist()))}]"
     return f"<{'×'.join(map(str, value.shape))}>"
+
+
+def listed(items: list[str]) -> str:
+    """Join the items as a sentence does: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import torch
 
-from torchkura.base.errors import collecting, warn
+from torchkura.base.errors import Note, collecting, pass_on
 
 Value = TypeVar("Value")
 
@@ -60,7 +60,7 @@ def in_parallel(jobs: Sequence[Callable[[], Value]], divide: bool = False) -> li
     cancelled, threads_each = Event(), allowed() // count if divide else allowed()
     records_gradients, is_inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
-    def run(job: Callable[[], Value]) -> tuple[Value, list[str]]:
+    def run(job: Callable[[], Value]) -> tuple[Value, list[Note]]:
         _callers.set(threads_each)
         _cancellations.set((*_cancellations.get(), cancelled))
         stop_if_cancelled()
@@ -79,8 +79,7 @@ def in_parallel(jobs: Sequence[Callable[[], Value]], divide: bool = False) -> li
                     stop_if_cancelled()
                 result, notes = future.result()
                 results.append(result)
-                for note in notes:
-                    warn(note)
+                pass_on(notes)
         finally:
             cancelled.set()
     return results

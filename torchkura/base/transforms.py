@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 
 _AUTOCAST_DEVICES = ("cpu", "cuda")
 _BREAKS_HAVE_REASONS = torch.__version__ >= "2.8"
-_NESTING = 3  # of objects around a tensor: a list of networks, their matrices, their values
+_NESTING = 5  # of objects around a tensor, such as a Dynamics, its terms, a network and its matrix
 
 
 def transforming() -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 import torchkura as tk
+from torchkura.base.result import listed
 from torchkura.cli import inputs, output
 from torchkura.cli.arguments import UsageError
 from torchkura.cli.conflicts import given
@@ -19,14 +20,13 @@ _NAMED, _ROWS = 3, 10  # nodes in the first sentence, and in the table
 def basin(args: Namespace) -> None:
     """Name the weakest nodes, and save a table and two figures."""
     net = inputs.one_network(args)
-    model = {name: inputs.number_or_values(args, name, net) for name in ("inertia", "damping")}
-    powers, nodes = _powers(args, net), _nodes(args, net)
+    model: dict[str, Any] = {"dynamics": inputs.dynamics(args, net)}
+    model["damping"] = inputs.number_or_values(args, "damping", net)
+    powers, nodes = _powers(args, net), args.at
     args.out.mkdir(parents=True, exist_ok=True)
     files, plane = output.outputs(args, "basin"), output.outputs(args, "basin_kicks")[0]
     folder = output.progress_folder(args, "kicks")
-    options: dict[str, Any] = model | given(
-        args, "kicks", "phase", "velocity", "duration", "dt", "seed"
-    )
+    options = model | given(args, "kicks", "phase", "velocity", "duration", "dt", "seed")
     with executor_of(args) as executor:
         found = tk.stability.basin(
             net, powers, args.coupling, nodes=nodes, out=folder, executor=executor, **options
@@ -54,22 +54,11 @@ def basin(args: Namespace) -> None:
 def _powers(args: Namespace, net: tk.Network) -> Tensor:
     if args.powers is not None:
         return inputs.for_each_node(args, "powers", net)
-    if not any("MATPOWER" in note for note in net.notes):
+    if not any(note.code == "matpower" for note in net.notes):
         raise UsageError(
             f"{args.file.name} is no MATPOWER case, so give the power of each node with --powers"
         )
     return tk.read_frequencies(args.file, net, **given(args, "as_written", "taps", "encoding"))
-
-
-def _nodes(args: Namespace, net: tk.Network) -> list[int] | None:
-    if args.at is None:
-        return None
-    numbers = {str(label): number for number, label in enumerate(net.labels)}
-    if unknown := [label for label in args.at if label not in numbers]:
-        raise ValueError(
-            f"--at names the node {unknown[0]!r}, which {args.file.name} does not have"
-        )
-    return [numbers[label] for label in args.at]
 
 
 def _in_words(found: Basin, order: list[int]) -> list[str]:
@@ -85,7 +74,7 @@ def _in_words(found: Basin, order: list[int]) -> list[str]:
     named = [f"{found.labels[i]} ({found.stability[i]:.2f})" for i in lost[:_NAMED]]
     subject = "The weakest node is" if len(named) == 1 else "The weakest nodes are"
     return [
-        f"{subject} {output.listed(named)}. In brackets is the share of the kicks at that node",
+        f"{subject} {listed(named)}. In brackets is the share of the kicks at that node",
         "after which the grid locks again, which is its basin stability.",
         f"The mean over the {len(order):,} node(s) is {found.stability.nanmean():.3f}.",
     ]

@@ -10,7 +10,7 @@ from torchkura.base.arguments import as_device
 from torchkura.base.errors import warn
 from torchkura.base.version import VERSION
 from torchkura.cli import output
-from torchkura.workflows.self_check import Outcome, backends_on, outcomes
+from torchkura.workflows.self_check import Agreement, backends_on, outcomes
 
 
 def check(args: Namespace) -> None:
@@ -18,9 +18,9 @@ def check(args: Namespace) -> None:
     device = as_device(args.device)
     backends, versions = backends_on(device), _versions(device)
     if device.type == "cuda" and "triton" not in backends:
-        warn("Triton is not installed, so the GPU kernel is not checked")
+        warn("no_triton", "Triton is not installed, so the GPU kernel is not checked")
     if device.type == "cpu" and "fused" not in backends:
-        warn("Numba's compiler is not at hand, so the CPU kernel is not checked")
+        warn("no_numba", "Numba's compiler is not at hand, so the CPU kernel is not checked")
     is_interpreted = device.type == "cpu" and "triton" in backends
     found = [*outcomes(device, args.brief or is_interpreted)]
     if args.json:
@@ -35,7 +35,7 @@ def check(args: Namespace) -> None:
         raise ValueError(f"{reason}; please send this report to the project")
 
 
-def _print_outcomes(found: list[Outcome]) -> None:
+def _print_outcomes(found: list[Agreement]) -> None:
     plain = {own.problem: own.seconds for own in found if own.backend == "torchdiffeq"}
     output.print_table(
         {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchkura.base.arguments import as_float, plain
+from torchkura.base.arguments import Array, as_float, plain
 from torchkura.base.errors import warn
 from torchkura.cli.file_options import reading
 from torchkura.ensemble import Model
@@ -35,7 +35,10 @@ def at_unit_speed(args: Namespace, origin: Network | Model) -> Tensor:
         options = {"variable": variable} | options
         lengths = read_lengths(path, origin, allow_zero=args.allow_zero_lengths, **options)
     if args.hertz and (longest := float(lengths.max())) < _LEAST_MILLIMETRES:
-        warn(f"with --hertz lengths are in millimetres, and the longest is only {longest:.2g}")
+        warn(
+            "length_unit",
+            f"with --hertz lengths are in millimetres, and the longest is only {longest:.2g}",
+        )
     return lengths * (_MILLISECOND if args.hertz else 1)
 
 
@@ -47,16 +50,19 @@ def file_and_variable(args: Namespace, name: Path, variable: str | None) -> tupl
     return name, variable
 
 
-def check(args: Namespace, g: FrequencyDistribution, delay: Tensor | float) -> None:
+def check(args: Namespace, g: FrequencyDistribution, delay: Array) -> None:
     """Warn of delays and frequencies that seem to be in different units."""
     longest = float(delay.max()) if isinstance(delay, Tensor) else delay
     speed = abs(plain(g.mean)) + (0 if isinstance(g, Identical) else plain(g.width))
     if (periods := longest * speed / math.tau) > _MOST_PERIODS:
         unit = "with --hertz, --delay is in seconds" if args.hertz else "see --hertz"
-        warn(f"the longest delay lasts {periods:,.0f} periods; check the units ({unit})")
+        warn(
+            "delay_unit",
+            f"the longest delay lasts {periods:,.0f} periods; check the units ({unit})",
+        )
 
 
-def in_words(args: Namespace, delay: Tensor | float) -> str:
+def in_words(args: Namespace, delay: Array) -> str:
     """Give the range of the delays."""
     ends = (float(delay.min()), float(delay.max())) if isinstance(delay, Tensor) else (delay,)
     scale, unit = (_MILLISECOND, " ms") if args.hertz else (1, "")

@@ -7,7 +7,7 @@ from typing import Any
 import torchkura as tk
 from torchkura.base.arguments import as_integer
 from torchkura.base.progress import log_stage
-from torchkura.cli import inputs, output
+from torchkura.cli import delays, inputs, output
 from torchkura.cli.executors import executor_of
 from torchkura.cli.output import SYMBOLS
 from torchkura.ensemble import Ensemble, Statistics
@@ -37,7 +37,8 @@ def _run(
 ) -> Ensemble:
     """Give the results, after saving their figure and table."""
     options, (g, omega) = inputs.simulation(args), inputs.frequencies(args, origin)
-    options |= inputs.terms(args, origin, g)
+    options["dynamics"] = dynamics = inputs.dynamics(args, origin)
+    delays.check(args, g, dynamics.delay)
     options |= {"device": args.device, "chunk_size": args.chunk_size, "memory": 1e9 * args.memory}
     files = output.outputs(args, "ensemble")
     result = tk.ensemble.run(

@@ -66,7 +66,7 @@ def file_option(text: str) -> tuple[str, str, str | bool]:
 @contextmanager
 def reading(args: argparse.Namespace, flag: str) -> Iterator[dict[str, Any]]:
     """Give the options for a flag's file, and word the advice about that file for that flag."""
-    from torchkura.base.errors import ReadWarning, collecting, warn  # these load torch
+    from torchkura.base.errors import collecting, pass_on  # these load torch
     from torchkura.io.source import ReadError
 
     def reworded(text: str) -> str:
@@ -81,8 +81,7 @@ def reading(args: argparse.Namespace, flag: str) -> Iterator[dict[str, Any]]:
             yield {name: value for own, name, value in args.file_option if own == flag}
     except ReadError as error:
         raise ReadError(reworded(str(error))) from None
-    for message in warned:
-        warn(reworded(message), ReadWarning)
+    pass_on(note.reworded(reworded(note)) for note in warned)
 
 
 def as_flags(text: str) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torchkura as tk
 from torchkura.base.files import write_columns
+from torchkura.base.result import listed
 from torchkura.cli import delays, inputs, output
 from torchkura.workflows.target import Target
 
@@ -36,7 +37,8 @@ def fit(args: Namespace) -> None:
         args.learn,
         omega=omega * (math.tau if args.hertz else 1),
         lengths=None if args.lengths is None else delays.at_unit_speed(args, net),
-        **{name: getattr(args, name) for name in ("k", "noise", "speed", "rounds", "seed")},
+        **{name: getattr(args, name) for name in ("k", "speed", "rounds", "seed")},
+        dynamics=inputs.dynamics(args, net),
     )
     saved = output.Files()
     saved.save(files[1], found.to_csv)
@@ -60,7 +62,7 @@ def _print_answer(args: Namespace, net: tk.Network, target: Target, found: tk.Fi
         f"{found.correlation:.3f} ± {found.correlation_error:.3f}.",
         f"The bare weights correlate with it at {found.baseline:.3f}.",
         f"The fit has {found.n_parameters:,} parameter(s) for {int(target.pairs.sum()):,} pairs: "
-        f"{output.listed([_PARAMETERS[name] for name in found.learned])}.\n",
+        f"{listed([_PARAMETERS[name] for name in found.learned])}.\n",
         sep="\n",
     )
     facts = {"network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges"}

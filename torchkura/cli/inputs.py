@@ -27,6 +27,7 @@ from torchkura.io import read_hypergraph, read_network
 from torchkura.io.frequencies import read_node_values
 from torchkura.io.hyperedges import HypergraphError
 from torchkura.io.target import read_pair_values, read_target
+from torchkura.model.dynamics import Dynamics
 from torchkura.model.forcing import Forcing
 from torchkura.model.harmonics import Harmonics
 from torchkura.model.plasticity import Plasticity
@@ -52,7 +53,11 @@ def source(args: Namespace) -> Network | Model:
         raise UsageError(f"--{unused[0].replace('_', '-')} does not apply to a hypergraph")
     args.hypergraph = read_hypergraph(args.file, bool(args.faces), **options)
     if getattr(args, "triads", 0) is None and (count := len(args.hypergraph.triangles)):
-        warn(f"the {count:,} triangles of {args.file.name} act only with --triads", ReadWarning)
+        warn(
+            "idle_triangles",
+            f"the {count:,} triangles of {args.file.name} act only with --triads",
+            ReadWarning,
+        )
     return args.hypergraph.network
 
 
@@ -99,10 +104,14 @@ def _shown(value: Any) -> str:
     )
 
 
-def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
-    """Give the extra terms of the model, but for the delays."""
-    inertia = number_or_values(args, "inertia", origin)
-    found: dict[str, Any] = {"noise": args.noise, "lag": args.lag, "inertia": inertia, "terms": []}
+def dynamics(args: Namespace, origin: Network | Model) -> Dynamics:
+    """Build the model from those of its flags that a command has. All commands do that here."""
+    found: dict[str, Any] = {
+        x: number_or_values(args, x, origin) for x in given(args, "noise", "inertia", "lag", "past")
+    }
+    found["terms"] = []
+    if given(args, "delay"):  # in other commands the speed varies, so they pass on the lengths
+        found["delay"] = delays.given(args, origin)
     if given(args, "harmonics", "cos_harmonics"):
         found["coupling"] = Harmonics(args.harmonics or [1], args.cos_harmonics or ())
     if given(args, "forcing"):
@@ -115,7 +124,7 @@ def node_terms(args: Namespace, origin: Network | Model) -> dict[str, Any]:
     if given(args, "plasticity"):
         shift = -math.pi / 2 if args.plasticity_shift is None else args.plasticity_shift
         found["plasticity"] = Plasticity(args.plasticity, shift)
-    return found
+    return Dynamics(**found)
 
 
 def _triads(args: Namespace) -> Triads:
@@ -143,13 +152,6 @@ def number_or_values(args: Namespace, flag: str, origin: Network | Model) -> Ten
     return for_each_node(args, flag, origin) if isinstance(value, Path) else value
 
 
-def terms(args: Namespace, origin: Network | Model, g: FrequencyDistribution) -> dict[str, Any]:
-    """Give all the extra terms, by their keywords."""
-    delay = delays.given(args, origin)
-    delays.check(args, g, delay)
-    return node_terms(args, origin) | {"delay": delay}
-
-
 def settings(args: Namespace) -> dict[str, Any]:
     """Give the fields of `Settings`."""
     used = {field.name: getattr(args, field.name) for field in fields(Settings)}
@@ -157,10 +159,9 @@ def settings(args: Namespace) -> dict[str, Any]:
 
 
 def simulation(args: Namespace) -> dict[str, Any]:
-    """Give the keywords that `onset` and `ensemble.run` share, but for the terms."""
+    """Give the keywords that `onset` and `ensemble.run` share, but for the model."""
     return settings(args) | {
         "k" if args.k_absolute else "sweep": _couplings(args),
-        "past": args.past,
         "fluctuations": args.fluctuations,
         "seed": args.seed,
         "dtype": getattr(torch, args.dtype),

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchkura.base.errors import warn
 from torchkura.base.files import SavedElsewhereError, atomic
+from torchkura.base.result import listed
 from torchkura.cli.console import as_printed
 
 SYMBOLS = {
@@ -121,7 +122,7 @@ class Files:
             write(path)
             self.paths.append(path)
         except SavedElsewhereError as moved:
-            warn(str(moved.strerror), UserWarning)
+            warn("saved_elsewhere", str(moved.strerror), UserWarning)
             self.paths.append(moved.path)
         except OSError as error:
             self.failure = self.failure or error
@@ -157,8 +158,3 @@ def png(figure: Any) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", pil_kwargs={"compress_level": _COMPRESSION})
     return image.getvalue()
-
-
-def listed(items: list[str]) -> str:
-    """Join the items as a sentence does: "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -14,14 +14,13 @@ from torch import Tensor
 import torchkura as tk
 from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.choices import SCAN_COUPLINGS, SCAN_NOISES, SCAN_SPEEDS
-from torchkura.base.errors import collecting
 from torchkura.base.files import write_columns
+from torchkura.base.result import listed
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
 from torchkura.cli.executors import executor_of
-from torchkura.model.parts import Parts
-from torchkura.workflows.onset import check_fit, thresholds
 from torchkura.workflows.scan_result import figure_of
+from torchkura.workflows.thresholds import check_fit, undelayed_threshold
 
 
 def scan(args: Namespace) -> None:
@@ -32,23 +31,20 @@ def scan(args: Namespace) -> None:
     if at_unit_speed is not None:
         delays.check(args, g, at_unit_speed / speeds[0])
     target = None if args.target is None else inputs.target(args, net)
-    model = inputs.node_terms(args, net)
-    with collecting():
-        parts = Parts.of(net, model | {"noise": float(np.min(noises))})
-        k_c = float(thresholds(net, g, parts)[0])
+    dynamics = inputs.dynamics(args, net).replace(noise=0.0)  # as the noise may be an axis
+    k_c = undelayed_threshold(net, g, dynamics.replace(noise=float(np.min(noises))))
     k = _couplings(args, k_c)
     if omega is not None:
         check_fit(omega, g)
 
     args.out.mkdir(parents=True, exist_ok=True)
     files, folder = output.outputs(args, "scan"), output.progress_folder(args)
-    options: dict[str, Any] = (
-        model | inputs.settings(args) | {"noise": noises, "speed": speeds, "omega": omega}
-    )
-    options |= {name: getattr(args, name) for name in ("past", "signal", "tr", "seeds", "seed")}
+    options: dict[str, Any] = inputs.settings(args)
+    options |= {"noise": noises, "speed": speeds, "omega": omega}
+    options |= {name: getattr(args, name) for name in ("signal", "tr", "seeds", "seed")}
     options |= {"lengths": at_unit_speed, "target": target, "dtype": getattr(torch, args.dtype)}
     with executor_of(args) as executor:
-        found = tk.scan(net, g, k, out=folder, executor=executor, **options)
+        found = tk.scan(net, g, k, dynamics=dynamics, out=folder, executor=executor, **options)
     found = replace(found, frequency=found.frequency / (math.tau if args.hertz else 1))
     columns = _columns(args, found, k_c)
     cells = {name: x.flatten().tolist() for name, x in columns.items()}
@@ -158,7 +154,7 @@ def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> lis
     where = [f"k = {best['k']:.4g}"] + [f"a noise of {found.best['noise']:.3g}"] * found.noise.ndim
     where += [f"a speed of {best['speed']:.3g}{unit}" if best["speed"] < math.inf else "no delays"]
     lines = [
-        f"The best fit to the target is at {output.listed(where)}: the correlation is "
+        f"The best fit to the target is at {listed(where)}: the correlation is "
         f"{best['correlation']:.3f} ± {best['correlation_error']:.3f}, and r = {best['r']:.3f}.",
         f"With fresh seeds that point gives {best['fresh_correlation']:.3f} ± "
         f"{best['fresh_correlation_error']:.3f}. The bare weights give {found.baseline:.3f}.",
@@ -176,7 +172,7 @@ def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> lis
     ]
     if ranges:
         lines.append(
-            f"Points with {output.listed(ranges)} may fit as well, within the errors; a longer "
+            f"Points with {listed(ranges)} may fit as well, within the errors; a longer "
             "--duration or more --seeds would narrow that."
         )
     ends = zip(found._place, found.r.shape, strict=True)

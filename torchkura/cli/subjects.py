@@ -1,41 +1,21 @@
 """What the commands say of a file with several subjects, each at its own k_c."""
 
 from argparse import Namespace
-from typing import Any
 
-import torch
 from torch import Tensor
 
 import torchkura as tk
-from torchkura.cli import answer
 from torchkura.cli.output import SYMBOLS, axis, print_sweep, print_table
 
 
-def findings(result: tk.Onset) -> dict[str, Any]:
-    """Give what `answer.findings` does, with a value for each subject. Errors are over them all."""
-    locking = [
-        answer.locking(result, net, result.omega.expand(len(result.net), -1)[i])
-        for i, net in enumerate(result.net)
-    ]
-    return answer.of_the_sweep(result) | {
-        "locking_coupling": torch.tensor([k for k, _ in locking], dtype=torch.float64),
-        "locking_note": [note for _, note in locking],
-    }
-
-
-def print_onset(
-    args: Namespace, result: tk.Onset, numbers: dict[str, Tensor], found: dict[str, Any]
-) -> None:
+def print_onset(args: Namespace, result: tk.Onset, numbers: dict[str, Tensor]) -> None:
     """Print each subject's answer, and then the mean curves."""
-    columns = {SYMBOLS[name]: x for name, x in numbers.items()}
+    answer, columns = result.answer, {SYMBOLS[name]: x for name, x in numbers.items()}
     where = "r falls to" if result._only_falls else "k at r ="
-    columns |= {f"{where} {level}": k for level, k in found["coupling_at"].items()}
-    from_equal = found["coupling_at_from_equal_phases"] or {}
+    columns |= {f"{where} {level}": k for level, k in answer.coupling_at.items()}
+    from_equal = answer.coupling_at_from_equal_phases or {}
     columns |= {f"from equal phases, {level}": k for level, k in from_equal.items()}
-    print_numbers(result.net, columns | {"all lock from": found["locking_coupling"]})
-    print("", *answer.advice(result, found["theory_errors"]), sep="\n")
-    if result.ending:
-        print(f"The sweep ended because {result.ending}.")
+    print_numbers(result.net, columns | {"all lock from": answer.locking_coupling})
 
     print("\nThe mean over the subjects, ± their standard deviation:")
     curves = {name.upper(): r for name, r in result.r.items() if name != "simulation"}

@@ -14,15 +14,13 @@ from torchkura.base.arguments import (
     plain,
     require_non_negative,
 )
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import stand_in, uncompiled
-from torchkura.labels import Labels, in_node_order
 from torchkura.network import Network, as_node_values, as_shares, labels_of, matrix_of, shares
+from torchkura.network.labels import Labels, in_node_order
 
 
-@shared_arguments
 @uncompiled
 def order_parameter(
     net: Network,
@@ -36,7 +34,7 @@ def order_parameter(
     """Give the order parameter Z = Σ_m w_m e^(iθ_m) / Σ_m w_m.
 
     Args:
-        {net}
+        net: A `Network` of N nodes, or a batch of R such networks.
         theta: The phases in radians, `(..., N)`.
         groups: The group of each node, as integers from 0, `(N,)`. The sums then run over each
             group.
@@ -44,7 +42,8 @@ def order_parameter(
             is the first or the second, and needs to be given only if both would fit.
         harmonic: With a harmonic p, e^(ipθ) takes the place of e^(iθ). That gives 1 for p clusters
             that are evenly spaced.
-        {weights}
+        weights: How much each node counts in the order parameter: "degree" for the sum of its
+            column of |A|, "equal" for the plain mean, or a number for each node, `(N,)`.
 
     Returns:
         The complex Z, with the leading axes of `theta`, and a last axis G if there are groups.
@@ -173,6 +172,7 @@ def _realization_axis(shape: torch.Size, count: int, given: int | None) -> int:
         raise ValueError(f"theta must have an axis of R = {count} realizations, got {tuple(shape)}")
     if len(matches) > 1 and count > 1:
         warn(
+            "ambiguous_axes",
             f"theta of shape {tuple(shape)} is taken as (R, K, N); "
             "pass realization_axis=1 if it is (T, R, N), or 0 to confirm",
             UserWarning,

@@ -35,8 +35,9 @@ def warn_if_clock_restarts(system: System, counters: Tensor, theta: Tensor) -> N
     else:
         cause = "with the same seed ended, so this run gets the same kicks of noise again"
     warn(
+        "clock_restarts",
         f"theta0 is where an earlier run {cause}; pass that run's time as start= to go on from "
-        "there, or start=0 to confirm"
+        "there, or start=0 to confirm",
     )
 
 

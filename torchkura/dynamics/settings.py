@@ -1,9 +1,8 @@
 """How a model is to be run: checked once, and then passed along whole."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from torchkura.base.arguments import as_choice, as_float
 from torchkura.base.choices import BACKENDS, METHODS, TOLERANCE
@@ -37,11 +36,6 @@ class Settings:
     continuation: bool = False
     method: str = "auto"
     backend: str = "auto"
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """Take those of a call's arguments that are settings."""
-        return cls(**{x: arguments[x] for x in cls.__dataclass_fields__ if x in arguments})
 
     @property
     def span(self) -> float | None:

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, as_real
 from torchkura.base.choices import TOLERANCE
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.averages import Extras
@@ -27,43 +26,33 @@ from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.dynamics.solve.runs import Start
 from torchkura.dynamics.solve.sweep import Sweep
 from torchkura.dynamics.solve.window import Engine
-from torchkura.model.coupling import CouplingFunction
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.parts import Parts
-from torchkura.model.past import GivenPast
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
 from torchkura.model.system import System, wrapped
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, shares
-from torchkura.workload import work_of
+from torchkura.network.workload import work_of
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 def simulate(
     net: Network,
     omega: Array,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     theta0: Array = None,
     start: Array = None,
     transient: float | None = None,
     duration: float | None = None,
     dt: float | None = None,
     continuation: bool = False,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    past: GivenPast = "free",
-    inertia: Array = 0.0,
-    velocity0: Array = None,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     groups: Array = None,
     pairs: bool = False,
     harmonics: Array = (),
@@ -73,6 +62,7 @@ def simulate(
     backend: str = "auto",
     seed: seeds.Seed = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Simulation:
     """Integrate the model, and average its order parameter over time.
 
@@ -85,16 +75,35 @@ def simulate(
     over time, use `trajectory`.
 
     Args:
-        {net, omega, k, theta0}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        theta0: The initial phases in radians, `(N,)`, `(R, N)` or `(R, K, N)`. By default they are
+            random.
         start: The time of `theta0`, which is 0 by default: one number, or one for each run. To
             resume a run, pass its `time`, so that a forcing, a drive or the noise goes on from
             where it stopped.
-        {transient, duration, dt, continuation, noise, lag, delay, past, inertia, velocity0, drive,
-        terms, coupling, ramp, plasticity}
+        transient: The time that is discarded first. By default each run finds its own.
+        duration: The time that is averaged over. By default each run goes on until its results have
+            settled.
+        dt: The time step. By default each run chooses its own, and checks the error that it makes.
+        continuation: Whether each coupling starts from the final phases of the one before it.
         groups: The group of each node, as integers from 0, `(N,)`. It adds `r_groups`.
         pairs: Whether to add `phase_locking`, which needs N × N numbers for each run.
         harmonics: Whole numbers, such as `[2, 3]`, for which to add `r_harmonics`.
-        {tolerance, max_duration, method, backend, seed, progress}
+        tolerance: The error of r to aim for, from the averaging and from the step.
+        max_duration: The longest time that a run without a `duration` may average over.
+        method: The scheme: "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest
+            that is accurate, or RK4 if there is a `dt`.
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         A `Simulation`, with r, its errors and much else for each run.
@@ -105,13 +114,15 @@ def simulate(
         >>> round(float(run.r), 6), bool(run.stationary)
         (0.8, True)
     """
-    arguments = dict(locals())
-    parts = Parts.of(as_network(net), arguments)
+    dynamics = as_dynamics(dynamics, keywords)
+    parts = Parts.of(as_network(net), dynamics)
     times = 0.0 if start is None else as_real("start", start, net.device)
-    if callable(past) and isinstance(times, Tensor) and times.min() != times.max():
+    if callable(dynamics.past) and isinstance(times, Tensor) and times.min() != times.max():
         raise ValueError("a past that is a function needs one start for all the runs")
     problem = Problem.of(net, omega, k, parts, theta0, times)
-    settings = Settings.of(arguments)
+    settings = Settings(
+        transient, duration, dt, tolerance, max_duration, continuation, method, backend
+    )
     members = None if groups is None else Groups.of(net, groups)
     extras = Extras(members, bool(pairs), as_harmonics(harmonics))
     may_be_resumed = theta0 is not None and start is None

@@ -16,7 +16,7 @@ _GRID = 15  # starts along each of the two parameters
 _TOLERANCE = 1e-6
 
 
-class Fit(NamedTuple):
+class Collapse(NamedTuple):
     """x_c and 1/ν, the log r that they give at each point, and χ²."""
 
     threshold: float
@@ -43,14 +43,14 @@ class Points:
         """The points, less the spline's coefficients and the two parameters."""
         return len(self.x) - (self._pieces + _DEGREE) - 2
 
-    def search(self, log_r: np.ndarray) -> Fit:
+    def search(self, log_r: np.ndarray) -> Collapse:
         """Find the best collapse, from the best of a grid of starts."""
         thresholds = np.linspace(self.x.min(), self.x.max(), _GRID)
         starts = np.array([*product(thresholds, np.geomspace(*EXPONENTS, _GRID))])
         misses = [np.square(self._residuals(start, log_r)).sum() for start in starts]
         return self.refine(log_r, *starts[np.argmin(misses)])
 
-    def refine(self, log_r: np.ndarray, threshold: float, exponent: float) -> Fit:
+    def refine(self, log_r: np.ndarray, threshold: float, exponent: float) -> Collapse:
         """Find the best collapse near some values."""
         from scipy.optimize import leastsq  # slow to import
 
@@ -59,7 +59,9 @@ class Points:
         )
         residuals = self._residuals(found, log_r)
         exponent = float(np.clip(found[1], *EXPONENTS))
-        return Fit(float(found[0]), exponent, log_r - residuals * self.error, residuals @ residuals)
+        return Collapse(
+            float(found[0]), exponent, log_r - residuals * self.error, residuals @ residuals
+        )
 
     @property
     def _pieces(self) -> int:

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchkura.base.arguments import as_confidence, as_float, as_integer
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
-from torchkura.ensemble.collapse import EXPONENTS, Fit, Points
+from torchkura.ensemble.collapse import EXPONENTS, Collapse, Points
 from torchkura.ensemble.results import Ensemble
 from torchkura.ensemble.sizes import Size, sizes_of
-from torchkura.plot.collapse import Curve, collapse_figure
+from torchkura.plot.collapse import SizeCurve, collapse_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,14 +53,13 @@ class Scaling:
     beta: float
     confidence: float
     nodes: tuple[int, ...]
-    _curves: tuple[Curve, ...] = field(repr=False)
+    _curves: tuple[SizeCurve, ...] = field(repr=False)
 
-    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
         """Draw the curves before and after the collapse.
 
         Args:
-            {title}
+            title: The title of the figure.
 
         Returns:
             A Matplotlib figure.
@@ -128,11 +126,12 @@ def scaling(
     p_value = (1 + sum(fit.chi_square >= best.chi_square for fit in fits)) / (1 + resamples)
     if p_value <= max(_POOR_FIT, 1 / (1 + resamples)):
         warn(
+            "poor_collapse",
             f"the curves do not collapse within their errors (χ²/dof = {misfit:.3g}), so the "
-            "intervals are too narrow; drop the smallest size, or use a finer, narrower sweep"
+            "intervals are too narrow; drop the smallest size, or use a finer, narrower sweep",
         )
     curves = [
-        Curve(size.nodes, size.x, size.mean, size.error * size.mean, own)
+        SizeCurve(size.nodes, size.x, size.mean, size.error * size.mean, own)
         for size, own in zip(sizes, windows, strict=True)
     ]
     return Scaling(
@@ -151,7 +150,7 @@ def scaling(
 
 def _fit_near_threshold(
     everything: Points, log_r: np.ndarray, sizes: list[Size], window: float
-) -> tuple[Fit, list[np.ndarray]]:
+) -> tuple[Collapse, list[np.ndarray]]:
     """Give the fit, and which couplings of each size it took."""
     windows = [np.ones(len(size.x), bool) for size in sizes]
     for done in range(_ROUNDS):

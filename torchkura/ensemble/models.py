@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields
 
 from torchkura import generators
 from torchkura.base.arguments import as_choice
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed
 from torchkura.jobs.describe import Described
 from torchkura.network import Network
@@ -68,12 +67,14 @@ class Model(Described):
         """Whether its realizations differ."""
         return self.name not in ("complete", "ring")
 
-    @shared_arguments
     def draw(self, seed: Seed = None, realizations: int | None = None) -> Network:
         """Draw from the family.
 
         Args:
-            {seed, realizations}
+            seed: An integer from which all the random numbers follow. `(seed, i)` starts at
+                realization i. By default one is drawn from torch's global generator.
+            realizations: The size R of a batch of independent draws. By default there is one draw,
+                without that axis.
 
         Returns:
             One `Network`, or a batch if the family is random and `realizations` is given.

@@ -1,6 +1,5 @@
 """The results of an ensemble, and their statistics."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_confidence
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import warn
+from torchkura.base.errors import Note, warn
 from torchkura.base.files import PathLike, write_csv
 from torchkura.base.result import Result
+from torchkura.dynamics.settings import Settings
+from torchkura.dynamics.solve.doubts import RESULTS, notes_on_doubts
 from torchkura.ensemble.estimator import resolution, threshold_of_sweep
-from torchkura.jobs.store import Chunk, Folder
+from torchkura.jobs.chunk import Chunk
+from torchkura.jobs.store import Folder
 from torchkura.plot.sweep import sweep_figure
 from torchkura.workflows.passages import way_up
 
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 100
+
+DOUBTS = "_doubts"
+"""The column from which the unsettled runs are counted. It is no result."""
 
 FALLING = (
     "the sweep only falls, so the observed threshold is where synchrony is lost, which may lie "
@@ -79,7 +83,7 @@ class Ensemble(Result):
         realizations: Their number, R.
         failures: The realizations that have no results, with the reason. Their rows are NaN.
         settings: The options of the call, with the seed that was used.
-        notes: The warnings that the realizations gave.
+        notes: The warnings, each with its `code`. They count all the realizations.
         data: The same results by name, as NumPy arrays.
 
     Example:
@@ -92,7 +96,7 @@ class Ensemble(Result):
     realizations: int
     failures: dict[int, str]
     settings: dict[str, Any]
-    notes: tuple[str, ...] = field(repr=False)
+    notes: tuple[Note, ...] = field(repr=False)
     data: dict[str, np.ndarray] = field(repr=False)
 
     @property
@@ -122,7 +126,7 @@ class Ensemble(Result):
         """
         confidence = as_confidence(confidence)
         if name == "observed_threshold" and self._only_falls:
-            warn(FALLING)
+            warn("falling_sweep", FALLING)
         rows = self[name].numpy()[self.succeeded]
         known = ~np.isnan(rows)
         # Too few values give NaN, and `count` says so.
@@ -160,12 +164,11 @@ class Ensemble(Result):
         rows = zip(self.data["k"], self.data["observed_threshold"], strict=True)
         return float(np.nanmean([resolution(*row) for row in rows]))
 
-    @shared_arguments
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
         """Draw the means of r² and of the susceptibility, with bands of one standard deviation.
 
         Args:
-            {title}
+            title: The title of the figure.
             axes: Matplotlib axes of your own, which get r² alone.
 
         Returns:
@@ -174,12 +177,11 @@ class Ensemble(Result):
         table = {name: values[self.succeeded] for name, values in self.data.items()}
         return sweep_figure(table, self.settings, ["susceptibility", "growth_rate"], title, axes)
 
-    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each realization and coupling; a failed one says why.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         shape = self.data["k"].shape
         columns = {
@@ -246,7 +248,7 @@ def load(out: PathLike) -> Ensemble:
 
 def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensemble:
     """Assemble the first `count` realizations, and warn of those that have no results."""
-    whole = Chunk.join([Chunk(0, 0, {}, {}, []), *sorted(chunks, key=lambda chunk: chunk.start)])
+    whole = Chunk.join([Chunk(0, 0), *chunks])
     present = {i for chunk in chunks for i in range(chunk.start, chunk.stop)}
     failures = {
         i: whole.failures.get(i, "not computed")
@@ -259,6 +261,7 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
         if len(failures) == count:
             raise ValueError(report)
         warn(
+            "failed_realizations",
             f"{report}; the statistics leave them out, and the next run tries them again",
             UserWarning,
         )
@@ -267,15 +270,16 @@ def gather(chunks: list[Chunk], settings: dict[str, Any], count: int) -> Ensembl
         rows = [i for i in range(count) if i not in failures]
         k, r = (torch.from_numpy(data[name][rows]) for name in ("k", "r_simulation"))
         data["observed_threshold"][rows] = threshold_of_sweep(k, r, True).numpy()
-    notes = map(_of_one_chunk, whole.notes) if len(chunks) > 1 else whole.notes
-    return Ensemble(count, failures, settings, tuple(notes), data)
+    return Ensemble(count, failures, settings, (*_unsettled(data, settings), *whole.notes), data)
 
 
-def _of_one_chunk(note: str) -> str:
-    """Only the first warning of each kind is kept, so its count is not the whole ensemble's."""
-    if re.search(r"\d of (\d+ runs|the couplings)", note):
-        return f"{note}. This counts one chunk of the realizations, and others may be alike"
-    return note
+def _unsettled(data: dict[str, np.ndarray], settings: dict[str, Any]) -> list[Note]:
+    """Count the runs that have not settled, and take the doubts out of the data."""
+    unknown = np.zeros((*data["r_error"].shape, len(RESULTS) + 1))  # as in an older folder
+    columns = data["stationary"], data["r_error"], data.pop(DOUBTS, unknown)
+    stationary, r_error, doubts = (torch.from_numpy(x[~np.isnan(columns[0])]) for x in columns)
+    used = Settings(duration=settings["duration"], tolerance=settings["tolerance"])
+    return notes_on_doubts(stationary == 1, r_error, doubts, used)
 
 
 def _resampled_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -8,13 +8,13 @@ import numpy as np
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.ensemble.results import FALLING, Ensemble, load
+from torchkura.model.dynamics import DEFAULTS
 
 FEWEST_SIZES = 3
 """Two curves can nearly always be laid on each other, so they test nothing."""
 
 FEWEST_REALIZATIONS = 4
 
-_SHARED_SETTINGS = ("g", "noise", "lag")
 _LEAST_ERROR = 1e-4  # of log r, where the realizations happen to agree
 
 # r falls as N^−1/2 below the transition and not at all above it. A sweep has crossed it if the
@@ -75,11 +75,13 @@ def sizes_of(ensembles: Iterable[Ensemble | PathLike]) -> list[Size]:
     if isinstance(ensembles, Ensemble | str) or not isinstance(ensembles, Iterable):
         raise TypeError("ensembles must be a list of ensembles, or of their folders")
     opened = [item if isinstance(item, Ensemble) else load(item) for item in ensembles]
-    for name in _SHARED_SETTINGS:
-        if len(found := {str(ensemble.settings.get(name)) for ensemble in opened}) > 1:
+    for name in ("g", *DEFAULTS):  # values for each node or edge differ with the size
+        values = [ensemble.settings.get(name) for ensemble in opened]
+        is_common = name == "g" or all(isinstance(x, float | None) for x in values)
+        if is_common and len(found := {*map(str, values)}) > 1:
             raise ValueError(f"the ensembles must share {name}, got {' and '.join(sorted(found))}")
     if any(ensemble._only_falls for ensemble in opened):
-        warn(FALLING)
+        warn("falling_sweep", FALLING)
     sizes = sorted(map(Size.of, opened), key=lambda size: size.nodes)
     require_enough([size.nodes for size in sizes])
     _require_transition(sizes[0], sizes[-1])

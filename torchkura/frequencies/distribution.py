@@ -21,7 +21,6 @@ from torchkura.base.arguments import (
     double,
     plain,
 )
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed, streams
 from torchkura.base.transforms import uncompiled
@@ -119,7 +118,6 @@ class FrequencyDistribution(ABC):
         width, mean = double(self._scale, omega.device), double(self.mean, omega.device)
         return (self._density((omega.double() - mean) / width) / width).to(omega.dtype)
 
-    @shared_arguments
     @uncompiled
     def sample(
         self,
@@ -132,7 +130,8 @@ class FrequencyDistribution(ABC):
 
         Args:
             shape: N, or `(R, N)` for R realizations.
-            {seed}
+            seed: An integer from which all the random numbers follow. `(seed, i)` starts at
+                realization i. By default one is drawn from torch's global generator.
             dtype: By default it is torch's default dtype.
             device: By default it is the CPU.
 

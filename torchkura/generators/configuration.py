@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from torchkura.base.arguments import Array, as_integer, as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed, count_of, streams
 from torchkura.generators.assembly import from_neighbours, from_pairs, gather, require_room
 from torchkura.generators.degrees import obstacle
@@ -17,7 +16,6 @@ _BIT_MATRIX_NODES = 20_000
 _SWAPS_PER_CALL = 2**21  # keeps Ctrl-C prompt
 
 
-@shared_arguments
 def configuration_model(
     degrees: Array, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
@@ -28,7 +26,10 @@ def configuration_model(
 
     Args:
         degrees: Whole numbers, `(N,)` or `(R, N)`.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         A `Network`, or a batch.
@@ -60,14 +61,16 @@ def configuration_model(
     return gather(matrices, realizations is not None)
 
 
-@shared_arguments
 def regular(n: int, degree: int, *, realizations: int | None = None, seed: Seed = None) -> Network:
     """Draw a simple graph in which every node has the same degree.
 
     Args:
-        {n}
+        n: The number of nodes.
         degree: The number of neighbours of each node.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         A `Network`, or a batch.

@@ -5,24 +5,25 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed, count_of, streams
 
 _DRAWS = 1000
 
 
-@shared_arguments
 def uniform_degrees(
     n: int, low: int, high: int, *, realizations: int | None = None, seed: Seed = None
 ) -> Tensor:
     """Draw degrees uniformly, for `configuration_model`.
 
     Args:
-        {n}
+        n: The number of nodes.
         low: The least degree.
         high: The largest degree, which is included.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         Whole numbers, `(N,)` or `(R, N)`.
@@ -39,7 +40,6 @@ def uniform_degrees(
     return _draw(n, low, high, 0.0, realizations, seed)
 
 
-@shared_arguments
 def power_law_degrees(
     n: int,
     gamma: float,
@@ -52,11 +52,14 @@ def power_law_degrees(
     """Draw degrees with p(d) ∝ d^−γ, for `configuration_model`.
 
     Args:
-        {n}
+        n: The number of nodes.
         gamma: The exponent γ.
         d_min: The least degree.
         d_max: The largest degree. No degree exceeds n − 1, whatever this is.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         Whole numbers, `(N,)` or `(R, N)`.

@@ -3,22 +3,23 @@
 import numpy as np
 
 from torchkura.base.arguments import as_float, as_integer
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.seeds import Seed, count_of, streams
 from torchkura.generators.assembly import from_pairs, gather, require_room
 from torchkura.network import Network
 
 
-@shared_arguments
 def erdos_renyi(
     n: int, mean_degree: float, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
     """Join each pair independently, with probability mean_degree/(n − 1).
 
     Args:
-        {n}
+        n: The number of nodes.
         mean_degree: The expected number of neighbours of a node.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         A `Network`, or a batch.
@@ -43,16 +44,18 @@ def erdos_renyi(
     return gather(matrices, realizations is not None)
 
 
-@shared_arguments
 def barabasi_albert(
     n: int, m: int, *, realizations: int | None = None, seed: Seed = None
 ) -> Network:
     """Grow a network with hubs, by preferential attachment from a star on m + 1 nodes.
 
     Args:
-        {n}
+        n: The number of nodes.
         m: How many nodes each new one joins. They are chosen in proportion to their degrees.
-        {realizations, seed}
+        realizations: The size R of a batch of independent draws. By default there is one draw,
+            without that axis.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
 
     Returns:
         A `Network`, or a batch.

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 
 from torchkura.base.arguments import CPU, as_integer, as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.linalg.circulant import CirculantMatrix
 from torchkura.network import Network, wrap
@@ -14,14 +13,13 @@ from torchkura.network import Network, wrap
 _SPARSE_DEGREE = 128  # up to here listing the edges beats the FFT
 
 
-@shared_arguments
 def ring(n: int, f: Callable[[Any], Any]) -> Network:
     """Place n nodes on a circle, and give each pair the weight A[n, m] = f(distance).
 
     A ring with long-range weights is held as one row, and is multiplied by FFT.
 
     Args:
-        {n}
+        n: The number of nodes.
         f: A function of the distances 1…n/2. It gets them as one float64 tensor or, if it cannot
             take that, as one integer at a time.
 
@@ -50,12 +48,11 @@ def ring(n: int, f: Callable[[Any], Any]) -> Network:
     return wrap(matrix.sparse() if matrix.nnz <= _SPARSE_DEGREE * n else matrix)
 
 
-@shared_arguments
 def complete(n: int) -> Network:
     """Give the all-to-all network. Its memory and its products are O(N).
 
     Args:
-        {n}
+        n: The number of nodes.
 
     Returns:
         A `Network` in which every weight is 1.

@@ -14,7 +14,7 @@ HUB_ROUNDS = 32
 """A row that would take a slot more rounds than this is a hub."""
 
 
-class Shape(NamedTuple):
+class TileShape(NamedTuple):
     """The tile of one program, and the warps that work on it."""
 
     rows: int
@@ -28,10 +28,10 @@ class Shape(NamedTuple):
         return {"num_warps": self.warps, "enable_fp_fusion": True}
 
 
-SHAPES = (Shape(32, 16, 1, 4), Shape(16, 8, 8, 4), Shape(8, 4, 32, 8))
+SHAPES = (TileShape(32, 16, 1, 4), TileShape(16, 8, 8, 4), TileShape(8, 4, 32, 8))
 
 
-def shape_for(columns: int) -> Shape:
+def shape_for(columns: int) -> TileShape:
     """Give the widest shape that the runs fill to a half or so."""
     return [shape for shape in SHAPES if 3 * columns >= shape.width][-1]
 
@@ -45,7 +45,7 @@ class Pieces(NamedTuple):
     """`(programs, 2)`: the length of each one's longest piece, and whether it has a hub."""
 
 
-def cut(pointers: Tensor, shape: Shape, hub_rounds: int) -> Pieces:
+def cut(pointers: Tensor, shape: TileShape, hub_rounds: int) -> Pieces:
     """Share out the rows of a CSR matrix."""
     pointers = pointers.long()
     lengths, order = pointers.diff().sort(descending=True, stable=True)

@@ -89,7 +89,7 @@ def _renumbered(source: Source, listing: Listing, net: Network, may_lack_nodes: 
         )
     if listing.is_matrix and (own == wanted or not is_named or wanted in numberings):
         if own != wanted and (is_named or wanted not in numberings):
-            source.warn(ORDER_MUST_AGREE)
+            source.warn("unmatched_order", ORDER_MUST_AGREE)
         return listing
 
     place = {label: i for i, label in enumerate(wanted)}

@@ -107,7 +107,10 @@ def _only_network(source: Source, names: list[str]) -> str:
         problem = "it holds several files" if names else "it holds no network"
         raise source.error(f"{problem}; part= chooses among: {', '.join(names[:20]) or 'nothing'}")
     if others := [name for name in names if name != likely[0]]:
-        source.warn(f"read {likely[0]}, and ignored {', '.join(others[:8])}; part= chooses another")
+        source.warn(
+            "ignored_files",
+            f"read {likely[0]}, and ignored {', '.join(others[:8])}; part= chooses another",
+        )
     return likely[0]
 
 

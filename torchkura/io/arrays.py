@@ -96,7 +96,10 @@ def read_arrays(source: Source, arrays: dict[str, Variable], kind: str) -> Listi
     if dense or square or not edges:
         listings = read_variable(source, dense or square or compressed | arrays, kind, False)
         if others := [*(square if dense else ()), *filter(is_named_for_edges, edges)]:
-            source.warn(f"ignored {others[0]}; variable={others[0]!r} reads that as the network")
+            source.warn(
+                "ignored_array",
+                f"ignored {others[0]}; variable={others[0]!r} reads that as the network",
+            )
         return listings
     if len(edges) > 1:
         raise source.error(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,10 +82,10 @@ def report_unused(source: Source, noun: str, unused: Attributes, listing: Listin
         if is_harmless(name) or not distinct:
             source.note(f"ignored {what}")
         elif not _is_relation(name, distinct):
-            tell = source.note if is_settled else source.warn
+            tell = source.note if is_settled else partial(source.warn, "ignored_attribute")
             tell(f"ignored {what}; variable={name!r} reads it as the weights")
         elif problem := _relation_problem(source, name, distinct, listing):
-            source.warn(f"ignored {what}, {problem}")
+            source.warn("ignored_attribute", f"ignored {what}, {problem}")
         else:
             source.note(f"ignored {what}, which is always {distinct[0]!r}")
 
@@ -133,7 +134,7 @@ def _weight_name(source: Source, attributes: Attributes) -> str | None:
 
 def _weights(source: Source, name: str, values: Sequence[Any]) -> np.ndarray:
     if missing := sum(value is None for value in values):
-        source.warn(f"{missing:,} edge(s) have no {name!r}, and weigh 1")
+        source.warn("missing_weights", f"{missing:,} edge(s) have no {name!r}, and weigh 1")
     try:
         return np.array([1.0 if value is None else float(value) for value in values])
     except (TypeError, ValueError, OverflowError) as error:

@@ -127,6 +127,7 @@ def _row_by_row(table: Table, columns: Columns) -> Cells:
             weights.append(table.number(cells[columns.weight], line))
     if hidden := [name for name in places if name.startswith(("#", "%"))]:
         source.warn(
-            f"the node {hidden[0]!r} starts like a comment; any line that starts so was skipped"
+            "node_like_comment",
+            f"the node {hidden[0]!r} starts like a comment; any line that starts so was skipped",
         )
     return Cells(np.array(ends).reshape(-1, 2), [*places], np.array(weights) if weights else None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torchkura.io.attributes import WEIGHT, is_harmless, plain_name
 from torchkura.io.header import counts_the_rows, named_ends, split_header
 from torchkura.io.neighbours import refuse_marked_lists, refuse_other_layouts
-from torchkura.io.table import NUMERIC, Row, Table, is_number
+from torchkura.io.table import NUMERIC, Table, TextRow, is_number
 
 _NOT_WEIGHT = re.compile(r".*(time|stamp|date|year|id|index|type|label|layer|key)s?|t|ts")
 _ROW_NAME = re.compile(r"(edge|line|link|branch)(name|id|no|number|index|label)?|name|index")
@@ -89,7 +89,7 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
     return columns
 
 
-def _names(table: Table, header: Row | None, data: list[Row]) -> list[str]:
+def _names(table: Table, header: TextRow | None, data: list[TextRow]) -> list[str]:
     """Give the columns' names, from the header or from the comment above the data."""
     if header is None:
         if not table.comments or table.source.header is False:
@@ -103,7 +103,7 @@ def _names(table: Table, header: Row | None, data: list[Row]) -> list[str]:
     return names
 
 
-def _has_row_names(table: Table, names: list[str], data: list[Row]) -> bool:
+def _has_row_names(table: Table, names: list[str], data: list[TextRow]) -> bool:
     """Tell whether a header that is one cell short lacks its first name, and not its last."""
     if len({row.cells[0] for row in data}) < len(data):
         return False
@@ -114,13 +114,14 @@ def _has_row_names(table: Table, names: list[str], data: list[Row]) -> bool:
         return is_quoted
     if table.source.format != "edges":
         table.source.warn(
+            "row_names",
             "the header is one cell short and the first column counts the rows, so that is read "
-            "as row names; pass format='edges' if it holds nodes"
+            "as row names; pass format='edges' if it holds nodes",
         )
     return table.source.format != "edges"
 
 
-def _unnamed_ends(table: Table, names: list[str], data: list[Row]) -> tuple[int, int]:
+def _unnamed_ends(table: Table, names: list[str], data: list[TextRow]) -> tuple[int, int]:
     if names[:1] == [""] and max(table.width, len(names)) > 2:
         return 1, 2
     if table.width > 2 and data[0].cell(1) in _ARROWS:
@@ -131,7 +132,9 @@ def _unnamed_ends(table: Table, names: list[str], data: list[Row]) -> tuple[int,
     return 0, 1
 
 
-def _ends_beside_names(table: Table, names: list[str], data: list[Row]) -> tuple[int, int] | None:
+def _ends_beside_names(
+    table: Table, names: list[str], data: list[TextRow]
+) -> tuple[int, int] | None:
     """Find the ends where one of the first two columns gives each edge a name of its own.
 
     Read as an end, such a column would leave the network in pieces, each of them a star.
@@ -143,13 +146,14 @@ def _ends_beside_names(table: Table, names: list[str], data: list[Row]) -> tuple
     if (ends := _sharing_nodes(names, [*table.rows(data[0].line)], table.width)) is not None:
         first, second = (repr(names[i]) if i < len(names) else i + 1 for i in ends)
         table.source.warn(
+            "guessed_ends",
             f"columns {first} and {second} are read as the two ends, as a column before them "
-            "names each row; pass format='edges' to read the first two columns"
+            "names each row; pass format='edges' to read the first two columns",
         )
     return ends
 
 
-def _sharing_nodes(names: list[str], rows: list[Row], width: int) -> tuple[int, int] | None:
+def _sharing_nodes(names: list[str], rows: list[TextRow], width: int) -> tuple[int, int] | None:
     """Give the first two columns with the same nodes, if a column of names stands before them."""
     cells = [{row.cell(i) for row in rows} for i in range(min(width, _SEARCHED_COLUMNS))]
 
@@ -170,7 +174,7 @@ def _sharing_nodes(names: list[str], rows: list[Row], width: int) -> tuple[int, 
     return None
 
 
-def _names_each_row(names: list[str], data: list[Row]) -> bool:
+def _names_each_row(names: list[str], data: list[TextRow]) -> bool:
     """Tell whether the first column, which is not an end, holds the edges' own names."""
     is_distinct = len({row.cell(0) for row in data}) == len(data)
     return is_distinct and (
@@ -178,7 +182,7 @@ def _names_each_row(names: list[str], data: list[Row]) -> bool:
     )
 
 
-def _is_direction(names: list[str], column: int, data: list[Row]) -> bool:
+def _is_direction(names: list[str], column: int, data: list[TextRow]) -> bool:
     cells = {row.cell(column).lower() for row in data}
     if plain_name("".join(names[column : column + 1])) in ("directed", "isdirected"):
         return cells <= _ANSWERS.keys() | _WORDS.keys()
@@ -187,7 +191,7 @@ def _is_direction(names: list[str], column: int, data: list[Row]) -> bool:
 
 
 def _weight_column(
-    table: Table, names: list[str], others: list[int], data: list[Row]
+    table: Table, names: list[str], others: list[int], data: list[TextRow]
 ) -> int | None:
     source, plain = table.source, [plain_name(name) for name in names]
     if (variable := source.wanted_variable()) is not None:
@@ -217,10 +221,13 @@ def _weight_column(
             f"column {name} may hold weights or times; pass weighted=True or weighted=False"
         )
     elif names and source.missing is not None:
-        source.warn(f"column {name} is read as the values; variable= names another")
+        source.warn(
+            "guessed_values", f"column {name} is read as the values; variable= names another"
+        )
     elif names:
         source.warn(
-            f"column {name} is read as the weights; pass weighted=False or variable= if it is not"
+            "guessed_weights",
+            f"column {name} is read as the weights; pass weighted=False or variable= if it is not",
         )
     else:
         source.note(f"column {name} holds the weights")

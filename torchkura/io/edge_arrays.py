@@ -69,8 +69,9 @@ def _node_count(source: Source, array: np.ndarray, beside: Mapping[str, Variable
             return beside[name].shape[0]
     if array.size and (unused := least - len(np.unique(array))):
         source.warn(
+            "unused_numbers",
             f"nodes are numbered from 0, and {unused:,} of the numbers up to {least - 1:,} have no "
-            "edge; they are kept as nodes, so renumber the edges if they are not"
+            "edge; they are kept as nodes, so renumber the edges if they are not",
         )
     return least
 
@@ -85,7 +86,9 @@ def _weights(
     if name is None:
         for other in per_edge:
             if other.startswith("edge") and source.weighted is not False:
-                source.warn(f"ignored {other}; variable={other!r} reads it as the weights")
+                source.warn(
+                    "ignored_array", f"ignored {other}; variable={other!r} reads it as the weights"
+                )
         return None
     if (values := beside[name].load()).dtype.kind not in "biuf":
         raise source.error(f"{name} must hold real numbers, and it has {values.dtype}")

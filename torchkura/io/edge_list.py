@@ -90,7 +90,8 @@ def _check_count(table: Table, listed: int) -> None:
     promised = re.search(r"\bEdges: (\d{1,18})", " ".join(table.comments))
     if promised and listed < int(promised[1]) != 2 * listed:
         table.source.warn(
-            f"it declares {int(promised[1]):,} edges and lists {listed:,}; is it cut short?"
+            "cut_short",
+            f"it declares {int(promised[1]):,} edges and lists {listed:,}; is it cut short?",
         )
 
 
@@ -109,8 +110,9 @@ def _mark_directions(table: Table, listing: Listing, words: list[str]) -> None:
     source, ways = table.source, [DIRECTIONS.get(word.lower()) for word in words]
     if None in ways and source.directed is None:
         source.warn(
+            "unknown_direction",
             f"the direction {words[ways.index(None)]!r} is not known, and is read as directed; "
-            "pass directed=True or directed=False"
+            "pass directed=True or directed=False",
         )
     is_reversed = np.array([way == -1 for way in ways])
     listing.tail, listing.head = np.where(

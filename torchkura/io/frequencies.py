@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io import case_text, matlab, matpower
 from torchkura.io.arrays import load_npy
@@ -18,7 +17,7 @@ from torchkura.io.attributes import plain_name
 from torchkura.io.names import label_of
 from torchkura.io.recognise import refuse_foreign
 from torchkura.io.source import Source
-from torchkura.io.table import Row, Table, is_number
+from torchkura.io.table import Table, TextRow, is_number
 from torchkura.network import Network, as_network
 
 _COLUMNS = {  # the names of each quantity's column
@@ -32,7 +31,6 @@ _SPOILED = re.compile(r"[-+<>~≈]?[.,]?\d\S*(\s*(Hz|rad/s))?|n/?a|null|none|\?+
 _LABEL = re.compile(r"(node|vertex|region|neuron|area|bus)?(id|name|label)?")
 
 
-@shared_arguments
 def read_frequencies(
     path: PathLike,
     net: Network,
@@ -53,10 +51,13 @@ def read_frequencies(
     Args:
         path: The file.
         net: The network whose nodes they belong to.
-        {delimiter, decimal, encoding}
+        delimiter: The character between the cells of a text file. By default it is recognised.
+        decimal: The decimal mark, "." or ",". By default it is recognised.
+        encoding: The encoding of a text file, if it is not UTF-8.
         as_written: For a MATPOWER case, whether to give just each bus's generation less its demand.
             Those need not add up to 0.
-        {taps}
+        taps: Whether a branch of a MATPOWER case weighs 1/(x·tap), as in its DC power flow, and not
+            1/x.
 
     Returns:
         ω in the order of the network's nodes, `(N,)` in float64.
@@ -113,7 +114,7 @@ def _case(source: Source) -> matpower.Case | None:
 
 
 def _refuse_a_bad_first_value(
-    table: Table, above: list[Row], data: list[Row], net: Network, quantity: str
+    table: Table, above: list[TextRow], data: list[TextRow], net: Network, quantity: str
 ) -> None:
     """Tell a title or a header from a row of data whose value cannot be read."""
     nodes = {label_of(str(label)) for label in net.labels}
@@ -136,14 +137,14 @@ def _read_table(table: Table, net: Network, quantity: str) -> list[float]:
     rows, source = list(table.rows()), table.source
     if rows[-1].filled == net.n_nodes and len(rows) <= 2 < net.n_nodes:  # laid out across
         across = zip(*(row.cells[: net.n_nodes] for row in rows), strict=False)
-        rows = [Row(rows[-1].line, list(cells)) for cells in across]
+        rows = [TextRow(rows[-1].line, list(cells)) for cells in across]
     width = rows[-1].filled
     numeric = [i for i, cell in enumerate(rows[-1].cells) if is_number(cell)] or [width - 1]
     is_data = (r.filled == width and r.cells[0] and any(map(is_number, r.cells)) for r in rows)
     start = next((i for i, found in enumerate(is_data) if found), len(rows))
     _refuse_a_bad_first_value(table, rows[:start], rows[start:], net, quantity)
     if start > 1:
-        source.warn(f"skipped the title above line {rows[start - 1].line}")
+        source.warn("skipped_title", f"skipped the title above line {rows[start - 1].line}")
     header = rows[start - 1] if start else table.commented_header(width, rows[0])
     names = [] if header is None else [plain_name(cell) for cell in header.cells[:width]]
     rows, values = rows[start:], []
@@ -196,5 +197,8 @@ def _in_node_order(
             f"it has no {quantity} for {len(missing)} node(s), such as {missing[0]!r}"
         )
     if len(by_label) > len(nodes):
-        source.warn(f"ignored {len(by_label) - len(nodes)} label(s) that the network does not have")
+        source.warn(
+            "extra_labels",
+            f"ignored {len(by_label) - len(nodes)} label(s) that the network does not have",
+        )
     return [by_label[node] for node in nodes]

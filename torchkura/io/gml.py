@@ -30,7 +30,10 @@ def read_gml(source: Source) -> Listing:
             own = attributes.pop(_DECLARED, None)
             graph.add_edge(tail, head, attributes, None if own is None else bool(int(own)))
     if any("graph" in x for x in (parsed.graph, *(own for _, own in parsed.nodes(data=True)))):
-        source.warn("ignored a nested graph; move it to the top level, where part= can choose it")
+        source.warn(
+            "nested_graph",
+            "ignored a nested graph; move it to the top level, where part= can choose it",
+        )
     return graph.listing()
 
 

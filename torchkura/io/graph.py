@@ -27,7 +27,11 @@ class Graph:
         if name is None:
             raise self.source.error("a node has no id")
         if name in self._nodes:
-            self.source.warn(f"the node {name!r} is declared twice, and is read as one", once=True)
+            self.source.warn(
+                "repeated_node",
+                f"the node {name!r} is declared twice, and is read as one",
+                once=True,
+            )
         self._nodes[name] = attributes
 
     def add_edge(
@@ -44,7 +48,10 @@ class Graph:
         ends = [end for edge in self._edges for end in edge[:2]]
         unknown = [end for end in dict.fromkeys(ends) if end not in self._nodes]
         if unknown and self._nodes:
-            self.source.warn(f"added {len(unknown):,} undeclared node(s), such as {unknown[0]!r}")
+            self.source.warn(
+                "undeclared_nodes",
+                f"added {len(unknown):,} undeclared node(s), such as {unknown[0]!r}",
+            )
         nodes: dict[Hashable, Any] = self._nodes | {name: {} for name in unknown}
         place = {name: i for i, name in enumerate(nodes)}
         tail, head = np.array([place[end] for end in ends], np.int64).reshape(-1, 2).T

@@ -4,7 +4,7 @@ import re
 from itertools import pairwise
 
 from torchkura.io.attributes import plain_name
-from torchkura.io.table import Row, Table, is_number
+from torchkura.io.table import Table, TextRow, is_number
 
 _NODE = "node|vertex|neuron|region|area|bus|busbar|station|substation|terminal"
 _NOUN = rf"({_NODE}|synaptic)?(id|name|label|index|number|num|no)?"
@@ -48,13 +48,13 @@ def surely_names_ends(cells: list[str]) -> bool:
     return named_ends(cells) is not None and not goes_on
 
 
-def counts_the_rows(data: list[Row]) -> bool:
+def counts_the_rows(data: list[TextRow]) -> bool:
     """Tell whether the first column counts up from 0 or 1."""
     firsts = [row.cells[0] for row in data]
     return any(firsts == [*map(str, range(start, start + len(data)))] for start in (0, 1))
 
 
-def split_header(table: Table) -> tuple[Row | None, list[Row]]:
+def split_header(table: Table) -> tuple[TextRow | None, list[TextRow]]:
     """Split the first rows into a title, which is skipped, a header and data."""
     source, rows = table.source, table.sample
     if source.header is False:
@@ -92,13 +92,13 @@ def split_header(table: Table) -> tuple[Row | None, list[Row]]:
             start += 1
         header = rows[start] if source.header or _stands_out(table, rows[start:]) else None
     if start:
-        source.warn(f"skipped the title above line {rows[start].line}")
+        source.warn("skipped_title", f"skipped the title above line {rows[start].line}")
     if header:
         source.note(f"line {header.line} is a header")
     return header, rows[start + bool(header) :]
 
 
-def _stands_out(table: Table, rows: list[Row]) -> bool:
+def _stands_out(table: Table, rows: list[TextRow]) -> bool:
     """Tell whether the first row is a header, from text above a column of numbers."""
     first, rest = rows[0], rows[1:]
     if not rest:
@@ -120,7 +120,8 @@ def _stands_out(table: Table, rows: list[Row]) -> bool:
         and len({*columns[0], *columns[1]}) < 1.5 * len(rest)
     ):
         table.source.warn(
+            "possible_header",
             f"line {first.line} ({', '.join(first.cells[:2])}) is read as an edge, though it "
-            "may be a header; pass header=True or header=False"
+            "may be a header; pass header=True or header=False",
         )
     return False

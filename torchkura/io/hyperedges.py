@@ -113,7 +113,9 @@ def _read_hif(source: Source, document: dict[str, Any]) -> Hyperedges:
         members.setdefault(str(edge), []).append(node)
     _require_undirected(source, kind == "directed" or any("direction" in x for x in incidences))
     if source.weighted is not False and any(x.get("weight", 1) != 1 for x in incidences):
-        source.warn("ignored the weights of single nodes within their hyperedges")
+        source.warn(
+            "ignored_node_weights", "ignored the weights of single nodes within their hyperedges"
+        )
     nodes = {
         _id(source, item, "node", f"node no. {number}"): item.get("attrs") or {}
         for number, item in enumerate(document.get("nodes", ()), 1)

@@ -118,7 +118,10 @@ def _numbered(source: Source, listed: Hyperedges) -> tuple[dict[Hashable, int], 
 
     members = {node for nodes in listed.members for node in nodes}
     if merged := [x for x in members - twins if isinstance(x, int) and str(x) in members]:
-        source.warn(f"the number {min(merged)} and the text '{min(merged)}' are read as one node")
+        source.warn(
+            "merged_names",
+            f"the number {min(merged)} and the text '{min(merged)}' are read as one node",
+        )
     declared = {text_of(node): attributes for node, attributes in listed.nodes.items()}
     ids = {text_of(node): node for nodes in (listed.nodes, *listed.members) for node in nodes}
     source.check_size(len(ids))
@@ -147,12 +150,14 @@ def _distinct(source: Source, listed: Hyperedges, numbers: dict[Hashable, int]) 
             repeats += nodes in found
             found[nodes] = found.get(nodes, 0) + weight
     if doubled:
-        source.warn(f"{doubled:,} hyperedge(s) list a node twice, which counts once")
+        source.warn(
+            "repeated_node", f"{doubled:,} hyperedge(s) list a node twice, which counts once"
+        )
     if small:
         source.note(f"{small:,} hyperedge(s) have one node or a weight of 0, and couple nothing")
     if repeats:
         fate = "kept each once" if listed.weights is None else "added their weights"
-        source.warn(f"merged {repeats:,} repeated hyperedge(s), and {fate}")
+        source.warn("repeated_hyperedges", f"merged {repeats:,} repeated hyperedge(s), and {fate}")
     return found
 
 
@@ -169,8 +174,9 @@ def _pairs_and_triples(source: Source, hyperedges: _Faces, faces: bool) -> tuple
                     own[face] = own.get(face, 0) + weight
     elif larger := [len(nodes) for nodes in hyperedges if len(nodes) > 3]:
         source.warn(
+            "large_hyperedges",
             f"dropped {len(larger):,} hyperedge(s) of 4 to {max(larger):,} nodes; faces=True keeps "
-            "all their pairs and triples"
+            "all their pairs and triples",
         )
     return dict(sorted(found[2].items())), dict(sorted(found[3].items()))
 
@@ -183,13 +189,15 @@ def _network(
     ends = np.array([*pairs] if pairs else triangles[:1, :2], np.int64)
     if not pairs:
         source.warn(
+            "no_pairs",
             "it has no hyperedges of two nodes, so the network has only one edge, of weight 0; k "
-            "then couples nothing, and all the nodes count equally in r"
+            "then couples nothing, and all the nodes count equally in r",
         )
     elif count := len(np.setdiff1d(triangles, ends)):
         source.warn(
+            "only_in_triangles",
             f"{count:,} node(s) are in triangles but in no pair, and r, which weighs each node by "
-            "its pairs, leaves them out; faces=True gives them the sides of their triangles"
+            "its pairs, leaves them out; faces=True gives them the sides of their triangles",
         )
     weight = np.array([*pairs.values()] or [1.0])
     listing = Listing(len(labels), ends[:, 0], ends[:, 1], weight, labels, directed=False)

@@ -61,7 +61,10 @@ def read_lengths(
     )
     weights = matrix_of(net).sparse().values.detach().cpu()
     if torch.equal(lengths.to(weights.dtype), weights):
-        source.warn("the lengths equal the network's weights; variable= chooses something else")
+        source.warn(
+            "lengths_are_weights",
+            "the lengths equal the network's weights; variable= chooses something else",
+        )
     return lengths.to(net.device)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +33,9 @@ class Case:
         """Give the buses in service, joined by Σ 1/x over the branches in service."""
         source = self.source
         weight = "1/(x·tap)" if source.taps else "1/x"
-        source.note(f"a MATPOWER case: each weight is Σ {weight} over the branches in service")
+        source.note(
+            f"a MATPOWER case: each weight is Σ {weight} over the branches in service", "matpower"
+        )
         source.used.add("taps")
         branch, _ = self._live_branches
         if left_out := len(self._table("branch")) - len(branch):
@@ -86,8 +88,9 @@ class Case:
                 power[slack] -= power[members].sum()
             elif not np.isclose(power[members].sum(), 0):
                 self.source.warn(
+                    "unbalanced_island",
                     f"the island of bus {self.buses[members[0]]} has no slack bus or generator to "
-                    "balance it, so its powers stand as they are written"
+                    "balance it, so its powers stand as they are written",
                 )
 
     def _flows_from(self, slack: np.ndarray, others: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -163,7 +166,7 @@ class Case:
         has_tap = ~np.isin(branch[:, _TAP], (0, 1)) & (not self.source.taps)
         taps = (has_tap | (branch[:, _SHIFT] != 0)).sum()
         lossy = np.count_nonzero(branch[:, RESISTANCE])
-        tell = self.source.warn if taps or lossy else self.source.note
+        tell = partial(self.source.warn, "ignored_taps") if taps or lossy else self.source.note
         kinds, kind = ("shifts", "a shift") if self.source.taps else ("taps", "a tap or a shift")
         tell(
             f"{kinds} and losses are ignored: {taps:,} branch(es) have {kind}, and {lossy:,} a "
@@ -172,14 +175,17 @@ class Case:
         )
         if negative := (branch[:, REACTANCE] < 0).sum():
             self.source.warn(
+                "negative_reactance",
                 f"{negative:,} branch(es) have x < 0, and so a negative weight, with which the "
-                "grid may have no stable locked state"
+                "grid may have no stable locked state",
             )
         self._warn_of_direct_current()
 
     def _warn_of_direct_current(self) -> None:
         if np.size(self.tables.values.get("dcline", ())):
-            self.source.warn("ignored its DC lines (dcline), which do not couple the phases")
+            self.source.warn(
+                "dc_lines", "ignored its DC lines (dcline), which do not couple the phases"
+            )
 
 
 def read_matpower(source: Source) -> Listing:

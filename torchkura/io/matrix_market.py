@@ -82,6 +82,7 @@ def _check_entries(source: Source, body: str, first_line: int, width: int) -> No
             widths.add(len(line.split()))
     if max(widths, default=0) > width:
         source.warn(
+            "extra_numbers",
             f"its banner declares {width} number(s) on a line, and further ones are ignored; "
-            "declare a real field, or leave out the first lines and pass format='edges'"
+            "declare a real field, or leave out the first lines and pass format='edges'",
         )

@@ -55,7 +55,10 @@ def numbered(
             raise source.error(
                 f"{doubt}; mend the line, or pass format='edges' to take it as a name", line
             )
-        source.warn(f"on line {line}, {doubt}, and is read as one; format='edges' confirms that")
+        source.warn(
+            "doubtful_name",
+            f"on line {line}, {doubt}, and is read as one; format='edges' confirms that",
+        )
     labels = tidy if text else labels
     distinct = list(dict.fromkeys(labels)) if text else sorted(set(labels))
     if text:
@@ -98,5 +101,8 @@ def warn_of_lookalikes(source: Source, names: list[str]) -> None:
     first: dict[str, str] = {}
     for name, key in zip(names, bare, strict=True):
         if (twin := first.setdefault(key, name)) != name:
-            source.warn(f"{twin!r} and {name!r} look alike, and are read as different nodes")
+            source.warn(
+                "similar_names",
+                f"{twin!r} and {name!r} look alike, and are read as different nodes",
+            )
             return

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torchkura.base.docstrings import shared_arguments
+from torchkura.base.errors import Note
 from torchkura.base.files import PathLike, atomic
 from torchkura.io.source import Source
 from torchkura.linalg.circulant import CirculantMatrix
@@ -19,12 +19,11 @@ from torchkura.network import Network, dropped_loops, matrix_of, wrap
 FORMAT_KEY, FORMAT_VERSION = "torchkura_network", 1
 
 
-@shared_arguments
 def write_network(net: Network, path: PathLike) -> None:
     """Save a network or a batch, with its weights and labels, so that `read_network` opens it.
 
     Args:
-        {net}
+        net: A `Network` of N nodes, or a batch of R such networks.
         path: The .npz file to write.
 
     Example:
@@ -71,7 +70,7 @@ def read_native(source: Source, archive: Any) -> Network:
             net = wrap(entries.matrix(), len(shape) == 3, labels, archive.get("loops", NO_LOOPS))
         else:
             net = wrap(CirculantMatrix(values), labels=labels)
-    net.notes = (f"a saved torchkura network, format version {version}",)
+    net.notes = (Note.of("read_as", f"a saved torchkura network, format version {version}"),)
     return net
 
 

@@ -13,7 +13,7 @@ from torchkura.io.listing import Listing
 from torchkura.io.literals import with_tuples_quoted
 from torchkura.io.names import label_of, numbered, with_tuples
 from torchkura.io.source import Source
-from torchkura.io.table import Row, Table, is_number
+from torchkura.io.table import Table, TextRow, is_number
 
 _MARKED = re.compile(r"[^\s:]+ ?:( |$)|\S+ \[.*\]$")
 _BRACKETED = re.compile(r"^([^\s:]+):?[ \t]+\[(.*)\][ \t,]*$", re.M)
@@ -78,7 +78,7 @@ def _unpacked(cell: str, listed: set[str]) -> list[str]:
     return parts if are_nodes and cell not in listed else [cell]
 
 
-def _cells(source: Source, row: Row, has_relation: bool) -> list[str]:
+def _cells(source: Source, row: TextRow, has_relation: bool) -> list[str]:
     first, *others = row.cells
     node, _, neighbour = (first + " ").partition(": ")
     cells = [node.strip(), *(c for c in (neighbour.strip(), *others) if c and c != ":")]
@@ -100,7 +100,7 @@ def _cells(source: Source, row: Row, has_relation: bool) -> list[str]:
     return cells
 
 
-def refuse_other_layouts(table: Table, rows: list[Row]) -> None:
+def refuse_other_layouts(table: Table, rows: list[TextRow]) -> None:
     """Refuse rows whose first two cells, although no header says so, are not all of their nodes."""
     wide = [row for row in rows if row.filled > 2]
     if 2 * len(wide) < len(rows) or table.source.format == "edges":
@@ -141,7 +141,7 @@ def refuse_marked_lists(table: Table) -> None:
         )
 
 
-def _begin_with_one_name(rows: list[Row]) -> bool:
+def _begin_with_one_name(rows: list[TextRow]) -> bool:
     """Tell whether the second word always follows the same first one, and some pair comes back."""
     pairs = {(row.cells[0], row.cells[1]) for row in rows}
     firsts, seconds = ({pair[i] for pair in pairs} for i in (0, 1))
@@ -158,7 +158,7 @@ def _is_relation(first: set[Hashable], second: set[Hashable], third: set[Hashabl
     return all(map(_is_word, second)) and bool(first & third) and not second & (first | third)
 
 
-def _check_numbered_neighbours(source: Source, rows: list[Row]) -> None:
+def _check_numbered_neighbours(source: Source, rows: list[TextRow]) -> None:
     """Look for a table in which each node begins one row, and the weights vary as nodes do."""
     lists = [[*map(label_of, row.cells[: row.filled])] for row in rows]
     firsts, later = {own[0] for own in lists}, {cell for own in lists for cell in own[2:]}
@@ -175,4 +175,4 @@ def _check_numbered_neighbours(source: Source, rows: list[Row]) -> None:
         raise source.error(doubt)
     has_repeats = any(len(set(own)) < len(own) for own in lists)
     if not has_repeats and 2 * len(later) > len(rows) and 2 * len(firsts & later) > len(later):
-        source.warn(f"it is read as edges, but {doubt}")
+        source.warn("possible_neighbours", f"it is read as edges, but {doubt}")

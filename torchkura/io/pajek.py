@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -48,7 +49,9 @@ def _networks(source: Source) -> list[tuple[str, _Lines]]:
             networks.append((" ".join(cells[1:]), []))
             is_inside, has_vertices, keeps_own_vertices = True, False, False
         elif keyword.startswith("*") and keyword not in _SECTIONS:
-            tell = source.note if keyword in _ABOUT_NODES else source.warn
+            tell = (
+                source.note if keyword in _ABOUT_NODES else partial(source.warn, "ignored_section")
+            )
             tell(f"ignored the section {cells[0]} at line {number}")
             is_inside, keeps_own_vertices = False, keyword in _ABOUT_NODES
         else:

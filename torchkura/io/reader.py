@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io import (
     afni,
@@ -97,7 +96,6 @@ _READERS: dict[str, Callable[[Source], Listings]] = {
 FORMATS = tuple(_READERS)
 
 
-@shared_arguments
 def read_network(
     path: PathLike,
     *,
@@ -127,9 +125,12 @@ def read_network(
         part: One of several graphs, relations, sheets or members of an archive.
         format: Such as "edges" or "matrix", for a file that could be either.
         header: Whether the first row names the columns.
-        {delimiter, decimal, encoding}
+        delimiter: The character between the cells of a text file. By default it is recognised.
+        decimal: The decimal mark, "." or ",". By default it is recognised.
+        encoding: The encoding of a text file, if it is not UTF-8.
         as_written: Whether to keep the buses of a MATPOWER case that are out of service.
-        {taps}
+        taps: Whether a branch of a MATPOWER case weighs 1/(x·tap), as in its DC power flow, and not
+            1/x.
 
     Returns:
         A `Network`. A stack of matrices gives a batch.
@@ -154,7 +155,10 @@ def read_network(
     if part is not None and "part" not in source.used:
         raise source.error(f"it has no part {part!r}; read it without part= to see what it has")
     if variable is not None and "variable" not in source.used:
-        source.warn(f"it has nothing for variable={variable!r} to choose, so that is ignored")
+        source.warn(
+            "idle_variable",
+            f"it has nothing for variable={variable!r} to choose, so that is ignored",
+        )
     if taps and "taps" not in source.used:
-        source.warn("it is no MATPOWER case, so taps=True is ignored")
+        source.warn("idle_taps", "it is no MATPOWER case, so taps=True is ignored")
     return build(source, listings)

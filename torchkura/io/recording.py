@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_choice
 from torchkura.base.choices import REGION_AXES
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike
 from torchkura.io.alignment import ORDER_MUST_AGREE, source_of_values
 from torchkura.io.attributes import plain_name
@@ -33,7 +32,6 @@ _COUNTED_FRAMES = re.compile(
 _AFNI_PREFIX = re.compile(r"^(NZ)?Mean_(?=.)")
 
 
-@shared_arguments
 def read_recording(
     path: PathLike,
     net: Network,
@@ -55,7 +53,9 @@ def read_recording(
         net: The network whose nodes are the regions.
         regions: "rows" or "columns". It is needed only if both axes would fit.
         variable: The array, in a file that holds several.
-        {delimiter, decimal, encoding}
+        delimiter: The character between the cells of a text file. By default it is recognised.
+        decimal: The decimal mark, "." or ",". By default it is recognised.
+        encoding: The encoding of a text file, if it is not UTF-8.
 
     Returns:
         The recording, `(T, N)` in float64.
@@ -89,7 +89,9 @@ def recording_in(source: Source, sheet: Sheet, net: Network, regions: str | None
     values = np.ascontiguousarray(values if order is None else values[:, order])
     _check(source, values, net)
     if regions is None and (doubt := doubt_about(values)):
-        source.warn(f"{doubt}; regions='{axis}' confirms that it is a recording")
+        source.warn(
+            "doubtful_recording", f"{doubt}; regions='{axis}' confirms that it is a recording"
+        )
     return values
 
 
@@ -170,17 +172,23 @@ def _order(source: Source, names: list[str] | None, net: Network) -> list[int] |
     if wanted in numberings and {*own} != {*wanted}:
         is_an_atlas = all(isinstance(x, int) for x in own) and own == sorted(own)  # type: ignore[type-var]
         if count == net.n_nodes and not is_an_atlas:
-            source.warn(ORDER_MUST_AGREE)
+            source.warn("unmatched_order", ORDER_MUST_AGREE)
         return None
     if not {*own} & {*wanted}:
-        source.warn("none of its names is the network's, so the order of the regions must agree")
+        source.warn(
+            "foreign_labels",
+            "none of its names is the network's, so the order of the regions must agree",
+        )
         return None
     if lacking := [label for label in wanted if label not in own]:
         raise source.error(f"it has no region {lacking[0]!r}, which the network has")
     if len({*wanted}) < len(wanted) or any(own.count(label) > 1 for label in wanted):
         raise source.error("its regions cannot be matched by name, as some of the names repeat")
     if extra := [label for label in own if label not in wanted]:
-        source.warn(f"ignored {len(extra)} signal(s) that the network lacks, such as {extra[0]!r}")
+        source.warn(
+            "extra_labels",
+            f"ignored {len(extra)} signal(s) that the network lacks, such as {extra[0]!r}",
+        )
     return [own.index(label) for label in wanted]
 
 

@@ -35,11 +35,12 @@ def _batch(source: Source, listings: list[Listing]) -> Network:
         own = replace(source, title=f"{source.title}, network {index}", notes=[])
         with collecting() as warned:
             nets.append(_network(own, listing))
+        new, old = ({note.code for note in notes} for notes in (warned, source.notes))
         for note in own.notes:
-            if f"{own.title}: {note}" in warned:
-                source.warn(f"{note} (network {index}, and maybe later ones)", once=True)
-            elif note not in source.notes:
-                source.note(note)
+            if note.code in new - old:
+                source.warn(note.code, f"{note} (network {index}, and maybe later ones)")
+            elif note.code not in new and note not in source.notes:
+                source.notes.append(note)
     return Network.stack(nets)
 
 
@@ -48,7 +49,7 @@ def _network(source: Source, listing: Listing) -> Network:
     edges = _real_edges(source, listing)
     directed = listing.directed if source.directed is None else source.directed
     if directed and listing.unordered:
-        source.warn("its edges have no direction to read, so each goes both ways")
+        source.warn("no_direction", "its edges have no direction to read, so each goes both ways")
         directed = False
     keys, weight = _arcs(source, edges) if directed else _pairs(source, edges, directed is not None)
     pointers = np.searchsorted(keys, np.arange(listing.n + 1) << _BITS)
@@ -91,7 +92,8 @@ def _arcs(source: Source, edges: Listing) -> _Entries:
     lower = edges.head > edges.tail
     if source.directed is None and edges.is_matrix and lower.all() == lower.any():
         source.warn(
-            "the matrix is triangular; if it is half of an undirected one, pass directed=False"
+            "triangular",
+            "the matrix is triangular; if it is half of an undirected one, pass directed=False",
         )
     arcs = edges if edges.mutual is None else edges.select(~edges.mutual)
     keys, weight = arcs.head << _BITS | arcs.tail, arcs.weight
@@ -118,17 +120,20 @@ def _real_edges(source: Source, listing: Listing) -> Listing:
     tail, head = listing.tail.astype(np.int64), listing.head.astype(np.int64)
     keep, weight = tail != head, listing.weight
     if not keep.all():
-        source.warn(f"dropped {(~keep).sum():,} self-loop(s); their nodes stay")
+        source.warn("dropped_loops", f"dropped {(~keep).sum():,} self-loop(s); their nodes stay")
     if weight is not None and len(bad := np.flatnonzero(keep & ~np.isfinite(weight))):
         where = f"A[{head[bad[0]]}, {tail[bad[0]]}]"
         raise source.error(f"{len(bad):,} weight(s) are NaN or infinite, the first at {where}")
     if source.weighted is False:
         weight = None
     elif source.weighted and weight is None:
-        source.warn("it has no weights, so each edge weighs the number of times it is listed")
+        source.warn(
+            "counted_edges",
+            "it has no weights, so each edge weighs the number of times it is listed",
+        )
         weight = np.ones(len(tail))
     if weight is not None and (zero := keep & (weight == 0)).any():
-        source.warn(f"dropped {zero.sum():,} edge(s) of weight 0")
+        source.warn("zero_weights", f"dropped {zero.sum():,} edge(s) of weight 0")
         keep &= ~zero
     if not keep.any():
         raise source.error("it has no edges between different nodes")
@@ -148,7 +153,7 @@ def _merge(source: Source, keys: np.ndarray, weight: np.ndarray | None) -> _Entr
     first = np.flatnonzero(np.diff(keys, prepend=-1))
     if repeats := len(keys) - len(first):
         fate = "kept each once" if weight is None else "added their weights"
-        source.warn(f"merged {repeats:,} repeated edge(s), and {fate}")
+        source.warn("repeated_edges", f"merged {repeats:,} repeated edge(s), and {fate}")
     return keys[first], weight if weight is None or not repeats else np.add.reduceat(weight, first)
 
 
@@ -160,16 +165,18 @@ def _both_ways(
     both, pairs = len(second), np.delete(pairs, second)
     if 0 < both < len(pairs) and not declared:
         source.warn(
+            "mixed_directions",
             f"{both:,} of {len(pairs):,} pairs are listed both ways, and the rest one way; it is "
-            "read as undirected, so pass directed=True if it is not, or directed=False to confirm"
+            "read as undirected, so pass directed=True if it is not, or directed=False to confirm",
         )
     elif both:
         source.note(f"{both:,} pair(s) listed both ways became one edge each")
     if weight is not None:
         if unequal := (~np.isclose(weight[second], weight[second - 1], 1e-12, 0)).sum():
             source.warn(
+                "unequal_weights",
                 f"{unequal:,} pair(s) have a different weight each way, and got the mean; "
-                "directed=True keeps both"
+                "directed=True keeps both",
             )
         weight[second - 1] = (weight[second - 1] + weight[second]) / 2
         weight = np.tile(np.delete(weight, second), 2)

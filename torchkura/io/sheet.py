@@ -10,7 +10,7 @@ from torchkura.io import afni, matlab
 from torchkura.io.arrays import load_npy, open_npz
 from torchkura.io.recognise import refuse_foreign
 from torchkura.io.source import Source
-from torchkura.io.table import NUMERIC, Row, Table, is_number
+from torchkura.io.table import NUMERIC, Table, TextRow, is_number
 from torchkura.io.variables import Variable
 
 _BY_CHANCE = 1e-4  # that a row of data has only whole numbers, below which such a row is a header
@@ -88,7 +88,7 @@ def _of_text(table: Table) -> Sheet:
         is_word = bool(cell) and not cell.startswith("#")  # as a spreadsheet's error does
         return is_word and not table.is_value(cell) and not NUMERIC.fullmatch(cell)
 
-    def is_data(row: Row) -> bool:
+    def is_data(row: TextRow) -> bool:
         return 2 * sum(map(table.is_value, row.cells)) >= max(sum(map(bool, row.cells)), 2)
 
     rows, source = [*table.rows()], table.source
@@ -104,7 +104,9 @@ def _of_text(table: Table) -> Sheet:
         width = header.filled
     is_title = header is not None and header.filled < width - 1
     if len(above) > 1 or is_title:
-        source.warn(f"skipped the title above line {rows[0].line - (not is_title)}")
+        source.warn(
+            "skipped_title", f"skipped the title above line {rows[0].line - (not is_title)}"
+        )
     if header is None or is_title:
         header = (
             rows.pop(0) if _numbers_the_columns(rows) else table.commented_header(width, rows[0])
@@ -121,7 +123,7 @@ def _of_text(table: Table) -> Sheet:
     return Sheet(values, row_names, [names[i].lstrip("# ") for i in columns])
 
 
-def _numbers_the_columns(rows: list[Row]) -> bool:
+def _numbers_the_columns(rows: list[TextRow]) -> bool:
     """Tell a header that counts the columns, as pandas writes it, or that has a word and ids."""
     corner, *others = cells = rows[0].cells[: rows[0].filled]
     counted = [cell for cell in cells if cell]
@@ -130,7 +132,7 @@ def _numbers_the_columns(rows: list[Row]) -> bool:
     return len(rows) > 1 and (is_counting or (has_ids and is_number(rows[1].cell(0))))
 
 
-def _numbers(table: Table, row: Row, columns: list[int], width: int) -> list[float]:
+def _numbers(table: Table, row: TextRow, columns: list[int], width: int) -> list[float]:
     if len(row.cells) < width or row.filled > width:
         raise table.source.error(f"expected {width} cells, found {row.filled}", row.line)
     return [table.number(row.cells[i], row.line) if row.cells[i] else np.nan for i in columns]

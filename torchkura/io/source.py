@@ -16,7 +16,7 @@ from typing import Any
 
 from torchkura.base.arguments import as_choice
 from torchkura.base.choices import FORMATS
-from torchkura.base.errors import ReadWarning, warn
+from torchkura.base.errors import Note, ReadWarning, warn
 
 MAX_NODES = 20_000_000
 MAX_ENTRIES = 500_000_000
@@ -66,7 +66,7 @@ class Source:
 
     Such a file may also hold NaN. None where the file is the network itself.
     """
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
     """Which of `variable`, `part` and `taps` have found what they name or apply to."""
     content: bytes | None = None
@@ -147,7 +147,8 @@ class Source:
         if len(names) > 1:
             others = ", ".join(map(repr, names[1:_SHOWN])) + ", …" * (len(names) > _SHOWN)
             self.warn(
-                f"read the first {noun}, {names[0]!r}, and ignored {others}; part= chooses one"
+                "ignored_parts",
+                f"read the first {noun}, {names[0]!r}, and ignored {others}; part= chooses one",
             )
         return 0
 
@@ -182,8 +183,9 @@ class Source:
                 raise self.error(f"it is not valid {encoding}; pass encoding=", line) from None
         if b"\0" not in data:
             self.warn(
+                "guessed_encoding",
                 f"line {line} is not UTF-8, so names are read as Windows-1252; "
-                "encoding= names another code page"
+                "encoding= names another code page",
             )
         try:
             return data.decode("cp1252")
@@ -194,16 +196,16 @@ class Source:
         """Give the exception for a fault, with the file's name and any line number."""
         return ReadError(f"{self.title}{f', line {line}' if line else ''}: {message}")
 
-    def note(self, message: str) -> None:
+    def note(self, message: str, code: str = "read_as") -> None:
         """Record how the file was read."""
-        self.notes.append(message)
+        self.notes.append(Note.of(code, message, ReadWarning))
 
-    def warn(self, message: str, once: bool = False) -> None:
-        """Record, and warn of, something dropped, merged or guessed; `once` for its kind."""
-        if once and _kind_of(message) in map(_kind_of, self.notes):
+    def warn(self, code: str, message: str, once: bool = False) -> None:
+        """Record, and warn of, something dropped, merged or guessed; `once` for its code."""
+        if once and any(note.code == code for note in self.notes):
             return
-        self.note(message)
-        warn(f"{self.title}: {message}", ReadWarning)
+        self.note(message, code)
+        warn(code, f"{self.title}: {message}", ReadWarning)
 
     def check_bytes(self, count: int) -> None:
         """Refuse more than the size limit."""
@@ -227,7 +229,3 @@ class Source:
             raise
         except Exception as error:
             raise self.error(f"it is not a valid {kind} file: {error}") from error
-
-
-def _kind_of(message: str) -> str:
-    return re.sub(r"'[^']*'|\d[\d,.]*", "", message)

@@ -22,7 +22,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")  #
 WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     """The cells of one line, without padding or quotes."""
 
     line: int
@@ -103,15 +103,15 @@ class Table:
             cells = line.split(self.delimiter)
         return [cell.strip() for cell in cells]
 
-    def rows(self, first_line: int = 1) -> Iterator[Row]:
+    def rows(self, first_line: int = 1) -> Iterator[TextRow]:
         """Give the rows from a line on, without comments and empty rows."""
         return (
-            Row(number, self.split(line))
+            TextRow(number, self.split(line))
             for number, line in self._content()
             if number >= first_line
         )
 
-    def commented_header(self, width: int, data: Row) -> Row | None:
+    def commented_header(self, width: int, data: TextRow) -> TextRow | None:
         """Give the last comment above a row of data that has a name for each of `width` columns."""
         above = [*islice(enumerate(self.lines(), 1), data.line - 1)]
         for number, line in reversed(above):
@@ -121,7 +121,7 @@ class Table:
             if cells[:2] == ["File", "Sub-brick"]:  # which AFNI also puts into comments
                 cells = cells[-width:]
             if len(cells) == width and all(cells[1:]) and len(set(cells)) == width:
-                return Row(number, cells)
+                return TextRow(number, cells)
         return None
 
     def is_value(self, cell: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkura.base.errors import ReadWarning, collecting, warn
+from torchkura.base.errors import ReadWarning, collecting, pass_on, warn
 from torchkura.io.alignment import aligned_listings, source_of_values, value_finder
 from torchkura.io.recording import read_recording, recording_in
 from torchkura.io.sheet import read_sheet
@@ -43,8 +43,7 @@ def read_target(
         if wide - narrow <= 1 or narrow <= _EDGE_COLUMNS < net.n_nodes - 1:
             raise
         return recording_in(source, sheet, net, None), True
-    for message in warned:
-        warn(message, ReadWarning)
+    pass_on(warned)
     if np.ptp(matrix.diagonal()) > 0 and _is_lopsided(path, own, net):
         doubt = (
             f"{path.name}: it is square and far from symmetric; if it is a recording, say where "
@@ -52,7 +51,7 @@ def read_target(
         )
         if np.abs(matrix).max() > 1:  # as no correlation is
             raise ReadError(doubt)
-        warn(doubt, ReadWarning)
+        warn("square_recording", doubt, ReadWarning)
     return matrix, False
 
 

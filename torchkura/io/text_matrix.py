@@ -11,7 +11,7 @@ from torchkura.io.header import named_ends, surely_names_ends
 from torchkura.io.listing import Listing
 from torchkura.io.names import label_of
 from torchkura.io.source import Source
-from torchkura.io.table import Row, Table, is_number
+from torchkura.io.table import Table, TextRow, is_number
 from torchkura.io.triangle import read_if_triangle
 
 _ALSO_AN_EDGE_LIST = 4  # the widest table that is commonly either
@@ -23,9 +23,9 @@ class _Shape(NamedTuple):
     """Where the n × n numbers lie."""
 
     n: int
-    header: Row | None
+    header: TextRow | None
     row_labels: bool
-    rows: list[Row]
+    rows: list[TextRow]
 
 
 def read_if_matrix(table: Table) -> Listing | None:
@@ -73,7 +73,7 @@ def _find_matrix(table: Table) -> _Shape | None:
     return shape
 
 
-def _with_last_column_first(rows: list[Row], width: int) -> list[Row]:
+def _with_last_column_first(rows: list[TextRow], width: int) -> list[TextRow]:
     """Move a last column of labels to the front. Give nothing if there is no such column."""
     labels = [row.cell(width - 1) for row in rows[1 - width :]]
     if width <= _ALSO_AN_EDGE_LIST - 1 or not all(labels) or any(map(is_number, labels)):
@@ -85,14 +85,14 @@ def _with_last_column_first(rows: list[Row], width: int) -> list[Row]:
     if not is_named and (width <= _ALSO_AN_EDGE_LIST or len(set(labels)) < len(labels)):
         return []
     return [
-        Row(row.line, [row.cells[width - 1], *row.cells[: width - 1]])
+        TextRow(row.line, [row.cells[width - 1], *row.cells[: width - 1]])
         if row.filled == width
         else row
         for row in rows
     ]
 
 
-def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Shape | None:
+def _square(table: Table, rows: list[TextRow], width: int, row_labels: bool) -> _Shape | None:
     """Find a square of numbers that ends at the last row, with only a header and a title above."""
     n, source = width - row_labels, table.source
     if n < 2 or len(rows) < n:
@@ -142,14 +142,14 @@ def _square(table: Table, rows: list[Row], width: int, row_labels: bool) -> _Sha
     return _Shape(n, header, row_labels, body) if fits else None
 
 
-def _are_ids_above_fractions(names: list[Hashable], body: list[Row]) -> bool:
+def _are_ids_above_fractions(names: list[Hashable], body: list[TextRow]) -> bool:
     """Tell whether a row of numbers names the regions of an atlas, as it is unlike the others."""
     are_ids = len(set(names)) == len(names) and all(isinstance(x, int) and x >= 0 for x in names)
     firsts = [label_of(cell) for row in body for cell in row.cells[:2]]
     return are_ids and 2 * sum(isinstance(x, int) for x in firsts) <= len(firsts)
 
 
-def _crossed(rows: list[Row]) -> bool:
+def _crossed(rows: list[TextRow]) -> bool:
     """Tell whether a row near the top names most of the rows below it, as a header does."""
     for i, top in enumerate(rows[:3]):
         names = {cell.casefold() for cell in top.cells if cell and not is_number(cell)}
@@ -160,7 +160,7 @@ def _crossed(rows: list[Row]) -> bool:
     return False
 
 
-def _is_damaged_matrix(rows: list[Row], width: int) -> bool:
+def _is_damaged_matrix(rows: list[TextRow], width: int) -> bool:
     """Tell whether a table that is not square is too much like a matrix to be read as edges."""
     if width < _ALSO_AN_EDGE_LIST:
         return False
@@ -195,7 +195,7 @@ def _read_matrix(table: Table, shape: _Shape) -> Listing:
     source, n, start = table.source, shape.n, int(shape.row_labels)
     source.note("a dense matrix" + (" with labels" if shape.header or start else ""))
     if (top := shape.header or shape.rows[0]).line > table.sample[0].line:
-        source.warn(f"skipped the title above line {top.line}")
+        source.warn("skipped_title", f"skipped the title above line {top.line}")
     a, blanks, blank = np.empty((n, n)), 0, source.missing or 0
     for i, row in enumerate(shape.rows):
         cells = row.cells[start : start + n]
@@ -207,7 +207,7 @@ def _read_matrix(table: Table, shape: _Shape) -> Listing:
         if source.missing is None and not np.isfinite(np.delete(a[i], i)).all():
             raise source.error("a weight is NaN or infinite", row.line)
     if blanks and blank == 0:
-        source.warn(f"read {blanks:,} empty cell(s) as 0")
+        source.warn("empty_cells", f"read {blanks:,} empty cell(s) as 0")
     labels = _labels([row.cells[0] for row in shape.rows]) if start else None
     if labels is not None and not any(map(str, labels)):
         source.note("its column of labels is empty")
@@ -242,8 +242,9 @@ def _columns_for(source: Source, down: list[Hashable], across: list[Hashable]) -
             return [place[label] for label in rows]
     row_name, column_name = next(p for p in zip(down, across, strict=True) if p[0] != p[1])
     source.warn(
+        "different_names",
         f"rows and columns are named differently ({row_name!r}, {column_name!r}), "
-        "and are taken to be in the same order"
+        "and are taken to be in the same order",
     )
     return in_order
 

@@ -39,8 +39,9 @@ def read_if_triangle(table: Table) -> Listing | None:
             table.number(c, row.line) for c in cells
         ]
     source.warn(
+        "triangular",
         f"its rows form a triangle, which is read as half of a symmetric matrix of {len(a)} nodes, "
-        "with its diagonal; fill it up to a square if it is not"
+        "with its diagonal; fill it up to a square if it is not",
     )
     listing = Listing.of_matrix(source, a, [row.cells[0] for row in rows] if has_labels else None)
     listing.directed = False

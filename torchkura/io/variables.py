@@ -57,8 +57,9 @@ def listings_of(source: Source, a: Any, subjects_last: bool) -> Listings:
         is_last = subjects_last if is_cube else a.shape[0] == a.shape[1]
         if is_cube:
             source.warn(
+                "ambiguous_axes",
                 f"all three axes have length {len(a)}, and the {'last' if is_last else 'first'} is "
-                "taken to count the subjects; if it does not, save the array with its axes moved"
+                "taken to count the subjects; if it does not, save the array with its axes moved",
             )
         a = [*(np.moveaxis(a, 2, 0) if is_last else a)]
     if isinstance(a, list):
@@ -76,7 +77,10 @@ def _only_candidate(source: Source, variables: Mapping[str, Variable]) -> str:
         problem = "it has several square matrices" if fitting else "it has no square matrix"
         raise source.error(f"{problem}; {_choices(variables)}")
     if len(fitting) > 1:
-        source.warn(f"read {preferred[0]}, and ignored other square arrays; {_choices(fitting)}")
+        source.warn(
+            "ignored_array",
+            f"read {preferred[0]}, and ignored other square arrays; {_choices(fitting)}",
+        )
     return preferred[0]
 
 

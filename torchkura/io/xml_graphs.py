@@ -32,11 +32,15 @@ def read_graphml(source: Source) -> Listing:
             )
     if top.find(".//graph") is not None:
         source.warn(
+            "nested_graph",
             "a nested graph is read as part of the whole, and the node that holds it as one more "
-            "node; part= reads a graph alone, by its id or number"
+            "node; part= reads a graph alone, by its id or number",
         )
     if hyperedges := top.findall(".//hyperedge"):
-        source.warn(f"ignored {len(hyperedges):,} hyperedge(s); list their pairs as edges instead")
+        source.warn(
+            "ignored_hyperedges",
+            f"ignored {len(hyperedges):,} hyperedge(s); list their pairs as edges instead",
+        )
     return graph.listing()
 
 
@@ -66,11 +70,15 @@ def read_gexf(source: Source) -> Listing:
         own = _direction(source, edge.get("type"), _DIRECTIONS)
         graph.add_edge(edge.get("source"), edge.get("target"), attributes, own)
     if top.find(".//node//node") is not None or top.find(".//node[@pid]") is not None:
-        source.warn("nested nodes are read as part of the whole, and their parents as more nodes")
+        source.warn(
+            "nested_graph",
+            "nested nodes are read as part of the whole, and their parents as more nodes",
+        )
     if any(_GEXF_TIMES & {*item.attrib} for item in top.iter()):
         source.warn(
+            "merged_times",
             "the graph changes in time; all times are merged, and each attribute has its last "
-            "value. Export one moment to read that alone"
+            "value. Export one moment to read that alone",
         )
     return graph.listing()
 
@@ -110,6 +118,7 @@ def _direction(source: Source, word: str | None, meanings: dict[str, bool]) -> b
     meaning = None if word is None else meanings.get(word.strip().lower())
     if word is not None and meaning is None and source.directed is None:
         source.warn(
+            "unknown_direction",
             f"ignored the unknown direction {word!r}; pass directed=True or directed=False",
             once=True,
         )

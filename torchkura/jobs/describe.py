@@ -31,13 +31,12 @@ class Described:
 _PLAIN = bool | int | float | str | tuple | Tensor | Network | Described
 
 
-def describe_parts(net: Network, parts: Parts, span: float | None) -> dict[str, Any]:
-    """Describe a model on one network. The caller's functions also count by what they return."""
-    found = {name: describe(x) for name, x in parts.arguments().items() if name != "terms"}
-    found["terms"] = [*map(describe, parts.arguments().get("terms", ()))]
-    if "delay" in found:
-        found["past"] = describe(getattr(parts.given["delay"], "past", None))
-    if parts.has_functions:
+def identity_of(parts: Parts, net: Network | None, span: float | None) -> dict[str, Any]:
+    """Give what tells one model from another. On a known network, functions count by results."""
+    found = parts.arguments()
+    if "terms" in found:
+        found["terms"] = [*map(describe, found["terms"])]
+    if parts.has_functions and net is not None:
         at_rest = torch.zeros(1, net.n_nodes, dtype=torch.float64, device=net.device)
         sums = sums_of_rates(net, at_rest, parts, span)
         text = f"{float(sums.sum()):.6g}, {float(sums.square().sum()):.6g}"

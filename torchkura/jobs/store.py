@@ -7,57 +7,22 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchkura.base.errors import warn
+from torchkura.base.errors import Note, ReadWarning, ValidityWarning, warn
 from torchkura.base.files import atomic
 from torchkura.base.version import VERSION
+from torchkura.jobs.chunk import Chunk
 from torchkura.jobs.identity import Sums, is_the_same, sums_in
 from torchkura.jobs.lock import locked
 
 FORMAT_VERSION = 1
 _SETTINGS, _META = "settings.json", "__meta__"
-
-
-@dataclass
-class Chunk:
-    """The pieces `start` to `stop` − 1. Each array has one row for each, NaN if it failed."""
-
-    start: int
-    stop: int
-    data: dict[str, np.ndarray]
-    failures: dict[int, str]
-    notes: list[str]
-    fingerprints: dict[int, dict[str, list[float]]] = field(default_factory=dict)
-    """Of each realization's network and frequencies, by its number."""
-
-    @staticmethod
-    def join(chunks: list["Chunk"]) -> "Chunk":
-        """Put chunks together; rows that none of them has are NaN."""
-        start, stop = min(c.start for c in chunks), max(c.stop for c in chunks)
-        data: dict[str, np.ndarray] = {}
-        for chunk in chunks:
-            for name, rows in chunk.data.items():
-                if name not in data:
-                    data[name] = np.full((stop - start, *rows.shape[1:]), np.nan)
-                data[name][chunk.start - start : chunk.stop - start] = rows
-        failures = {i: reason for chunk in chunks for i, reason in chunk.failures.items()}
-        # Warnings that differ only in their numbers are told once.
-        notes = {re.sub(r"\d[\d.,e+-]*", "", n): n for chunk in chunks[::-1] for n in chunk.notes}
-        fingerprints = {i: own for chunk in chunks for i, own in chunk.fingerprints.items()}
-        return Chunk(start, stop, data, failures, list(notes.values()), fingerprints)
-
-    def mended(self, retried: "Chunk") -> "Chunk":
-        """Give this chunk with another try of some of its realizations."""
-        others = {
-            i: why for i, why in self.failures.items() if not retried.start <= i < retried.stop
-        }
-        return Chunk.join([replace(self, failures=others), retried])
+_CATEGORIES = {x.__name__: x for x in (ValidityWarning, ReadWarning, RuntimeWarning, UserWarning)}
 
 
 class Folder:
@@ -107,7 +72,7 @@ class Folder:
             if there == here
             else f"{name} is {_short(there)} there and {_short(here)} here"
             for name, (there, here) in pairs.items()
-            if not is_the_same(there, here, self.sums)
+            if not is_the_same(None if there == [] else there, here, self.sums)  # such as no terms
         ]
         if differing:
             raise ValueError(f"{self.path} holds a run with other settings: {'; '.join(differing)}")
@@ -127,6 +92,7 @@ class Folder:
             "stop": chunk.stop,
             "failures": chunk.failures,
             "notes": chunk.notes,
+            "codes": [[x.code, x.template, x.category.__name__, x.data] for x in chunk.notes],
             "fingerprints": chunk.fingerprints,
         }
         arrays: dict[str, Any] = {f"data/{name}": rows for name, rows in chunk.data.items()}
@@ -143,7 +109,7 @@ class Folder:
         for path in self._files():
             if (read := self._read(path)) is None:
                 fate = "will be computed again" if repair else "are missing"
-                warn(f"{path.name} is damaged, so its results {fate}", UserWarning)
+                warn("damaged_chunk", f"{path.name} is damaged, so its results {fate}", UserWarning)
                 if repair:
                     path.replace(path.with_suffix(".damaged"))
                 continue
@@ -152,7 +118,9 @@ class Folder:
                 raise ValueError(f"{path} belongs to a run with other settings; move it away")
             failures = {int(i): reason for i, reason in meta["failures"].items()}
             drawn = {int(i): own for i, own in meta.get("fingerprints", {}).items()}
-            chunks.append(Chunk(meta["start"], meta["stop"], data, failures, meta["notes"], drawn))
+            chunks.append(
+                Chunk(meta["start"], meta["stop"], data, failures, _notes_in(meta), drawn)
+            )
         return chunks
 
     def _files(self) -> list[Path]:
@@ -176,6 +144,22 @@ class Folder:
                 f"{self.path} has format version {meta['format_version']}; upgrade torchkura"
             )
         return meta
+
+
+def _notes_in(meta: dict[str, Any]) -> list[Note]:
+    """Read a chunk's notes. Those from before the codes are alike if only their numbers differ."""
+    if "codes" in meta:
+        return [
+            Note.of(code, text, _CATEGORIES[x], **data) for code, text, x, data in meta["codes"]
+        ]
+    notes = []
+    for text in meta["notes"]:
+        if re.match(r"\d+ of \d+ runs (were still drifting|reached an r_error)", text):
+            continue  # the stored results tell that, for all the chunks
+        if re.search(r"\d of (\d+ runs|the couplings)", text):
+            text += ". This counts one chunk of the realizations, and others may be alike"
+        notes.append(Note.of("earlier_version", text, words=re.sub(r"\d[\d.,e+-]*", "", text)))
+    return notes
 
 
 def _short(value: Any) -> str:

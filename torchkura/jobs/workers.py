@@ -13,11 +13,8 @@ import torch
 from torchkura.base.faults import MachineFault
 from torchkura.base.progress import LOG
 
-Job: TypeAlias = Any
-"""All that a worker needs besides the numbers of its pieces. It must be possible to pickle it."""
-
-Work: TypeAlias = Callable[[Job, int, int], Any]
-"""What is done with the pieces from a first one up to a stop."""
+Work: TypeAlias = Callable[[Any, int, int], Any]
+"""What is done with a job, for the pieces from a first one up to a stop."""
 
 Submit: TypeAlias = Callable[[int, int], Future[Any]]
 
@@ -27,7 +24,7 @@ _PATIENCE = 30.0  # seconds without a result, after which a cluster is asked for
 
 
 def computed(
-    job: Job, spans: list[tuple[int, int]], executor: Any, work: Work
+    job: Any, spans: list[tuple[int, int]], executor: Any, work: Work
 ) -> Generator[Any, None, None]:
     """Yield the outcome for each span as it finishes."""
     if executor is None:
@@ -63,7 +60,7 @@ def _has_workers(executor: Any) -> bool:
     return not hasattr(executor, "get_executor") or bool(executor.nthreads())
 
 
-def _submitter(job: Job, executor: Any, work: Work) -> Submit:
+def _submitter(job: Any, executor: Any, work: Work) -> Submit:
     if hasattr(executor, "get_executor"):
         return _on_dask(job, executor, work)
     if isinstance(executor, ProcessPoolExecutor):
@@ -72,7 +69,7 @@ def _submitter(job: Job, executor: Any, work: Work) -> Submit:
     return partial(executor.submit, _compute_on_worker, work, job)
 
 
-def _on_dask(job: Job, client: Any, work: Work) -> Submit:
+def _on_dask(job: Any, client: Any, work: Work) -> Submit:
     """Send the job once, as a task. Scattered data would be lost with the worker that held it."""
     import cloudpickle
 
@@ -82,7 +79,7 @@ def _on_dask(job: Job, client: Any, work: Work) -> Submit:
     return partial(client.get_executor(pure=False).submit, _compute_on_worker, work, shared)
 
 
-def _packed(job: Job) -> bytes:
+def _packed(job: Any) -> bytes:
     """Pickle a job, so that a worker can set its threads before it touches a tensor."""
     try:
         return pickle.dumps(job)
@@ -105,7 +102,7 @@ def _unpack_and_compute(work: Work, packed: bytes, threads: int, start: int, sto
     return work(pickle.loads(packed), start, stop)
 
 
-def _compute_on_worker(work: Work, job: Job, start: int, stop: int) -> Any:
+def _compute_on_worker(work: Work, job: Any, start: int, stop: int) -> Any:
     if os.getpid() != _IMPORTED_BY:  # a fork of some other executor's
         torch.set_num_threads(1)
     return work(job, start, stop)

@@ -19,6 +19,7 @@ def are_usable() -> bool:
     except Exception as error:  # a private name that has changed may raise anything
         reason = (str(error).strip() or type(error).__name__).splitlines()[0]
         warn(
+            "no_numba",
             f"the CPU kernels do not run with this Numba ({reason}), so plain torch does the work, "
             "more slowly",
             RuntimeWarning,

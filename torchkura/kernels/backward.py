@@ -22,7 +22,7 @@ from torchkura.kernels.rows import (
     SIGNAL,
     TRIANGLES,
     Rows,
-    Series,
+    StageSeries,
     amplified,
     evaluate,
     is_like_the_sine,
@@ -230,7 +230,7 @@ def _undo_row(
 def _undo_response(
     rows: Rows,
     grads: Gradients,
-    series: Series,
+    series: StageSeries,
     place: int,
     is_tracked: int,
     vectors: range,
@@ -276,7 +276,7 @@ def _undo_signal(
 def _undo_table(
     rows: Rows,
     grads: Gradients,
-    series: Series,
+    series: StageSeries,
     is_tracked: int,
     vectors: range,
     z: np.ndarray,
@@ -294,7 +294,7 @@ def _undo_table(
 
 @helper
 def _undo_coefficients(
-    grads: Gradients, series: Series, sin: Any, cos: Any, grad_sin: Any, grad_cos: Any
+    grads: Gradients, series: StageSeries, sin: Any, cos: Any, grad_sin: Any, grad_cos: Any
 ) -> None:
     """Add the gradient of a series' value, times conj(z)^p, to that of each coefficient."""
     order, count, is_real, first, length = series

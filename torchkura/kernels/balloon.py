@@ -1,4 +1,4 @@
-"""The twin of `signals.hemodynamics.Response`, and the activity that `signals.bold` feeds it."""
+"""The twin of `BoldResponse` in `signals.hemodynamics`, and the activity that `bold` feeds it."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from torchkura.kernels.elementary import sincos
 from torchkura.kernels.vector import DOUBLES, load, store
 
 
-class Model(NamedTuple):
-    """The tables and the state of a `Response`, which describes them. All are in float64."""
+class Vessels(NamedTuple):
+    """The tables and the state of a `BoldResponse`, which describes them. All are in float64."""
 
     free: np.ndarray
     forced: np.ndarray
@@ -50,7 +50,7 @@ class Sines(NamedTuple):
 
 
 @lean_kernel
-def respond(model: Model, samples: Samples, activity: np.ndarray) -> None:
+def respond(model: Vessels, samples: Samples, activity: np.ndarray) -> None:
     """Take activity that is constant within each sample."""
     for sample in range(len(activity)):
         _add(model, samples, sample, 0, activity[sample], 0, activity.shape[1])
@@ -59,7 +59,7 @@ def respond(model: Model, samples: Samples, activity: np.ndarray) -> None:
 
 @lean_kernel
 def respond_to_sines(
-    model: Model, samples: Samples, sines: Sines, rows: np.ndarray, start: int, stop: int
+    model: Vessels, samples: Samples, sines: Sines, rows: np.ndarray, start: int, stop: int
 ) -> None:
     """Take some regions through all the steps, as `signals.bold` does in torch.
 
@@ -95,7 +95,7 @@ def respond_to_sines(
 
 @helper
 def _add(
-    model: Model, samples: Samples, sample: int, kind: int, x: np.ndarray, first: int, end: int
+    model: Vessels, samples: Samples, sample: int, kind: int, x: np.ndarray, first: int, end: int
 ) -> None:
     """Add what a sample's mean, or its rise, will have led to by the end of its block."""
     for row in range(4):
@@ -108,7 +108,7 @@ def _add(
 
 
 @helper
-def _end_sample(model: Model, samples: Samples, sample: int, first: int, end: int) -> None:
+def _end_sample(model: Vessels, samples: Samples, sample: int, first: int, end: int) -> None:
     if samples.lengths[sample]:
         _end_block(model, samples.lengths[sample], first, end)
     slot = samples.slots[sample]
@@ -119,7 +119,7 @@ def _end_sample(model: Model, samples: Samples, sample: int, first: int, end: in
 
 
 @lean_kernel
-def _end_block(model: Model, length: int, first: int, end: int) -> None:
+def _end_block(model: Vessels, length: int, first: int, end: int) -> None:
     free, state, guess, old = model.free[length], model.state, model.driven, model.remainder
     for row in range(4):
         for column in range(6):

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkura.kernels import runge_kutta
 from torchkura.kernels.compiler import helper, subroutine
-from torchkura.kernels.delayed_sums import Edges, add_past, add_present
+from torchkura.kernels.delayed_sums import DelayedEdges, add_past, add_present
 from torchkura.kernels.elementary import zeros_like
 from torchkura.kernels.lanes import THETA, Lanes
 from torchkura.kernels.rows import SIGNAL, Rows, fill_signals
@@ -29,9 +29,9 @@ EARLIEST = 1 - SUMS
 class Line(NamedTuple):
     """The edges and the history of a tile. The delayed rows come first among its rows."""
 
-    present: Edges
-    recent: Edges
-    distant: Edges
+    present: DelayedEdges
+    recent: DelayedEdges
+    distant: DelayedEdges
     depth: int
     """The steps of the history that matter."""
     slots: int
@@ -124,7 +124,7 @@ def push(line: Line, lanes: Lanes, row: int, table: np.ndarray, time: int) -> No
 
 @subroutine
 def _add_past(
-    line: Line, edges: Edges, row: int, origin: int, floats: int, out: np.ndarray, count: int
+    line: Line, edges: DelayedEdges, row: int, origin: int, floats: int, out: np.ndarray, count: int
 ) -> None:
     (pointers, places, factors), apart = edges, line.slots * floats
     if len(places):

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from torchkura.kernels.vector import Vector, address, shuffle, splat
 
 
-class Edges(NamedTuple):
+class DelayedEdges(NamedTuple):
     """Some of a network's entries, by their receivers."""
 
     pointers: np.ndarray

@@ -17,7 +17,7 @@ from torchkura.kernels.vector import (
     store_two,
 )
 
-# The rows of `_Runs.per_run`. The first four are the results.
+# The rows of `_Lanes.per_run`. The first four are the results.
 _FREQUENCY, _PEAK_POWER, _TOTAL_R, _MEAN_POWER, _K_REAL, _K_IMAGINARY = range(6)
 
 
@@ -31,7 +31,7 @@ class Rules(NamedTuple):
     floor: float
 
 
-class Graph(NamedTuple):
+class CsrGraph(NamedTuple):
     """One network as CSR arrays, and each node's share of Z."""
 
     pointers: np.ndarray
@@ -40,13 +40,13 @@ class Graph(NamedTuple):
     weight: np.ndarray
 
 
-class _Runs(NamedTuple):
+class _Lanes(NamedTuple):
     """As many runs as a vector has lanes.
 
     A complex array holds, for each node, a vector of real parts and then one of imaginary parts.
     """
 
-    graph: Graph
+    graph: CsrGraph
     omega: np.ndarray
     m: np.ndarray
     field: np.ndarray
@@ -55,7 +55,7 @@ class _Runs(NamedTuple):
 
 
 def relax(
-    graph: Graph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
+    graph: CsrGraph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take some rounds from ω `(N, C)`, the coupling `(1, C)`, m `(N, C)` and Ω `(1, C)`.
 
@@ -71,14 +71,14 @@ def relax(
         m, per_run = np.stack([start.real, start.imag], 1), np.zeros((6, DOUBLES))
         per_run[_FREQUENCY] = frequency[0]
         per_run[_K_REAL], per_run[_K_IMAGINARY] = coupling[0].real, coupling[0].imag
-        runs = _Runs(graph, omega.ravel(), m.ravel(), np.empty(m.size), np.empty(m.size), per_run)
+        runs = _Lanes(graph, omega.ravel(), m.ravel(), np.empty(m.size), np.empty(m.size), per_run)
         _take_rounds(runs, rules, rounds, exact_frequency)
         result[:, columns], found[:, columns] = m[:, 0] + 1j * m[:, 1], per_run[:4]
     return result, found
 
 
 @lean_kernel
-def _take_rounds(runs: _Runs, rules: Rules, rounds: int, exact_frequency: bool) -> None:
+def _take_rounds(runs: _Lanes, rules: Rules, rounds: int, exact_frequency: bool) -> None:
     for _ in range(rounds):
         _take_field(runs)
         frequency = load(runs.per_run[_FREQUENCY], 0)
@@ -92,12 +92,12 @@ def _take_rounds(runs: _Runs, rules: Rules, rounds: int, exact_frequency: bool) 
 
 
 @helper
-def _zeros(runs: _Runs) -> Any:
+def _zeros(runs: _Lanes) -> Any:
     return zeros_like(load(runs.omega, 0))
 
 
 @helper
-def _take_field(runs: _Runs) -> None:
+def _take_field(runs: _Lanes) -> None:
     k_real, k_imaginary = load(runs.per_run[_K_REAL], 0), load(runs.per_run[_K_IMAGINARY], 0)
     for node in range(len(runs.graph.weight)):
         real = imaginary = _zeros(runs)
@@ -110,7 +110,7 @@ def _take_field(runs: _Runs) -> None:
 
 
 @helper
-def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
+def _respond(runs: _Lanes, rules: Rules, frequency: Any) -> Any:
     """Store each node's response to its field, and give the angle by which that is turned."""
     along = across = _zeros(runs)
     for node in range(len(runs.graph.weight)):
@@ -133,7 +133,7 @@ def _respond(runs: _Runs, rules: Rules, frequency: Any) -> Any:
 
 
 @helper
-def _stiffness(runs: _Runs, rules: Rules) -> Any:
+def _stiffness(runs: _Lanes, rules: Rules) -> Any:
     shares = yielding = _zeros(runs)
     for node in range(len(runs.graph.weight)):
         h_x, h_y = load_two(runs.field, 2 * DOUBLES * node)
@@ -146,7 +146,7 @@ def _stiffness(runs: _Runs, rules: Rules) -> Any:
 
 
 @helper
-def _frequency_without_turning(runs: _Runs, rules: Rules, guess: Any) -> Any:
+def _frequency_without_turning(runs: _Lanes, rules: Rules, guess: Any) -> Any:
     reach = _zeros(runs)
     for node in range(len(runs.graph.weight)):
         h_x, h_y = load_two(runs.field, 2 * DOUBLES * node)
@@ -162,7 +162,7 @@ def _frequency_without_turning(runs: _Runs, rules: Rules, guess: Any) -> Any:
 
 
 @helper
-def _mix(runs: _Runs, rules: Rules, sin: Any, cos: Any) -> None:
+def _mix(runs: _Lanes, rules: Rules, sin: Any, cos: Any) -> None:
     """Move m towards the response, with its turn undone, and measure the residual and r."""
     z_x = z_y = peak = mean = _zeros(runs)
     for node in range(len(runs.graph.weight)):

@@ -13,7 +13,7 @@ from torchkura.kernels.elementary import power, times, zeros_like
 from torchkura.kernels.lanes import Lanes, add, clear
 from torchkura.kernels.products import multiply, one_of
 from torchkura.kernels.slices import Slices
-from torchkura.kernels.triangles import Triangles
+from torchkura.kernels.triangles import TileTriangles
 from torchkura.kernels.vector import load, load_pairs, load_two, store_pairs
 
 NO_SUM, NEIGHBOURS, DELAYED, TRIANGLES = range(4)
@@ -25,7 +25,7 @@ KIND, SOURCE, SIGNAL, OTHER_SIGNAL = range(4)
 ORDER, COUNT, FIRST, STRIDE, IS_REAL, IS_TRACKED = range(6)
 
 
-class Series(NamedTuple):
+class StageSeries(NamedTuple):
     """One series at one stage."""
 
     order: int
@@ -52,30 +52,32 @@ class Rows(NamedTuple):
     """What the rows add up to. Whoever reads it, or a sum, clears it."""
     bounds: np.ndarray
     """Where each matrix begins in a stack of them."""
-    triangles: Triangles
+    triangles: TileTriangles
 
 
 @helper
-def series_at(rows: Rows, lanes: Lanes, index: int, stage: int) -> Series:
+def series_at(rows: Rows, lanes: Lanes, index: int, stage: int) -> StageSeries:
     """Give a series as it is at one stage."""
     own, length = rows.series[index], 2 * lanes.steps.shape[1]
-    return Series(own[ORDER], own[COUNT], own[IS_REAL], own[FIRST] + own[STRIDE] * stage, length)
+    return StageSeries(
+        own[ORDER], own[COUNT], own[IS_REAL], own[FIRST] + own[STRIDE] * stage, length
+    )
 
 
 @helper
-def is_like_the_sine(series: Series, count: int) -> bool:
+def is_like_the_sine(series: StageSeries, count: int) -> bool:
     """Tell whether a series is z with so many coefficients, 0 or 1."""
     return series.order == 1 and series.terms == count and not series.is_real
 
 
 @helper
-def like_the_sine(series: Series, count: int) -> Series:
+def like_the_sine(series: StageSeries, count: int) -> StageSeries:
     """Give such a series with its numbers spelled out, so that LLVM makes a loop just for it."""
-    return Series(1, count, 0, series.first, series.length)
+    return StageSeries(1, count, 0, series.first, series.length)
 
 
 @helper
-def evaluate(rows: Rows, series: Series, sin: Any, cos: Any) -> tuple[Any, Any, Any, Any]:
+def evaluate(rows: Rows, series: StageSeries, sin: Any, cos: Any) -> tuple[Any, Any, Any, Any]:
     """Give the imaginary and the real part of a series, and then those of its slope in θ."""
     order, count, is_real, first, length = series
     z_sin, z_cos = power(sin, cos, order)
@@ -170,7 +172,7 @@ def add_row(
 @helper
 def _add_row(
     rows: Rows,
-    series: Series,
+    series: StageSeries,
     place: int,
     vectors: range,
     z: np.ndarray,

@@ -14,7 +14,7 @@ from torchkura.kernels.lanes import Lanes
 from torchkura.kernels.vector import alternating, load, store, swapped
 
 
-class Triangles(NamedTuple):
+class TileTriangles(NamedTuple):
     """Those of a tile, with an entry of `is_complete` and of `pointers` for each sum."""
 
     is_complete: np.ndarray
@@ -29,7 +29,7 @@ class Triangles(NamedTuple):
 
 @helper
 def take_sums(
-    triangles: Triangles,
+    triangles: TileTriangles,
     lanes: Lanes,
     source: int,
     nodes: tuple[int, int],

@@ -19,18 +19,18 @@ _CACHE_LINE = 64  # bytes
 _ROWS_AT_A_TIME = 2**16  # for a thread
 
 
-class Entries(Protocol):
+class Stored(Protocol):
     """A matrix with stored entries. `multiply` and `sample` carry no gradient."""
 
     values: Tensor
 
     def multiply(self, x: Tensor, transposed: bool) -> Tensor: ...
     def sample(self, left: Tensor, right: Tensor) -> Tensor: ...
-    def with_values(self, values: Tensor) -> "Entries": ...
+    def with_values(self, values: Tensor) -> "Stored": ...
     def listed(self, values: Tensor) -> Listed: ...
 
 
-def product(matrix: Entries, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+def product(matrix: Stored, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
     """Give A·x or Aᵀ·x. `values` are the matrix's own, as autograd knows them."""
     if transforming() or is_mapped(x) or is_mapped(values):
         return matrix.listed(values).product(x, transposed)
@@ -84,7 +84,7 @@ def prefetching_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
     return torch.from_numpy(out).view(x.shape)
 
 
-def _outer(matrix: Entries, left: Tensor, right: Tensor) -> Tensor:
+def _outer(matrix: Stored, left: Tensor, right: Tensor) -> Tensor:
     if transforming() or is_mapped(left) or is_mapped(right):
         return matrix.listed(matrix.values).outer(left, right)
     return _Outer.apply(left, right, matrix)
@@ -94,7 +94,7 @@ class _Product(torch.autograd.Function):
     """A·x or Aᵀ·x, with a gradient for the values that is formed on the pattern only."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: Entries, transposed: bool) -> Tensor:
+    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: Stored, transposed: bool) -> Tensor:
         ctx.matrix, ctx.transposed = matrix, transposed
         ctx.save_for_backward(values, x if ctx.needs_input_grad[0] else None)
         return matrix.multiply(x, transposed).detach()
@@ -114,7 +114,7 @@ class _Outer(torch.autograd.Function):
     """left·rightᵀ on the pattern. Its own gradients are products again."""
 
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, matrix: Entries) -> Tensor:
+    def forward(ctx: Any, left: Tensor, right: Tensor, matrix: Stored) -> Tensor:
         ctx.matrix = matrix
         ctx.save_for_backward(left, right)
         return matrix.sample(left, right)

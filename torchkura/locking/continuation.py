@@ -51,7 +51,10 @@ def follow(balance: Balance, omega: Tensor, goal: float = math.inf) -> tuple[flo
         room = min(beyond, expected) - point.load
         if room <= _RTOL * point.load:
             if not _can_tell_stability(balance, point.state.theta):
-                warn("an oscillation may end this directed network's locked state at a larger k")
+                warn(
+                    "oscillation_ends_locking",
+                    "an oscillation may end this directed network's locked state at a larger k",
+                )
             return min(point.load + room, goal), point.state
         step = min(_STRIDE / point.steepness, (beyond - point.load) / 2, _APPROACH * room)
         load = min(point.load + step, goal)

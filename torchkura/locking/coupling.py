@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.transforms import solver
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks, follow
 from torchkura.network import Network, as_node_values, batch_of, matrix_of
-from torchkura.workload import sparing_threads
+from torchkura.network.workload import sparing_threads
 
 _ROUNDINGS = 4  # of ω, by which the means of separate parts may differ and count as equal
 
 
-@shared_arguments
 @solver
 @torch.no_grad()
 @sparing_threads
@@ -28,7 +26,8 @@ def locking_coupling(net: Network, omega: Array) -> Tensor:
     until it ends or becomes unstable.
 
     Args:
-        {net, omega}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
 
     Returns:
         The coupling, `()` or `(R,)`, without a gradient. It is infinite, with a warning that gives
@@ -53,7 +52,7 @@ def locking_coupling(net: Network, omega: Array) -> Tensor:
                 reasons.append(reason)
     if reasons:
         which = f"{len(reasons)} of {len(found)} realizations" if batch.shape else "this network"
-        warn(f"no coupling locks all of {which}: {reasons[0]}")
+        warn("never_locks", f"no coupling locks all of {which}: {reasons[0]}")
     return torch.tensor(found, dtype=torch.float64, device=net.device).reshape(batch.shape)
 
 

@@ -2,13 +2,14 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real, plain
-from torchkura.labels import is_labelled
 from torchkura.model.part import Part
 from torchkura.network import Network
+from torchkura.network.labels import is_labelled
 
 
 class BuiltIn(torch.nn.Module):
@@ -47,8 +48,8 @@ class BuiltIn(torch.nn.Module):
         return {name: getattr(self, name) for name in self.arguments}
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_shown(x)}" for name, x in self.values.items() if x is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        values = (f"{name}={shown(x)}" for name, x in self.values.items() if x is not None)
+        return f"{type(self).__name__}({', '.join(values)})"
 
 
 def one_for_each_run(name: str, value: Array) -> Tensor:
@@ -62,7 +63,12 @@ def one_for_each_run(name: str, value: Array) -> Tensor:
     return number
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
+    """Write a value of the model briefly."""
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(shown, value))}]"
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        value = torch.tensor(value)
     if isinstance(value, BuiltIn | Network):
         return repr(value)
     if not isinstance(value, Tensor):
@@ -70,5 +76,5 @@ def _shown(value: Any) -> str:
     if value.ndim == 0:
         return f"{plain(value):g}"
     if value.ndim == 1 and len(value) <= 8:
-        return f"[{', '.join(map(_shown, value))}]"
+        return f"[{', '.join(map(shown, value))}]"
     return f"<{' × '.join(map(str, value.shape))}>"

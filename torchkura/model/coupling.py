@@ -116,10 +116,6 @@ class Coupling(Term):
         return HARMONICS if isinstance(self.given, Harmonics) else FUNCTION
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        return {"coupling": self.given}
-
-    @property
     def series(self) -> FourierSeries | None:
         """The coefficients of H, if the caller gave it as `Harmonics`."""
         return self.function if self.name == HARMONICS else None  # type: ignore[return-value]
@@ -151,8 +147,9 @@ class Coupling(Term):
             on_edges = (system.parts.get(keyword) for keyword in ("lag", "delay", "plasticity"))
             if idle := [part.name for part in on_edges if part and part.name]:
                 warn(
+                    "idle_edges",
                     f"with coupling=None there is no sum over the edges for {' or '.join(idle)} to "
-                    "act on; terms of your own see the present phases as they are"
+                    "act on; terms of your own see the present phases as they are",
                 )
             return replace(self, rows=())
         return self.on(system, system.net, system.matrix, system.k, lag_of(system), is_main=True)
@@ -241,6 +238,7 @@ def _warn_if_loops_would_act(
     else:
         return
     warn(
+        "dropped_loops",
         f"the self-loops of {count:,} node(s) were dropped from the network, and they would have "
-        f"acted, as {reason}"
+        f"acted, as {reason}",
     )

@@ -23,8 +23,6 @@ from torchkura.base.arguments import Array, require_non_negative
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import transforming, varies
-from torchkura.edge_values import as_edge_values, on_dropped_loops
-from torchkura.labels import in_node_order
 from torchkura.linalg.interpolation import STENCIL_SIZE, lagrange, stencil
 from torchkura.model import past as pasts
 from torchkura.model.part import StatefulPart
@@ -33,6 +31,8 @@ from torchkura.model.rates import Rates
 from torchkura.model.rows import Series
 from torchkura.model.system import System, is_present, is_zero, wrapped
 from torchkura.network import Network, dropped_loops, labels_of
+from torchkura.network.edge_values import as_edge_values, on_dropped_loops
+from torchkura.network.labels import in_node_order
 
 DELAYS = "delays"
 
@@ -65,7 +65,7 @@ class Stencils(NamedTuple):
 class Delay(StatefulPart):
     """θ_m(t − delay) takes the place of the sender's phase."""
 
-    keyword, extra_keywords, differentiable = "delay", ("past",), ("given",)
+    keyword, differentiable = "delay", ("given",)
     state, needs_equal_steps, needs_one_step = "past", True, True
 
     given: Tensor
@@ -85,9 +85,10 @@ class Delay(StatefulPart):
         on_loops = on_dropped_loops("delay", delay, net)
         if (np.isfinite(on_loops) & (on_loops > 0)).any():
             warn(
+                "dropped_loops",
                 f"the self-loops of {len(dropped_loops(net)):,} node(s) were dropped from the "
                 "network, and with a delay they would have acted; if you do not mean them, set the "
-                "diagonal to 0"
+                "diagonal to 0",
             )
         return cls(given, pasts.checked(in_node_order("past", past, labels_of(net)), net.device))
 
@@ -97,7 +98,7 @@ class Delay(StatefulPart):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return {"delay": self.given}
+        return {"delay": self.given, "past": self.past}
 
     def initial_phases(self, theta0: Tensor | None, net: Network, start: float) -> Tensor | None:
         if (last := pasts.last_phases(self.past, start, net.device)) is None:

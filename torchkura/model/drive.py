@@ -11,7 +11,6 @@ from torchkura.base.arguments import Array, as_real, as_tensor
 from torchkura.base.batch import Batch
 from torchkura.base.errors import warn
 from torchkura.base.transforms import outside, stand_in
-from torchkura.labels import in_node_order
 from torchkura.linalg.krylov import TINY
 from torchkura.model.part import Times, Timing
 from torchkura.model.rates import ALIASING, Rates
@@ -19,6 +18,7 @@ from torchkura.model.rows import Row, Series
 from torchkura.model.system import System, largest
 from torchkura.model.time_series import Input, TimeSeries, axes_of
 from torchkura.network import Network, labels_of
+from torchkura.network.labels import in_node_order
 
 DRIVE = "a drive"
 
@@ -89,8 +89,9 @@ class Drive(TimeSeries):
             raise ValueError("drive must be finite, got NaN or infinite value(s)")
         if apart * dt > ALIASING:
             warn(
+                "large_step_for_drive",
                 f"dt = {dt:g} is too large for a drive of this size, and the results are "
-                f"unreliable; use at most {1 / apart:.3g}"
+                f"unreliable; use at most {1 / apart:.3g}",
             )
 
     def push(self, system: System) -> float:
@@ -111,6 +112,7 @@ def warn_if_first_axis_is_ambiguous(given: Input, runs: tuple[int, ...], noun: s
     if len(runs) == 1 and runs[0] > 1 and shape[:-1] == runs:
         constant = "drive[None]" + " (for couplings, drive[None, None])" * ("coupling" in noun)
         warn(
+            "ambiguous_axes",
             f"drive has the shape {shape}, and is read as {shape[0]} moments in time, which you "
             f"can confirm with drive[:, None]; for a constant in each {noun}, pass {constant}",
             UserWarning,

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_integer, as_real
 from torchkura.base.batch import Batch
 from torchkura.base.transforms import stand_in
-from torchkura.labels import in_node_order
 from torchkura.model import probing, time_series
 from torchkura.model.built_in import BuiltIn, one_for_each_run
 from torchkura.model.edge_sum import at_nodes
@@ -22,6 +21,7 @@ from torchkura.model.rows import Row
 from torchkura.model.system import System, largest, wrapped
 from torchkura.model.time_series import Input, axes_of, first_value
 from torchkura.network import Network, labels_of
+from torchkura.network.labels import in_node_order
 
 FORCING, NODE_TERM = "a forcing", "a node term"
 

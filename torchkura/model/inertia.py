@@ -21,7 +21,7 @@ INERTIA = "inertia"
 class Inertia(StatefulPart):
     """inertia·θ'' + θ' takes the place of θ'."""
 
-    keyword, extra_keywords = "inertia", ("velocity0",)
+    keyword = "inertia"
     per_run = differentiable = ("value",)
     state, needs_equal_steps = "velocity", True
 
@@ -37,8 +37,12 @@ class Inertia(StatefulPart):
         cls, net: Network | None, inertia: Array = 0.0, velocity0: Array = None, **_: Any
     ) -> "Inertia | None":
         part = None if is_zero(inertia) else cls(as_strengths("inertia", inertia, net), None)
-        if velocity0 is None or net is None:
+        if velocity0 is None:
             return part
+        if net is None:
+            raise ValueError(
+                "velocity0 belongs to the nodes of one network, so it needs a fixed one"
+            )
         if part is None or not part.name:
             raise ValueError("velocity0 needs inertia: without it, the phases set the velocity")
         velocity0 = as_node_values("velocity0", velocity0, net)
@@ -50,7 +54,8 @@ class Inertia(StatefulPart):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return {"inertia": self.given}
+        start = {} if self.velocity0 is None else {"velocity0": self.velocity0}
+        return {"inertia": self.given} | start
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         own = {} if self.velocity0 is None else {"velocity0": self.velocity0}

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchkura.base.arguments import Array
 from torchkura.base.errors import warn
 from torchkura.base.transforms import transforming
-from torchkura.edge_values import as_edge_values, on_dropped_loops
 from torchkura.model.part import Part
 from torchkura.model.rates import Rates
 from torchkura.model.system import System, is_present, is_zero
 from torchkura.network import Network, dropped_loops
+from torchkura.network.edge_values import as_edge_values, on_dropped_loops
 
 LAG, EDGE_LAGS = "a lag", "a lag for each edge"
 
@@ -61,10 +61,6 @@ class Lag(Part):
             raise NotImplementedError(f"torch.func and forward mode do not cover {EDGE_LAGS}")
         return self.given
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {"lag": self.given}
-
     def of_entries(self, chosen: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, given=chosen(self.given))
 
@@ -84,7 +80,8 @@ def warn_if_loops_would_act(net: Network, lag: Array) -> None:
     lags = on_dropped_loops("lag", lag, net)
     if (np.abs(np.sin(lags[np.isfinite(lags)])) > _NO_LAG).any():
         warn(
+            "dropped_loops",
             f"the self-loops of {len(dropped_loops(net)):,} node(s) were dropped from the network, "
             "and with a lag they would have acted; if you do not mean them, set the diagonal to 0, "
-            "and if you do, subtract k·A[n, n]·sin(lag) from ω_n"
+            "and if you do, subtract k·A[n, n]·sin(lag) from ω_n",
         )

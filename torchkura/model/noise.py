@@ -48,10 +48,6 @@ class Noise(Part):
     def name(self) -> str | None:
         return NOISE if is_present(self.given) else None
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {"noise": self.given}
-
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         return {"noise": self.given} if self.given.ndim else {}
 

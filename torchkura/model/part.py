@@ -105,10 +105,12 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part(Tensors):
-    """A part is made from the caller's arguments by `of`, and laid out over runs by `spread`."""
+    """A part is made from the caller's arguments by `of`, and laid out over runs by `spread`.
+
+    It keeps the value of its keyword in a field called `given`.
+    """
 
     keyword: ClassVar[str]
-    extra_keywords: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def of(cls, net: Network | None, **arguments: Any) -> "Part | None":
@@ -122,8 +124,8 @@ class Part(Tensors):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The keywords that describe it in a result's settings."""
-        return {}
+        """The keywords that describe it in a result's settings, and in a folder's identity."""
+        return {self.keyword: vars(self)["given"]}
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         """Give its values for each node, whose leading axes may add realizations or couplings."""

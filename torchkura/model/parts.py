@@ -1,7 +1,7 @@
-"""The keywords of the model. Every call that takes them passes them here, and nowhere else."""
+"""A `Dynamics` on one network: converted, checked, and split into its parts."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -9,31 +9,11 @@ from torch import Tensor
 
 from torchkura.base.arguments import CPU, plain
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.coupling import Coupling
-from torchkura.model.delay import Delay
-from torchkura.model.drive import Drive
-from torchkura.model.inertia import Inertia
-from torchkura.model.lag import Lag
-from torchkura.model.noise import Noise
+from torchkura.model.dynamics import DEFAULTS, Dynamics
 from torchkura.model.part import Part, StatefulPart, Term
 from torchkura.model.periodic import FourierSeries
-from torchkura.model.plasticity import PlasticEdges
-from torchkura.model.ramp import Ramp
-from torchkura.model.terms import Terms, as_functions
+from torchkura.model.terms import as_functions
 from torchkura.network import Network, as_network, matrix_of
-
-KINDS: tuple[type[Part], ...] = (
-    Ramp,
-    Coupling,
-    Noise,
-    Lag,
-    Delay,
-    Inertia,
-    PlasticEdges,
-    Drive,
-    Terms,
-)
-"""A new part is added to this list, unless it is a `BuiltIn` that is passed among the terms."""
 
 _ALWAYS_IN_SETTINGS = {"noise": 0.0, "lag": 0.0}
 
@@ -47,15 +27,16 @@ class Parts:
     device: torch.device = CPU
 
     @classmethod
-    def of(cls, net: Network | None, arguments: Mapping[str, Any]) -> "Parts":
-        """Convert and check those of a call's arguments that belong to the model."""
+    def of(cls, net: Network | None, dynamics: Dynamics) -> "Parts":
+        """Let each kind of part convert and check the fields that were declared for it."""
+        arguments: dict[type[Part], dict[str, Any]] = {}
+        for own in fields(dynamics):
+            arguments.setdefault(own.metadata["part"], {})[own.name] = getattr(dynamics, own.name)
         given = {}
-        for kind in KINDS:
-            keywords = (kind.keyword, *kind.extra_keywords)
-            own = {name: arguments[name] for name in keywords if name in arguments}
-            if (part := kind.of(net, **own)) is not None:
+        for kind, values in arguments.items():
+            if (part := kind.of(net, **values)) is not None:
                 given[kind.keyword] = part
-        for index, term in enumerate(as_functions(arguments.get("terms"))):
+        for index, term in enumerate(as_functions(dynamics.terms)):
             if isinstance(term, BuiltIn):
                 term.require_place("terms")
                 given[f"terms[{index}]"] = term.part(net)
@@ -76,7 +57,7 @@ class Parts:
     def with_parts(self, **parts: Part) -> "Parts":
         """Add parts by their keywords, or put them in the place of others."""
         given = self.given | parts
-        in_order = {kind.keyword: given[kind.keyword] for kind in KINDS if kind.keyword in given}
+        in_order = {keyword: given[keyword] for keyword in DEFAULTS if keyword in given}
         return replace(self, given=in_order | given)
 
     def covered_by(self, names: Collection[str]) -> "Parts":

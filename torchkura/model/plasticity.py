@@ -15,7 +15,6 @@ from torchkura.base.arguments import Array, as_real, as_scalar, double, plain
 from torchkura.base.batch import Batch
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import outside
-from torchkura.edge_values import as_edge_values
 from torchkura.model.built_in import BuiltIn
 from torchkura.model.edges import EdgeList, rows_of
 from torchkura.model.part import (
@@ -27,6 +26,7 @@ from torchkura.model.part import (
 from torchkura.model.rates import Rates
 from torchkura.model.system import System, largest
 from torchkura.network import Network, matrix_of
+from torchkura.network.edge_values import as_edge_values
 
 PLASTICITY = "plasticity"
 
@@ -104,10 +104,6 @@ class PlasticEdges(EvolvingPart):
     @property
     def name(self) -> str:
         return PLASTICITY
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {"plasticity": self.given}
 
     def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
         if self.start.ndim < 2:

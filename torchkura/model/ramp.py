@@ -78,8 +78,9 @@ class Ramp(TimeSeries):
         changes, least = values.diff(dim=0), _STILL * values.abs().amax(0)
         if bool(((changes > least).all(0) | (changes < -least).all(0)).any()):
             warn(
+                "endless_ramp",
                 f"the ramp is still changing steadily at the time {latest:.3g}, so the run has no "
-                "stationary state to wait for; give both transient and duration"
+                "stationary state to wait for; give both transient and duration",
             )
 
 

@@ -64,10 +64,6 @@ class Terms(Term):
         return TERMS
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        return {"terms": self.given}
-
-    @property
     def functions(self) -> tuple[Callable[..., Any], ...]:
         return self.given
 

@@ -42,10 +42,6 @@ class TimeSeries(Term):
     """Whether there is a sample for each stage of each step, in turn."""
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        return {self.keyword: self.given}
-
-    @property
     def functions(self) -> tuple[Callable[..., Any], ...]:
         return (self.given,) if callable(self.given) else ()
 

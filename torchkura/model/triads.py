@@ -172,7 +172,9 @@ class TriadSum(Term):
                 return None
             lists = [x.triangles() for x in (net if net.realizations else [net])]
             if not any(map(len, lists)):
-                warn("the network has no closed triangles, so the triads do nothing")
+                warn(
+                    "no_triangles", "the network has no closed triangles, so the triads do nothing"
+                )
             return lists * (blocks // len(lists))
         if len(unknown := (self.triangles >= n).any(1).nonzero()):
             raise ValueError(
@@ -247,6 +249,7 @@ def _warn_of_repeats(triangles: Tensor) -> bool:
     rows = in_rising_order(triangles)
     if count := int((rows[1:] == rows[:-1]).all(1).sum()):
         warn(
+            "repeated_triangles",
             f"{count:,} of the triangles repeat an earlier one, in some order of its nodes, and "
             "each listing counts; a triangle that is listed once already acts on all three nodes",
             UserWarning,

@@ -1,26 +1,23 @@
 """The layer as a function, for graphs that change with every call."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_integer, as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.seeds import Seed
 from torchkura.base.transforms import stand_in
 from torchkura.dynamics.order_parameter import as_labels
-from torchkura.model.coupling import CouplingFunction
-from torchkura.model.past import GivenPast
-from torchkura.model.plasticity import Plasticity
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
+from torchkura.model.dynamics import Dynamics, keywords_of, takes_keywords
 from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import Graphs, degrees, node_weights, order_parameters
 from torchkura.nn.samples import common_shape
 from torchkura.nn.wiring import as_edges, merged, require_nodes
 
 
-@shared_arguments
+@takes_keywords()
 def kuramoto(
     theta0: Array,
     edge_index: Array,
@@ -28,6 +25,7 @@ def kuramoto(
     k: Array,
     weight: Array = None,
     *,
+    dynamics: Dynamics | None = None,
     duration: float = 1.0,
     dt: float | None = None,
     t: Array = None,
@@ -35,20 +33,10 @@ def kuramoto(
     n_graphs: int | None = None,
     output: str = "phases",
     weights: Array = "degree",
-    drive: Input = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    past: GivenPast = "free",
-    inertia: Array = 0.0,
-    velocity0: Array = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     method: str | None = None,
     adjoint: bool = False,
     seed: Seed = None,
+    **keywords: Any,
 ) -> Tensor:
     """Integrate the model on a graph that may change with every call.
 
@@ -64,16 +52,22 @@ def kuramoto(
             `(N, N)` or `(B, N, N)`, in which entry [n, m] is the influence of m on n. Its diagonal
             is then ignored, and its products follow autocast.
         duration: The time over which to integrate.
-        {dt.paths}
+        dt: The longest time step of a method with fixed steps.
         t: Increasing times `(T,)` at which to give the output. The first is that of `theta0`.
         batch: The graph of each node, `(N,)`, as in PyTorch Geometric.
         n_graphs: Their number G. It spares looking for G, which `torch.compile` cannot trace.
         output: "phases", or "order_parameter" for the complex Z.
-        {weights, drive, noise}
-        lag: The phase lag in radians: one number, one for each sample, or `(E,)`.
-        delay: The time that a phase takes to cross an edge: one number or `(E,)`.
-        {past, inertia, velocity0, terms, coupling, ramp, plasticity, method.paths, adjoint}
+        weights: How much each node counts in the order parameter: "degree" for the sum of its
+            column of |A|, "equal" for the plain mean, or a number for each node, `(N,)`.
+        method: A method of torchdiffeq or a scheme of `simulate`. By default it is "dopri5", which
+            is adaptive, or "rk4" if there is a `dt`, noise, a delay, inertia or plasticity.
+        adjoint: Whether gradients come from the adjoint equation, in the place of backpropagation
+            through the steps.
         seed: From which the noise follows. By default each call has its own.
+        dynamics: The rest of the model, as a `Dynamics`. Here a `lag` is one number, one for each
+            sample, or `(E,)`, and a `delay` is one number or `(E,)`.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         The phases `(B, N)`, or Z, which has a last axis G if there is a `batch`. With `t` there is
@@ -106,17 +100,7 @@ def kuramoto(
         "theta0": theta0,
         "omega": as_real("omega", omega, device, finite=False).to(dtype),
         "k": k,
-        "drive": drive,
-        "noise": noise,
-        "lag": lag,
-        "delay": delay,
-        "past": past,
-        "inertia": inertia,
-        "velocity0": velocity0,
-        "terms": terms,
-        "coupling": coupling,
-        "ramp": ramp,
-        "plasticity": plasticity,
+        **keywords_of(dynamics, keywords),
     }
     if edges is None:
         inputs = Inputs.of_matrix(weight, device, times_of(t, duration), **arguments)

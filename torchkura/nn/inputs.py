@@ -46,6 +46,7 @@ def times_of(t: Array, duration: float) -> Array:
         times = as_times(t).tolist()
         if len(times) == 1 and times[0] != 0:
             warn(
+                "one_time",
                 f"t begins with the time of theta0, so t=[{times[0]:g}] gives only theta0, as "
                 f"t=[0] does; for the phases {times[0]:g} later, pass t=[0, {times[0]:g}]",
                 UserWarning,
@@ -117,8 +118,9 @@ class Inputs:
             if bool((value[is_loop] if is_for_each_edge else value).any()):
                 advice = ", and subtract k·weight·sin(lag) from omega if you mean them"
                 warn(
+                    "dropped_loops",
                     f"the {count:,} self-loop(s) {place} are dropped, and with a {name} they "
-                    f"would have acted; remove them{advice if name == 'lag' else ''}"
+                    f"would have acted; remove them{advice if name == 'lag' else ''}",
                 )
 
     def axes(self) -> dict[str, tuple[int, ...]]:
@@ -258,4 +260,4 @@ def _outside_the_graph(
 
 def _warn_outside_a_graph(message: str) -> None:
     if not torch.compiler.is_compiling():  # where a warning would end the graph
-        warn(message, UserWarning)
+        warn("ambiguous_axes", message, UserWarning)

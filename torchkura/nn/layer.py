@@ -6,40 +6,40 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_float, as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.seeds import Seed
-from torchkura.labels import Labels, in_node_order
 from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.model.built_in import BuiltIn
-from torchkura.model.coupling import CouplingFunction
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    given,
+    keywords_of,
+    takes_keywords,
+)
 from torchkura.model.parts import Parts
-from torchkura.model.past import GivenPast
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.system import is_zero
-from torchkura.model.terms import GivenTerms, as_functions
-from torchkura.model.time_series import Input
+from torchkura.model.terms import as_functions
 from torchkura.network import Network, as_network, labels_of, matrix_of, wrap
+from torchkura.network.labels import Labels, in_node_order
 from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import degrees, node_weights, order_parameters
 from torchkura.nn.wiring import Wiring, mirrors
 
+_FOR_ONE_CALL = ("drive", "ramp", "past", "velocity0")
+
 # How to let a gradient reach a tensor that the layer would only copy.
 _PER_CALL = {
-    "omega": "pass it with each call, as layer(theta0, omega=...)",
-    "k": "pass it with each call, as layer(theta0, k=...)",
     "the weight of net": "pass it with each call, as layer(theta0, weight=...)",
     **{
         name: f"pass a Parameter, or call nn.kuramoto(..., {name}=...)"
         for name in ("noise", "lag", "delay", "inertia")
     },
     "weights": "take the phases, and pass it to order_parameter",
-    "ramp": "pass it with each call, as layer(theta0, ramp=...)",
     "duration": "scale the values for each call instead, as layer(theta0, omega=..., k=...)",
 }
 
 
-@shared_arguments
 class Kuramoto(torch.nn.Module):
     """A layer that maps phases `(..., N)` to the phases a time `duration` later.
 
@@ -61,8 +61,16 @@ class Kuramoto(torch.nn.Module):
         symmetric_positive: Whether each undirected edge has one parameter, which is the logarithm
             of its weight.
         output: "phases", or "order_parameter" for the complex Z.
-        {weights, noise, lag, delay, inertia, terms, coupling, ramp, plasticity, method.paths,
-        dt.paths, adjoint}
+        weights: How much each node counts in the order parameter: "degree" for the sum of its
+            column of |A|, "equal" for the plain mean, or a number for each node, `(N,)`.
+        method: A method of torchdiffeq or a scheme of `simulate`. By default it is "dopri5", which
+            is adaptive, or "rk4" if there is a `dt`, noise, a delay, inertia or plasticity.
+        dt: The longest time step of a method with fixed steps.
+        adjoint: Whether gradients come from the adjoint equation, in the place of backpropagation
+            through the steps.
+        dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Example:
         >>> import torch
@@ -80,7 +88,9 @@ class Kuramoto(torch.nn.Module):
     # The defaults also serve a layer that was pickled before it had these.
     _labels: Labels = None
     _functions: tuple[Any, ...] = ()
+    _others: tuple[str, ...] = ("coupling", "plasticity", "ramp")
 
+    @takes_keywords()
     def __init__(
         self,
         net: Network | Tensor,
@@ -94,19 +104,15 @@ class Kuramoto(torch.nn.Module):
         symmetric_positive: bool = False,
         output: str = "phases",
         weights: Array = "degree",
-        noise: Array = 0.0,
-        lag: Array = 0.0,
-        delay: Array = 0.0,
-        inertia: Array = 0.0,
-        terms: GivenTerms = (),
-        coupling: CouplingFunction = torch.sin,
-        ramp: Input = None,
-        plasticity: Plasticity | None = None,
+        dynamics: Dynamics | None = None,
         method: str | None = None,
         dt: float | None = None,
         adjoint: bool = False,
+        **keywords: Any,
     ) -> None:
         super().__init__()
+        dynamics = as_dynamics(dynamics, keywords)
+        noise, lag, delay, inertia = dynamics.noise, dynamics.lag, dynamics.delay, dynamics.inertia
         matrix = net if isinstance(net, Tensor) else None
         if isinstance(net, Tensor):
             net = _as_dense_network(net, symmetric_positive, lag, delay)
@@ -128,7 +134,7 @@ class Kuramoto(torch.nn.Module):
         dtype = as_real("omega", omega).dtype if floating else torch.get_default_dtype()
 
         weight = matrix_of(net).sparse().values if matrix is None else matrix
-        given = {
+        numbers = {
             "omega": omega,
             "k": k,
             "noise": noise,
@@ -136,8 +142,8 @@ class Kuramoto(torch.nn.Module):
             "delay": delay,
             "inertia": inertia,
         }
-        for name, value in (given | {"duration": duration, "the weight of net": weight}).items():
-            _warn_if_cut_off(name, value, is_held=name in given or value is matrix)
+        for name, value in (numbers | {"duration": duration, "the weight of net": weight}).items():
+            _warn_if_cut_off(name, value, is_held=name in numbers or value is matrix)
 
         def hold(name: str, value: Array, learn: bool, *shapes: tuple[int, ...]) -> None:
             copy = as_real(name, value, net.device).detach().to(dtype, copy=True)
@@ -156,26 +162,30 @@ class Kuramoto(torch.nn.Module):
         # A layer without delays or inertia has no such entries in its state dict.
         if not is_zero(inertia):
             hold("inertia", inertia, isinstance(inertia, torch.nn.Parameter), (), (net.n_nodes,))
-        parts = Parts.of(net, {"lag": lag, "delay": delay, "coupling": coupling, "ramp": ramp})
+        parts = Parts.of(
+            net, Dynamics(lag=lag, delay=delay, coupling=dynamics.coupling, ramp=dynamics.ramp)
+        )
         for name in ["lag"] if is_zero(delay) else ["lag", "delay"]:
-            is_parameter = isinstance(given[name], torch.nn.Parameter)
-            hold(name, given[name] if is_parameter else parts[name], is_parameter, (), weight.shape)
-        if coupling is not torch.sin:
-            self.coupling = coupling
-        if plasticity is not None:
-            self.plasticity = plasticity
-        if callable(ramp):
-            self.ramp: Any = ramp
-        elif ramp is not None:
-            _warn_if_cut_off("ramp", ramp, is_held=True)
-            hold("ramp", ramp, isinstance(ramp, torch.nn.Parameter))
-        self._functions = as_functions(terms)
+            is_parameter = isinstance(numbers[name], torch.nn.Parameter)
+            hold(
+                name, numbers[name] if is_parameter else parts[name], is_parameter, (), weight.shape
+            )
+        others = {name: x for name, x in given(dynamics).items() if name not in (*numbers, "terms")}
+        self._others = tuple(others)
+        for name, value in others.items():
+            if value is None or callable(value) or isinstance(value, str):
+                setattr(self, name, value)
+            else:
+                _warn_if_cut_off(name, value, is_held=True)
+                value = value if name == "ramp" else self._by_label(name, value)
+                hold(name, value, isinstance(value, torch.nn.Parameter))
+        self._functions = as_functions(dynamics.terms)
         modules = {
             str(i): x for i, x in enumerate(self._functions) if isinstance(x, torch.nn.Module)
         }
         if modules:
             self.terms = torch.nn.ModuleDict(modules)
-        for module in (coupling, plasticity, *self._functions):
+        for module in (*others.values(), *self._functions):
             _warn_if_stale(module)
         edge_index = net.adjacency.indices().flip(0) if matrix is None else None
         self.register_buffer("edge_index", edge_index)
@@ -194,20 +204,18 @@ class Kuramoto(torch.nn.Module):
             Wiring.of(self.edge_index, self.n_nodes).matrix(weight[None]), False, self._labels
         )
 
-    @shared_arguments
+    @takes_keywords(*_FOR_ONE_CALL)
     def forward(
         self,
         theta0: Tensor,
         t: Array = None,
         *,
+        dynamics: Dynamics | None = None,
         omega: Array = None,
         k: Array = None,
         weight: Array = None,
-        drive: Input = None,
-        ramp: Input = None,
-        past: GivenPast = "free",
-        velocity0: Array = None,
         seed: Seed = None,
+        **keywords: Any,
     ) -> Tensor:
         """Integrate from the given phases.
 
@@ -220,8 +228,10 @@ class Kuramoto(torch.nn.Module):
             k: A coupling in the place of the layer's own, `()` or `(B,)`.
             weight: Weights in the place of the layer's own: `(E,)` or `(B, E)` in the order of
                 `edge_index`, or a dense `(N, N)` or `(B, N, N)`.
-            {drive, ramp, past, velocity0}
             seed: From which the noise follows. By default each call has its own.
+            dynamics: A `Dynamics` with those parts of the model that may change from call to call.
+                They take the place of the layer's own.
+            **keywords: Shorthand for its fields: `drive`, `ramp`, `past` and `velocity0`.
 
         Returns:
             The phases `(B, N)` or the order parameter `(B,)` at `duration`. With `t` there is a
@@ -244,18 +254,20 @@ class Kuramoto(torch.nn.Module):
             theta0=theta0,
             omega=omega.to(torch.float64 if is_double else torch.float32),
             k=self.k if k is None else k,
-            drive=self._by_label("drive", drive),
             noise=self.noise,
             delay=getattr(self, "delay", None),
-            past=self._by_label("past", past),
             inertia=getattr(self, "inertia", None),
-            velocity0=self._by_label("velocity0", velocity0),
             terms=self._terms(),
-            coupling=getattr(self, "coupling", torch.sin),
-            ramp=getattr(self, "ramp", None) if ramp is None else ramp,
-            plasticity=getattr(self, "plasticity", None),
             **{"edge_lag" if self.lag.ndim else "lag": self.lag},
         )
+        for name in self._others:
+            if hasattr(self, name):
+                arguments[name] = getattr(self, name)
+        for name, value in keywords_of(dynamics, keywords).items():
+            if name not in _FOR_ONE_CALL:
+                raise TypeError(f"a layer takes {name} when it is made, and not with each call")
+            if value is not None:
+                arguments[name] = value if name == "ramp" else self._by_label(name, value)
         times = times_of(t, self.duration)
         if edges is None:
             inputs = Inputs.of_matrix(weight, device, times, **arguments)
@@ -316,9 +328,11 @@ def _warn_if_cut_off(name: str, value: Array, is_held: bool) -> None:
     parts = value if isinstance(value, list | tuple) else [value]
     is_tracked = any(isinstance(part, Tensor) and part.requires_grad for part in parts)
     if is_tracked and not (is_held and isinstance(value, torch.nn.Parameter)):
+        advice = _PER_CALL.get(name, f"pass it with each call, as layer(theta0, {name}=...)")
         warn(
+            "gradient_cut_off",
             f"{name} requires a gradient, but the layer keeps only a copy of its values, so "
-            f"nothing that it came from will learn; {_PER_CALL[name]}, or detach it",
+            f"nothing that it came from will learn; {advice}, or detach it",
             UserWarning,
         )
 
@@ -327,6 +341,7 @@ def _warn_if_stale(module: object) -> None:
     values = module.values if isinstance(module, BuiltIn) else {}
     for name in (name for name, x in values.items() if isinstance(x, Tensor) and not x.is_leaf):
         warn(
+            "gradient_cut_off",
             f"the {name} of {type(module).__name__} was computed from other tensors, and will not "
             "follow them as they learn; pass a Parameter, or build it anew for each call of "
             "nn.kuramoto",

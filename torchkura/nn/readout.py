@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice
 from torchkura.dynamics.order_parameter import Groups, as_weights
-from torchkura.labels import Labels
 from torchkura.network import as_shares
+from torchkura.network.labels import Labels
 
 OUTPUTS = ("phases", "order_parameter")
 

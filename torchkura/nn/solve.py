@@ -18,6 +18,7 @@ from torchkura.dynamics.solve.paths import integrate
 from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.statistics import median
 from torchkura.model.drive import Drive
+from torchkura.model.dynamics import DEFAULTS, Dynamics
 from torchkura.model.lag import Lag
 from torchkura.model.part import Part
 from torchkura.model.parts import Parts
@@ -49,11 +50,11 @@ def phases_of(
     """
     theta0, omega, times = given["theta0"], given["omega"], as_times(t)
     net = _network_of(edges, given)
-    arguments = {name: x for name, x in given.items() if name != "lag"}
+    arguments = {x: given[x] for x in DEFAULTS if x in given and x not in ("lag", "plasticity")}
     for name, keyword in (("edge_lag", "lag"), ("delay", "delay")):
         if name in given:
             arguments[keyword] = _for_each_entry(keyword, given[name], edges, net)
-    parts = Parts.of(net, arguments | {"plasticity": None})
+    parts = Parts.of(net, Dynamics(**arguments))
     if "plasticity" in given:
         parts = parts.with_parts(plasticity=_plastic_edges(given["plasticity"], edges, net))
     problem = Problem.of(net, omega, given["k"], parts, theta0, float(times[0]))

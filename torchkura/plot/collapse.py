@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _MARKERS = "os^Dv<>"
 
 
-class Curve(NamedTuple):
+class SizeCurve(NamedTuple):
     """The mean r of one size and its standard error, and where they went into the fit."""
 
     nodes: int
@@ -24,7 +24,7 @@ class Curve(NamedTuple):
 
 
 def collapse_figure(
-    curves: Sequence[Curve], threshold: float, nu: float, beta: float, title: str | None
+    curves: Sequence[SizeCurve], threshold: float, nu: float, beta: float, title: str | None
 ) -> "Figure":
     """Draw r against k/k_c, and beside it the points of the fit in scaled variables."""
     from matplotlib import colormaps

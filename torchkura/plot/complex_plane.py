@@ -5,20 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchkura.base.arguments import Array
-from torchkura.base.docstrings import shared_arguments
 from torchkura.plot.canvas import GUIDE, as_numpy, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@shared_arguments
 def spectrum(eigenvalues: Array, title: str | None = None) -> "Figure":
     """Draw eigenvalues in the complex plane.
 
     Args:
         eigenvalues: The result of `stability.spectrum`, `(N,)` or `(K, N)`.
-        {title}
+        title: The title of the figure.
 
     Returns:
         A Matplotlib figure.

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchkura.base.arguments import Array
-from torchkura.base.docstrings import shared_arguments
 from torchkura.plot.canvas import as_numpy, panels
 
 if TYPE_CHECKING:
@@ -16,7 +15,6 @@ _MOST_LABELS = 100
 _TURN_TICKS = {-np.pi: "−π", 0: "0", np.pi: "π"}
 
 
-@shared_arguments
 def phase_locking(
     matrix: Array, title: str | None = None, *, labels: Sequence[Any] | None = None
 ) -> "Figure":
@@ -24,7 +22,7 @@ def phase_locking(
 
     Args:
         matrix: One run's `Simulation.phase_locking`, `(N, N)`.
-        {title}
+        title: The title of the figure.
         labels: The names of the nodes.
 
     Returns:
@@ -61,14 +59,13 @@ def phase_locking(
     return figure
 
 
-@shared_arguments
 def phases(t: Array, theta: Array, title: str | None = None, *, z: Array = None) -> "Figure":
     """Draw each phase against the mean phase over time, and |Z| below.
 
     Args:
         t: The times, `(T,)`.
         theta: One run of `trajectory`, `(T, N)`.
-        {title}
+        title: The title of the figure.
         z: The run's `order_parameter`, `(T,)`. Without it, the nodes count equally.
 
     Returns:

@@ -9,36 +9,36 @@ from torch import Tensor
 
 from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array, Scalar, as_float, plain
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.observe.observer import Observer, Phases
+from torchkura.dynamics.plan.fixed_steps import step_of_signal
 from torchkura.dynamics.plan.rates import rates_of
-from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.simulate import initial_phases
 from torchkura.dynamics.solve.paths import integrate
-from torchkura.model.coupling import CouplingFunction
-from torchkura.model.noise import NOISE
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.model.parts import Parts
-from torchkura.model.past import GivenPast
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.rates import Rates
 from torchkura.model.system import largest
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, as_number_or_node_values
-from torchkura.signals.hemodynamics import ALPHA, GAMMA, KAPPA, RHO, TAU, V0, Constants, Response
-from torchkura.workload import work_of
-
-# The steps must follow sin θ in the laboratory's frame, or it would alias into the slow band that
-# the vessels pass. These are the radians in a step. Noise has power at all frequencies.
-_TURN, _NOISY_TURN = 1.0, 0.5
-_DIFFUSION = 0.05  # the noise times a step
-_SHARE_OF_STEP = 0.5  # of the one that `simulate` would take, and would then check
+from torchkura.network.workload import work_of
+from torchkura.signals.hemodynamics import (
+    ALPHA,
+    GAMMA,
+    KAPPA,
+    RHO,
+    TAU,
+    V0,
+    BoldResponse,
+    Constants,
+)
 
 _LEAST_TRANSIENT = 60.0  # seconds, in which the response to the start fades by 3·10⁻⁹
 _TRANSIENT_UNITS = 20  # of the time in which the oscillators dephase or lock
@@ -50,30 +50,20 @@ _ROUNDING = 1e-9  # of a frame: a duration that falls short by this still holds 
 _FLOAT32_SIGNAL = 1e-6
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 def bold(
     net: Network,
     omega: Array,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     tr: float,
     duration: float,
     transient: float | None = None,
     amplitude: Array = 0.1,
     theta0: Array = None,
     dt: float | None = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    past: GivenPast = "free",
-    inertia: Array = 0.0,
-    velocity0: Array = None,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     kappa: Scalar = KAPPA,
     gamma: Scalar = GAMMA,
     tau: Scalar = TAU,
@@ -83,6 +73,7 @@ def bold(
     backend: str = "auto",
     seed: seeds.Seed = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Tensor:
     """Simulate the model, and give the `balloon` response to the activity amplitude·sin θ.
 
@@ -100,10 +91,19 @@ def bold(
         amplitude: Of the activity: a number, or `(N,)`.
         theta0: The phases at time 0, as for `simulate`. By default they are random.
         dt: The longest step of RK4. It is shortened where it would not follow sin θ itself.
-        {noise, lag, delay, past, inertia, velocity0, drive, terms, coupling, ramp, plasticity,
-        kappa, gamma, tau, alpha, rho, v0, backend}
+        kappa: κ, the rate at which the signal decays, per second.
+        gamma: γ, the feedback from the flow, per second squared.
+        tau: τ, the time that blood takes to pass, in seconds.
+        alpha: α, Grubb's exponent.
+        rho: ρ, the share of oxygen that is extracted at rest.
+        v0: V₀, the blood's share of the volume at rest.
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
         seed: Of the random phases and the noise.
         progress: Whether to show a bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         BOLD `(T, R, K, N)`, in the dtype of `omega`. Row i is at the time transient + (i + 1)·tr.
@@ -114,10 +114,9 @@ def bold(
         >>> tk.signals.bold(net, [0.3, 0.35, 0.4], [0.0, 0.1], tr=2, duration=20, seed=0).shape
         torch.Size([10, 2, 3])
     """
-    arguments = dict(locals())
-    parts, seed = Parts.of(as_network(net), arguments), seeds.resolve(seed)
+    parts, seed = Parts.of(as_network(net), as_dynamics(dynamics, keywords)), seeds.resolve(seed)
     problem = Problem.of(net, omega, k, parts, theta0)
-    constants = Constants.of(arguments, net.device)
+    constants = Constants.of((kappa, gamma, tau, alpha, rho, v0), net.device)
     tr = as_float("tr", tr, sign="positive")
     frames = math.floor(as_float("duration", duration, sign="positive") / tr + _ROUNDING)
     if not frames:
@@ -132,20 +131,21 @@ def bold(
         transient = as_float("transient", transient, sign="non-negative")
     elif any(term.timing.intervals for term in parts.terms):
         raise ValueError("samples of an input are spread over the whole run, so give a transient")
-    rates = rates_of(problem.system((transient or _LEAST_TRANSIENT) + frames * tr))
+    system = problem.system((transient or _LEAST_TRANSIENT) + frames * tr)
+    rates = rates_of(system)
     if transient is None:
         transient = tr * math.ceil(
             max(_LEAST_TRANSIENT, _TRANSIENT_UNITS * largest(rates.unit)) / tr
         )
     block = constants.longest_block(largest(amplitude))
-    step = min(_longest_step(problem, rates, dt), block)
+    step = min(step_of_signal(system, rates, dt), block)
 
     sparing = threads.one_if_small(net.device, problem.batch.columns * work_of(net))
     with sparing, progress_bar(progress, "simulating BOLD", 0, "steps") as bar:
 
         def new_scanner(theta: Tensor, step: float, counts: np.ndarray) -> Observer:
             bar.total = int(counts[-1])
-            response = Response(constants, step, block, counts, theta.shape, backend)
+            response = BoldResponse(constants, step, block, counts, theta.shape, backend)
             return _Scanner(response, amplitude, theta, bar)
 
         times = np.append(0, transient + tr * np.arange(1, frames + 1))
@@ -166,23 +166,14 @@ def _first_phases(problem: Problem, seed: seeds.Seed) -> Tensor:
     return phases if has_realizations else phases[0]
 
 
-def _longest_step(problem: Problem, rates: Rates, dt: float | None) -> float:
-    if dt is None:
-        step = _SHARE_OF_STEP * float(RK4.longest_step(rates).min())
-    else:
-        step = as_float("dt", dt, sign="positive")
-    turn = _NOISY_TURN if NOISE in problem.parts.names else _TURN
-    fastest = largest(problem.omega) + largest(rates.push + rates.start + rates.pull * rates.skew)
-    return 1 / max(1 / step, fastest / turn, largest(rates.noise) / _DIFFUSION)
-
-
 def _warn_if_only_rounding(signal: Tensor, rounding: float) -> None:
     late = signal.detach()[len(signal) // 2 :]
     if signal.dtype == torch.float32 and (size := plain(late.abs().max())) < 10 * rounding:
         warn(
+            "bold_is_rounding",
             f"the BOLD signal is only {size:.0e}, as the vessels cannot follow such fast "
             "oscillators, and the rounding of float32 phases adds a signal of about that size; "
-            "pass omega in float64"
+            "pass omega in float64",
         )
 
 
@@ -193,7 +184,7 @@ class _Scanner(Observer):
     tan(Δ/2)/(Δ/2), and its rise is their difference times 1 + Δ²/60.
     """
 
-    def __init__(self, response: Response, amplitude: Tensor, theta: Tensor, bar: Any) -> None:
+    def __init__(self, response: BoldResponse, amplitude: Tensor, theta: Tensor, bar: Any) -> None:
         self.response, self.bar = response, bar
         self.amplitude = amplitude[..., None].expand(theta.shape).flatten()
         self.last = theta.double().flatten()

@@ -26,14 +26,13 @@ from torchkura.base.arguments import (
     needs_gradient,
     plain,
 )
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.memory import require_memory
 from torchkura.base.times import require_steps
 from torchkura.base.transforms import solver
 from torchkura.signals.checks import as_signal
 
 if TYPE_CHECKING:
-    from torchkura.kernels.balloon import Model, Samples
+    from torchkura.kernels.balloon import Samples, Vessels
 
 KAPPA, GAMMA, TAU, ALPHA, RHO, V0 = 0.65, 0.41, 0.98, 0.32, 0.34, 0.02
 """The constants of Friston, Harrison and Penny (2003), in seconds."""
@@ -61,9 +60,10 @@ class Constants(NamedTuple):
     v0: Tensor
 
     @classmethod
-    def of(cls, arguments: dict[str, Scalar], device: torch.device) -> "Constants":
-        """Convert and check those of a call's arguments that are constants."""
-        given = {name: as_scalar(name, arguments[name], sign="positive") for name in cls._fields}
+    def of(cls, values: tuple[Scalar, ...], device: torch.device) -> "Constants":
+        """Convert and check the constants, in the order of the fields."""
+        named = zip(cls._fields, values, strict=True)
+        given = {name: as_scalar(name, value, sign="positive") for name, value in named}
         for name in ("alpha", "rho"):
             if plain(given[name]) >= 1:
                 raise ValueError(f"{name} must lie between 0 and 1, got {plain(given[name]):g}")
@@ -103,7 +103,7 @@ class Constants(NamedTuple):
         return self.v0 * (2 * (v - q) / (1 + v) - 7 * self.rho * q - (2 * self.rho - 0.2) * v)
 
 
-class Response:
+class BoldResponse:
     """Takes the activity of many regions piece by piece, and keeps BOLD at chosen samples."""
 
     def __init__(
@@ -173,15 +173,15 @@ class Response:
         self.lowest_flow = torch.fmin(self.lowest_flow, guess[1].detach())
 
     @contextmanager
-    def in_kernel(self, count: int) -> Iterator[tuple["Model", "Samples"]]:
+    def in_kernel(self, count: int) -> Iterator[tuple["Vessels", "Samples"]]:
         """Give the arguments with which the CPU kernel is to take the next samples."""
-        from torchkura.kernels.balloon import Model, Samples
+        from torchkura.kernels.balloon import Samples, Vessels
 
         to_end, lengths, slots = self._place(count)
         kept = self.state.new_empty(slots.max() + 1, 2, self.shape.numel())
         tensors = self.free, self.forced, self.state, self.driven, self.remainder, self.lowest_flow
         numbers = self.dt, plain(self.constants.alpha), plain(self.constants.rho)
-        model = Model._make([*(x.detach().numpy() for x in tensors), *numbers])
+        model = Vessels._make([*(x.detach().numpy() for x in tensors), *numbers])
         yield model, Samples(to_end, lengths, slots, kept.numpy())
         self.kept.append(self.constants.signal(*kept.unbind(1)))
 
@@ -199,7 +199,6 @@ class Response:
         return torch.cat(self.kept).view(-1, *self.shape)
 
 
-@shared_arguments
 @solver
 def balloon(
     activity: Array,
@@ -227,7 +226,12 @@ def balloon(
     Args:
         activity: x, `(T, ..., N)`. Each sample is held for `dt`.
         dt: The time between two samples, in seconds. It may be of any length.
-        {kappa, gamma, tau, alpha, rho, v0}
+        kappa: κ, the rate at which the signal decays, per second.
+        gamma: γ, the feedback from the flow, per second squared.
+        tau: τ, the time that blood takes to pass, in seconds.
+        alpha: α, Grubb's exponent.
+        rho: ρ, the share of oxygen that is extracted at rest.
+        v0: V₀, the blood's share of the volume at rest.
 
     Returns:
         BOLD, with the shape and the dtype of `activity`. Row i is at the end of sample i.
@@ -242,14 +246,16 @@ def balloon(
         0.0109
     """
     x, dt = as_signal("activity", activity), as_float("dt", dt, sign="positive")
-    constants = Constants.of(locals(), x.device)
+    constants = Constants.of((kappa, gamma, tau, alpha, rho, v0), x.device)
     block = constants.longest_block(plain(x.abs().max()))
     parts = math.ceil(dt / block)  # of each sample
     require_steps(parts * len(x), "check dt")
     require_memory(
         f"the response to samples of {dt:g} s", _SAMPLE_BYTES * parts * x[0].numel(), x.device
     )
-    response = Response(constants, dt / parts, block, parts * np.arange(1, len(x) + 1), x.shape[1:])
+    response = BoldResponse(
+        constants, dt / parts, block, parts * np.arange(1, len(x) + 1), x.shape[1:]
+    )
     for piece in x.reshape(len(x), -1).split(max(_PIECE // (parts * x[0].numel()), 1)):
         samples = piece.double().repeat_interleave(parts, 0).contiguous()
         if response.suits_kernel(samples):

@@ -101,8 +101,9 @@ def peak_frequencies(x: Array, tr: float, band: tuple[float, float] = BAND) -> T
     offset = (after - before) / (2 * (2 * at - before - after).where(is_peak, torch.inf))
     if outside := int((~is_peak).sum()):
         warn(
+            "peak_at_edge",
             f"in {outside} of {is_peak.numel()} signals the power is highest at an edge of the "
-            "band, which is given in the place of a peak; try a wider band"
+            "band, which is given in the place of a peak; try a wider band",
         )
     return ((place + offset) * spacing).clamp(low, high)[..., 0].to(x.dtype)
 
@@ -143,17 +144,19 @@ def _warn_of_band_or_axis(x: Tensor, tr: float, low: float, high: float) -> None
         in_time, across = (own.diff(dim=i).square().mean() / own.square().mean() for i in (0, -1))
         if in_time > (2 * across).clamp(min=1):  # it is 2 for independent samples
             warn(
+                "transposed_signal",
                 f"x is much smoother along its last axis, of {x.shape[-1]:,}, than along its "
-                f"first, of {len(x):,}; time must lie along the first axis, so is it transposed?"
+                f"first, of {len(x):,}; time must lie along the first axis, so is it transposed?",
             )
             return
     level, typical = in_band.mean(1), power.mean(0)
     is_floor = level.mean() < min(_FAINT, _ABOVE_FLOOR * float(typical.quantile(0.5)))
     if count := len(level) if is_floor else int((level < _LEAKAGE).sum()):
         warn(
+            "no_rhythm",
             f"{count:,} of {len(level):,} signals hold no rhythm between {low:g} and {high:g} Hz, "
             f"and the power is highest at {float(typical.argmax()) * spacing:.3g} Hz; pass the "
-            "band that you mean, and check that tr is in seconds"
+            "band that you mean, and check that tr is in seconds",
         )
 
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, needs_gradient
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import require_converged
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, Identical, as_distribution
@@ -19,7 +18,6 @@ from torchkura.stability.threshold import critical_coupling
 _TOLERANCE, _STEPS = 1e-9, 40
 
 
-@shared_arguments
 @solver
 def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribution) -> Tensor:
     """Give the threshold that allows for the diffusion of the phases.
@@ -29,7 +27,9 @@ def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribu
     the degrees grow.
 
     Args:
-        {net, omega, g}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
 
     Returns:
         The coupling in float64, `()` or `(R,)`.
@@ -44,7 +44,7 @@ def corrected_critical_coupling(net: Network, omega: Array, g: FrequencyDistribu
     if not as_distribution(g).symmetric or isinstance(g, Identical):
         raise ValueError(f"g must be symmetric, with a positive width; got {g}")
     omega = as_node_values("omega", omega, net).double()
-    batch, edges = batch_of(net, 1.0, omega=omega), fluctuations.Edges.of(net)
+    batch, edges = batch_of(net, 1.0, omega=omega), fluctuations.UndirectedEdges.of(net)
     omega, pattern = batch.spread(omega), edges.matrix.pattern
 
     def log_gain(log_k: Tensor) -> Tensor:

@@ -1,41 +1,43 @@
 """The growth rate of the incoherent state in the limit of large degrees."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import is_regular, warn_if_lagged_and_directed, warn_if_signed
 from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import collecting, warn
+from torchkura.base.errors import collecting, pass_on, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.implicit import first_order
-from torchkura.model.coupling import CouplingFunction
+from torchkura.model.assumptions import is_regular, warn_if_lagged_and_directed, warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    require_only,
+    takes_keywords,
+)
 from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, batch_of
 from torchkura.spectral import checked_leading
-from torchkura.stability.harmonics import as_series, harmonics_of, say_which_is_first
+from torchkura.stability.harmonics import LINEAR, harmonics_of, linear_parts, say_which_is_first
 from torchkura.stability.response import Response
 from torchkura.stability.threshold import threshold
 
 _PATH_STEPS, _NEWTON_STEPS = 12, 60
-_NO_ROOT = "the dispersion relation has no root"
 
 
-@shared_arguments
+@takes_keywords("noise", "lag", "inertia", "coupling")
 @solver
 def dispersion(
     net: Network,
     g: FrequencyDistribution,
     k: Array,
     *,
-    noise: Scalar = 0.0,
-    lag: Scalar = 0.0,
-    inertia: Scalar = 0.0,
-    coupling: CouplingFunction = torch.sin,
+    dynamics: Dynamics | None = None,
     harmonic: int | None = None,
+    **keywords: Any,
 ) -> Tensor:
     """Give the rate s at which a small perturbation of incoherence grows, at large degrees.
 
@@ -45,9 +47,15 @@ def dispersion(
     the inertia m and no noise, the average is of 1/(x·(1 + m·x)), for x = s − iω.
 
     Args:
-        {net, g, k, noise.common, lag.common, inertia.common, coupling.harmonics}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
         harmonic: With `Harmonics`, the harmonic whose root is wanted. By default you get the root
             with the largest real part, with a warning if it grows and is not the first harmonic's.
+        dynamics: The rest of the model, as a `Dynamics`. The noise, the lag and the inertia must be
+            one number each, and the coupling must be the sine or `Harmonics`.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `inertia` and `coupling`.
 
     Returns:
         s, `(R, K)`. It is real for a symmetric g with one peak at 0 and no lag, and complex
@@ -58,21 +66,19 @@ def dispersion(
         >>> tk.stability.dispersion(tk.generators.complete(5), tk.Lorentzian(), [0.25, 1.0])
         tensor([-0.5000,  1.0000], dtype=torch.float64)
     """
-    noise, lag = as_scalar("noise", noise, sign="non-negative"), as_scalar("lag", lag)
-    given = {
-        "noise": noise,
-        "lag": lag,
-        "inertia": as_scalar("inertia", inertia, sign="non-negative"),
-    }
-    if (series := as_series(coupling, harmonic)) is not None:
-        values = {name: double(x, as_network(net).device) for name, x in given.items()}
-        return _of_harmonics(net, g, k, Parts.of(net, values | {"coupling": series}), harmonic)
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, LINEAR, "dispersion")
+    lag = double(as_scalar("lag", dynamics.lag), as_network(net).device)
+    parts = linear_parts(net, dynamics.replace(lag=lag), harmonic)
+    if parts.series is not None:
+        return _of_harmonics(net, g, k, parts, harmonic)
     if math.cos(plain(lag)) < 0:
         warn(
+            "repelling_lag",
             "s is the root of the leading eigenvalue's mode, but with a lag beyond π/2 others grow "
-            "first; critical_coupling covers them all"
+            "first; critical_coupling covers them all",
         )
-    return _of_the_sine(net, g, k, **given)
+    return _of_the_sine(net, g, k, parts["noise"], lag, parts["inertia"])
 
 
 def _of_harmonics(
@@ -84,27 +90,26 @@ def _of_harmonics(
     k, roots = batch.given_k.double(), []
     with collecting() as warned:
         for order, size, own in harmonics:
-            root = _of_the_sine(net, g, k * size, own["noise"], own["lag"], own["inertia"])
+            root = _of_the_sine(net, g, k * size, own.noise, own.lag, own.inertia)
             if plain(constant):  # which only turns the pattern
                 root = root + 1j * constant * batch.per_run(batch.k * checked_leading(net).value)
             roots.append(order * root)
     for order, _, own in harmonics:
-        if math.cos(plain(own["lag"])) < 0:
+        if math.cos(plain(own.lag)) < 0:
             with collecting():
                 k_c = threshold(net, g, parts, order)[0]
             if bool((k.max() > k_c).any()):
                 warn(
+                    "repelling_harmonic",
                     f"harmonic {order} repels, and makes a mode other than that of λ grow at some "
-                    "of these couplings; s is not that mode's root"
+                    "of these couplings; s is not that mode's root",
                 )
 
     stacked = torch.stack(roots)
     rate, first = stacked.real.nan_to_num(-math.inf).max(0)
     s = stacked.gather(0, first[None])[0]
     s = s.where((rate > 0) | ~stacked.isnan().any(0), math.nan)  # a missing root may be the slowest
-    for note in dict.fromkeys(warned):
-        if not note.startswith(_NO_ROOT) or bool(s.isnan().any()):
-            warn(note)
+    pass_on(note for note in warned if note.code != "no_root" or bool(s.isnan().any()))
     if wanted is None:
         say_which_is_first((harmonics[i].order for i in first[rate > 0].tolist()), "grows fastest")
     return s
@@ -128,8 +133,9 @@ def _of_the_sine(
             else "it has no known continuation"
         )
         warn(
-            f"{_NO_ROOT} for {int((~found).sum())} of the couplings, "
-            f"below onset: for {g} {cause}. s is NaN at those"
+            "no_root",
+            f"the dispersion relation has no root for {int((~found).sum())} of the couplings, "
+            f"below onset: for {g} {cause}. s is NaN at those",
         )
     if needs_gradient(gain, g.width, response.rates, response.shares):
         root = first_order(root, (gain - 1 / response(root)) / slope * found)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_integer
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.progress import progress_bar
@@ -19,6 +18,7 @@ from torchkura.base.transforms import solver
 from torchkura.dynamics.backends.interface import State
 from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.observe.blocks import BLOCKS, Blocks
+from torchkura.dynamics.plan.fixed_steps import TANGENT_STEP, step_of_tangents
 from torchkura.dynamics.plan.outliers import set_free
 from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.plan.routes import plan
@@ -26,24 +26,19 @@ from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulate import initial_phases, run_problem
 from torchkura.dynamics.solve.grid import Grid
-from torchkura.model.coupling import CouplingFunction
 from torchkura.model.delay import DELAYS
-from torchkura.model.inertia import inertia_of
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.model.noise import first_counters, started_at
 from torchkura.model.parts import Parts
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.rates import Rates, fastest
 from torchkura.model.system import System, wrapped
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
 from torchkura.stability.stretching import Stretching, scale_of
 
-# The step, in units of one over the fastest rate. RK4 then has every rate right to 0.1 %. At the
-# steps that suffice for r, it would let the most contracting directions pass for slow ones.
-_STEP, _UNSAFE_STEP = 0.5, 1.25
-_WORTH_FOLLOWING = 2  # times as many steps, which are taken to follow even the farthest node
 _DURATION = 400  # at least, in a run's unit of time
 _BEAT_STEPS = 2**15  # within which a run that is not locked lasts as long as r took to settle
 _ALIGNING = 0.25  # of the duration, in which the vectors find their directions
@@ -82,31 +77,23 @@ class Lyapunov(Result):
     settings: dict[str, Any]
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 def lyapunov(
     net: Network,
     omega: Array,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     count: int = 1,
     theta0: Array = None,
     transient: float | None = None,
     duration: float | None = None,
     dt: float | None = None,
-    lag: Array = 0.0,
-    inertia: Array = 0.0,
-    velocity0: Array = None,
-    delay: Array = 0.0,
-    noise: Array = 0.0,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     backend: str = "auto",
     seed: seeds.Seed = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Lyapunov:
     """Give the largest Lyapunov exponents of the model of `simulate`.
 
@@ -115,16 +102,25 @@ def lyapunov(
     how fast two runs part that get the same kicks.
 
     Args:
-        {net, omega, k}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
         count: How many exponents are wanted. There are N, and one more for each node with inertia
             and each plastic edge.
-        {theta0}
+        theta0: The initial phases in radians, `(N,)`, `(R, N)` or `(R, K, N)`. By default they are
+            random.
         transient: The time that is discarded first. By default each run settles as in `simulate`.
         duration: The time that is averaged over. By default it is chosen for each run.
         dt: The step of RK4. By default it is half the inverse of the fastest rate.
-        {lag, inertia, velocity0}
-        delay: It must be 0, since delays are not covered.
-        {noise, drive, terms, coupling, ramp, plasticity, backend, seed, progress}
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. Delays are not covered.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         A `Lyapunov`, with the `exponents` and their `error`.
@@ -136,11 +132,13 @@ def lyapunov(
         >>> round(float(pair.exponents[1]), 3)
         -0.8
     """
-    arguments = dict(locals())
-    parts = Parts.of(as_network(net), arguments)
+    parts = Parts.of(as_network(net), as_dynamics(dynamics, keywords))
     if DELAYS in parts.names:
         raise ValueError("lyapunov does not cover delays, whose state is the whole past")
-    problem, settings = Problem.of(net, omega, k, parts, theta0), Settings.of(arguments)
+    problem, settings = (
+        Problem.of(net, omega, k, parts, theta0),
+        Settings(transient, duration, dt, backend=backend),
+    )
     with torch.no_grad():  # as a function of the caller's may well have parameters
         system, batch, seed = problem.system(settings.span), problem.batch, seeds.resolve(seed)
     count = _checked_count(count, problem, system)
@@ -148,10 +146,10 @@ def lyapunov(
 
     with torch.no_grad():
         rates = rates_of(system)
-        step = _step(system, rates, count, settings.dt)
+        step = step_of_tangents(system, rates, count, settings.dt)
         system = system.select(slice(None))
         if settings.dt is None:
-            system = set_free(system, _STEP / step, pairs=False)
+            system = set_free(system, TANGENT_STEP / step, pairs=False)
         counters = first_counters(batch, seed)
         length, spent = _DURATION * rates.unit, torch.zeros_like(rates.k)
         if settings.transient is None:
@@ -188,31 +186,6 @@ def _checked_count(count: int, problem: Problem, system: System) -> int:
     return count
 
 
-def _step(system: System, rates: Rates, count: int, dt: float | None) -> Tensor:
-    """Choose the step, or check the caller's.
-
-    A far node only drifts, and so has an exponent of 0 whether it is followed or turns freely.
-    """
-    stiffness = rates.softened(rates.stiffness + 2 * rates.slope)
-    farther = (system.omega.abs().amax(1, keepdim=True).double() - rates.detuning).clamp(min=0)
-    of_bulk = fastest(stiffness, rates.sharp_beating)
-    rate = fastest(stiffness, rates.sharp_beating + rates.harmonic * farther)
-    if dt is None:
-        rate = rate.where(rate <= _WORTH_FOLLOWING * of_bulk, of_bulk)
-    inertia = inertia_of(system)
-    if inertia is not None and count > system.matrix.n:  # then the damping itself is wanted
-        rate = torch.maximum(rate, 1 / inertia.where(inertia > 0, torch.inf).amin(1, True))
-    own = torch.minimum(_STEP / rate, RK4.longest_step(rates))
-    if dt is None:
-        return own
-    if dt * float(rate.max()) > _UNSAFE_STEP:
-        warn(
-            f"dt = {dt:g} is too large for the fastest rates of this problem, and the exponents "
-            f"are unreliable; leave dt out, or use at most {float(own.min()):.3g}"
-        )
-    return torch.full_like(own, dt)
-
-
 def _settled(
     problem: Problem, settings: Settings, seed: seeds.Seed, progress: bool | None
 ) -> tuple[Problem, Tensor, Tensor]:
@@ -223,7 +196,10 @@ def _settled(
     batch = problem.batch
     run = run_problem(problem, Settings(backend=settings.backend), Extras(), seed, progress)
     if count := int((~run.stationary).sum()):
-        warn(f"{count} run(s) were still drifting when their exponents began; give a transient")
+        warn(
+            "unsettled",
+            f"{count} run(s) were still drifting when their exponents began; give a transient",
+        )
 
     def by_run(x: Tensor | None) -> Tensor:
         assert x is not None

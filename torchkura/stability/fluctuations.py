@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import require_memory
 from torchkura.base.result import Result
@@ -51,7 +50,6 @@ class Diffusion(Result):
     settings: dict[str, Any]
 
 
-@shared_arguments
 @solver
 def diffusion(
     net: Network,
@@ -70,9 +68,15 @@ def diffusion(
     Each node's coefficient is D_n = −Σ_m D_nm. The network must be undirected.
 
     Args:
-        {net, omega, k}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
         initial: A factor on the first guess. The result does not depend on it.
-        {tol, max_iter, strict}
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
 
     Returns:
         A `Diffusion`, with the fields `node` and `edge`.
@@ -83,7 +87,7 @@ def diffusion(
         tensor([0.2500, 0.2500], dtype=torch.float64)
     """
     omega = as_node_values("omega", omega, net).double()
-    batch, edges = batch_of(net, k, omega=omega), Edges.of(net)
+    batch, edges = batch_of(net, k, omega=omega), UndirectedEdges.of(net)
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
     initial = as_float("initial", initial, sign="positive")
     size = 160 * edges.matrix.nnz * batch.columns
@@ -99,7 +103,7 @@ def diffusion(
     )
 
 
-class Edges(NamedTuple):
+class UndirectedEdges(NamedTuple):
     """Each undirected edge a–b once. Values on edges are `(C, E)`; the unknown is −D_ab."""
 
     matrix: SparseMatrix
@@ -108,7 +112,7 @@ class Edges(NamedTuple):
     b: Tensor
 
     @classmethod
-    def of(cls, net: Network) -> "Edges":
+    def of(cls, net: Network) -> "UndirectedEdges":
         """List the edges, or refuse a network that is not symmetric."""
         if net.directed:
             raise ValueError(

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchkura.base.arguments import Array, as_choice, as_float, as_integer, needs_gradient
 from torchkura.base.batch import Batch
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import ConvergenceError, require_converged
 from torchkura.base.memory import chunks, require_memory
 from torchkura.base.result import Result
@@ -59,7 +58,6 @@ class Mode(Result):
     settings: dict[str, Any]
 
 
-@shared_arguments
 @solver
 def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) -> Tensor:
     """Give all the eigenvalues of M(k) = (k/2)·A − diag(D_n − iω_n).
@@ -67,7 +65,11 @@ def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) ->
     The work is dense, and is refused above 5000 nodes.
 
     Args:
-        {net, omega, k, diffusion}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        diffusion: Whether M(k) includes the diffusion D_n. Otherwise D_n is 0.
 
     Returns:
         The complex eigenvalues by falling real part, `(R, K, N)`.
@@ -85,7 +87,6 @@ def spectrum(net: Network, omega: Array, k: Array, *, diffusion: bool = True) ->
     return values.reshape(*batch.shape, -1)
 
 
-@shared_arguments
 @solver
 def growth_rate(
     net: Network,
@@ -100,7 +101,15 @@ def growth_rate(
     """Give the largest real part of the eigenvalues of M(k) = (k/2)·A − diag(D_n − iω_n).
 
     Args:
-        {net, omega, k, diffusion, method.modes, tol, max_iter}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        diffusion: Whether M(k) includes the diffusion D_n. Otherwise D_n is 0.
+        method: "dense" finds all the eigenvalues, and "sparse" forms nothing of size N × N. "auto"
+            chooses by the number of nodes.
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
 
     Returns:
         The growth rate per unit of time, `(R, K)`, with gradients to ω, k and the weights.
@@ -117,7 +126,6 @@ def growth_rate(
     return mode.value.real.contiguous()
 
 
-@shared_arguments
 @solver
 def leading_mode(
     net: Network,
@@ -135,7 +143,17 @@ def leading_mode(
         M(k) = (k/2)·A − diag(D_n − iω_n)
 
     Args:
-        {net, omega, k, diffusion, method.modes, tol, max_iter, strict}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        diffusion: Whether M(k) includes the diffusion D_n. Otherwise D_n is 0.
+        method: "dense" finds all the eigenvalues, and "sparse" forms nothing of size N × N. "auto"
+            chooses by the number of nodes.
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
 
     Returns:
         A `Mode`. Its eigenvalue is differentiable in ω, k and the weights.
@@ -243,7 +261,7 @@ def _linearize(
     if diffusion:
         if net.directed:
             raise ValueError("the diffusion assumes a symmetric A; pass diffusion=False")
-        edges, parts = fluctuations.Edges.of(net), []
+        edges, parts = fluctuations.UndirectedEdges.of(net), []
         for c in chunks(batch.columns, 40 * edges.matrix.nnz):
             loss, error[..., c] = edges.solve(omega[..., c], batch.k[..., c])
             parts.append(edges.per_node(loss))

@@ -38,8 +38,8 @@ _CAUTIOUS, _HASTY = _Rule(0.5, 0.0), _Rule(1.2, 0.45)
 _CAUTIOUS_ROUNDS, _MOST_STALLS = 1, 3  # rounds at the start; and without progress, before giving up
 
 
-class Graph(Protocol):
-    """What the iteration needs of `fluctuations.Edges`."""
+class EdgeSums(Protocol):
+    """What the iteration needs of `fluctuations.UndirectedEdges`."""
 
     @property
     def a(self) -> Tensor: ...
@@ -52,11 +52,11 @@ class Graph(Protocol):
 
 
 # Iterates the losses and their last moves in place, from strengths and beats; gives the residuals.
-_Iterate: TypeAlias = Callable[[Graph, list[Tensor], int, _Rule], Tensor]
+_Iterate: TypeAlias = Callable[[EdgeSums, list[Tensor], int, _Rule], Tensor]
 
 
 def settle(
-    edges: Graph, strength: Tensor, beat: Tensor, initial: float, tol: float, max_iter: int
+    edges: EdgeSums, strength: Tensor, beat: Tensor, initial: float, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor]:
     """Give −D_ab, and its estimated relative error `(C, B)`."""
     size, iterate = len(beat), _in_tensors
@@ -72,7 +72,7 @@ def settle(
 
 
 def _settle(
-    edges: Graph,
+    edges: EdgeSums,
     iterate: _Iterate,
     strength: Tensor,
     beat: Tensor,
@@ -105,7 +105,7 @@ def _settle(
     return result, error
 
 
-def _in_tensors(edges: Graph, state: list[Tensor], count: int, rule: _Rule) -> Tensor:
+def _in_tensors(edges: EdgeSums, state: list[Tensor], count: int, rule: _Rule) -> Tensor:
     strength, beat, loss, move = state
     for _ in range(count):
         x = edges.damping(loss)
@@ -115,7 +115,7 @@ def _in_tensors(edges: Graph, state: list[Tensor], count: int, rule: _Rule) -> T
     return miss
 
 
-def _in_kernel(edges: Graph, state: list[Tensor], count: int, rule: _Rule) -> Tensor:
+def _in_kernel(edges: EdgeSums, state: list[Tensor], count: int, rule: _Rule) -> Tensor:
     from torchkura.kernels import diffusion  # Numba is slow to load
 
     miss = torch.empty_like(state[0])

@@ -6,29 +6,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import (
+from torchkura.base.arguments import needs_gradient, plain
+from torchkura.base.errors import ConvergenceError, collecting, pass_on, warn
+from torchkura.base.transforms import solver
+from torchkura.frequencies import FrequencyDistribution, as_distribution
+from torchkura.frequencies.marginal import marginal_coupling
+from torchkura.model.assumptions import (
     over_eigenvalue,
     warn_if_lagged_and_directed,
     warn_if_signed,
 )
-from torchkura.base.arguments import Array, Scalar, as_scalar, double, needs_gradient, plain
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import ConvergenceError, collecting, warn
-from torchkura.base.transforms import solver
-from torchkura.frequencies import FrequencyDistribution, as_distribution
-from torchkura.frequencies.marginal import marginal_coupling
-from torchkura.model.coupling import HARMONICS, CouplingFunction
+from torchkura.model.coupling import HARMONICS
 from torchkura.model.delay import DELAYS
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    require_only,
+    takes_keywords,
+)
 from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
-from torchkura.network import Network, as_network, matrix_of, per_network
+from torchkura.network import Network, matrix_of, per_network
+from torchkura.network.workload import sparing_threads
 from torchkura.spectral import checked_leading
 from torchkura.stability.delayed_modes import Modes
-from torchkura.stability.harmonics import as_series, harmonics_of, say_which_is_first
+from torchkura.stability.harmonics import LINEAR, harmonics_of, linear_parts, say_which_is_first
 from torchkura.stability.response import Response
-from torchkura.workload import sparing_threads
 
 COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA, HARMONICS)
 """The parts of the model that the threshold allows for."""
@@ -36,25 +41,17 @@ COVERS = (NOISE, LAG, EDGE_LAGS, DELAYS, INERTIA, HARMONICS)
 _SAME = 1e-6  # the relative gap within which two thresholds are those of one mode
 _UNSEEN = 0.1  # the r of a mode's own pattern, below which it leaves the order parameter alone
 
-UNSEEN_MODE = (
-    "the first mode to turn unstable is one that r does not see, as its phases cancel over the "
-    "network: k_c is where that pattern begins to grow, and r need not rise there"
-)
 
-
-@shared_arguments
+@takes_keywords("noise", "lag", "delay", "inertia", "coupling")
 @solver
 @sparing_threads
 def critical_coupling(
     net: Network,
     g: FrequencyDistribution,
     *,
-    noise: Scalar = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    inertia: Scalar = 0.0,
-    coupling: CouplingFunction = torch.sin,
+    dynamics: Dynamics | None = None,
     harmonic: int | None = None,
+    **keywords: Any,
 ) -> Tensor:
     """Give the coupling k_c = k0/λ at which incoherence becomes unstable.
 
@@ -69,10 +66,14 @@ def critical_coupling(
     not see the first pattern that grows, as with a lag beyond π/2.
 
     Args:
-        {net, g, noise.common, lag, delay, inertia.common, coupling.harmonics}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
         harmonic: With `Harmonics`, the harmonic p whose threshold is wanted. Without noise, that of
             a_p·sin pφ is k0/(λ·a_p). By default you get the least, with a warning if it is not the
             first harmonic's.
+        dynamics: The rest of the model, as a `Dynamics`. The noise and the inertia must be one
+            number each, and the coupling must be the sine or `Harmonics`.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `inertia` and `coupling`.
 
     Returns:
         k_c in float64, `()` or `(R,)`. An acyclic network has no onset, and gives infinity with a
@@ -84,11 +85,9 @@ def critical_coupling(
         >>> round(float(tk.critical_coupling(net, tk.Lorentzian(), noise=1)), 9)
         1.0
     """
-    noise = as_scalar("noise", noise, sign="non-negative")
-    inertia, device = as_scalar("inertia", inertia, sign="non-negative"), as_network(net).device
-    given: dict[str, Any] = {"noise": double(noise, device), "inertia": double(inertia, device)}
-    given |= {"lag": lag, "delay": delay, "coupling": as_series(coupling, harmonic) or torch.sin}
-    return threshold(net, as_distribution(g), Parts.of(net, given), harmonic)[0]
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, (*LINEAR, "delay", "past"), "critical_coupling")
+    return threshold(net, as_distribution(g), linear_parts(net, dynamics, harmonic), harmonic)[0]
 
 
 def threshold(
@@ -101,7 +100,7 @@ def threshold(
     harmonics, thresholds, notes = harmonics_of(net, parts, wanted), [], []
     for harmonic in harmonics:
         with collecting():  # the caller has been warned of any self-loops already
-            own = Parts.of(net, harmonic.arguments)
+            own = Parts.of(net, harmonic.dynamics)
         with collecting() as warned:
             k_c = _of_the_sine(net, g, own)
         thresholds.append(
@@ -109,8 +108,7 @@ def threshold(
         )
         notes.append(warned)
     k_c, first = torch.stack(thresholds).min(0)
-    for note in dict.fromkeys(x for place in first.unique().tolist() for x in notes[place]):
-        warn(note)
+    pass_on(note for place in first.unique().tolist() for note in notes[place])
     order = torch.tensor([x.order for x in harmonics], device=first.device)[first]
     if wanted is None:
         say_which_is_first(order[k_c.isfinite()].tolist(), "sets in first")
@@ -125,8 +123,9 @@ def _of_the_sine(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor
         k_c, unseen = _over_all_modes(net, g, parts)
         if bool(k_c.isinf().any()):
             warn(
+                "no_onset",
                 "no mode of this network ever turns unstable, so there is no onset: the critical "
-                "coupling is infinite"
+                "coupling is infinite",
             )
         _warn_if_unseen(unseen)
         return k_c
@@ -161,4 +160,8 @@ def _over_all_modes(net: Network, g: FrequencyDistribution, parts: Parts) -> tup
 
 def _warn_if_unseen(unseen: bool) -> None:
     if unseen:
-        warn(UNSEEN_MODE)
+        warn(
+            "unseen_mode",
+            "the first mode to turn unstable is one that r does not see, as its phases cancel over "
+            "the network: k_c is where that pattern begins to grow, and r need not rise there",
+        )

@@ -1,14 +1,21 @@
 """The frequency distribution approximation (FDA): the network, and g in place of ω."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
+from torchkura.model.assumptions import is_regular, warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.network import Network, batch_of, matrix_of
+from torchkura.network.workload import sparing_threads
 from torchkura.spectral import checked_leading
 from torchkura.theory.prediction import (
     MAX_ITER,
@@ -16,15 +23,14 @@ from torchkura.theory.prediction import (
     Prediction,
     above_onset,
     predict,
-    refuse_noise_and_lag,
+    require_plain_sine,
     require_room,
     signed_order,
     solve,
 )
-from torchkura.workload import sparing_threads
 
 
-@shared_arguments
+@takes_keywords("noise", "lag")
 @solver
 @sparing_threads
 def frequency_distribution(
@@ -32,11 +38,11 @@ def frequency_distribution(
     g: FrequencyDistribution,
     k: Array,
     *,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
+    dynamics: Dynamics | None = None,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
+    **keywords: Any,
 ) -> Prediction:
     """Predict r from the network and from g, by the frequency distribution approximation (FDA).
 
@@ -45,7 +51,16 @@ def frequency_distribution(
     The largest solution is returned. For a g with one peak it is exactly 0 up to k_c.
 
     Args:
-        {net, g, k, noise.refused, lag.refused, tol, max_iter, strict}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
+        dynamics: It must be the plain sine. `phase_resolved` also covers noise and a lag.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `Prediction`, with gradients to the weights, the width of g and k.
@@ -58,7 +73,7 @@ def frequency_distribution(
         tensor([0.0000, 0.5000], dtype=torch.float64)
     """
     batch, matrix = batch_of(net, k), matrix_of(net)
-    refuse_noise_and_lag("FDA", noise, lag)
+    require_plain_sine("FDA", as_dynamics(dynamics, keywords))
     require_room(batch, matrix.n)
     warn_if_signed(net)
     concave = is_regular(g) and not matrix.signed

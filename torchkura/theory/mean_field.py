@@ -1,38 +1,44 @@
 """The mean field theory (MF): the degrees alone, with r_n = r·d_n."""
 
+from typing import Any
+
 from torch import Tensor
 
-from torchkura.assumptions import is_regular, over_eigenvalue, warn_if_signed
 from torchkura.base.arguments import Array, as_choice, as_real, double, needs_gradient
 from torchkura.base.batch import Batch
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
 from torchkura.frequencies.marginal import marginal_coupling
 from torchkura.linalg.krylov import dot
+from torchkura.model.assumptions import is_regular, over_eigenvalue, warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.network import Network, matrix_of
+from torchkura.network.workload import sparing_threads
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
     Prediction,
     above_onset,
     predict,
-    refuse_noise_and_lag,
+    require_plain_sine,
     require_room,
     second_order,
     solve,
     warn_of_hubs,
 )
-from torchkura.workload import sparing_threads
 
 
-@shared_arguments
 @solver
 def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution) -> Tensor:
     """Give the threshold k_mf = k0⟨d⟩/⟨d²⟩, or k0⟨d⟩/⟨d_in·d_out⟩ on a directed network.
 
     Args:
-        {net_or_degrees, g}
+        net_or_degrees: A `Network`, or only its degrees, `(N,)` or `(R, N)`.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
 
     Returns:
         k_mf in float64, `()` or `(R,)`.
@@ -50,7 +56,7 @@ def mean_field_critical_coupling(net_or_degrees: Array, g: FrequencyDistribution
     return threshold.reshape(() if realizations is None else -1)
 
 
-@shared_arguments
+@takes_keywords("noise", "lag")
 @solver
 @sparing_threads
 def mean_field(
@@ -58,22 +64,30 @@ def mean_field(
     g: FrequencyDistribution,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     order: int | None = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
+    **keywords: Any,
 ) -> Prediction:
     """Predict r from the degrees and from g alone, by the mean-field theory (MF).
 
         Σ d_m = k Σ d_m² ∫ g(z k r d_m) √(1 − z²) dz,   with z from −1 to 1
 
     Args:
-        {net_or_degrees, g, k}
+        net_or_degrees: A `Network`, or only its degrees, `(N,)` or `(R, N)`.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
         order: 2 gives the expansion r² = η/(α k0²)·(k/k_mf − 1)·(k/k_mf)⁻³ instead, with η =
             ⟨d²⟩³/(⟨d⁴⟩⟨d⟩²).
-        {noise.refused, lag.refused, tol, max_iter, strict}
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
+        dynamics: It must be the plain sine. `phase_resolved` also covers noise and a lag.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `Prediction`.
@@ -86,7 +100,7 @@ def mean_field(
     as_choice("order", order, (None, 2))
     degree, share, realizations = _degrees(net_or_degrees)
     batch = Batch(realizations, degree.shape[1], degree.device, k)
-    refuse_noise_and_lag("MF", noise, lag)
+    require_plain_sine("MF", as_dynamics(dynamics, keywords))
     require_room(batch, degree.shape[1])
     concave, eigenvalue = is_regular(g), dot(share, degree)
     if order == 2:

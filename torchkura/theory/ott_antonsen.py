@@ -6,6 +6,7 @@ They are solved in the frame that turns at the centre ω0 of g, where a delay ad
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,11 +27,17 @@ from torchkura.base.errors import warn
 from torchkura.base.memory import require_memory
 from torchkura.base.times import MAX_STEPS, as_times, require_steps
 from torchkura.base.transforms import solver
+from torchkura.dynamics.plan.fixed_steps import step_of_phasors
 from torchkura.frequencies import FrequencyDistribution, Lorentzian, as_distribution
-from torchkura.labels import in_node_order
 from torchkura.linalg.interpolation import STENCIL_SIZE, lagrange, stencil
 from torchkura.linalg.matrix import Matrix
 from torchkura.model.delay import DELAYS
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    require_only,
+    takes_keywords,
+)
 from torchkura.model.lag import EDGE_LAGS, LAG
 from torchkura.model.parts import Parts
 from torchkura.network import (
@@ -42,19 +49,19 @@ from torchkura.network import (
     matrix_of,
     wrap,
 )
-from torchkura.workload import sparing_threads
+from torchkura.network.labels import in_node_order
+from torchkura.network.workload import sparing_threads
 
 COVERS = (LAG, EDGE_LAGS, DELAYS)
 """The parts of the model that these equations allow for."""
 
 _ERROR = 1e-9  # of an adaptive step, on the worst node
-_TURN = 0.05  # in a fixed step, at the fastest rate. The kink at the start lowers the order to 2
-_LONGEST_TURN = 0.5  # leaves an error of 0.001. Under a short delay, twice as much is unstable
 _ADAPTIVE_TURN = 3  # beyond which no adaptive step is stable
 _STAGE_TIMES = (0, 1 / 3, 2 / 3, 1)  # of torchdiffeq's RK4
 _GRAPH_COPIES = 40  # of the state, that autograd holds for a step
 
 
+@takes_keywords("lag", "delay")
 @solver
 @sparing_threads
 def ott_antonsen(
@@ -64,9 +71,9 @@ def ott_antonsen(
     z0: Array,
     t: Array,
     *,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
+    dynamics: Dynamics | None = None,
     dt: float | None = None,
+    **keywords: Any,
 ) -> Tensor:
     """Give each node's ⟨e^(iθ_n)⟩ over time, averaged over the frequencies.
 
@@ -83,10 +90,10 @@ def ott_antonsen(
         z0: The complex values at `t[0]`, of modulus at most 1: one number, `(N,)`, `(R, N)` or
             `(R, K, N)`. Before that time they are taken to have turned at ω0.
         t: Increasing times.
-        lag: In radians: one number, or one for each edge as in `simulate`.
-        delay: A time, in the same forms.
         dt: The step, with delays. By default it is a twentieth of the fastest time scale, and it is
             at most half of that. Without delays the steps are adaptive.
+        dynamics: The rest of the model, as a `Dynamics`. It may have lags and delays.
+        **keywords: Shorthand for its fields: `lag` and `delay`.
 
     Returns:
         `(T, R, K, N)` in complex128, with gradients to all the numbers but the times.
@@ -102,18 +109,24 @@ def ott_antonsen(
         raise TypeError(f"the Ott–Antonsen equations need a tk.Lorentzian as g, got {g}")
     start, times = _as_start(z0, as_network(net)), as_times(t)
     net = _without_loops(net)
-    parts, batch = Parts.of(net, {"lag": lag, "delay": delay}), batch_of(net, k, z0=start)
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, ("lag", "delay"), "ott_antonsen")
+    parts, batch = Parts.of(net, dynamics), batch_of(net, k, z0=start)
     start, elapsed = batch.spread(start), times - times[0]
     require_memory(f"z at {len(times):,} times", 4 * len(times) * start.nbytes, net.device)
     dt = None if dt is None else as_float("dt", dt, sign="positive")
     if len(times) == 1:
         path = start[None]
     elif DELAYS in parts.names:
-        dt = _step(fastest_rate(matrix_of(net), g, batch), dt)
-        path = _with_delays(Equations(matrix_of(net), g, batch, parts, start, dt), elapsed / dt)
+        dt = step_of_phasors(fastest_rate(matrix_of(net), g, batch), dt)
+        path = _with_delays(
+            PhasorEquations(matrix_of(net), g, batch, parts, start, dt), elapsed / dt
+        )
     else:
         require_steps(elapsed[-1] * fastest_rate(matrix_of(net), g, batch) / _ADAPTIVE_TURN)
-        path = _without_delays(Equations(matrix_of(net), g, batch, parts, start, 1.0), elapsed)
+        path = _without_delays(
+            PhasorEquations(matrix_of(net), g, batch, parts, start, 1.0), elapsed
+        )
     turned = double(g.mean, net.device) * upload(elapsed, net.device)
     return batch.per_node(path * torch.exp(1j * turned)[:, None, None, None])
 
@@ -123,23 +136,12 @@ def _without_loops(net: Network) -> Network:
     if not len(loops := dropped_loops(net)):
         return net
     warn(
+        "dropped_loops",
         f"the self-loops of {len(loops):,} node(s) were dropped from the network, and in these "
         "equations they would have acted. If each node stands for a population, cut it into two "
-        "halves that drive each other: pass numpy.kron(a, [[0, 1], [1, 0]]), and read z[..., ::2]"
+        "halves that drive each other: pass numpy.kron(a, [[0, 1], [1, 0]]), and read z[..., ::2]",
     )
     return wrap(matrix_of(net), net.realizations is not None, labels_of(net))
-
-
-def _step(rate: float, dt: float | None) -> float:
-    """Choose the step, or shorten the caller's where it could not follow the fastest rate."""
-    if dt is None:
-        return _TURN / rate
-    if dt * rate > _LONGEST_TURN:
-        warn(
-            f"dt = {dt:g} is too large for the fastest rate of these equations, so the step is "
-            f"{_LONGEST_TURN / rate:.3g}"
-        )
-    return min(dt, _LONGEST_TURN / rate)
 
 
 def fastest_rate(matrix: Matrix, g: FrequencyDistribution, batch: Batch) -> float:
@@ -147,7 +149,7 @@ def fastest_rate(matrix: Matrix, g: FrequencyDistribution, batch: Batch) -> floa
     return plain(g.width) + plain((batch.k.abs() * matrix.strengths()).max())
 
 
-class Equations:
+class PhasorEquations:
     """The equations for runs `(B, N, C)`, and their past. Time is counted in steps of `dt`.
 
     The field is worked out once in a step, for its end, from a cubic through four past values of
@@ -238,7 +240,7 @@ class Equations:
         return path
 
 
-def _with_delays(equations: Equations, places: np.ndarray) -> Tensor:
+def _with_delays(equations: PhasorEquations, places: np.ndarray) -> Tensor:
     """Interpolate between the steps, at times that are counted in steps."""
     require_steps(places[-1])
     count, start = max(math.ceil(places[-1]), STENCIL_SIZE), equations.now
@@ -254,7 +256,7 @@ def _with_delays(equations: Equations, places: np.ndarray) -> Tensor:
     return (shares.to(start.device)[..., None, None, None] * around).sum(1)
 
 
-def _without_delays(equations: Equations, elapsed: np.ndarray) -> Tensor:
+def _without_delays(equations: PhasorEquations, elapsed: np.ndarray) -> Tensor:
     import torchdiffeq
 
     def rate(_: Tensor, pairs: Tensor) -> Tensor:

@@ -1,31 +1,42 @@
 """The perturbation theory (PT): FDA expanded to second order at onset."""
 
+from typing import Any
+
 import torch
 
-from torchkura.assumptions import is_regular, warn_if_signed
 from torchkura.base.arguments import Array
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import dot
+from torchkura.model.assumptions import is_regular, warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.network import Network, batch_of, matrix_of, shares
+from torchkura.network.workload import sparing_threads
 from torchkura.spectral import checked_leading
 from torchkura.theory.prediction import (
     Prediction,
     predict,
-    refuse_noise_and_lag,
+    require_plain_sine,
     require_room,
     second_order,
     warn_of_hubs,
 )
-from torchkura.workload import sparing_threads
 
 
-@shared_arguments
+@takes_keywords("noise", "lag")
 @solver
 @sparing_threads
 def perturbation(
-    net: Network, g: FrequencyDistribution, k: Array, *, noise: Array = 0.0, lag: Array = 0.0
+    net: Network,
+    g: FrequencyDistribution,
+    k: Array,
+    *,
+    dynamics: Dynamics | None = None,
+    **keywords: Any,
 ) -> Prediction:
     """Predict r just above the onset, by perturbation theory (PT).
 
@@ -35,7 +46,12 @@ def perturbation(
     curvature α of g must be positive. There is a warning on a network with hubs, and past 1.5 k_c.
 
     Args:
-        {net, g, k, noise.refused, lag.refused}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        dynamics: It must be the plain sine. `phase_resolved` also covers noise and a lag.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `Prediction`.
@@ -47,7 +63,7 @@ def perturbation(
         0.128
     """
     batch = batch_of(net, k)
-    refuse_noise_and_lag("PT", noise, lag)
+    require_plain_sine("PT", as_dynamics(dynamics, keywords))
     require_room(batch, net.n_nodes)
     warn_if_signed(net)
     is_regular(g)

@@ -1,23 +1,30 @@
 """The phase-resolved theory (PRT): TAT with a phase for each field. It goes past the paper."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, Scalar, as_float, as_integer
+from torchkura.base.arguments import Array, as_float, as_integer
 from torchkura.base.batch import Batch
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.transforms import solver
 from torchkura.linalg.components import main_component
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import dot, peak
 from torchkura.linalg.statistics import weighted_median
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    require_only,
+    takes_keywords,
+)
 from torchkura.model.lag import LAG
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, as_node_values, batch_of, matrix_of, shares
+from torchkura.network.workload import sparing_threads
 from torchkura.theory.prediction import Prediction
 from torchkura.theory.resolved import response
 from torchkura.theory.resolved.doubts import is_saddle, lost_to_fluctuations
@@ -25,7 +32,6 @@ from torchkura.theory.resolved.equations import Equations, power
 from torchkura.theory.resolved.gradients import with_gradients
 from torchkura.theory.resolved.iteration import Solution
 from torchkura.theory.resolved.starts import search, wrongly_incoherent
-from torchkura.workload import sparing_threads
 
 COVERS = (NOISE, LAG)
 """The parts of the model that it allows for."""
@@ -33,7 +39,16 @@ COVERS = (NOISE, LAG)
 TOLERANCE = 1e-12
 MAX_ITER = 320
 
-DOUBT = "trust only a simulation there (see converged)"
+_DOUBTS = {
+    "no_single_frequency": "PRT, the phase-resolved theory, found no solution with one frequency "
+    "in $count of $total runs, as happens near onset and where parts drift apart; its r there is "
+    "an estimate, and .converged is false",
+    "unstable_solution": "the state that the phase-resolved theory (PRT) found is unstable in "
+    "$count of $total runs; trust only a simulation there (see converged)",
+    "regional_fluctuations": "PRT, the phase-resolved theory, gives too high an r in $count of "
+    "$total runs, as it leaves out the fluctuations of whole regions, which noise makes large on "
+    "rings, on lattices and between modules; trust only a simulation there (see converged)",
+}
 
 _MOST_LOST = 0.05  # of r, to fluctuations that the theory leaves out
 _STRAY = 0.01  # the weight in Z that may lie outside the main component, and count as incoherent
@@ -68,7 +83,7 @@ class PhaseResolved(Prediction):
     frequency: Tensor
 
 
-@shared_arguments
+@takes_keywords("noise", "lag")
 @solver
 @sparing_threads
 def phase_resolved(
@@ -76,10 +91,10 @@ def phase_resolved(
     omega: Array,
     k: Array,
     *,
-    noise: Array = 0.0,
-    lag: Scalar = 0.0,
+    dynamics: Dynamics | None = None,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
+    **keywords: Any,
 ) -> PhaseResolved:
     """Predict r and each node's phase, by the phase-resolved theory (PRT).
 
@@ -91,7 +106,15 @@ def phase_resolved(
     phase.
 
     Args:
-        {net, omega, k, noise, lag.common, tol, max_iter}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        dynamics: The rest of the model, as a `Dynamics`. It may have noise, and one lag for all the
+            edges.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `PhaseResolved`. Its `converged` is false, with a warning, where no solution has one
@@ -104,7 +127,9 @@ def phase_resolved(
         >>> round(float(theory.r), 9), round(float(theory.frequency), 9)
         (0.8, 1.48)
     """
-    parts = Parts.of(as_network(net), {"noise": noise, "lag": lag})
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, ("noise", "lag"), "PRT")
+    parts = Parts.of(as_network(net), dynamics)
     if parts["lag"].ndim:
         raise ValueError("the theories of r cover neither delays nor a lag for each edge")
     omega = as_node_values("omega", omega, net).double()
@@ -145,29 +170,16 @@ def phase_resolved(
 @torch.no_grad()
 def _believable(equations: Equations, solution: Solution, solved: Tensor) -> Tensor:
     """Tell where a solution describes the model, and warn of each reason why others do not."""
-    runs, is_unstable = solved.numel(), wrongly_incoherent(equations, solution)
-    if count := int((~solved).sum()):
-        warn(
-            f"PRT, the phase-resolved theory, found no solution with one frequency in {count} of "
-            f"{runs} runs, as happens near onset and where parts drift apart; its r there is an "
-            "estimate, and .converged is false"
-        )
+    is_unstable, is_destroyed = wrongly_incoherent(equations, solution), torch.zeros_like(solved)
     if equations.matrix.signed and equations.matrix.symmetric:
         is_unstable |= solved & is_saddle(equations, solution.m)
-    if count := int(is_unstable.sum()):
-        warn(
-            f"the state that the phase-resolved theory (PRT) found is unstable in {count} of "
-            f"{runs} runs; {DOUBT}"
-        )
-    is_destroyed = torch.zeros_like(solved)
     if equations.noise is not None and bool(solution.m.any()):
         is_destroyed = lost_to_fluctuations(equations, solution.m) > _MOST_LOST
-    if count := int(is_destroyed.sum()):
-        warn(
-            f"PRT, the phase-resolved theory, gives too high an r in {count} of {runs} runs, as it "
-            "leaves out the fluctuations of whole regions, which noise makes large on rings, on "
-            f"lattices and between modules; {DOUBT}"
-        )
+    for (code, text), runs in zip(
+        _DOUBTS.items(), (~solved, is_unstable, is_destroyed), strict=True
+    ):
+        if count := int(runs.sum()):
+            warn(code, text, theory="prt", count=count, total=runs.numel())
     return solved & ~is_unstable & ~is_destroyed
 
 

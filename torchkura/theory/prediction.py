@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_float, as_integer, as_real, double
+from torchkura.base.arguments import as_float, as_integer, double
 from torchkura.base.batch import Batch
 from torchkura.base.errors import require_converged, warn
 from torchkura.base.result import Result
@@ -14,6 +14,10 @@ from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.fixed_point import FixedPoint, Response, largest_fixed_point
 from torchkura.linalg.krylov import dot
 from torchkura.linalg.matrix import Matrix
+from torchkura.model.dynamics import (
+    Dynamics,
+    require_only,
+)
 from torchkura.network import shares
 
 TOLERANCE = 1e-10
@@ -21,10 +25,6 @@ MAX_ITER = 20_000
 
 ONSET_SLACK = 1e-13
 """Couplings within this fraction of a threshold count as at it: λ is known no better."""
-
-PAST_THE_PEAK = (
-    "the second-order expansion holds only near onset: past 1.5 k_c its r falls as k grows"
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,13 +64,10 @@ def solve(
     return largest_fixed_point(matrix, f, start, concave, tol, max_iter)
 
 
-def refuse_noise_and_lag(theory: str, noise: Array, lag: Array) -> None:
-    """Say that a theory of the order parameter covers neither."""
-    if bool(as_real("noise", noise).any()) or bool(as_real("lag", lag).any()):
-        raise ValueError(
-            f"{theory} does not cover noise or a phase lag, so both must be 0; "
-            "phase_resolved, critical_coupling and simulate do"
-        )
+def require_plain_sine(theory: str, dynamics: Dynamics) -> None:
+    """Refuse all else, which none of the paper's theories of the order parameter covers."""
+    advice = "; phase_resolved covers noise and a phase lag, and simulate covers everything"
+    require_only(dynamics, (), theory, advice)
 
 
 def require_room(batch: Batch, n: int) -> None:
@@ -119,7 +116,10 @@ def second_order(k: Tensor, eigenvalue: Tensor, eta: Tensor, g: FrequencyDistrib
     above = above_onset(k, eigenvalue, g)
     x = torch.where(above, k * eigenvalue / k0, 2)
     if bool((above & (x > 1.5 + 1e-6)).any()):
-        warn(PAST_THE_PEAK)
+        warn(
+            "past_the_peak",
+            "the second-order expansion holds only near onset: past 1.5 k_c its r falls as k grows",
+        )
     return (torch.where(above, eta, 1) / (alpha * k0**2) * (x - 1) / x**3).sqrt() * above
 
 
@@ -138,6 +138,8 @@ def warn_of_hubs(u: Tensor) -> None:
     worst = float(kurtosis(u).max())
     if worst > HUB_LIMIT:
         warn(
+            "hubs",
             f"hubs make the second-order expansion invalid (⟨u⁴⟩/⟨u²⟩² = {worst:.3g}, above "
-            f"{HUB_LIMIT:g}); use frequency_distribution instead"
+            f"{HUB_LIMIT:g}); use frequency_distribution instead",
+            theory="pt",
         )

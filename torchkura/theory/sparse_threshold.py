@@ -1,13 +1,12 @@
 """The onset at finite degrees, where the fluctuations of a few neighbours delay it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import warn_if_signed
-from torchkura.base.arguments import Scalar, as_scalar, double, needs_gradient
+from torchkura.base.arguments import as_scalar, double, needs_gradient
 from torchkura.base.errors import require_converged, warn
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution, as_distribution
@@ -17,9 +16,16 @@ from torchkura.linalg import eigen
 from torchkura.linalg.implicit import first_order
 from torchkura.linalg.krylov import TINY, dot
 from torchkura.linalg.matrix import Matrix, SparseMatrix
+from torchkura.model.assumptions import warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    require_only,
+    takes_keywords,
+)
 from torchkura.network import Network, as_network, matrix_of, per_network
+from torchkura.network.workload import sparing_threads
 from torchkura.spectral import checked_leading
-from torchkura.workload import sparing_threads
 
 LARGEST_SHIFT = 0.36
 """The ε beyond which the expansion is given up. It has about doubled the threshold by then."""
@@ -33,7 +39,7 @@ _TOLERANCE = 1e-3  # of the damping, on which the threshold hardly depends
 _EIGEN_TOLERANCE = 1e-8
 
 
-class Mode(NamedTuple):
+class FirstPattern(NamedTuple):
     """The pattern of phases that sets in first. Its numbers are `(B, 1, 1)`."""
 
     eigenvalue: Tensor
@@ -44,10 +50,15 @@ class Mode(NamedTuple):
     """Each node's share in it, `(B, N, 1)`."""
 
 
+@takes_keywords("noise")
 @solver
 @sparing_threads
 def sparse_critical_coupling(
-    net: Network, g: FrequencyDistribution, *, noise: Scalar = 0.0
+    net: Network,
+    g: FrequencyDistribution,
+    *,
+    dynamics: Dynamics | None = None,
+    **keywords: Any,
 ) -> Tensor:
     """Give the onset of synchronization with its first correction in 1/degree.
 
@@ -62,7 +73,8 @@ def sparse_critical_coupling(
     Args:
         net: One network or a batch, with any weights and directions.
         g: A symmetric distribution with one peak.
-        noise: The phases' diffusion coefficient, one number.
+        dynamics: The rest of the model, as a `Dynamics`. It may have one noise for all the nodes.
+        **keywords: Shorthand for its fields: `noise`.
 
     Returns:
         The coupling, `()` or `(R,)` in float64, with gradients to the weights, the width and the
@@ -76,13 +88,21 @@ def sparse_critical_coupling(
         1.5
     """
     g, device = as_distribution(g), as_network(net).device
-    noise = double(as_scalar("noise", noise, sign="non-negative"), device)
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, ["noise"], "the threshold at finite degrees")
+    noise = double(as_scalar("noise", dynamics.noise, sign="non-negative"), device)
     nothing = per_network(net, noise.new_full((matrix_of(net).blocks,), math.nan))
     if not (g.symmetric and g.unimodal):
-        warn(f"the threshold at finite degrees needs a symmetric g with one peak, and {g} is not")
+        warn(
+            "irregular_for_sparse",
+            f"the threshold at finite degrees needs a symmetric g with one peak, and {g} is not",
+        )
         return nothing
     if bool((coefficients := fluctuation_coefficients(g, noise)).isnan().any()):
-        warn(f"the threshold has no expansion in 1/degree for {g}, whose peak is too sharp")
+        warn(
+            "sharp_peak",
+            f"the threshold has no expansion in 1/degree for {g}, whose peak is too sharp",
+        )
         return nothing
     warn_if_signed(net)
 
@@ -99,8 +119,9 @@ def sparse_critical_coupling(
     if not bool(exists.all()):
         which = "this network" if net.realizations is None else f"{int((~exists).sum())} network(s)"
         warn(
+            "degrees_too_small",
             f"the degrees of {which} are too small for an expansion in 1/degree, so the threshold "
-            "at finite degrees is NaN; any onset lies far above k_c"
+            "at finite degrees is NaN; any onset lies far above k_c",
         )
     with torch.no_grad():
         _warn_of_hubs_and_cycles(matrix, mutual, mode, exists.reshape(-1, 1, 1))
@@ -121,7 +142,7 @@ def _lateness(shift: Tensor) -> tuple[Tensor, Tensor]:
     return factor, slope
 
 
-def _saturation(matrix: SparseMatrix, squares: Matrix, mode: Mode) -> Tensor:
+def _saturation(matrix: SparseMatrix, squares: Matrix, mode: FirstPattern) -> Tensor:
     """Give a factor on each entry's load, as the effect of a heavy edge levels off.
 
     ρ is that of equal weights, so the factor is 1 for an entry of the mean square weight. It is of
@@ -136,7 +157,7 @@ def _saturation(matrix: SparseMatrix, squares: Matrix, mode: Mode) -> Tensor:
     return ((1 + typical) / (1 + u_square * squares.values)).sqrt()
 
 
-def _first_mode(net: Network, load: Tensor) -> Mode:
+def _first_mode(net: Network, load: Tensor) -> FirstPattern:
     """Find the pattern with the least threshold.
 
     It is the leading eigenvector of A with each row divided by 1 + damping·load, for a damping that
@@ -165,7 +186,7 @@ def _first_mode(net: Network, load: Tensor) -> Mode:
     return _mode_of(matrix, load, right, left)
 
 
-def _damping(mode: Mode) -> Tensor:
+def _damping(mode: FirstPattern) -> Tensor:
     """Give the damping at which λ/ρ is stationary for a pattern."""
     shift, is_positive = mode.shift.clamp(max=1 / 2), mode.eigenvalue > 0
     factor, slope = _lateness(shift)
@@ -174,10 +195,10 @@ def _damping(mode: Mode) -> Tensor:
     )
 
 
-def _mode_of(matrix: Matrix, load: Tensor, right: Tensor, left: Tensor) -> Mode:
+def _mode_of(matrix: Matrix, load: Tensor, right: Tensor, left: Tensor) -> FirstPattern:
     overlap = dot(left, right).clamp(min=TINY)
     eigenvalue, weight = dot(left, matrix @ right) / overlap, left * right / overlap
-    return Mode(eigenvalue, _shift(load, eigenvalue, weight), weight)
+    return FirstPattern(eigenvalue, _shift(load, eigenvalue, weight), weight)
 
 
 def _shift(load: Tensor, eigenvalue: Tensor, weight: Tensor) -> Tensor:
@@ -203,21 +224,25 @@ def _mutual(matrix: SparseMatrix) -> Matrix:
     return matrix.with_values(values * values[slots] * (pattern.places[slots] == mirrored))
 
 
-def _warn_of_hubs_and_cycles(matrix: Matrix, mutual: Matrix, mode: Mode, exists: Tensor) -> None:
+def _warn_of_hubs_and_cycles(
+    matrix: Matrix, mutual: Matrix, mode: FirstPattern, exists: Tensor
+) -> None:
     spread = 1 / (dot(mode.weight, mode.weight) * (mode.weight > 0).sum(1, keepdim=True))
     if bool((exists & (spread < _LEAST_SPREAD)).any()):
         warn(
+            "onset_on_hubs",
             "the first pattern to set in lies on hubs or on a small dense core, so the threshold "
-            "at finite degrees marks only where those lock; r creeps up, with no sharp onset"
+            "at finite degrees marks only where those lock; r creeps up, with no sharp onset",
         )
     elif bool((exists & (_short_cycles(matrix, mutual, mode) > _CYCLES + 4 / matrix.n)).any()):
         warn(
+            "short_cycles",
             "the network has many short cycles, as lattices and clustered networks do, and the "
-            "threshold at finite degrees does not allow for them; the onset lies higher"
+            "threshold at finite degrees does not allow for them; the onset lies higher",
         )
 
 
-def _short_cycles(matrix: Matrix, mutual: Matrix, mode: Mode) -> Tensor:
+def _short_cycles(matrix: Matrix, mutual: Matrix, mode: FirstPattern) -> Tensor:
     """Give the weight of the cycles of 3 and 4 edges through a few nodes of the pattern.
 
     Each is measured against that power of the eigenvalue. A random graph has about 2/N.

@@ -1,28 +1,34 @@
 """The time averaged theory (TAT): the network and every node's frequency."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchkura.assumptions import warn_if_signed
 from torchkura.base.arguments import Array, as_real
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.transforms import solver
 from torchkura.linalg.statistics import median
+from torchkura.model.assumptions import warn_if_signed
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.network import Network, as_node_values, batch_of, matrix_of
+from torchkura.network.workload import sparing_threads
 from torchkura.theory.prediction import (
     MAX_ITER,
     TOLERANCE,
     Prediction,
     predict,
-    refuse_noise_and_lag,
+    require_plain_sine,
     require_room,
     signed_order,
     solve,
 )
-from torchkura.workload import sparing_threads
 
 
-@shared_arguments
+@takes_keywords("noise", "lag")
 @solver
 @sparing_threads
 def time_averaged(
@@ -30,12 +36,12 @@ def time_averaged(
     omega: Array,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     center: Array = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
     strict: bool = True,
+    **keywords: Any,
 ) -> Prediction:
     """Predict r from the network and from every ω_n, by the time-averaged theory (TAT).
 
@@ -44,10 +50,18 @@ def time_averaged(
     The largest solution is returned.
 
     Args:
-        {net, omega, k}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`.
+        k: The coupling, as a rate per unit of weight: one number, a sweep `(K,)`, or `(R, K)`. It
+            is not divided by N or by the degree.
         center: The frequency from which ω is measured, one number or `(R,)`. By default it is the
             median of ω. 0.0 gives the paper's form.
-        {noise.refused, lag.refused, tol, max_iter, strict}
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
+        dynamics: It must be the plain sine. `phase_resolved` also covers noise and a lag.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `Prediction`, with gradients to the weights, ω and k.
@@ -60,7 +74,7 @@ def time_averaged(
     """
     omega = as_node_values("omega", omega, net).double()
     batch, matrix = batch_of(net, k, omega=omega), matrix_of(net)
-    refuse_noise_and_lag("TAT", noise, lag)
+    require_plain_sine("TAT", as_dynamics(dynamics, keywords))
     require_room(batch, matrix.n)
     warn_if_signed(net)
     middle = median(omega) if center is None else as_real("center", center, net.device).double()

@@ -11,14 +11,14 @@ from torch import Tensor
 from torchkura import stability, theory
 from torchkura.base.arguments import plain
 from torchkura.base.batch import Batch
-from torchkura.base.errors import ConvergenceError, collecting, warn
+from torchkura.base.errors import ConvergenceError, Note, collecting, pass_on, warn
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.linalg.krylov import TINY
+from torchkura.model.dynamics import Dynamics
 from torchkura.model.probing import random_phases
 from torchkura.model.problem import Problem
 from torchkura.network import batch_of, matrix_of, shares
-from torchkura.theory.ott_antonsen import Equations, fastest_rate
-from torchkura.theory.phase_resolved import DOUBT
+from torchkura.theory.ott_antonsen import PhasorEquations, fastest_rate
 from torchkura.workflows import merging
 
 _BACKGROUND = 0.1  # an estimate of r below this says only that there is no cluster
@@ -53,7 +53,7 @@ def papers_theories(problem: Problem, g: FrequencyDistribution) -> dict[str, Cur
             found = solve()
             curves[name] = Curve(found.theory, found.r, found.converged)
         except ValueError as reason:
-            warn(f"{name.upper()} is left out: {reason}")
+            warn("theory_left_out", f"{name.upper()} is left out: {reason}", theory=name)
     return curves
 
 
@@ -65,22 +65,22 @@ def papers_curves(pieces: list[dict[str, Curve]], order: Tensor | None) -> dict[
             own = [piece[name] for piece in pieces]
             r = torch.cat([curve.r for curve in own], -1)
             converged = torch.cat([curve.converged for curve in own], -1)
-            curves[name] = _where_converged(own[0].theory, r, converged)
+            curves[name] = _where_converged(own[0].theory, name, r, converged)
     return curves if order is None else {name: r[order] for name, r in curves.items()}
 
 
-def phase_resolved(problem: Problem) -> tuple[theory.PhaseResolved, list[str]]:
+def phase_resolved(problem: Problem) -> tuple[theory.PhaseResolved, list[Note]]:
     """Solve PRT. Also give its reasons, if any, not to believe a solution that it has found."""
-    noise, lag = problem.parts["noise"], problem.parts.common_lag
+    dynamics = Dynamics(**problem.parts.arguments())
     with collecting() as notes:
         found = theory.phase_resolved(
-            problem.net, problem.omega, problem.batch.given_k, noise=noise, lag=lag
+            problem.net, problem.omega, problem.batch.given_k, dynamics=dynamics
         )
-    return found, [note for note in notes if note.endswith(DOUBT)]
+    return found, [note for note in notes if note.code != "no_single_frequency"]
 
 
 def whole_phase_resolved(
-    problem: Problem, pieces: list[tuple[theory.PhaseResolved, list[str]]], order: Tensor | None
+    problem: Problem, pieces: list[tuple[theory.PhaseResolved, list[Note]]], order: Tensor | None
 ) -> theory.PhaseResolved:
     """Join the pieces of a sweep. Warn where an estimate that matters stands in for a solution."""
     if len(pieces) > 1 and any(doubts for _, doubts in pieces):
@@ -88,13 +88,15 @@ def whole_phase_resolved(
         pieces, order = [phase_resolved(problem)], None
     found = reduce(merging.end_to_end, [piece for piece, _ in pieces])
     found = found if order is None else merging.in_order(found, order)
-    for doubt in (doubts := pieces[0][1]):
-        warn(doubt)
+    pass_on(doubts := pieces[0][1])
     is_estimate = found.residual > found.settings["tol"] if doubts else ~found.converged
     if count := int((is_estimate & (found.r > _BACKGROUND)).sum()):
         warn(
-            f"PRT, the phase-resolved theory, is only an estimate at {count} of the couplings, "
-            "where it finds no state in which one cluster turns at one frequency"
+            "estimate_only",
+            "PRT, the phase-resolved theory, is only an estimate at $count of the couplings, "
+            "where it finds no state in which one cluster turns at one frequency",
+            theory="prt",
+            count=count,
         )
     return found
 
@@ -109,7 +111,7 @@ def ott_antonsen(problem: Problem, g: FrequencyDistribution) -> Tensor:
         r[..., octaves == octave] = _settled_order(
             problem, g, batch_of(net, k[..., octaves == octave])
         )
-    return _where_converged("the Ott–Antonsen r", r, ~r.isnan())
+    return _where_converged("the Ott–Antonsen r", "oa", r, ~r.isnan())
 
 
 def _settled_order(problem: Problem, g: FrequencyDistribution, batch: Batch) -> Tensor:
@@ -120,7 +122,7 @@ def _settled_order(problem: Problem, g: FrequencyDistribution, batch: Batch) -> 
     stride = min(math.ceil(length / dt / _OA_SAMPLES), _OA_MOST_STEPS // _OA_SAMPLES // _OA_WINDOWS)
     like = batch.k.new_empty(batch.blocks, matrix.n, batch.columns, dtype=torch.float32)
     start = _OA_START * (1 / 2 + torch.exp(1j * random_phases(like)))
-    equations, weight = Equations(matrix, g, batch, parts, start, dt), shares(matrix)
+    equations, weight = PhasorEquations(matrix, g, batch, parts, start, dt), shares(matrix)
     r, found = torch.full_like(batch.k, torch.inf), torch.full_like(batch.k, torch.nan)
     for _ in range(_OA_WINDOWS):
         path = equations.advance(range(0, stride * _OA_SAMPLES + 1, stride))
@@ -136,15 +138,20 @@ def _settled_order(problem: Problem, g: FrequencyDistribution, batch: Batch) -> 
 def fluctuations(problem: Problem, g: FrequencyDistribution) -> tuple[Tensor, Tensor | None]:
     """Give the growth rate and the corrected threshold."""
     mode = stability.leading_mode(problem.net, problem.omega, problem.batch.given_k, strict=False)
-    growth = _where_converged("the growth rate", mode.value.real, mode.converged)
+    growth = _where_converged("the growth rate", None, mode.value.real, mode.converged)
     try:
         return growth, stability.corrected_critical_coupling(problem.net, problem.omega, g)
     except (ConvergenceError, ValueError) as reason:
-        warn(f"the corrected threshold is left out: {reason}")
+        warn("corrected_left_out", f"the corrected threshold is left out: {reason}")
         return growth, None
 
 
-def _where_converged(what: str, value: Tensor, converged: Tensor) -> Tensor:
+def _where_converged(what: str, theory: str | None, value: Tensor, converged: Tensor) -> Tensor:
     if failed := int((~converged).sum()):
-        warn(f"{what} did not converge at {failed} of the couplings, and is NaN there")
+        warn(
+            "not_converged",
+            f"{what} did not converge at $count of the couplings, and is NaN there",
+            theory=theory,
+            count=failed,
+        )
     return value.masked_fill(~converged, torch.nan)

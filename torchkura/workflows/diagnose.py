@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import collecting
+from torchkura.base.errors import Note, collecting
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.network import Network, matrix_of, per_network
+from torchkura.network.workload import sparing_threads
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
 from torchkura.theory import mean_field_critical_coupling
 from torchkura.workflows import structure
-from torchkura.workload import sparing_threads
 
 # docs/validity.md shows the simulations behind these limits.
 MIN_DEGREE = 20.0
@@ -56,7 +55,7 @@ class Diagnosis(Result):
     components: Tensor
     outside: Tensor
     community_strength: Tensor
-    problems: dict[str, str]
+    problems: dict[str, Note]
 
     @property
     def applies(self) -> bool:
@@ -71,7 +70,6 @@ class Diagnosis(Result):
         return "\n".join(lines)
 
 
-@shared_arguments
 @solver
 @torch.no_grad()
 @sparing_threads
@@ -79,7 +77,8 @@ def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
     """Check whether the paper's theory applies to a network, without simulating it.
 
     Args:
-        {net, g}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        g: The distribution of the natural frequencies, such as `Gaussian()`.
 
     Returns:
         A `Diagnosis`, which names each assumption that fails. Print it for a report.
@@ -140,4 +139,5 @@ def diagnose(net: Network, g: FrequencyDistribution) -> Diagnosis:
             "four theories of r assume one cluster at its centre."
         )
     measured = degree, participation, count.long(), outside, community
-    return Diagnosis(pair.value, k_c, k_mf, *measured, problems)
+    notes = {name: Note.of("assumption", text, name=name) for name, text in problems.items()}
+    return Diagnosis(pair.value, k_c, k_mf, *measured, notes)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics import Simulation
-from torchkura.network import Network, matrix_of, shares
+from torchkura.network import Network, matrix_of, per_network, shares
 
 # r has begun to rise at the first level, and at least at this multiple of what random phases give.
 _BEGUN, _ABOVE_CHANCE = 0.2, 2.5
@@ -41,13 +41,20 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, net: Network, run: Simulation, k: Tensor, places: Tensor, predicted: float
+        cls,
+        net: Network,
+        run: Simulation,
+        k: Tensor,
+        places: Tensor,
+        predicted: float,
+        realization: int | tuple[()] = (),
     ) -> "Evidence":
         """Take the rising couplings `k`, which have these `places` in the sweep."""
         r = run.r if run.r_harmonics is None else torch.maximum(run.r, run.r_harmonics.amax(-1))
-        by_chance = math.sqrt(math.pi / 4 * float((shares(matrix_of(net)) ** 2).sum()))
-        begun = max(_BEGUN, _ABOVE_CHANCE * by_chance)
-        return cls(k.cpu().numpy(), r[places].cpu().numpy(), begun, predicted)
+        squares = per_network(net, shares(matrix_of(net)).square().sum((1, 2))).expand(r.shape[:-1])
+        begun = max(_BEGUN, _ABOVE_CHANCE * math.sqrt(math.pi / 4 * float(squares[realization])))
+        k, r = k[realization], r.gather(-1, places)[realization]
+        return cls(k.cpu().numpy(), r.cpu().numpy(), begun, predicted)
 
     @property
     def is_too_small(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +16,18 @@ from torchkura.base.memory import require_memory
 from torchkura.base.progress import log_stage, progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics import trajectory
+from torchkura.model.dynamics import (
+    Dynamics,
+    keywords_of,
+    require_only,
+    takes_keywords,
+)
 from torchkura.model.system import wrapped
 from torchkura.network import Network, as_network, matrix_of
+from torchkura.network.workload import work_of
 from torchkura.workflows.fit_result import Fit, judge
-from torchkura.workflows.fitted_model import Learner, Model, starting_model
+from torchkura.workflows.fitted_model import Learner, NoisyNetwork, starting_model
 from torchkura.workflows.target import Target
-from torchkura.workload import work_of
 
 _RUNS, _MOST_RUNS = 16, 128  # in two independent halves. A small network can afford more
 _PHASES = 1024  # in all the runs, of such a network
@@ -38,15 +45,16 @@ _FEWEST_ROUNDS = 30  # in which a fit could have converged
 _PAIR_BYTES, _ROUND_BYTES = 1024, 1024
 
 
+@takes_keywords("noise")
 @solver
 def fit(
     net: Network,
     target: Array,
     learn: Collection[str] = ("k", "noise"),
     *,
+    dynamics: Dynamics | None = None,
     seed: int | None = None,
     k: float | None = None,
-    noise: Array = None,
     omega: Array = 0.0,
     speed: float | None = None,
     lengths: Array = None,
@@ -54,6 +62,7 @@ def fit(
     rounds: int = FIT_ROUNDS,
     learning_rate: float = 0.1,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Fit:
     """Fit a network of noisy oscillators to a functional connectivity.
 
@@ -76,8 +85,6 @@ def fit(
             for each edge. "frequency" also stands for "omega", and "weights" for "weight".
         seed: From which all the random numbers follow.
         k: The coupling at the start. By default it is 1.75 times the threshold.
-        noise: The noise at the start, a number or `(N,)`. By default it is the standard deviation
-            of `omega`, or 1.
         omega: The natural frequencies at the start, a number or `(N,)`.
         speed: The conduction speed at the start. If it is learned, it may be left out.
         lengths: The length of each edge, in any form that `delay` takes. Without them there are
@@ -86,6 +93,9 @@ def fit(
         rounds: The steps of the optimizer.
         learning_rate: Its first step, in the logarithm of a parameter. It falls to 0.
         progress: Whether to show a bar. By default it is shown on a terminal.
+        dynamics: The model at the start, as a `Dynamics` with no more than a noise, which is a
+            number or `(N,)`. By default that is the standard deviation of `omega`, or 1.
+        **keywords: Shorthand for its fields: `noise`.
 
     Returns:
         A `Fit`. What is not learned keeps its value from the start.
@@ -110,6 +120,9 @@ def fit(
     learning_rate = as_float("learning_rate", learning_rate, sign="positive")
     (rng,) = seeds.streams(root, "fit", None)
 
+    model = keywords_of(dynamics, keywords)
+    noise = model.pop("noise", None)
+    require_only(Dynamics(**model), (), "fit", "; for delays, pass lengths and a speed")
     start = starting_model(net, names, k, noise, omega, speed, lengths)
     with threads.one_if_small(net.device, _RUNS * work_of(net)):
         with torch.inference_mode(False), torch.enable_grad():
@@ -200,13 +213,13 @@ class _Loss:
 class _Runs:
     """Runs that go on from one round to the next, while the parameters change."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+    def __init__(self, model: NoisyNetwork, rng: np.random.Generator) -> None:
         n = model.net.n_nodes
         runs = min(_RUNS * max(_PHASES // (_RUNS * n), 1), _MOST_RUNS)
         phases = rng.uniform(-math.pi, math.pi, (1, runs, n))
         self.path, self.dt, self.rng = torch.from_numpy(phases).to(model.net.device), 0.0, rng
 
-    def connectivities(self, model: Model) -> Tensor:
+    def connectivities(self, model: NoisyNetwork) -> Tensor:
         """Take one round, and give ⟨cos(θ_n − θ_m)⟩ of each half of the runs, `(2, N, N)`."""
         dt = model.step()
         steps = min(max(math.ceil(_ROUND * model.unit() / dt), _FEWEST_STEPS), _MOST_STEPS)
@@ -237,7 +250,7 @@ class _Runs:
         both = torch.cat([theta.cos(), theta.sin()], 1)
         return (both.mT @ both).double() / theta.shape[1]
 
-    def _past(self, model: Model) -> Tensor | str:
+    def _past(self, model: NoisyNetwork) -> Tensor | str:
         """Give the phases across the longest delay, from the last round."""
         if model.lengths is None or len(self.path) == 1:
             return "free"
@@ -248,7 +261,7 @@ class _Runs:
         return self.path[before.long()].lerp(self.path[before.long() + 1], share)
 
 
-def _blurred(model: Model, dt: float) -> Network:
+def _blurred(model: NoisyNetwork, dt: float) -> Network:
     """Weaken the edges for what held noise leaves out.
 
     Within a step, a phase strays from its straight line with a mean variance of noise·dt/3. That
@@ -271,14 +284,19 @@ def _is_still_falling(history: Tensor) -> bool:
 
 def _warn_of_doubts(result: Fit, pairs: int) -> None:
     if _is_still_falling(result.history):
-        warn("the fit has not converged, as its loss was still falling at the end; raise rounds")
+        warn(
+            "not_converged",
+            "the fit has not converged, as its loss was still falling at the end; raise rounds",
+        )
     if result.correlation < result.baseline - 2 * result.correlation_error:
         warn(
+            "worse_than_weights",
             f"the fitted model correlates with the target at {result.correlation:.3f}, and the "
-            f"bare weights do better, at {result.baseline:.3f}"
+            f"bare weights do better, at {result.baseline:.3f}",
         )
     if 2 * result.n_parameters > pairs:
         warn(
+            "many_parameters",
             f"the fit has {result.n_parameters:,} parameters for {pairs:,} pairs, and could match "
-            "almost any target; judge it by pairs that a mask left out, or by other data"
+            "almost any target; judge it by pairs that a mask left out, or by other data",
         )

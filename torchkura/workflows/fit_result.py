@@ -9,14 +9,13 @@ from torch import Tensor
 
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_float
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
-from torchkura.edge_values import as_edge_values
 from torchkura.network import Network, as_network, as_node_values, labels_of, matrix_of
+from torchkura.network.edge_values import as_edge_values
 from torchkura.plot.fit import fit_figure
-from torchkura.workflows.fitted_model import Model
+from torchkura.workflows.fitted_model import NoisyNetwork
 from torchkura.workflows.target import Target
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ class Fit(Result):
     target: Tensor
     seed: int
     _pairs: Tensor = field(repr=False)
-    _model: Model = field(repr=False)
+    _model: NoisyNetwork = field(repr=False)
 
     @torch.no_grad()
     def connectivity(
@@ -103,18 +102,22 @@ class Fit(Result):
             model = replace(model, k=model.k.new_tensor(as_float("k", k)))
         return model.connectivities(seed).mean(0)
 
-    def _on(self, net: Network, warns: bool) -> Model:
+    def _on(self, net: Network, warns: bool) -> NoisyNetwork:
         if net is self.net:
             return self._model
         if net.n_nodes != self.net.n_nodes or net.realizations is not None:
             raise ValueError(f"net must be one network of {self.net.n_nodes} nodes, got {net}")
         own, other = (float(matrix_of(x).strengths().sum()) for x in (self.net, net))
         if "weight" in self.learned:
-            warn("the other network's weights take the place of those that were learned")
+            warn(
+                "weights_replaced",
+                "the other network's weights take the place of those that were learned",
+            )
         elif warns and not 1 / _OTHER_UNIT < other / own < _OTHER_UNIT:
             warn(
+                "weight_unit",
                 f"the other network's weights add up to {other / own:.3g} times those of the fit. "
-                f"If they are in another unit, pass k={self.k * own / other:.4g}"
+                f"If they are in another unit, pass k={self.k * own / other:.4g}",
             )
         nodes = {}
         for name in ("noise", "omega"):
@@ -124,12 +127,11 @@ class Fit(Result):
             nodes[name] = as_node_values(name, values, net)
         return replace(self._model, net=net, **nodes)  # type: ignore[arg-type]
 
-    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each node: its label, its noise and its ω, with k and the speed.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         n, nodes = self.net.n_nodes, {"noise": self.noise.tolist(), "omega": self.omega.tolist()}
         shared = {
@@ -138,12 +140,11 @@ class Fit(Result):
         }
         write_columns(path, {"label": self.net.labels, **nodes, **shared})
 
-    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
         """Draw the two matrices, their pairs against each other, and the history of the loss.
 
         Args:
-            {title}
+            title: The title of the figure.
 
         Returns:
             A Matplotlib figure.
@@ -154,7 +155,7 @@ class Fit(Result):
 
 
 def judge(
-    model: Model,
+    model: NoisyNetwork,
     target: Target,
     bare: Network,
     learned: tuple[str, ...],

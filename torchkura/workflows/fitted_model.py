@@ -12,10 +12,10 @@ from torchkura.base.arguments import Array, as_float, plain, require_non_negativ
 from torchkura.base.errors import collecting
 from torchkura.base.seeds import Seed
 from torchkura.dynamics.simulate import simulate
-from torchkura.edge_values import as_edge_values
 from torchkura.linalg.bounds import largest_singular_value
 from torchkura.model.rates import of_network
 from torchkura.network import Network, as_number_or_node_values, matrix_of
+from torchkura.network.edge_values import as_edge_values
 
 _ABOVE_THRESHOLD = 1.75
 _GAUSSIAN_THRESHOLD = math.sqrt(8 / math.pi)  # k0 over the standard deviation. For noise it is 2
@@ -31,7 +31,7 @@ _FRESH_RUNS, _TRANSIENT, _DURATION = 16, 50, 1000  # the last two in the model's
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class NoisyNetwork:
     """Noisy oscillators on one network. The tensors are in float64."""
 
     net: Network
@@ -92,7 +92,7 @@ def starting_model(
     omega: Array,
     speed: float | None,
     lengths: Array,
-) -> Model:
+) -> NoisyNetwork:
     """Convert and check what the caller gave, and choose the rest to suit it."""
     omega = _for_each_node("omega", omega, net)
     spread, eigenvalue = float(omega.std()), _eigenvalue(net)
@@ -122,7 +122,7 @@ def starting_model(
         speed = as_float("speed", speed, sign="positive")
     weight = matrix_of(net).values
     net = net.reweighted(weight.detach()) if weight.requires_grad else net
-    return Model(net, omega.new_tensor(k), noise, omega, omega.new_tensor(speed), lengths)
+    return NoisyNetwork(net, omega.new_tensor(k), noise, omega, omega.new_tensor(speed), lengths)
 
 
 def _for_each_node(name: str, given: Array, net: Network) -> Tensor:
@@ -137,7 +137,9 @@ def _eigenvalue(net: Network) -> float:
 class Learner(torch.nn.Module):
     """How far each parameter has moved from its start, in units in which all are of order 1."""
 
-    def __init__(self, start: Model, learn: tuple[str, ...], rng: np.random.Generator) -> None:
+    def __init__(
+        self, start: NoisyNetwork, learn: tuple[str, ...], rng: np.random.Generator
+    ) -> None:
         super().__init__()
         self.start, self.rate, net = start, 1 / start.unit(), start.net
         shapes: dict[str, tuple[int, ...]] = {"k": (), "speed": ()}
@@ -159,7 +161,7 @@ class Learner(torch.nn.Module):
         """The number of parameters."""
         return sum(x.numel() for x in self.parameters())
 
-    def model(self) -> Model:
+    def model(self) -> NoisyNetwork:
         """Give the model as it is now."""
         start = self.start
         changed: dict[str, Any] = {}

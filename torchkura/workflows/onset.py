@@ -1,52 +1,44 @@
 """The main job: thresholds, a simulation and the theories, side by side over a sweep."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura import theory
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.choices import SWEEP, TOLERANCE
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import ConvergenceError, collecting, warn
+from torchkura.base.errors import Note, collecting, pass_on, warn
 from torchkura.base.progress import log_stage
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
-from torchkura.model.coupling import HARMONICS, CouplingFunction
-from torchkura.model.delay import DELAYS
-from torchkura.model.lag import EDGE_LAGS
-from torchkura.model.noise import NOISE
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.model.parts import Parts
-from torchkura.model.past import GivenPast
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.model.triads import TRIADS
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
-from torchkura.stability.threshold import threshold
 from torchkura.theory.ott_antonsen import COVERS as OA_COVERS
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
-from torchkura.theory.prediction import PAST_THE_PEAK
 from torchkura.workflows import curves
 from torchkura.workflows.diagnose import diagnose
 from torchkura.workflows.evidence import predicted_onset
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.stages import Stages, harmonics_of
 from torchkura.workflows.starts import from_equal_phases
+from torchkura.workflows.thresholds import check_fit, sparse_threshold, thresholds
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
 """Every `Onset` has these. It has "oa" only where that applies."""
-
-LEFT_OUT = "k_c does not allow for"
-"""Begins the warning of parts that the threshold leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +79,7 @@ class Study:
         couplings = torch.atleast_1d(couplings.detach().double())
         return cls(couplings, k is not None, follow, parts.detach(), settings, fluctuations)
 
-    def couplings(self, k_c: Tensor, notes: list[str]) -> Tensor:
+    def couplings(self, k_c: Tensor, notes: list[Note]) -> Tensor:
         """Give k itself. The last of the `notes` says why k_c is infinite, if it is."""
         sweep = self.sweep.to(k_c.device)
         if self.absolute:
@@ -98,25 +90,16 @@ class Study:
         return k_c[..., None] * sweep
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 def onset(
     net: Network,
     g: FrequencyDistribution | None = None,
     *,
+    dynamics: Dynamics | None = None,
     omega: Array = None,
     sweep: Array = None,
     k: Array = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    past: GivenPast = "free",
-    inertia: Array = 0.0,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     fluctuations: bool = False,
     continuation: bool = False,
     both_starts: bool = False,
@@ -131,6 +114,7 @@ def onset(
     check: bool = True,
     seed: seeds.Seed = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Onset:
     """Find the threshold k_c = k0/λ, then simulate and predict r on both sides of it.
 
@@ -139,23 +123,42 @@ def onset(
     higher harmonic.
 
     Args:
-        {net}
+        net: A `Network` of N nodes, or a batch of R such networks.
         g: The distribution of the natural frequencies. If it is left out, a Gaussian is fitted to
             `omega`.
         omega: The natural frequencies in radians per unit of time, `(N,)` or `(R, N)`. By default
             they are drawn from `g`.
-        {sweep, k.absolute, noise, lag, delay, past, inertia, drive, terms, coupling, ramp,
-        plasticity, fluctuations, continuation}
+        sweep: The couplings in units of k_c, `(K,)`. By default they are 32 from 0.6 to 1.84.
+            "auto" adds larger ones until r passes 0.9 or levels off, and more where r begins to
+            rise if those do not yet test the threshold.
+        k: The couplings themselves, `(K,)`, in the place of `sweep`.
+        fluctuations: Whether to add the growth rate, and the threshold that allows for diffusion.
+        continuation: Whether each coupling starts from the final phases of the one before it.
         both_starts: Whether to add a sweep from equal phases, if that leads to other states than
             random phases do.
-        {transient, duration, dt, tolerance, max_duration, method, backend}
+        transient: The time that is discarded first. By default each run finds its own.
+        duration: The time that is averaged over. By default each run goes on until its results have
+            settled.
+        dt: The time step. By default each run chooses its own, and checks the error that it makes.
+        tolerance: The error of r to aim for, from the averaging and from the step.
+        max_duration: The longest time that a run without a `duration` may average over.
+        method: The scheme: "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest
+            that is accurate, or RK4 if there is a `dt`.
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
         dtype: The dtype in which the frequencies are drawn, and so that of the simulation. By
             default it is float32.
         check: Whether to run `diagnose`, and to warn of what it finds.
-        {seed, progress}
+        seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
+            i. By default one is drawn from torch's global generator.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
-        An `Onset`, with the thresholds and the curves. Nothing in it carries a gradient.
+        An `Onset`, with the thresholds, the curves and the `answer`. Nothing in it
+        carries a gradient.
 
     Example:
         >>> import torchkura as tk
@@ -163,9 +166,11 @@ def onset(
         >>> round(float(result.critical_coupling), 5)
         0.01596
     """
-    arguments = dict(locals())
-    parts = Parts.of(as_network(net), arguments)
-    study = Study.of(sweep, k, parts, Settings.of(arguments), fluctuations)
+    parts = Parts.of(as_network(net), as_dynamics(dynamics, keywords))
+    settings = Settings(
+        transient, duration, dt, tolerance, max_duration, continuation, method, backend
+    )
+    study = Study.of(sweep, k, parts, settings, fluctuations)
     if both_starts and continuation:
         raise ValueError("both_starts needs independent runs; with continuation, sweep up and down")
     study = replace(study, both_starts=bool(both_starts))
@@ -240,11 +245,17 @@ def carry_out(
             }
         elif uncovered:
             which = "the other theories" if has_oa else "the theories"
-            warn(f"{which} of r do not cover {' or '.join(uncovered)}, and are left out")
+            warn(
+                "theory_left_out",
+                f"{which} of r do not cover {' or '.join(uncovered)}, and are left out",
+                theory="all",
+            )
         else:
             warn(
+                "theory_left_out",
                 "the paper's four theories (TAT, FDA, PT and MF) and its fluctuations cover no "
-                "noise or lag, and are left out"
+                "noise or lag, and are left out",
+                theory="the paper's",
             )
         if study.fluctuations and covered:
             log_stage("solving the theory of the fluctuations")
@@ -254,10 +265,8 @@ def carry_out(
         if equal is not None:
             with collecting() as unsettled:
                 warn_if_unsettled(equal, study.settings)
-            notes += [f"from equal phases, {note}" for note in unsettled]
-    kept = tuple(note for note in dict.fromkeys(notes) if note != PAST_THE_PEAK)
-    for note in kept:
-        warn(note)
+            notes += [note.reworded(f"from equal phases, {note}") for note in unsettled]
+    pass_on(kept := tuple(note for note in dict.fromkeys(notes) if note.code != "past_the_peak"))
     return Onset(
         eigenvalue=eigenvalue,
         critical_coupling=k_c,
@@ -280,49 +289,8 @@ def carry_out(
         first_harmonic=first_harmonic,
         sparse_critical_coupling=k_sparse,
         from_equal_phases=equal,
+        _parts=tuple(study.parts.names),
     )
-
-
-def thresholds(
-    net: Network, g: FrequencyDistribution, parts: Parts
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Give k_c, k_mf, and the harmonic that sets in first.
-
-    Noise, lag and inertia change k0, and so both thresholds in the same way. The mean field has no
-    threshold, so NaN, with delays, harmonics or a lag for each edge. Its one mode never grows if a
-    lag makes the coupling repel. Triads do not act on small disturbances of incoherence.
-    """
-    if left_out := parts.beyond((*THRESHOLD_COVERS, TRIADS)):
-        warn(
-            f"{LEFT_OUT} {' or '.join(left_out)}: it is the threshold of the model "
-            "without, and the simulated onset may lie anywhere else"
-        )
-    parts, means = parts.covered_by(THRESHOLD_COVERS), {}
-    for name in ("noise", "inertia"):
-        if bool(parts[name].min() != parts[name].max()):
-            warn(
-                f"the {name} differs between nodes, so k_c is approximate: it takes the mean {name}"
-            )
-        means[name] = parts[name].mean()
-    k_c, first_harmonic = threshold(net, g, parts.with_values(**means).to(net.device))
-    if {DELAYS, EDGE_LAGS, HARMONICS} & {*parts.names}:
-        return k_c, torch.full_like(k_c, torch.nan), first_harmonic
-    unit = Gaussian()
-    k_mf = theory.mean_field_critical_coupling(net, unit)
-    k_mf = k_mf / unit.k0 * k_c * leading_eigenpair(net).value
-    attracts = parts.common_lag.cos().to(net.device) > 0
-    return k_c, k_mf.where(k_c.isfinite() & attracts, torch.inf), first_harmonic
-
-
-def sparse_threshold(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor | None:
-    """Give the threshold at finite degrees, or None for a model that it does not cover."""
-    if parts.beyond([NOISE]) or bool(parts["noise"].min() != parts["noise"].max()):
-        return None
-    try:
-        return theory.sparse_critical_coupling(net, g, noise=parts["noise"].max())
-    except (ConvergenceError, ValueError) as reason:
-        warn(f"the threshold at finite degrees is left out: {reason}")
-        return None
 
 
 def _suits_ott_antonsen(study: Study, g: FrequencyDistribution) -> bool:
@@ -337,20 +305,7 @@ def _warn_of_hysteresis(study: Study) -> None:
     causes += ["several harmonics"] * (len(harmonics_of(study.parts)) > 1)
     if causes and not goes_down:
         warn(
+            "possible_hysteresis",
             f"with {' and '.join(causes)}, synchrony may set in abruptly and persist below k_c, "
-            "which this sweep cannot show; to find that, sweep up and down with continuation"
-        )
-
-
-def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
-    """Warn where given frequencies are unlikely to have come from g."""
-    from scipy import stats  # slow to import
-
-    sample = omega.reshape(-1, omega.shape[-1])[0].cpu().double().numpy()
-    reference = g.sample(20_000, seed=0, dtype=omega.dtype).double().numpy()
-    if (chance := stats.ks_2samp(sample, reference, method="asymp").pvalue) < 1e-3:
-        warn(
-            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c "
-            "and the theories that use that distribution (FDA, PT and MF) may be off; the "
-            "simulation and the other theories use the frequencies themselves"
+            "which this sweep cannot show; to find that, sweep up and down with continuation",
         )

@@ -1,13 +1,14 @@
 """The result of `onset`."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_choice, as_float, as_real
-from torchkura.base.docstrings import shared_arguments
+from torchkura.base.errors import Note
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.dynamics import Simulation
@@ -18,6 +19,7 @@ from torchkura.plot.nodes import nodes_figure
 from torchkura.plot.sweep import sweep_figure
 from torchkura.theory import PhaseResolved
 from torchkura.workflows import passages
+from torchkura.workflows.answer import Answer, answer_of
 from torchkura.workflows.diagnose import Diagnosis
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, repr=False, eq=False)
 class Onset(Result):
     """What `onset` gives. A threshold is `()` or `(R,)`, and a curve is `(K,)` or `(R, K)`.
+
+    Print it to read its `answer`.
 
     Attributes:
         eigenvalue: λ, the largest eigenvalue of A.
@@ -44,7 +48,7 @@ class Onset(Result):
         omega: The natural frequencies that were used, `(N,)` or `(R, N)`.
         g: Their distribution, as it was given or fitted.
         diagnosis: The `Diagnosis`, unless `check` was false.
-        notes: The warnings that were given.
+        notes: The warnings that were given. Each is a text with a `code` and its `data`.
         settings: The options of the call, with the seed that was used.
         net: The network.
         phase_resolved: The whole result of that theory, or None if it does not cover the model.
@@ -74,7 +78,7 @@ class Onset(Result):
     omega: Tensor
     g: FrequencyDistribution
     diagnosis: Diagnosis | None
-    notes: tuple[str, ...] = field(repr=False)
+    notes: tuple[Note, ...] = field(repr=False)
     settings: dict[str, Any] = field(repr=False)
     net: Network = field(repr=False)
     phase_resolved: PhaseResolved | None = field(repr=False)
@@ -82,6 +86,26 @@ class Onset(Result):
     first_harmonic: Tensor | None = field(default=None, repr=False)
     sparse_critical_coupling: Tensor | None = field(default=None, repr=False)
     from_equal_phases: Simulation | None = field(default=None, repr=False)
+    _parts: tuple[str, ...] = field(default=(), repr=False)
+
+    @cached_property
+    def answer(self) -> Answer:
+        """What the sweep has found, as `torchkura onset` states it. It has these fields:
+
+        - `kind`: "predicted", "simulated", "lost", "gradual", "unseen" or "none". That of a batch
+          is "mixed" if its realizations differ.
+        - `coupling`: the best estimate of the onset, or NaN. For a batch it is `(R,)`.
+        - `sentence`, and all the `sentences`, of which that is the first.
+        - `coupling_at` and `coupling_at_from_equal_phases`: where r passes "0.5" and "0.9".
+        - `hysteresis`: the ends of the loop, if the sweep goes up and down.
+        - `locking_coupling`, or else a `locking_note` that says why no coupling locks every node.
+        - `theory_errors`: each theory's largest error where r has risen and settled, best first.
+        - `notes`: those of the warnings that bear on the answer.
+        """
+        return answer_of(self)
+
+    def __str__(self) -> str:
+        return f"{self.answer}\n\n{self!r}"
 
     def coupling_at(self, r: float, start: str = "random") -> Tensor:
         """Find the coupling at which the simulated r first rises through a level.
@@ -160,12 +184,11 @@ class Onset(Result):
         """Whether the phases were carried down the couplings, and never up."""
         return passages.way_up(self.k, self.settings["continuation"]) is None
 
-    @shared_arguments
     def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
         """Draw r² against k/k_c. For a batch, draw the mean and its spread.
 
         Args:
-            {title}
+            title: The title of the figure.
             axes: Matplotlib axes of your own, which get r² alone.
 
         Returns:
@@ -184,12 +207,11 @@ class Onset(Result):
             axes,
         )
 
-    @shared_arguments
     def plot_nodes(self, title: str | None = None, *, realization: int = 0) -> "Figure":
         """Draw each node's mean frequency as k grows: they merge as the nodes lock.
 
         Args:
-            {title}
+            title: The title of the figure.
             realization: Which member of a batch to draw.
 
         Returns:
@@ -230,24 +252,22 @@ class Onset(Result):
         table["r_unweighted"] = run.r_unweighted
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
-    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each coupling, and for each realization of a batch.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         shape, columns = self.simulation.r.shape, self.columns()
         blank = [None] * shape.numel()
         cells = {name: blank if x is None else x.flatten().tolist() for name, x in columns.items()}
         _write(path, cells, shape)
 
-    @shared_arguments
     def nodes_to_csv(self, path: PathLike) -> None:
         """Write a row for each node: its label, degree, ω and `joining_coupling`.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         joins = self.joining_coupling()
         table = {"degree": self.net.degree, "omega": self.omega, "joining_coupling": joins}

@@ -89,7 +89,9 @@ def joining(
     is_open = (joins > _OPEN_FACTOR * earliest) & (earliest < k[..., -1:])
     if (share := float(is_open.double().mean())) > _MOST_OPEN:
         warn(
+            "uncertain_joining",
             f"the joining couplings of {share:.0%} of the nodes may be too high, as their mean "
-            "frequencies are too uncertain to tell whether they have locked; give a longer duration"
+            "frequencies are too uncertain to tell whether they have locked; give a longer "
+            "duration",
         )
     return joins.nan_to_num(posinf=torch.nan)

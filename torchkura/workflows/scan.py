@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,34 +18,33 @@ from torchkura.base.arguments import (
     require_non_negative,
 )
 from torchkura.base.choices import SIGNALS, TOLERANCE
-from torchkura.base.docstrings import shared_arguments
-from torchkura.base.errors import warn
+from torchkura.base.errors import pass_on
 from torchkura.base.files import PathLike
 from torchkura.base.memory import require_memory
-from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
-from torchkura.dynamics.solve.doubts import RESULTS, warn_of_doubts
-from torchkura.edge_values import as_edge_values
+from torchkura.dynamics.solve.doubts import RESULTS, notes_on_doubts
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
-from torchkura.jobs import resuming
-from torchkura.jobs.store import Chunk
-from torchkura.model.coupling import CouplingFunction
+from torchkura.jobs.runner import run_job
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    given,
+    takes_keywords,
+)
 from torchkura.model.parts import Parts
-from torchkura.model.plasticity import Plasticity
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network, as_node_values
+from torchkura.network.edge_values import as_edge_values
+from torchkura.network.workload import work_of
 from torchkura.workflows.scan_best import judged, mean_correlation
 from torchkura.workflows.scan_result import Scan
-from torchkura.workflows.scan_rows import Grid, compute_rows
+from torchkura.workflows.scan_rows import ScanJob
 from torchkura.workflows.target import Target
-from torchkura.workload import work_of
 
 _POINT_BYTES = 1024  # for the results of one seed at one point
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 @torch.no_grad()
 def scan(
@@ -52,23 +52,16 @@ def scan(
     g: FrequencyDistribution | None,
     k: Array,
     *,
+    dynamics: Dynamics | None = None,
     speed: Array = None,
     lengths: Array = None,
-    noise: Array = 0.0,
+    noise: Array = None,
     target: Array = None,
     signal: str = "plv",
     mask: Array = None,
     tr: float | None = None,
     seeds: int = 1,
     omega: Array = None,
-    lag: Array = 0.0,
-    past: str = "free",
-    inertia: Array = 0.0,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     continuation: bool = False,
     transient: float | None = None,
     duration: float | None = None,
@@ -82,6 +75,7 @@ def scan(
     out: PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Scan:
     """Simulate at each coupling, speed and noise, and correlate each point with a target.
 
@@ -96,7 +90,7 @@ def scan(
         speed: A conduction speed, or a list of them. `math.inf` stands for no delays.
         lengths: The length of each edge, in any form that `delay` takes. Without them there are
             no delays.
-        noise: The noise of all the nodes, or a list of noises.
+        noise: The noise of all the nodes, or a list of noises. By default there is none.
         target: A measured matrix `(N, N)`, whose NaN do not count, or a recording with its regions
             along either axis, whose `signals.connectivity` is taken.
         signal: What is correlated with the target. "plv" is the phase-locking value
@@ -107,14 +101,27 @@ def scan(
         tr: The seconds between two frames, which "bold" needs.
         seeds: How many samples of the frequencies, the start and the noise are averaged.
         omega: Frequencies `(N,)` for all the seeds, in the place of samples of `g`.
-        {lag, past, inertia, drive, terms, coupling, ramp, plasticity, continuation, transient,
-        duration, dt, tolerance, max_duration, method, backend}
+        continuation: Whether each coupling starts from the final phases of the one before it.
+        transient: The time that is discarded first. By default each run finds its own.
+        duration: The time that is averaged over. By default each run goes on until its results have
+            settled.
+        dt: The time step. By default each run chooses its own, and checks the error that it makes.
+        tolerance: The error of r to aim for, from the averaging and from the step.
+        max_duration: The longest time that a run without a `duration` may average over.
+        method: The scheme: "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest
+            that is accurate, or RK4 if there is a `dt`.
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
         dtype: Of the dynamics. By default it is that of `omega`, or float32.
         seed: From which all the random numbers follow.
         out: A folder in which each row of couplings is stored as it finishes. The same call then
             resumes the scan, or extends it to more `seeds`.
         executor: A Dask client or a `concurrent.futures.Executor` that is to run the rows.
         progress: Whether to show a bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. Its noise must be one number. Its delays
+            stand for `lengths`, at a `speed` that is 1 by default.
+        **keywords: Shorthand for its fields: `lag`, `delay`, `past`, `inertia`, `velocity0`,
+            `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         A `Scan`, with a map of each result.
@@ -127,7 +134,13 @@ def scan(
         >>> tk.scan(net, g, [0.1, 0.2], speed=speeds, lengths=1, seed=0).r.shape
         torch.Size([2, 2])
     """
-    arguments = dict(locals())
+    dynamics = as_dynamics(dynamics, keywords | ({} if noise is None else {"noise": noise}))
+    if "delay" in given(dynamics):
+        if lengths is not None:
+            raise ValueError("give either lengths, with a speed, or a delay, and not both")
+        lengths, speed = dynamics.delay, 1.0 if speed is None else speed
+    if noise is None and as_real("noise", dynamics.noise).ndim:
+        raise ValueError("scan does not cover a noise for each node; noise= lists common ones")
     if as_network(net).realizations is not None:
         raise ValueError("scan takes one network, and net is a batch; use net[i]")
     as_choice("signal", signal, SIGNALS)
@@ -138,13 +151,13 @@ def scan(
         raise ValueError("signal='bold' needs a target, and tr, the seconds between its frames")
     if omega is not None and (omega := as_node_values("omega", omega, net)).shape != (net.n_nodes,):
         raise ValueError(f"omega must have shape ({net.n_nodes},), got {tuple(omega.shape)}")
-    speeds, noises = _speeds(speed, lengths), _axis("noise", as_real("noise", noise))
+    speeds, noises = _speeds(speed, lengths), _axis("noise", as_real("noise", dynamics.noise))
     require_non_negative("noise", noises)
     if lengths is not None:
         lengths = as_edge_values("lengths", lengths, net, complete=True)
         require_non_negative("lengths", lengths)
     # Each row puts its own values in the place of these two.
-    stand_ins = {"noise": 1.0, "delay": 0.0 if lengths is None else lengths}
+    stand_in = dynamics.replace(noise=1.0, delay=0.0 if lengths is None else lengths)
     compared = (
         target if target is None or isinstance(target, Target) else Target.of(net, target, mask)
     )
@@ -152,44 +165,34 @@ def scan(
     runs = count * len(k) * speeds.numel() * noises.numel()
     require_memory(f"a scan of {runs:,} runs", _POINT_BYTES * runs)
 
-    with resuming.opened(out, seed) as (folder, root):
-        grid = Grid(
-            net=net,
-            g=Gaussian.fit(omega) if g is None and omega is not None else as_distribution(g),
-            omega=omega,
-            k=k,
-            speeds=speeds.reshape(-1).tolist(),
-            noises=noises.reshape(-1).tolist(),
-            parts=Parts.of(net, arguments | stand_ins).detach(),
-            settings=Settings.of(arguments),
-            target=compared,
-            signal=signal,
-            tr=None if tr is None else as_float("tr", tr, sign="positive"),
-            dtype=dtype or (torch.float32 if omega is None else omega.dtype),
-            seed=root,
-        )
-        grid.check_recording()
-        ledger, rows = resuming.ledger_of(folder, grid.described()), count * grid.rows_per_seed
-        with (
-            threads.one_if_small(net.device, len(grid.k) * work_of(net)),
-            progress_bar(progress, "scan", len(ledger.lacking(rows)), "rows") as bar,
-        ):
-            resuming.fill(ledger, grid, compute_rows, ledger.spans(rows, 1), executor, bar)
-    chunks = [chunk for chunk in ledger.chunks if chunk.start < rows]
-    whole = Chunk.join(chunks)
-    if compared is not None and not all("correlation_error" in chunk.data for chunk in chunks):
-        whole.data.setdefault("correlation_error", whole.data["correlation"] * math.nan)
-        warn(
-            f"{out} holds rows from an earlier version, whose correlations are too low wherever "
-            "the runs are noisy, and so favour strong coupling; choose a new folder to correct them"
-        )
-    for note in whole.notes:
-        warn(note)
+    if dtype is None:
+        dtype = torch.float32 if omega is None else omega.dtype
+    job_for = partial(
+        ScanJob,
+        net=net,
+        g=Gaussian.fit(omega) if g is None and omega is not None else as_distribution(g),
+        omega=omega,
+        k=k,
+        speeds=speeds.reshape(-1).tolist(),
+        noises=noises.reshape(-1).tolist(),
+        parts=Parts.of(net, stand_in).detach(),
+        settings=Settings(
+            transient, duration, dt, tolerance, max_duration, continuation, method, backend
+        ),
+        target=compared,
+        signal=signal,
+        tr=None if tr is None else as_float("tr", tr, sign="positive"),
+        dtype=dtype,
+    )
+    with threads.one_if_small(net.device, len(k) * work_of(net)):
+        grid, ledger = run_job(job_for, runs // len(k), seed, out, executor, progress)
+    rows = ledger.results(net.device)
+    if compared is not None:
+        rows.setdefault("correlation_error", rows["correlation"] * math.nan)
+        flaw = "whose correlations are too low in noisy runs, and so favour strong coupling"
+        ledger.warn_if_any_lacks("correlation_error", flaw)
     shape = (count, *noises.shape, *speeds.shape)
-    by_seed = {
-        name: torch.from_numpy(x).to(net.device).reshape((*shape, *x.shape[1:]))
-        for name, x in whole.data.items()
-    }
+    by_seed = {name: x.reshape((*shape, *x.shape[1:])) for name, x in rows.items()}
     result = _averaged(grid, by_seed, speeds, noises)
     _warn_if_unsettled(grid, by_seed)
     return result if compared is None else judged(result, grid, by_seed)
@@ -212,7 +215,7 @@ def _speeds(speed: Array, lengths: Array) -> Tensor:
     return speeds
 
 
-def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Tensor) -> Scan:
+def _averaged(grid: ScanJob, by_seed: dict[str, Tensor], speeds: Tensor, noises: Tensor) -> Scan:
     count = len(by_seed["r"])
 
     def mean(name: str) -> Any:
@@ -241,8 +244,8 @@ def _averaged(grid: Grid, by_seed: dict[str, Tensor], speeds: Tensor, noises: Te
     )
 
 
-def _warn_if_unsettled(grid: Grid, by_seed: dict[str, Tensor]) -> None:
+def _warn_if_unsettled(grid: ScanJob, by_seed: dict[str, Tensor]) -> None:
     """Warn only of what a scan reports. The error of the correlation speaks for the pairs."""
     doubts = by_seed["doubts"].clone()
     doubts[..., [RESULTS.index("node_frequency"), RESULTS.index("phase_locking")]] = 0
-    warn_of_doubts(by_seed["stationary"] == 1, by_seed["r_error"], doubts, grid.settings)
+    pass_on(notes_on_doubts(by_seed["stationary"] == 1, by_seed["r_error"], doubts, grid.settings))

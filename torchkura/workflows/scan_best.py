@@ -11,23 +11,24 @@ from torch import Tensor
 from torchkura.base.errors import warn
 from torchkura.base.progress import log_stage
 from torchkura.workflows.scan_result import Scan
-from torchkura.workflows.scan_rows import Grid
+from torchkura.workflows.scan_rows import ScanJob
 from torchkura.workflows.scan_score import UNKNOWN
 
 _FRESH_SEEDS = 4  # with which the best point is run again
 _SIGMAS = 2.5  # the 95 % point of Student's t, for an error from eight blocks in two halves
 
 
-def judged(result: Scan, grid: Grid, by_seed: dict[str, Tensor]) -> Scan:
+def judged(result: Scan, grid: ScanJob, by_seed: dict[str, Tensor]) -> Scan:
     """Add the best point to a scan that has a target, and warn of points that show nothing."""
     assert result.correlation_error is not None
     if hidden := int((result.correlation_error == UNKNOWN).sum()):
         warn(
+            "hidden_pattern",
             f"at {hidden} of {result.r.numel()} points sampling noise hides any pattern of the "
-            "pairs, so their correlation says nothing; a longer duration may show one"
+            "pairs, so their correlation says nothing; a longer duration may show one",
         )
     if (place := _best_place(result)) is None:
-        warn("no point has a pattern of phase locking to compare with the target")
+        warn("no_pattern", "no point has a pattern of phase locking to compare with the target")
         return result
     return _with_best(result, grid, by_seed, place)
 
@@ -59,7 +60,7 @@ def _best_place(result: Scan) -> tuple[int, ...] | None:
 
 
 def _with_best(
-    result: Scan, grid: Grid, by_seed: dict[str, Tensor], place: tuple[int, ...]
+    result: Scan, grid: ScanJob, by_seed: dict[str, Tensor], place: tuple[int, ...]
 ) -> Scan:
     """Describe the best point. It was chosen for being high, so fresh seeds judge it anew."""
     best: dict[str, Any] = {name: x[place].item() for name, x in result.columns().items()}

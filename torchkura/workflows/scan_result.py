@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.plot.maps import Plane, maps_figure
@@ -110,23 +109,21 @@ class Scan(Result):
         table |= {name: x for name in _MAPS if (x := getattr(self, name)) is not None}
         return {name: x.to(self.r.device).expand_as(self.r) for name, x in table.items()}
 
-    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each point.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         write_columns(path, {name: x.flatten().tolist() for name, x in self.columns().items()})
 
-    @shared_arguments
     def plot(self, title: str | None = None) -> "Figure":
         """Draw the maps over the coupling and the speed, or the noise if only that varies.
 
         If both vary, they are drawn at the noise of the best point, or else at the first one.
 
         Args:
-            {title}
+            title: The title of the figure.
 
         Returns:
             A Matplotlib figure.

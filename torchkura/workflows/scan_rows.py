@@ -9,22 +9,24 @@ import torch
 from torch import Tensor
 
 from torchkura import signals
-from torchkura.base.errors import ConvergenceError, collecting, warn
+from torchkura.base.errors import ConvergenceError, warn
 from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
 from torchkura.frequencies import FrequencyDistribution
-from torchkura.jobs.describe import describe, describe_parts
-from torchkura.jobs.store import Chunk
+from torchkura.jobs.chunk import Chunk
+from torchkura.jobs.describe import identity_of
+from torchkura.jobs.runner import Job
 from torchkura.linalg.krylov import TINY
+from torchkura.model.dynamics import Dynamics
 from torchkura.model.parts import Parts
 from torchkura.model.probing import hold_of, possible_holders
 from torchkura.model.problem import Problem
 from torchkura.model.system import System
 from torchkura.network import Network
-from torchkura.workflows.onset import thresholds
 from torchkura.workflows.scan_score import Measure, blocks_of, correlation_and_error
 from torchkura.workflows.target import Target, dynamics_of
+from torchkura.workflows.thresholds import thresholds
 
 _MAPS = ("r", "r_error", "stationary", "metastability", "frequency", "r_unweighted")
 _SCORE = ("correlation", "correlation_error")
@@ -34,8 +36,10 @@ _SHARED_STEP = 4  # the factor in k within which runs of BOLD take their steps t
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class ScanJob(Job):
     """All that decides a row's results, besides its number."""
+
+    title, pieces = "scan", "rows"
 
     net: Network
     g: FrequencyDistribution
@@ -52,22 +56,26 @@ class Grid:
     dtype: torch.dtype
     seed: int
 
-    @property
-    def rows_per_seed(self) -> int:
-        """The rows run through the speeds fastest, then the noises, and then the seeds."""
-        return len(self.speeds) * len(self.noises)
-
-    def described(self) -> dict[str, Any]:
-        """Give the settings that a folder keeps."""
-        names = ("net", "g", "omega", "k", "signal", "tr", "dtype", "seed")
-        own = {name: describe(getattr(self, name)) for name in names}
-        own |= {"speeds": [*map(repr, self.speeds)], "noises": self.noises}
+    def identity(self) -> dict[str, Any]:
+        names = ("net", "g", "omega", "k", "signal", "tr", "dtype", "seed", "noises")
+        own = {name: getattr(self, name) for name in names} | {"speeds": [*map(repr, self.speeds)]}
         if self.target is not None:
-            own |= {f"target's {name}": describe(x) for name, x in vars(self.target).items()}
-        model = describe_parts(self.net, self.parts, self.settings.span)
+            own |= {f"target's {name}": x for name, x in vars(self.target).items()}
+        model = identity_of(self.parts, self.net, self.settings.span)
         return {"kind": "scan"} | model | asdict(self.settings) | own
 
-    def check_recording(self) -> None:
+    @torch.no_grad()
+    def compute(self, start: int, stop: int) -> Chunk:
+        """The rows run through the speeds fastest, then the noises, and then the seeds."""
+        seed, rest = divmod(start, len(self.speeds) * len(self.noises))
+        noise, speed = self.noises[rest // len(self.speeds)], self.speeds[rest % len(self.speeds)]
+        k_c = math.nan if seed else self.threshold(noise, speed)  # which the seeds share
+        found = self.simulated(noise, speed, seed, 1)
+        if self.signal == "bold":
+            found |= self.of_bold(noise, speed, seed, 1)
+        return Chunk.of(start, stop, found | {"critical_coupling": self.k.new_full((1,), k_c)})
+
+    def __post_init__(self) -> None:
         """Refuse a recording that has no dynamic connectivity, before anything is simulated."""
         if self.signal != "bold":
             return
@@ -119,7 +127,8 @@ class Grid:
         target, settings, tr = self.target, self.settings, self.tr
         assert target is not None and tr is not None
         duration = _BOLD_SECONDS if target.recording is None else len(target.recording) * tr
-        options: dict[str, Any] = self.parts_at(noise, speed).arguments() | {
+        options: dict[str, Any] = {
+            "dynamics": Dynamics(**self.parts_at(noise, speed).arguments()),
             "tr": tr,
             "duration": settings.duration or _BOLD_LENGTHS * duration,
             "transient": settings.transient,
@@ -128,8 +137,6 @@ class Grid:
             "seed": (self.seed, first),
             "progress": False,
         }
-        if "delay" in options:
-            options["past"] = getattr(self.parts.given["delay"], "past", "free")
         blank = self.k.new_full((count, len(self.k)), torch.nan, device=self.net.device)
         names = _SCORE if target.recording is None else (*_SCORE, "distance")
         found = {name: blank.clone() for name in names}
@@ -159,7 +166,9 @@ class Grid:
         try:
             return float(thresholds(self.net, self.g, self.parts_at(noise, speed))[0])
         except ConvergenceError as reason:
-            warn(f"the threshold is left out at a speed of {speed:g}: {reason}")
+            warn(
+                "threshold_left_out", f"the threshold is left out at a speed of {speed:g}: {reason}"
+            )
             return math.nan
 
 
@@ -167,21 +176,3 @@ def _may_stand_still(system: System) -> bool:
     """Tell whether some term could hold the phases at rest."""
     terms = (x for x in possible_holders(system) if not x.clock)
     return any(x.timing.may_pulse or hold_of(x, system, system.k.new_zeros(1)) for x in terms)
-
-
-@torch.no_grad()
-def compute_rows(grid: Grid, start: int, stop: int) -> Chunk:
-    """Compute some rows, by their numbers."""
-    chunks = []
-    for row in range(start, stop):
-        seed, rest = divmod(row, grid.rows_per_seed)
-        noise, speed = grid.noises[rest // len(grid.speeds)], grid.speeds[rest % len(grid.speeds)]
-        with collecting() as notes:
-            k_c = math.nan if seed else grid.threshold(noise, speed)  # which the seeds share
-            found = grid.simulated(noise, speed, seed, 1)
-            if grid.signal == "bold":
-                found |= grid.of_bold(noise, speed, seed, 1)
-        found["critical_coupling"] = grid.k.new_full((1,), k_c)
-        data = {name: x.cpu().double().numpy() for name, x in found.items()}
-        chunks.append(Chunk(row, row + 1, data, {}, notes))
-    return Chunk.join(chunks)

@@ -20,7 +20,7 @@ _COMPARED_STEPS, _TIMED_STEPS = 8, 256
 _BRIEF_STEPS, _BRIEF_NODES = 2, 12
 
 
-class Problem(NamedTuple):
+class Trial(NamedTuple):
     """Runs that every backend covers, up to a coupling of `top` over the mean degree."""
 
     name: str
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     options: dict[str, Any]
 
 
-class Outcome(NamedTuple):
+class Agreement(NamedTuple):
     """One backend on one problem. `failure` says why there are no numbers, if there are none."""
 
     problem: str
@@ -50,7 +50,7 @@ def backends_on(device: torch.device) -> list[str]:
     return ["torchdiffeq"] + ["triton"] * (device.type == "cuda" and gpu_trial.is_installed())
 
 
-def outcomes(device: torch.device, brief: bool) -> Iterator[Outcome]:
+def outcomes(device: torch.device, brief: bool) -> Iterator[Agreement]:
     """Run every backend on every problem. `brief` ones say nothing of speed."""
     steps, timed = (_BRIEF_STEPS, 1) if brief else (_COMPARED_STEPS, _TIMED_STEPS)
     for problem in _problems(brief):
@@ -62,9 +62,9 @@ def outcomes(device: torch.device, brief: bool) -> Iterator[Outcome]:
                 start = time.perf_counter()
                 _run(problem, net, backend, timed).r.cpu()
                 seconds = time.perf_counter() - start
-                yield Outcome(problem.name, backend, gap, gap <= _WITHIN[problem.dtype], seconds)
+                yield Agreement(problem.name, backend, gap, gap <= _WITHIN[problem.dtype], seconds)
             except gpu_trial.KernelError as error:
-                yield Outcome(problem.name, backend, failure=str(error))
+                yield Agreement(problem.name, backend, failure=str(error))
 
 
 def _gap(found: Simulation, expected: Simulation) -> float:
@@ -72,7 +72,7 @@ def _gap(found: Simulation, expected: Simulation) -> float:
     return float(torch.maximum(in_phase.abs().max(), (found.r.cpu() - expected.r).abs().max()))
 
 
-def _run(problem: Problem, net: Network, backend: str, steps: int) -> Simulation:
+def _run(problem: Trial, net: Network, backend: str, steps: int) -> Simulation:
     omega = Parabolic().sample(net.n_nodes, seed=0, dtype=problem.dtype)
     shares = torch.arange(1, problem.couplings + 1, device=omega.device) / problem.couplings
     k = problem.top * shares / float(problem.net.degree.mean())
@@ -81,18 +81,18 @@ def _run(problem: Problem, net: Network, backend: str, steps: int) -> Simulation
         return simulate(net, omega, k, backend=backend, progress=False, **times, **problem.options)
 
 
-def _problems(brief: bool) -> Iterator[Problem]:
+def _problems(brief: bool) -> Iterator[Trial]:
     n, degree = (_BRIEF_NODES, 4) if brief else (2000, 100)
     regular, hubs = generators.regular(n, degree, seed=0), generators.barabasi_albert(n, 3, seed=0)
     frozen = {"method": "frozen_field", "dt": 0.1}
-    yield Problem("32 couplings, RK4", regular, torch.float32, 32, 1.5, {"dt": 0.1})
-    yield Problem("32 couplings, frozen field", regular, torch.float32, 32, 1.5, frozen)
+    yield Trial("32 couplings, RK4", regular, torch.float32, 32, 1.5, {"dt": 0.1})
+    yield Trial("32 couplings, frozen field", regular, torch.float32, 32, 1.5, frozen)
     chebyshev = {"method": "chebyshev", "dt": 0.1}
-    yield Problem("hubs, Chebyshev, float64", hubs, torch.float64, 6, 3, chebyshev)
+    yield Trial("hubs, Chebyshev, float64", hubs, torch.float64, 6, 3, chebyshev)
 
     batch = generators.erdos_renyi(n, degree / 2, realizations=3, seed=0)
     weights = Parabolic(0.5, 1).sample(len(batch.adjacency.values()), seed=0)
     terms = {"dt": 0.1, "noise": 0.1, "lag": 0.3}
-    yield Problem(
+    yield Trial(
         "3 directed networks, noise and lag", batch.reweighted(weights), torch.float32, 1, 2, terms
     )

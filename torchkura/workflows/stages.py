@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torchkura.base import seeds, threads
+from torchkura.base.errors import Note
 from torchkura.base.progress import log_stage
 from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.settings import Settings
@@ -20,12 +21,12 @@ from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
+from torchkura.network.workload import work_of
 from torchkura.theory import PhaseResolved
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.workflows import curves, merging
 from torchkura.workflows.evidence import Evidence
 from torchkura.workflows.rise import follow_rise
-from torchkura.workload import work_of
 
 
 @dataclass(eq=False)
@@ -37,7 +38,7 @@ class Stages:
     g: FrequencyDistribution
     seed: seeds.Seed
     progress: bool | None
-    resolved: list[tuple[PhaseResolved, list[str]]] = field(default_factory=list)
+    resolved: list[tuple[PhaseResolved, list[Note]]] = field(default_factory=list)
     papers: list[dict[str, curves.Curve]] = field(default_factory=list)
     order: Tensor | None = None
     """Which sorts the couplings of all the stages, if some were put between earlier ones."""

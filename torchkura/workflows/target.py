@@ -10,8 +10,8 @@ from torchkura.base.arguments import Array, as_real
 from torchkura.base.errors import warn
 from torchkura.io.recording import clocks_in, doubt_about
 from torchkura.io.target import SYMMETRIC
-from torchkura.labels import axis_labels, in_node_order, is_labelled, order_along
 from torchkura.network import Network, labels_of
+from torchkura.network.labels import axis_labels, in_node_order, is_labelled, order_along
 from torchkura.signals.correlations import upper_triangle
 
 _WINDOW, _WINDOW_STEP = 30.0, 5.0  # seconds, of the dynamic connectivity
@@ -50,7 +50,7 @@ class Target:
                 "any times out"
             )
         if doubt := doubt_about(frames):
-            warn(f"the target is not square, so {doubt}", UserWarning)
+            warn("doubtful_recording", f"the target is not square, so {doubt}", UserWarning)
         return cls.of_recording(net, recording, mask)
 
     @classmethod
@@ -71,6 +71,7 @@ class Target:
         is_blank = ~others.any(1) & (matrix == 0).fill_diagonal_(False).any(1) & others.any()
         if len(blank := is_blank.nonzero()):
             warn(
+                "blank_regions",
                 f"the target has nothing but zeros for {len(blank)} region(s), such as "
                 f"{net.labels[int(blank[0])]!r}, which therefore do not count; NaN confirms that",
                 UserWarning,

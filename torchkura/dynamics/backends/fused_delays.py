@@ -10,7 +10,7 @@ from torch import Tensor
 from torchkura.dynamics.backends.fused_rows import RowLoader, sparse_of
 from torchkura.dynamics.backends.fused_tiles import as_rows
 from torchkura.kernels import delayed, lanes, tiles
-from torchkura.kernels.delayed_sums import Edges
+from torchkura.kernels.delayed_sums import DelayedEdges
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.model.delay import Delay, Stencils, shares_of_sums
@@ -119,7 +119,9 @@ class LineLoader:
         ]
         return stencils, torch.stack(weights) if weights else stencils.phasor(Z)[None][:0]
 
-    def edges(self, clock: Clock, transposed: bool = False) -> tuple[Edges, Edges, Edges]:
+    def edges(
+        self, clock: Clock, transposed: bool = False
+    ) -> tuple[DelayedEdges, DelayedEdges, DelayedEdges]:
         """Give the edges that read the present, the recent past and the distant past."""
         key = "delayed edges", clock, self.dtype, transposed
         if key not in self.system.cache:
@@ -127,7 +129,7 @@ class LineLoader:
                 self.system.cache[key] = self._sorted_edges(clock, transposed)
         return self.system.cache[key]
 
-    def _sorted_edges(self, clock: Clock, transposed: bool) -> tuple[Edges, ...]:
+    def _sorted_edges(self, clock: Clock, transposed: bool) -> tuple[DelayedEdges, ...]:
         pattern, (stencils, weights) = self.pattern.block(clock.block), self.stencils(clock, {})
         first, shares, weight = stencils.first.numpy(), stencils.shares.numpy(), weights.numpy()
         if transposed:
@@ -135,7 +137,7 @@ class LineLoader:
             first, shares, weight = first[order], shares[order], weight[:, order].conj()
         places = np.column_stack([pattern.columns.numpy(), first]).astype(np.uint32)
 
-        def some(chosen: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> Edges:
+        def some(chosen: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> DelayedEdges:
             pointers, own = (
                 np.append(0, chosen.cumsum())[pattern.pointers.numpy()],
                 chosen.nonzero()[0],
@@ -143,7 +145,7 @@ class LineLoader:
             factors = np.empty((len(weight), len(own), 2 + shares.shape[1]), self.dtype)
             factors[..., 0], factors[..., 1] = weight.real[:, own], weight.imag[:, own]
             factors[..., 2:] = shares.take(own, 0)
-            return Edges(pointers, places.take(own, 0), factors)
+            return DelayedEdges(pointers, places.take(own, 0), factors)
 
         now, earlier = shares[:, 0] * (first == 0), shares.copy()
         earlier[:, 0] -= now

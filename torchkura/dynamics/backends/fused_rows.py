@@ -146,7 +146,7 @@ class RowLoader:
             if x.requires_grad:
                 add_rows(total_of(x), own, tile, self.n)
 
-    def _triangles_of(self, block: int) -> triangle_kernel.Triangles:
+    def _triangles_of(self, block: int) -> triangle_kernel.TileTriangles:
         """List each node's triangles. The later steps of a call reuse that."""
         if ("triangles", block) not in self.system.cache:
             pointers = np.zeros((len(self.triangles), self.n + 1), np.int64)
@@ -164,7 +164,9 @@ class RowLoader:
             self.system.cache["triangles", block] = is_complete, pointers, *joined
         count = VECTOR_BYTES // self.dtype.itemsize
         scratch = np.empty((self.n // count + 1, count), self.dtype)
-        return triangle_kernel.Triangles._make([*self.system.cache["triangles", block], scratch])
+        return triangle_kernel.TileTriangles._make(
+            [*self.system.cache["triangles", block], scratch]
+        )
 
 
 def sparse_of(matrix: Matrix, system: System) -> SparseMatrix:

@@ -93,7 +93,7 @@ class _Launcher:
         self.old, self.new = self.new, self.old
 
 
-def _pieces_of(matrix: SparseMatrix, shape: pieces.Shape, hub_rounds: int) -> pieces.Pieces:
+def _pieces_of(matrix: SparseMatrix, shape: pieces.TileShape, hub_rounds: int) -> pieces.Pieces:
     cache, key = matrix.pattern.cache, ("pieces", shape, hub_rounds)
     if key not in cache:
         cache[key] = pieces.cut(matrix.pattern.pointers, shape, hub_rounds)

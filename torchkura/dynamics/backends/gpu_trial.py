@@ -19,6 +19,7 @@ from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD
 from torchkura.gpu.pieces import shape_for
 from torchkura.linalg.entries import list_entries
+from torchkura.model.dynamics import Dynamics
 from torchkura.model.noise import Noise, noise_of
 from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
@@ -77,6 +78,7 @@ def advance_or_fall_back(
         return _kernel().advance(system, state, steps, coherence)
     if not was_known:
         warn(
+            "no_triton",
             f"the Triton kernel is not used on {system.omega.device}, as {failure}. The "
             "work is done in plain torch, which is slower. Pass backend='torchdiffeq' to choose "
             "that without this warning",
@@ -158,7 +160,7 @@ def _problem(kind: Kind) -> tuple[System, State, Steps]:
     omega[:, 2] = 3
     noise = {"noise": Noise(omega, drawn(0, 0.3, _NODES))} if kind.is_noisy else {}
     net = wrap(list_entries(upload(a, kind.device)).matrix(), batched=True)
-    system = Problem.of(net, omega[..., 0], k_cos[:, 0], Parts.of(net, {})).system()
+    system = Problem.of(net, omega[..., 0], k_cos[:, 0], Parts.of(net, Dynamics())).system()
     response = Series(1, k_cos[None, None], drawn(0, 0.2, 1)[None, None])
     sine = replace(system.terms[0], rows=(Row(response, Neighbours(system.matrix, Z)),))
     parts = {"coupling": sine, **noise}

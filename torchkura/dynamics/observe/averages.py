@@ -33,11 +33,11 @@ class Extras(NamedTuple):
 
     @property
     def of_series(self) -> "Extras":
-        """Only those that are part of a `Series`."""
+        """Only those that are part of a `WindowSeries`."""
         return Extras(self.groups, harmonics=self.harmonics)
 
 
-class Series(NamedTuple):
+class WindowSeries(NamedTuple):
     """r, the metastability and each of the other r in a window, `(B, A, C)`."""
 
     value: Tensor
@@ -178,12 +178,12 @@ class Averages:
         blocks, phasor = self.blocks, self.coherence.phasor_from_now()
         return Sums(blocks.time, blocks.integral, self.origin, phasor, travel, turn, time, *pairs)
 
-    def series(self) -> Series:
+    def series(self) -> WindowSeries:
         """Give the averages that have blocks, with their errors."""
         value, _ = self.blocks.mean_and_error()
         offset = value[:, R, None] - self.origin
         value[:, METASTABILITY] = (value[:, METASTABILITY] - offset[:, 0] ** 2).clamp(min=0).sqrt()
-        series = Series(value, value, value, offset)
+        series = WindowSeries(value, value, value, offset)
         linear = self.blocks.with_integral(series.linear(self.blocks.integral))
         return series._replace(error=linear.mean_and_error()[1], means=linear.means)
 

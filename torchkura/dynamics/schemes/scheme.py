@@ -86,8 +86,9 @@ class Scheme(ABC):
         if dt > float(self.unsafe_step(rates).min()):
             advice = float(self.longest_step(rates).min())
             warn(
+                "large_step",
                 f"dt = {dt:g} is too large for the hubs or the frequencies of this problem, and "
-                f"the results are unreliable; leave dt out, or use at most {advice:.3g}"
+                f"the results are unreliable; leave dt out, or use at most {advice:.3g}",
             )
 
     def stages_for(self, counts: Tensor) -> Tensor:

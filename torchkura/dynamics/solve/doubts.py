@@ -7,7 +7,7 @@ above `FAR_ABOVE` earns a warning.
 import torch
 from torch import Tensor
 
-from torchkura.base.errors import warn
+from torchkura.base.errors import Note, ValidityWarning, pass_on
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.model.rates import Rates
@@ -50,41 +50,52 @@ def doubts_of(results: dict[str, Tensor], rates: Rates, tolerance: float) -> Ten
 def warn_if_unsettled(run: Simulation, settings: Settings) -> None:
     """Warn of runs that ended drifting, or with some result far from its goal."""
     assert run._doubts is not None
-    warn_of_doubts(run.stationary, run.r_error, run._doubts, settings)
+    pass_on(notes_on_doubts(run.stationary, run.r_error, run._doubts, settings))
 
 
-def warn_of_doubts(stationary: Tensor, r_error: Tensor, doubts: Tensor, settings: Settings) -> None:
-    """Do the same from the fields of a `Simulation` that tell it."""
+def notes_on_doubts(
+    stationary: Tensor, r_error: Tensor, doubts: Tensor, settings: Settings
+) -> list[Note]:
+    """Say all that in one note, if there is anything to say. A run counts for its worst fault."""
+    *of_results, of_step = doubts.unbind(-1)
+    drifting = ~stationary
+    scattered = stationary & (r_error > FAR_ABOVE * settings.tolerance)
+    is_open = (torch.stack(of_results) > FAR_ABOVE) & stationary & ~scattered
+    runs = {"drifting": drifting, "scattered": scattered, "partly_settled": is_open.any(0)}
+    counts = {name: int(x.sum()) for name, x in (runs | {"step_dependent": of_step > 1}).items()}
+
     if settings.duration is None:
         when, advice = "in their longest window", "raise max_duration"
     else:
         when, advice = "in the duration that was given", "try a longer transient and duration"
-    drifting, total = ~stationary, stationary.numel()
-    if count := int(drifting.sum()):
-        warn(
-            f"{count} of {total} runs were still drifting {when}, so their r may be off by more "
-            f"than r_error; {advice}"
+    faults = []
+    if counts["drifting"]:
+        faults.append(
+            f"$drifting of $total runs were still drifting {when}, so their r may be off by more "
+            "than r_error"
         )
-    scattered = ~drifting & (r_error > FAR_ABOVE * settings.tolerance)
-    if count := int(scattered.sum()):
-        worst = float(r_error[scattered].max())
-        warn(
-            f"{count} of {total} runs reached an r_error of up to {worst:.2g} {when}, far above "
-            f"the tolerance of {settings.tolerance:g}; {advice}"
+    if counts["scattered"]:
+        faults.append(
+            f"$scattered of $total runs reached an r_error of up to {r_error[scattered].max():.2g} "
+            f"{when}, far above the tolerance of {settings.tolerance:g}"
         )
-
-    *of_results, of_step = doubts.unbind(-1)
-    has_sound_r = ~drifting & ~scattered
-    for name, doubt in zip(RESULTS, of_results, strict=True):
-        if count := int(((doubt > FAR_ABOVE) & has_sound_r).sum()):
-            see = f" (see {name}_error)" if hasattr(Simulation, f"{name}_error") else ""
-            warn(
-                f"in {count} of {total} runs r has settled, but {name} has not{see} {when}; "
-                f"{advice}"
-            )
-    if count := int((of_step > 1).sum()):
-        warn(
-            f"{count} of {total} runs still depend on their step after it was made finer (see "
-            "step_error). Their motion is sensitive to the smallest change, so compare several "
-            "starts, or give a small dt"
+    if names := [name for name, x in zip(RESULTS, is_open, strict=True) if x.any()]:
+        errors = [f"{name}_error" for name in names if hasattr(Simulation, f"{name}_error")]
+        see = f" (see {' and '.join(errors)})" if errors else ""
+        faults.append(
+            f"in $partly_settled of $total runs r has settled, but {' or '.join(names)} has "
+            f"not{see} {when}"
         )
+    if faults:
+        faults.append(advice)
+    if counts["step_dependent"]:
+        faults.append(
+            "$step_dependent of $total runs still depend on their step after it was made finer "
+            "(see step_error). Their motion is sensitive to the smallest change, so compare "
+            "several starts, or give a small dt"
+        )
+    if not faults:
+        return []
+    return [
+        Note.of("unsettled", "; ".join(faults), ValidityWarning, total=stationary.numel(), **counts)
+    ]

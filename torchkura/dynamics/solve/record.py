@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.observe.averages import Averages, Series, Sums
+from torchkura.dynamics.observe.averages import Averages, Sums, WindowSeries
 from torchkura.dynamics.solve.doubts import doubts_of
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.model.rates import Rates
@@ -23,7 +23,7 @@ class Record:
     """Every tensor has all the runs along its last axis. `live` picks some of those columns."""
 
     stretch: Stretch
-    series: Series
+    series: WindowSeries
     """Of the `stretch` alone."""
 
     def __init__(self, columns: int, tolerance: float) -> None:
@@ -62,7 +62,7 @@ class Record:
         if bool((results["may_be_extended"] & has_run).any()):
             self._sums = Sums(*merged(self._sums or (), averages.sums(results)))
         stretch = opens.clone(), grid.length.clone()
-        self.series = Series(*merged(self.series if self.results else (), of_stretch))
+        self.series = WindowSeries(*merged(self.series if self.results else (), of_stretch))
         self.stretch = Stretch(*merged(self.stretch if self.results else (), stretch))
         values = merged(self.results.values(), results.values())
         self.results = dict(zip(results, values, strict=True))

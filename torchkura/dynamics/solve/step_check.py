@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkura.dynamics.observe.averages import METASTABILITY, Series
+from torchkura.dynamics.observe.averages import METASTABILITY, WindowSeries
 from torchkura.dynamics.observe.blocks import BLOCKS
 from torchkura.dynamics.solve.doubts import FAR_ABOVE
 from torchkura.dynamics.solve.runs import Runs
@@ -36,7 +36,7 @@ _LITTLE_WORK = 2e7  # edge updates. A run that took fewer can afford to look int
 _DISORDER = 0.2  # the spread of ω, over the pull, below which it no longer damps the motion of Z
 
 
-class Verdict(NamedTuple):
+class StepVerdict(NamedTuple):
     """For each run, `(B, 1, C)`."""
 
     error: Tensor
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
     """The largest effect on r, the metastability or a group's r, over what is allowed for that."""
 
 
-def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> Verdict:
+def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> StepVerdict:
     """Judge the `active` runs, once complete. `is_given` says that their start is the caller's."""
     series, is_sensitive = runs.last.series, _is_weakly_damped(runs)
     allowed = series.error.clamp(min=tolerance) * (FAR_ABOVE if runs.engine.is_brief else 1)
@@ -58,7 +58,7 @@ def check_step(runs: Runs, tolerance: float, active: Tensor, is_given: bool) -> 
     is_suspected = (error > allowed).any(1, keepdim=True) & (runs.rates.noise > 0)
     if bool(is_suspected.any()):
         error = _error_beyond_chance(runs, allowed, is_suspected).where(is_suspected, error)
-    return Verdict(error[:, :1], (error / allowed).amax(1, keepdim=True))
+    return StepVerdict(error[:, :1], (error / allowed).amax(1, keepdim=True))
 
 
 def _is_weakly_damped(runs: Runs) -> Tensor:
@@ -95,7 +95,7 @@ def _error_in_window(runs: Runs, allowed: Tensor, going: Tensor, is_sensitive: T
     return error
 
 
-def _apart(series: Series, gaps: Tensor) -> Tensor:
+def _apart(series: WindowSeries, gaps: Tensor) -> Tensor:
     """Give 1 if two runs scatter independently from block to block, and 0 if they move in step."""
     return (gaps.std(0) / (2**0.5 * series.means.std(0)).clamp(min=TINY)).clamp(max=1)
 

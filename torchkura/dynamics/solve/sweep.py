@@ -14,7 +14,7 @@ from torchkura.dynamics.schemes import SELF_STEPPING, Scheme
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.runs import Runs, Start
 from torchkura.dynamics.solve.settling import complete
-from torchkura.dynamics.solve.step_check import Verdict, check_step
+from torchkura.dynamics.solve.step_check import StepVerdict, check_step
 from torchkura.dynamics.solve.window import Engine
 from torchkura.model.problem import Problem
 from torchkura.model.rates import Rates
@@ -146,7 +146,7 @@ class Sweep:
         )
         runs = Runs(self.engine, scheme, settings, system, rates, start, finer)
         complete(runs, settings, active)
-        verdict = Verdict(torch.full_like(finer, torch.nan), torch.zeros_like(finer))
+        verdict = StepVerdict(torch.full_like(finer, torch.nan), torch.zeros_like(finer))
         if settings.dt is None:
             checked = active & ~runs.is_as_expected()
             verdict = check_step(runs, settings.tolerance, checked, is_given)

@@ -1,45 +1,41 @@
 """The public call, which checks its arguments and shares out the kicks."""
 
 import math
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base import threads
 from torchkura.base.arguments import Array, as_choice, as_float, as_integer, as_tensor
 from torchkura.base.choices import BACKENDS, BASIN_KICKS
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import warn
 from torchkura.base.files import PathLike
 from torchkura.base.memory import require_memory
-from torchkura.base.progress import progress_bar
 from torchkura.base.transforms import solver
-from torchkura.jobs import resuming
-from torchkura.jobs.describe import describe, describe_parts
 from torchkura.jobs.ledger import PIECE_BYTES
-from torchkura.jobs.store import Chunk
-from torchkura.model.coupling import CouplingFunction
+from torchkura.jobs.runner import run_job
+from torchkura.model.dynamics import (
+    Dynamics,
+    as_dynamics,
+    takes_keywords,
+)
 from torchkura.model.inertia import INERTIA
 from torchkura.model.parts import Parts
-from torchkura.model.plasticity import Plasticity
 from torchkura.model.problem import Problem
-from torchkura.model.terms import GivenTerms
-from torchkura.model.time_series import Input
 from torchkura.network import Network, as_network
+from torchkura.network.swing import as_damping
+from torchkura.network.workload import work_of
 from torchkura.stability.basins.result import Basin, count_fates
-from torchkura.stability.basins.runs import BY_CLOCKS, Job, compute_kicks
+from torchkura.stability.basins.runs import BY_CLOCKS, BasinJob
 from torchkura.stability.basins.setting import Setting
-from torchkura.swing import as_damping
-from torchkura.workload import work_of
 
-_CPU_CHUNK, _GPU_CHUNK = 2048, 2**18  # runs that are stored together
 _KICK_BYTES = 96  # for its fate and its place in the plane of the kicks
 _TOGETHER = 16  # runs that share each product, at least
 
 
-@shared_arguments
+@takes_keywords()
 @solver
 @torch.no_grad()
 def basin(
@@ -47,7 +43,7 @@ def basin(
     omega: Array,
     k: Array,
     *,
-    inertia: Array = 0.0,
+    dynamics: Dynamics | None = None,
     damping: Array = 1.0,
     kicks: int = BASIN_KICKS,
     nodes: Array = None,
@@ -55,19 +51,12 @@ def basin(
     velocity: float | None = None,
     duration: float | None = None,
     dt: float | None = None,
-    noise: Array = 0.0,
-    lag: Array = 0.0,
-    delay: Array = 0.0,
-    drive: Input = None,
-    terms: GivenTerms = (),
-    coupling: CouplingFunction = torch.sin,
-    ramp: Input = None,
-    plasticity: Plasticity | None = None,
     backend: str = "auto",
     seed: int | None = None,
     out: PathLike | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    **keywords: Any,
 ) -> Basin:
     """Find how likely the locked network is to lock again after a kick at each node.
 
@@ -85,7 +74,6 @@ def basin(
         net: A network, or a batch of them.
         omega: The natural frequencies, or the powers of a grid, `(N,)` or `(R, N)`.
         k: The coupling: a positive number, `(K,)` or `(R, K)`.
-        inertia: A number, `(N,)` or `(R, N)`. Without any, only the phase is kicked.
         damping: A number or `(N,)`. It does not divide a drive, the noise or a term.
         kicks: How many there are at each node.
         nodes: The numbers of the nodes to kick, from 0, or their names. By default all are.
@@ -94,12 +82,17 @@ def basin(
         duration: The longest that a run may last. By default it is 50 times the slowest time of
             the model, which in a grid is inertia/damping.
         dt: The step of RK4. By default it is chosen to suit the largest kick.
-        {noise, lag, delay, drive, terms, coupling, ramp, plasticity, backend}
+        backend: What does the work: "torchdiffeq" (plain torch), "fused" (the CPU kernel) or
+            "triton" (the GPU kernel). "auto" takes a kernel wherever one covers the call.
         seed: From which the kicks and the noise follow.
         out: A folder in which the fates are stored as they are found. The same call then resumes
             the work, or extends it to more `kicks`.
         executor: A Dask client or a `concurrent.futures.Executor` that is to do the runs.
         progress: Whether to show a bar. By default it is shown on a terminal.
+        dynamics: The rest of the model, as a `Dynamics`. Without any `inertia`, only the phase is
+            kicked.
+        **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
 
     Returns:
         A `Basin`, with each node's stability and survivability, `(R, K, nodes)`.
@@ -114,7 +107,7 @@ def basin(
         >>> bool((found.stability < 0.5).all()), int(found.undecided.sum())
         (True, 0)
     """
-    parts = Parts.of(as_network(net), locals()).detach()
+    parts = Parts.of(as_network(net), as_dynamics(dynamics, keywords)).detach()
     problem, chosen = Problem.of(net, omega, k, parts), _numbers_of(nodes, net)
     count, phase = as_integer("kicks", kicks, 1), as_float("phase", phase, sign="non-negative")
     as_choice("backend", backend, BACKENDS)
@@ -134,36 +127,24 @@ def basin(
     }
 
     with threads.one_if_small(net.device, _TOGETHER * work_of(net)):
-        settings = _settings(problem, options)
-        with resuming.opened(out, seed) as (folder, root):
-            job = Job(settings, chosen, phase, root, backend)
-            given = {"net": net, "omega": problem.omega, "k": problem.batch.given_k} | options
-            described = {name: describe(x) for name, x in given.items()}
-            described |= describe_parts(net, parts, settings[0].duration)
-            described |= {"kind": "basin", "nodes": chosen, "phase": phase, "seed": root}
-            ledger = resuming.ledger_of(folder, described)
-            runs = _CPU_CHUNK if net.device.type == "cpu" else _GPU_CHUNK
-            spans = ledger.spans(count, max(runs // len(chosen), 1))
-            with progress_bar(progress, "basin", len(ledger.lacking(count)), "kicks") as bar:
-                resuming.fill(ledger, job, compute_kicks, spans, executor, bar)
-
-    chunks = sorted((x for x in ledger.chunks if x.start < count), key=lambda x: x.start)
-    for note in dict.fromkeys(note for chunk in chunks for note in chunk.notes):
-        warn(note)
-    if any(x.clocks for x in settings) and not all(BY_CLOCKS in x.data for x in chunks):
-        warn(
-            f"{out} holds kicks from an earlier version, which counted a network as locked even "
-            "if it had run away from its forcing, so the stability may be too high; choose a new "
-            "folder"
+        job_for = partial(
+            BasinJob, problem, options, _settings(problem, options), chosen, phase, backend
         )
-    shape = (*problem.batch.shape, len(chosen), count)
-    fate, survived = (_joined(chunks, name, shape, net.device) for name in ("fate", "survived"))
+        job, ledger = run_job(job_for, count, seed, out, executor, progress)
+    by_kick, shape = ledger.results(net.device), (*problem.batch.shape, len(chosen), count)
+    if any(setting.clocks for setting in job.settings):
+        flaw = "which took a network that had run away from its forcing for locked"
+        ledger.warn_if_any_lacks(BY_CLOCKS, f"{flaw}, so that the stability may be too high")
+    fate, survived = (
+        by_kick[x].to(torch.int8).movedim(0, -1).reshape(shape) for x in ("fate", "survived")
+    )
     result = count_fates(net, job, fate, survived.bool())
     if undecided := int(result.undecided.sum()):
         warn(
+            "undecided",
             f"{undecided:,} of {fate.numel():,} runs were still undecided at the end, and up to "
             f"{float(result.undecided.max()) / count:.1%} of those at one node. The stability "
-            "leaves them out, and may be off by that much; raise duration"
+            "leaves them out, and may be off by that much; raise duration",
         )
     return result
 
@@ -198,8 +179,3 @@ def _settings(problem: Problem, options: dict[str, Any]) -> list[Setting]:
         member = net if net.realizations is None else net[block]
         settings += [Setting.of(member, own(problem.omega), k, parts, **options) for k in couplings]
     return settings
-
-
-def _joined(chunks: list[Chunk], name: str, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    by_kick = np.concatenate([chunk.data[name] for chunk in chunks])[: shape[-1]]
-    return torch.from_numpy(by_kick).to(device, torch.int8).movedim(0, -1).reshape(shape)

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_confidence
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
 from torchkura.network import Network, matrix_of
 from torchkura.plot.basin import kicks_figure, network_figure
 from torchkura.stability.basins.fates import LOCKED, LOST, UNDECIDED
-from torchkura.stability.basins.runs import Job, draw_kicks, steps_of
+from torchkura.stability.basins.runs import BasinJob, draw_kicks, steps_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,12 +110,11 @@ class Basin(Result):
             -1, self.stability.gather(-1, by_survival).argsort(dim=-1, stable=True)
         )
 
-    @shared_arguments
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each node by its label, the weakest first, for each run of a batch.
 
         Args:
-            {path.csv}
+            path: The CSV file to write. One that exists is replaced.
         """
         order, (low, high) = self.weakest_first(), self.interval()
         table = {"stability": self.stability, "error": self.error, "low": low, "high": high}
@@ -185,7 +183,7 @@ class Basin(Result):
         return place
 
 
-def count_fates(net: Network, job: Job, fate: Tensor, survived: Tensor) -> Basin:
+def count_fates(net: Network, job: BasinJob, fate: Tensor, survived: Tensor) -> Basin:
     """Count the fates."""
     kicks, shape = fate.shape[-1], fate.shape[:-2]
 

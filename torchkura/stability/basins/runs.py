@@ -3,21 +3,22 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkura.base import devices, seeds
-from torchkura.base.errors import collecting
 from torchkura.dynamics.backends.interface import State, Steps
 from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.settings import Request
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.schedule import steps_between
-from torchkura.jobs.store import Chunk
+from torchkura.jobs.chunk import Chunk
+from torchkura.jobs.describe import identity_of
+from torchkura.jobs.runner import Job
 from torchkura.model import noise
 from torchkura.model.part import Times
 from torchkura.model.problem import Problem
@@ -30,6 +31,7 @@ from torchkura.stability.basins.setting import Setting
 _HOST_VALUES, _DEVICE_VALUES = 2**16, 2**24
 _FEWEST_COLUMNS, _MOST_HOST_COLUMNS = 16, 512
 _HOST_PHASES, _DEVICE_PHASES = 2**21, 2**26  # that are looked at together
+_CPU_CHUNK, _GPU_CHUNK = 2048, 2**18  # runs that are stored together
 
 BY_CLOCKS = "judged_by_clocks"
 """Marks the kicks whose fate allows for a forcing. An older folder may hold others."""
@@ -48,18 +50,6 @@ def draw_kicks(seed: int, nodes: Sequence[int], first: int, count: int) -> np.nd
     return np.stack(drawn)
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that decides the fate of a kick, besides its number."""
-
-    settings: list[Setting]
-    """For each realization and coupling."""
-    nodes: list[int]
-    phase: float
-    seed: int
-    backend: str
-
-
 class Kicks(NamedTuple):
     """A list of kicks."""
 
@@ -69,25 +59,55 @@ class Kicks(NamedTuple):
     counters: Tensor
 
 
-@torch.no_grad()
-def compute_kicks(job: Job, start: int, stop: int) -> Chunk:
-    """Run the kicks with some numbers at every node. Results are `(kicks, settings, nodes)`."""
-    device, count = job.settings[0].net.device, stop - start
-    drawn = torch.from_numpy(draw_kicks(job.seed, job.nodes, start, count)).to(device)
-    nodes = torch.tensor(job.nodes, device=device).repeat_interleave(count)
-    phase, velocity, key = drawn.flatten(0, 1).T
-    results = []
-    with collecting() as notes:
-        for setting in job.settings:
+@dataclass(frozen=True, eq=False)
+class BasinJob(Job):
+    """All that decides the fate of a kick, besides its number."""
+
+    title, pieces = "basin", "kicks"
+
+    problem: Problem
+    options: dict[str, Any]
+    settings: list[Setting]
+    """What those two lead to, for each realization and coupling."""
+    nodes: list[int]
+    phase: float
+    backend: str
+    seed: int
+
+    def identity(self) -> dict[str, Any]:
+        problem = self.problem
+        own: dict[str, Any] = {
+            "net": problem.net,
+            "omega": problem.omega,
+            "k": problem.batch.given_k,
+        }
+        own |= self.options | identity_of(problem.parts, problem.net, self.settings[0].duration)
+        return own | {"kind": "basin", "nodes": self.nodes, "phase": self.phase, "seed": self.seed}
+
+    def chunk_size(self) -> int:
+        runs = _CPU_CHUNK if self.problem.net.device.type == "cpu" else _GPU_CHUNK
+        return max(runs // len(self.nodes), 1)
+
+    @torch.no_grad()
+    def compute(self, start: int, stop: int) -> Chunk:
+        """Run the kicks with some numbers at every node. Results are `(kicks, settings, nodes)`."""
+        device, count = self.problem.net.device, stop - start
+        drawn = torch.from_numpy(draw_kicks(self.seed, self.nodes, start, count)).to(device)
+        nodes = torch.tensor(self.nodes, device=device).repeat_interleave(count)
+        phase, velocity, key = drawn.flatten(0, 1).T
+        results = []
+        for setting in self.settings:
             kicks = Kicks(
-                nodes, job.phase * phase, setting.velocity * velocity, (key * 2**62).long()
+                nodes, self.phase * phase, setting.velocity * velocity, (key * 2**62).long()
             )
-            results.append(_Batch(setting, len(nodes), job.backend).run(kicks))
-    fate, survived = torch.stack(results).view(-1, 2, len(job.nodes), count).permute(1, 3, 0, 2)
-    data = {"fate": fate.cpu().numpy(), "survived": survived.cpu().numpy()}
-    if any(setting.clocks for setting in job.settings):
-        data[BY_CLOCKS] = np.ones(count)
-    return Chunk(start, stop, data, {}, notes)
+            results.append(_Batch(setting, len(nodes), self.backend).run(kicks))
+        fate, survived = (
+            torch.stack(results).view(-1, 2, len(self.nodes), count).permute(1, 3, 0, 2)
+        )
+        data = {"fate": fate.cpu().numpy(), "survived": survived.cpu().numpy()}
+        if any(setting.clocks for setting in self.settings):
+            data[BY_CLOCKS] = np.ones(count)
+        return Chunk(start, stop, data)
 
 
 def steps_of(setting: Setting) -> tuple[int, int, float]:

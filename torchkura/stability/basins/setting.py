@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchkura.dynamics.plan.fixed_steps import step_of_kicks
 from torchkura.dynamics.plan.rates import rates_of
-from torchkura.dynamics.schemes import RK4
 from torchkura.locking.balance import Balance
 from torchkura.locking.continuation import NeverLocks
 from torchkura.model.drive import DRIVE
@@ -17,12 +17,11 @@ from torchkura.model.parts import Parts
 from torchkura.model.probing import holding_terms
 from torchkura.model.problem import Problem
 from torchkura.model.ramp import RAMP
-from torchkura.model.rates import Rates
 from torchkura.model.system import System
 from torchkura.network import Network, matrix_of
+from torchkura.network.swing import swing_equation
 from torchkura.stability.basins.energy import Energy
 from torchkura.stability.basins.unkicked import Unkicked, plain_state, relaxed
-from torchkura.swing import swing_equation
 
 # The published setting has kicks of 5·√(k·weight/inertia), which is 15, and runs of 50 times the
 # inertia. A run is locked if its velocities stay within 0.1.
@@ -31,9 +30,6 @@ _AT_REST_WITHOUT_INERTIA = 1e-3  # times k·weight
 
 _INVERSE_ITERATIONS = 8
 _ENDING = 0.2  # of a run: a term that holds the phases only before that has let go of them
-
-# With inertia, the usual step allows for a disordered network, and a kicked one is nearly locked.
-_LONGER_STEP, _SHARE_OF_UNSAFE = 2, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +116,8 @@ class Setting:
 
         if is_heavy:
             rates = replace(rates, start=rates.start.clamp(min=velocity))
-        if dt is not None:
-            RK4.check_step(rates, dt)
-        scales = velocity, at_rest, usual, duration or usual, dt or _step(rates, energy)
+        dt = step_of_kicks(rates, dt, has_energy=energy is not None)
+        scales = velocity, at_rest, usual, duration or usual, dt
         locked = state.parts, state.theta, state.frequency, _clocks(system, state)
         return cls(own_net, omega, k, *locked, *scales, energy)
 
@@ -148,10 +143,3 @@ def _relaxation_time(net: Network) -> float:
         pattern = shift.theta
         time = max(time, float(balance.centred(pattern).norm()))
     return time
-
-
-def _step(rates: Rates, energy: Energy | None) -> float:
-    step = float(RK4.longest_step(rates))
-    if energy is None or not bool(rates.lightest):
-        return step
-    return max(step, min(_LONGER_STEP * step, _SHARE_OF_UNSAFE * float(RK4.unsafe_step(rates))))

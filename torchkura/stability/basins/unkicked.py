@@ -25,7 +25,7 @@ from torchkura.model.problem import Problem
 from torchkura.model.ramp import RAMP
 from torchkura.model.system import wrapped
 from torchkura.network import Network
-from torchkura.swing import swing_equation
+from torchkura.network.swing import swing_equation
 
 _SETTLED, _SWAYING = 0.1, math.pi / 2  # radians by which nodes may part in an undisturbed run
 _NUDGE = 0.1  # radians by which all the phases are turned, to see whether a term pulls them back

@@ -98,7 +98,7 @@ def _relax_in_kernel(
     for block in range(blocks):
         a = equations.matrix.sparse().block(block)
         arrays = a.pattern.pointers, a.pattern.columns, a.values, equations.weight[block, :, 0]
-        graph = relaxation.Graph(*(x.detach().numpy() for x in arrays))
+        graph = relaxation.CsrGraph(*(x.detach().numpy() for x in arrays))
         own = [x[block].detach().numpy() for x in of_runs]
         m[block], found[:, block, 0] = relaxation.relax(graph, own, rules, rounds, exact_frequency)
     frequency, peak_power, total_r, mean_power = torch.from_numpy(found)

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_real, as_tensor, plain
 from torchkura.base.errors import collecting
 from torchkura.base.transforms import stand_in, transforming
-from torchkura.labels import axis_labels, is_labelled, order_along
 from torchkura.linalg.pattern import Pattern
-from torchkura.network import Network, dropped_loops, labels_of, matrix_of
+from torchkura.network.labels import axis_labels, is_labelled, order_along
+from torchkura.network.network import Network, dropped_loops, labels_of, matrix_of
 
 
 def as_edge_values(name: str, given: Array, net: Network | None, *, complete: bool) -> Tensor:

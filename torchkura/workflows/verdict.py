@@ -1,13 +1,13 @@
 """The first sentence of an answer: the best estimate of the onset that the simulation bears out."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import torchkura as tk
 from torchkura.base.arguments import Scalar
-from torchkura.stability.threshold import UNSEEN_MODE
 from torchkura.workflows.evidence import Evidence, predicted_onset
-from torchkura.workflows.onset import LEFT_OUT
+
+if TYPE_CHECKING:
+    from torchkura.workflows.onset_result import Onset
 
 
 class Verdict(NamedTuple):
@@ -20,26 +20,31 @@ class Verdict(NamedTuple):
     sentences: list[str]
 
 
-def verdict(result: tk.Onset) -> Verdict:
-    """Set the theory's threshold beside the simulation, on its way up if it has one."""
-    k_c = float(result.critical_coupling)
-    for note in result.notes:
-        if note.startswith(LEFT_OUT):
-            parts = note.removeprefix(LEFT_OUT).split(":")[0].strip()
-            return Verdict("none", math.nan, [f"No threshold applies to a model with {parts}."])
+def verdict(result: "Onset", realization: int | tuple[()] = ()) -> Verdict:
+    """Set one network's threshold beside its simulation, on the way up if that has one."""
+    batch = result.simulation.r.shape[:-1]
+    k_c, k_sparse, harmonic = (
+        None if x is None else x.expand(batch)[realization]
+        for x in (result.critical_coupling, result.sparse_critical_coupling, result.first_harmonic)
+    )
+    assert k_c is not None
+    notes = {note.code: note for note in result.notes}
+    if note := notes.get("beyond_threshold"):
+        what = f"No threshold applies to a model with {note.data['parts']}."
+        return Verdict("none", math.nan, [what])
     if k_c == 0:
         return Verdict("none", 0.0, ["There is no threshold: incoherence is unstable at any k."])
     if k_c == math.inf:
         return Verdict(
             "none", math.nan, ["There is no threshold: incoherence never turns unstable."]
         )
-    if UNSEEN_MODE in result.notes:
+    if "unseen_mode" in notes:
         what = f"Incoherence turns unstable at k_c = {k_c:.3g}, in a pattern that r does not see."
-        return Verdict("unseen", k_c, [what])
+        return Verdict("unseen", float(k_c), [what])
 
-    predicted = predicted_onset(result.critical_coupling, result.sparse_critical_coupling)
-    theory = f"k_c = {k_c:.3g}" if predicted == k_c else quoted(result, predicted)
-    shown = Evidence.of(result.net, result.simulation, *result._rising(), predicted)
+    predicted = predicted_onset(k_c, k_sparse)
+    theory = f"k_c = {k_c:.3g}" if predicted == k_c else quoted(predicted, k_c)
+    shown = Evidence.of(result.net, result.simulation, *result._rising(), predicted, realization)
     if result._only_falls:
         return _on_the_way_down(shown, theory)
     if not shown.contradicts_theory:
@@ -48,7 +53,8 @@ def verdict(result: tk.Onset) -> Verdict:
             if shown.confirms_theory
             else " by the theory's estimate, which this sweep does not test"
         )
-        return Verdict("predicted", predicted, [f"{_subject(result)} at {theory}{check}."])
+        subject = "Synchrony" if harmonic is None or harmonic == 1 else f"Harmonic {harmonic}"
+        return Verdict("predicted", predicted, [f"{subject} sets in at {theory}{check}."])
 
     doubt = f"The theory's threshold, {theory}, does not describe this."
     if shown.is_too_small:
@@ -62,9 +68,8 @@ def verdict(result: tk.Onset) -> Verdict:
     return _by_simulation(shown, doubt)
 
 
-def quoted(result: tk.Onset, k: Scalar) -> str:
+def quoted(k: Scalar, k_c: Scalar) -> str:
     """Write a coupling for a sentence, also in units of k_c if there is one."""
-    k_c = float(result.critical_coupling)
     return f"k = {k:.3g}" + (f" ({k / k_c:.3g} k_c)" if 0 < k_c < math.inf else "")
 
 
@@ -94,8 +99,3 @@ def _on_the_way_down(shown: Evidence, theory: str) -> Verdict:
     after, before = shown.k[place : place + 2]
     where = f"between k = {before:.3g} and {after:.3g}, where r falls below {shown.begun:.2g}"
     return Verdict("lost", (before + after) / 2, [f"Synchrony is lost {where}.", caveat])
-
-
-def _subject(result: tk.Onset) -> str:
-    harmonic = 1 if result.first_harmonic is None else int(result.first_harmonic)
-    return "Synchrony sets in" if harmonic == 1 else f"Harmonic {harmonic} sets in"

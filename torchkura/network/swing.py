@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchkura.base.arguments import Array, plain
-from torchkura.network import (
+from torchkura.network.network import (
     Network,
     as_network,
     as_node_values,

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchkura.base import threads
 from torchkura.base.transforms import Arguments, Value
-from torchkura.network import Network, matrix_of
+from torchkura.network.network import Network, matrix_of
 
 _NODE_WORK = 30  # entries that take as long as all that is done for one node
 

@@ -70,6 +70,7 @@ def order_along(name: str, own: list[Hashable] | None, labels: Labels, count: in
     if labels is None:
         if own != in_order and set(own) == set(in_order):
             warn(
+                "labels_out_of_order",
                 f"{name} has the labels 0 to {count - 1} in another order, and is taken as it "
                 "stands, since the network has no labels; sort it to match it by number",
                 UserWarning,
@@ -79,6 +80,7 @@ def order_along(name: str, own: list[Hashable] | None, labels: Labels, count: in
         places = _places(name, own, labels)
         if own == in_order != places:
             warn(
+                "labels_as_numbers",
                 f"{name} is numbered from 0, and these numbers are matched with the network's "
                 "labels; pass a plain array if it is already in the order of the nodes",
                 UserWarning,
@@ -88,6 +90,7 @@ def order_along(name: str, own: list[Hashable] | None, labels: Labels, count: in
         return in_order
     if count == len(labels) and not {*map(str, own)} & {*map(str, labels)}:
         warn(
+            "foreign_labels",
             f"none of the labels of {name} is the network's, so it is taken to be in the order of "
             "the nodes; pass a plain array to confirm that",
             UserWarning,
@@ -116,5 +119,9 @@ def _places(name: str, own: list[Hashable], labels: Sequence[Hashable]) -> list[
             "in the order of net.labels"
         )
     if extra := len(keys) - len(wanted):
-        warn(f"ignored {extra} label(s) of {name} that the network does not have", UserWarning)
+        warn(
+            "extra_labels",
+            f"ignored {extra} label(s) of {name} that the network does not have",
+            UserWarning,
+        )
     return [place[key] for key in wanted]

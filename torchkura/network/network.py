@@ -18,14 +18,14 @@ from torchkura.base.arguments import (
     require_non_negative,
 )
 from torchkura.base.batch import Batch
-from torchkura.base.errors import warn
+from torchkura.base.errors import Note, warn
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import uncompiled
-from torchkura.labels import Labels, in_node_order, is_kind
 from torchkura.linalg.entries import NO_LOOPS, assemble, evened_out, list_entries, looped_nodes
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
 from torchkura.linalg.triangles import triangles_of
+from torchkura.network.labels import Labels, in_node_order, is_kind
 
 _ENTRY_BYTES = 24  # while networks are joined
 
@@ -53,7 +53,7 @@ class Network:
     _batched: bool
     _labels: tuple[Hashable, ...] | None
     _loops: np.ndarray = NO_LOOPS
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     """How `read_network` read the file, and what it dropped or merged."""
 
     @uncompiled
@@ -405,6 +405,7 @@ def _from_frame(frame: Any) -> tuple[np.ndarray, list[Hashable] | None]:
         return a[:, [place[name] for name in rows]], list(frame.index)
     if rows != columns and counting not in (rows, columns):
         warn(
+            "different_names",
             "the rows and columns are named differently, and are taken to be in the same order",
             UserWarning,
         )

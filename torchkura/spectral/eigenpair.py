@@ -1,20 +1,16 @@
-"""A network's leading eigenpair, and what each node and edge adds to it."""
+"""The leading eigenpair of the adjacency matrix."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchkura.base.arguments import as_float, as_integer
-from torchkura.base.docstrings import shared_arguments
 from torchkura.base.errors import require_converged
 from torchkura.base.result import Result
 from torchkura.base.transforms import solver
 from torchkura.linalg import eigen
-from torchkura.linalg.krylov import dot
-from torchkura.linalg.pattern import coo
 from torchkura.network import Network, matrix_of, per_network
-from torchkura.workload import sparing_threads
+from torchkura.network.workload import sparing_threads
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,26 +38,6 @@ class Eigenpair(Result):
     converged: Tensor
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Importance(Result):
-    """What `importance` gives: the shares of λ, to first order. Each of the two sums to 1.
-
-    Attributes:
-        node: Each node's share u_n·v_n / (u·v), `(N,)` or `(R, N)`.
-        edge: Each entry's share v_n·A[n, m]·u_m / (λ u·v), sparse like the adjacency. An undirected
-            edge has two entries.
-
-    Example:
-        >>> import torchkura as tk
-        >>> tk.importance(tk.generators.complete(2)).edge.values()
-        tensor([0.5000, 0.5000], dtype=torch.float64)
-    """
-
-    node: Tensor
-    edge: Tensor
-
-
-@shared_arguments
 @solver
 @sparing_threads
 def leading_eigenpair(
@@ -78,9 +54,12 @@ def leading_eigenpair(
     vectors. The results are differentiable in the weights.
 
     Args:
-        {net, tol, max_iter}
+        net: A `Network` of N nodes, or a batch of R such networks.
+        tol: The relative error at which the solver stops.
+        max_iter: The most iterations that the solver may take.
         warm_start: Whether lobpcg starts from the result of Lanczos's method, which is faster.
-        {strict}
+        strict: Whether to raise `ConvergenceError` if the solver stops short. Otherwise the
+            result's `converged` says where it did.
 
     Returns:
         An `Eigenpair`.
@@ -105,37 +84,3 @@ def checked_leading(net: Network) -> eigen.Leading:
     residual = per_network(net, found.residual[:, 0, 0])
     require_converged("the leading eigenpair", residual <= eigen.TOLERANCE, residual, "")
     return found
-
-
-@shared_arguments
-@solver
-def importance(net: Network) -> Importance:
-    """Give each node's and each edge's share of the largest eigenvalue λ.
-
-    Removing one lowers λ, and raises k_c, by about that fraction, as long as the fraction is small.
-
-    Args:
-        {net}
-
-    Returns:
-        An `Importance`, with the fields `node` and `edge`.
-
-    Example:
-        >>> import torchkura as tk
-        >>> tk.importance(tk.Network([[0, 1, 1], [1, 0, 0], [1, 0, 0]])).node
-        tensor([0.5000, 0.2500, 0.2500], dtype=torch.float64)
-    """
-    value, u, v, _ = checked_leading(net)
-    overlap = dot(u, v)
-    if bool(((value <= 0) | (overlap <= 0)).any()):
-        raise ValueError(
-            "λ has no first-order shares here: the graph is acyclic, or one component drives "
-            "another with the same λ"
-        )
-    matrix = matrix_of(net).sparse()
-    receiver = (v / (value * overlap)).flatten()[matrix.pattern.rows]
-    share = receiver * matrix.values * u.flatten()[matrix.pattern.columns]
-    with torch.no_grad():
-        adjacency = net.adjacency
-    edge = coo(adjacency.indices(), share, tuple(adjacency.shape))
-    return Importance(per_network(net, (u * v / overlap)[..., 0]), edge)
