@@ -4,8 +4,8 @@ import pytest
 
 # The examples of these modules each run a whole workflow.
 SLOW_EXAMPLES = (
-    "torchkura.workflows.fit",
-    "torchkura.workflows.scan",
+    "torchkura.brain.fit",
+    "torchkura.brain.scan",
     "torchkura.ensemble.results",
     "torchkura.ensemble.runner",
 )

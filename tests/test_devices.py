@@ -257,8 +257,8 @@ class Deterministic(TorchDispatchMode):
 @outside_the_theory
 @pytest.mark.parametrize("name", CALLS)
 def test_no_call_mixes_devices_or_makes_a_tensor_on_the_default_one(name, device, monkeypatch):
-    for length in ("fitted_model._TRANSIENT", "fitted_model._DURATION", "fit._WARM_UP"):
-        monkeypatch.setattr(f"torchkura.workflows.{length}", 1)
+    for length in ("noisy_network._LONGEST", "descent._WARM_UP", "linear._ITERATIONS"):
+        monkeypatch.setattr(f"torchkura.brain.{length}", 1)
     monkeypatch.setattr("torchkura.stability.basins.unkicked._RELAXATIONS", 3)
     members = np.stack([random_matrix(10, 0.7, seed) for seed in range(2)])
     with Deterministic(), pretend_gpu() as gpu:

@@ -10,9 +10,9 @@ import torch
 import torchkura as tk
 from tests.reference import close
 from torchkura.base.errors import collecting
+from torchkura.brain.target import Target
 from torchkura.io.frequencies import read_node_values
 from torchkura.io.target import read_target
-from torchkura.workflows.target import Target
 
 FILES = Path(__file__).parent / "recordings"
 FRAME, WEIGHTS = pd.read_csv(FILES / "clean.csv"), np.loadtxt(FILES / "sc.txt")

@@ -15,8 +15,8 @@ from scipy.io import savemat
 
 import torchkura as tk
 from tests.reference import close
+from torchkura.brain import scan_rows
 from torchkura.cli import main
-from torchkura.workflows import scan_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
 
@@ -239,7 +239,7 @@ def test_the_scan_command_takes_a_recording_noises_and_no_delays(tmp_path, monke
         report["baseline"], np.corrcoef(A[UPPER][far], np.corrcoef(RECORDING.T)[UPPER][far])[0, 1]
     )
     assert main(command) == 0
-    assert f"The bare weights give {report['baseline']:.3f}" in capsys.readouterr().out
+    assert f"the bare weights   {report['baseline']:.3f}" in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} == {"brain.mat", "scan.csv", "scan.png"}
 
 

@@ -9,6 +9,10 @@ import torchkura.stability as stability
 import torchkura.theory as theory
 from torchkura.base.errors import ConvergenceError, ReadWarning, ValidityWarning
 from torchkura.base.version import VERSION as __version__
+from torchkura.brain.fit import fit
+from torchkura.brain.fit_result import Fit, Fits
+from torchkura.brain.scan import scan
+from torchkura.brain.scan_result import Scan
 from torchkura.dynamics import Simulation, order_parameter, simulate, trajectory
 from torchkura.frequencies import (
     FrequencyDistribution,
@@ -40,12 +44,8 @@ from torchkura.network.swing import Swing, swing_equation
 from torchkura.spectral import Eigenpair, Importance, importance, leading_eigenpair
 from torchkura.stability.threshold import critical_coupling
 from torchkura.workflows.diagnose import Diagnosis, diagnose
-from torchkura.workflows.fit import fit
-from torchkura.workflows.fit_result import Fit
 from torchkura.workflows.onset import onset
 from torchkura.workflows.onset_result import Onset
-from torchkura.workflows.scan import scan
-from torchkura.workflows.scan_result import Scan
 
 __all__ = [
     "ConvergenceError",
@@ -54,6 +54,7 @@ __all__ = [
     "Edges",
     "Eigenpair",
     "Fit",
+    "Fits",
     "Forcing",
     "FrequencyDistribution",
     "Gaussian",

@@ -37,3 +37,10 @@ def _brief(value: object) -> str:
 def listed(items: list[str]) -> str:
     """Join the items as a sentence does: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def as_table(columns: dict[str, list[str]]) -> str:
+    """Put cells under their names, to the right."""
+    cells = [[name, *own] for name, own in columns.items()]
+    padded = [[cell.rjust(max(map(len, own))) for cell in own] for own in cells]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))

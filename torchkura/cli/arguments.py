@@ -55,7 +55,12 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line."""
-    return build_parser().parse_args(argv)
+    args = build_parser().parse_args(argv)
+    if args.command == "fit":  # in which a FILE that follows the targets is taken for one of them
+        if args.file is None and len(args.target) == 1:
+            raise UsageError("fit needs the network's FILE (see torchkura fit --help)")
+        args.file = args.file or args.target.pop()
+    return args
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -90,7 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
         "basin": ("find how likely a power grid is to lock again after a kick", add_basin),
     }.items():
         command = _add_command(commands, name, purpose)
-        _add_file(command, optional=False)
+        _add_file(command, optional=name == "fit")
         add_options(command)
         _add_device(command)
         _add_seed(command)
@@ -102,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="where the figures and tables go (default: here)",
         )
-    for name in ("ensemble", "scan", "basin"):
+    for name in ("ensemble", "scan", "fit", "basin"):
         _add_workers(commands.choices[name].add_argument_group("workers"))
     _add_ensemble(commands.choices["ensemble"])
     _add_check(commands)

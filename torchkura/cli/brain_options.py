@@ -42,7 +42,7 @@ def add_scan(command: argparse.ArgumentParser) -> None:
         const="up",
         help="start each coupling from the final state of the one below it",
     )
-    add = _add_target(command, required=False).add_argument
+    add = _add_target(command, is_fit=False).add_argument
     add(
         "--signal",
         "--compare",
@@ -56,7 +56,13 @@ def add_scan(command: argparse.ArgumentParser) -> None:
 
 def add_fit(command: argparse.ArgumentParser) -> None:
     """Add the target, what is learned, and where that starts."""
-    _add_target(command, required=True)
+    _add_target(command, is_fit=True).add_argument(
+        "--test",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a second matrix or recording for the scores (default: the end of the recording)",
+    )
     add = command.add_argument_group("the fit").add_argument
     add(
         "--learn",
@@ -68,8 +74,8 @@ def add_fit(command: argparse.ArgumentParser) -> None:
     add(
         "--rounds",
         type=int,
-        default=FIT_ROUNDS,
-        help=f"the steps of the optimizer (default: {FIT_ROUNDS})",
+        help=f"the steps of the optimizer (default: {FIT_ROUNDS[0]}, or {FIT_ROUNDS[1]} with "
+        "delays or more to learn than k,noise)",
     )
     add = command.add_argument_group(
         "the model at the start; what is not learned stays"
@@ -86,14 +92,16 @@ def add_fit(command: argparse.ArgumentParser) -> None:
     add_hertz(add)
 
 
-def _add_target(command: argparse.ArgumentParser, required: bool) -> argparse._ArgumentGroup:
+def _add_target(command: argparse.ArgumentParser, is_fit: bool) -> argparse._ArgumentGroup:
     group = command.add_argument_group("the measured data")
     group.add_argument(
         "--target",
         type=Path,
-        required=required,
+        required=is_fit,
+        nargs="+" if is_fit else None,
         metavar="FILE",
-        help="a functional connectivity or a recording: a file, or a variable of the network's",
+        help="a functional connectivity or a recording: a file, or a variable of the network's"
+        + "; for several subjects, one for each" * is_fit,
     )
     group.add_argument("--target-variable", metavar="NAME", help="the array of that file")
     group.add_argument(

@@ -13,6 +13,7 @@ from torchkura.cli import delays, inputs, painter, subjects
 from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
+    WIDTH,
     Files,
     axis,
     harmonic_labels,
@@ -24,7 +25,6 @@ from torchkura.cli.output import (
 from torchkura.network.workload import work_of
 from torchkura.workflows.thresholds import all_thresholds, check_fit
 
-_WIDTH = 120  # of a line of the answer
 _MOST_SENT = 2**21  # the work of a network whose results are still worth a copy for the painter
 _OF_THE_ANSWER = (
     "coupling_at",
@@ -81,7 +81,7 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, Files]:
         }
         print_json(report | {"seed": args.seed, "warnings": result.notes})
         return result, saved
-    print(*(textwrap.fill(x, _WIDTH) for x in answer.sentences), "", sep="\n")
+    print(*(textwrap.fill(x, WIDTH) for x in answer.sentences), "", sep="\n")
     print_facts(_facts(args, title, net, g, dynamics, numbers))
     if net.realizations is not None:
         subjects.print_onset(args, result, numbers)

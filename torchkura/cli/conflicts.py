@@ -67,7 +67,7 @@ def _check_network(args: Namespace) -> None:
         flag = next(iter(reading)).replace("_", "-")
         raise UsageError(f"--{flag} says how to read a FILE, and none was given")
     for flag, *_ in args.file_option:
-        if not isinstance(getattr(args, flag, None), Path):
+        if not isinstance(getattr(args, flag, None), Path | list):
             raise UsageError(f"--file-option says how to read the file of --{flag}, which has none")
     if args.file is None and args.lengths is not None:
         raise UsageError("--lengths needs a FILE, whose edges they belong to")

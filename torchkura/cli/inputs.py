@@ -15,6 +15,7 @@ from torchkura.base.arguments import as_device, as_float, as_integer
 from torchkura.base.choices import READ_OPTIONS, SWEEP
 from torchkura.base.errors import ReadWarning, warn
 from torchkura.base.memory import require_memory
+from torchkura.brain.target import Target
 from torchkura.cli import delays
 from torchkura.cli.arguments import MODEL_OPTIONS, UsageError
 from torchkura.cli.conflicts import given, span
@@ -33,7 +34,6 @@ from torchkura.model.harmonics import Harmonics
 from torchkura.model.plasticity import Plasticity
 from torchkura.model.triads import Triads
 from torchkura.network import Network
-from torchkura.workflows.target import Target
 
 _POINT_BYTES = 1024  # the least that the results of one point take
 _QUANTITIES = {"frequencies": "frequency", "powers": "power"}
@@ -193,14 +193,14 @@ def one_network(args: Namespace) -> Network:
     return net.to(as_device(args.device))
 
 
-def target(args: Namespace, net: Network) -> Target:
-    """Read the matrix or the recording of `--target`, and any `--mask`."""
+def target(args: Namespace, net: Network, name: Path) -> Target:
+    """Read a matrix or a recording by the options of `--target`, and any `--mask`."""
     mask = None
     if args.mask is not None:
         path, variable = delays.file_and_variable(args, args.mask, None)
         with reading(args, "mask") as options:
             mask = read_pair_values(path, net, **{"variable": variable} | options)
-    path, variable = delays.file_and_variable(args, args.target, args.target_variable)
+    path, variable = delays.file_and_variable(args, name, args.target_variable)
     with reading(args, "target") as options:
         values, is_recording = read_target(
             path, net, args.regions, **{"variable": variable} | options

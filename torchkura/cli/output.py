@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import math
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from torchkura.base.errors import warn
 from torchkura.base.files import SavedElsewhereError, atomic
-from torchkura.base.result import listed
+from torchkura.base.result import as_table, listed
+from torchkura.brain.scores import Scores, table_of, verdict_of
 from torchkura.cli.console import as_printed
 
 SYMBOLS = {
@@ -25,6 +27,9 @@ SYMBOLS = {
     "corrected_critical_coupling": "corrected k_c",
     "observed_threshold": "observed onset",
 }
+WIDTH = 120
+"""Of a line of an answer."""
+
 _ROWS = 12
 _COMPRESSION = 3  # of 9. The usual 6 takes a third of the time of a figure
 
@@ -71,6 +76,13 @@ def print_sweep(
     print()
 
 
+def print_scores(scores: Scores) -> None:
+    """Print the verdict on a model, and its scores beside those of its rivals."""
+    print(textwrap.fill(verdict_of(scores), WIDTH), end="\n\n")
+    print_table(table_of(scores))
+    print()
+
+
 def harmonic_labels(names: Iterable[str]) -> dict[str, str]:
     """Give a heading for each column that holds the r of a harmonic."""
     prefix = "r_harmonic_"
@@ -79,17 +91,13 @@ def harmonic_labels(names: Iterable[str]) -> dict[str, str]:
 
 def print_table(columns: dict[str, list[str]]) -> None:
     """Print cells under their names, to the right."""
-    printed = [[*map(as_printed, (name, *cells))] for name, cells in columns.items()]
-    widths = [max(map(len, cells)) for cells in printed]
-    for row in zip(*printed, strict=True):
-        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    print(as_table({as_printed(name): [*map(as_printed, x)] for name, x in columns.items()}))
 
 
 def outputs(args: Namespace, stem: str) -> tuple[Path, Path]:
     """Give the paths of a figure and its table."""
     figure, table = args.out / f"{stem}.png", args.out / f"{stem}.csv"
-    read = [path for name, path in vars(args).items() if isinstance(path, Path) and name != "out"]
-    if any(path.resolve() == table.resolve() for path in read):
+    if any(path.resolve() == table.resolve() for path in _files_in(vars(args) | {"out": None})):
         raise ValueError(f"{table} is an input and would be overwritten; choose another --out")
     return figure, table
 
@@ -99,9 +107,14 @@ def progress_folder(args: Namespace, *free: str) -> Path:
     others = {"out", "json", "workers", "scheduler", "has_own_process", "hypergraph", *free}
     others |= set() if args.taps else {"taps"}  # so that folders from before it keep their names
     options = {name: x for name, x in vars(args).items() if name not in others}
-    files = [x.stat() for x in options.values() if isinstance(x, Path) and x.is_file()]
+    files = [x.stat() for x in _files_in(options) if x.is_file()]
     identity = repr([sorted(options.items()), [(x.st_size, x.st_mtime_ns) for x in files]])
     return args.out / f"{args.command}_runs_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+
+
+def _files_in(options: dict[str, Any]) -> list[Path]:
+    values = (x for own in options.values() for x in (own if isinstance(own, list) else [own]))
+    return [x for x in values if isinstance(x, Path)]
 
 
 def axis(args: Namespace) -> str:

@@ -16,10 +16,10 @@ from torchkura.base.arguments import as_float, as_integer
 from torchkura.base.choices import SCAN_COUPLINGS, SCAN_NOISES, SCAN_SPEEDS
 from torchkura.base.files import write_columns
 from torchkura.base.result import listed
+from torchkura.brain.scan_result import figure_of
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
 from torchkura.cli.executors import executor_of
-from torchkura.workflows.scan_result import figure_of
 from torchkura.workflows.thresholds import check_fit, undelayed_threshold
 
 
@@ -30,7 +30,7 @@ def scan(args: Namespace) -> None:
     at_unit_speed = None if args.lengths is None else delays.at_unit_speed(args, net)
     if at_unit_speed is not None:
         delays.check(args, g, at_unit_speed / speeds[0])
-    target = None if args.target is None else inputs.target(args, net)
+    target = None if args.target is None else inputs.target(args, net, args.target)
     dynamics = inputs.dynamics(args, net).replace(noise=0.0)  # as the noise may be an axis
     k_c = undelayed_threshold(net, g, dynamics.replace(noise=float(np.min(noises))))
     k = _couplings(args, k_c)
@@ -67,6 +67,7 @@ def scan(args: Namespace) -> None:
         }
         size = {"nodes": net.n_nodes, "edges": net.n_edges, "undelayed_critical_coupling": k_c}
         answer = {"best": best, "baseline": found.baseline, "seed": args.seed}
+        answer["scores"] = found.scores
         output.print_json(size | columns | axes | answer)
     else:
         facts = {"network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges"}
@@ -74,7 +75,9 @@ def scan(args: Namespace) -> None:
         output.print_facts(facts | {"k_c without delays": f"{k_c:.6g}"})
         _print_rows(args, found, at_unit_speed)
         if best is not None:
-            print(*_best_in_words(args, found, best), sep="\n")
+            print(*_best_in_words(args, found, best), "", sep="\n")
+        if found.scores is not None:
+            output.print_scores(found.scores)
     saved.finish(args)
 
 
@@ -157,7 +160,7 @@ def _best_in_words(args: Namespace, found: tk.Scan, best: dict[str, Any]) -> lis
         f"The best fit to the target is at {listed(where)}: the correlation is "
         f"{best['correlation']:.3f} ± {best['correlation_error']:.3f}, and r = {best['r']:.3f}.",
         f"With fresh seeds that point gives {best['fresh_correlation']:.3f} ± "
-        f"{best['fresh_correlation_error']:.3f}. The bare weights give {found.baseline:.3f}.",
+        f"{best['fresh_correlation_error']:.3f}.",
     ]
     if "distance" in best:
         lines.append(

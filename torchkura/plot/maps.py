@@ -21,6 +21,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _LONE_CELL = 1.5  # the ratio from the middle of a single cell to its edges
 _MOST_TICKS = 10
+_RIVAL_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#0072B2")
 
 
 class Plane(NamedTuple):
@@ -31,7 +32,8 @@ class Plane(NamedTuple):
     threshold: np.ndarray
     drifting: np.ndarray
     is_best: np.ndarray
-    baseline: float | None
+    rivals: Mapping[str, float]
+    """The correlations of other predictors, by their names."""
     error: np.ndarray | None
     """Of the correlation."""
 
@@ -61,6 +63,7 @@ def maps_figure(
         else:
             _draw_curve(axes, plane, name, values[0, order])
         _coupling_axis(axes, plane.k, labels["k"])
+    for axes in figure.axes:
         marks |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     if marks:
         style: dict[str, Any] = {
@@ -104,10 +107,12 @@ def _draw_map(axes: "Axes", plane: Plane, name: str, values: np.ndarray) -> None
 
     style, y = dict(_STYLES[name]), np.arange(len(plane.rows))
     if name == "correlation":
-        reach = np.abs(np.nan_to_num(values)).max() or 1
+        reach = np.abs(np.nan_to_num([*values.flat, *plane.rivals.values()])).max() or 1
         style |= {"vmin": -reach, "vmax": reach}
     mesh = axes.pcolormesh(_edges(plane.k), np.append(y, len(y)) - 0.5, values, **style)
-    axes.figure.colorbar(mesh, ax=axes)
+    bar = axes.figure.colorbar(mesh, ax=axes)
+    if name == "correlation":
+        _mark_rivals(bar.ax, plane)
     ticks = y[::-1][:: math.ceil(len(y) / _MOST_TICKS)]
     axes.set_yticks(ticks, [f"{x:.3g}" if x < math.inf else "no delays" for x in plane.rows[ticks]])
     axes.set_facecolor("0.85")
@@ -127,6 +132,12 @@ def _draw_map(axes: "Axes", plane: Plane, name: str, values: np.ndarray) -> None
         )
 
 
+def _mark_rivals(axes: "Axes", plane: Plane) -> None:
+    for (label, level), colour in zip(plane.rivals.items(), _RIVAL_COLOURS, strict=False):
+        if not math.isnan(level):
+            axes.axhline(level, color=colour, linestyle="--", label=label)
+
+
 def _draw_curve(axes: "Axes", plane: Plane, name: str, values: np.ndarray) -> None:
     axes.plot(plane.k, values, "o-", color="black", markersize=4, linewidth=1)
     if 0 < plane.threshold[0] < math.inf:
@@ -134,8 +145,8 @@ def _draw_curve(axes: "Axes", plane: Plane, name: str, values: np.ndarray) -> No
     if name == "correlation" and plane.error is not None:
         low, high = np.clip([values - plane.error[0], values + plane.error[0]], -1, 1)
         axes.vlines(plane.k, low, high, "black", linewidth=0.8)
-    if name == "correlation" and plane.baseline is not None:
-        axes.axhline(plane.baseline, color="#0072B2", linestyle="--", label="the bare weights")
+    if name == "correlation":
+        _mark_rivals(axes, plane)
     marks: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "still drifting": (plane.drifting[0], {"marker": "o", "s": 16, "color": "white"}),
         "best fit to the target": (plane.is_best[0], {"marker": "*", "s": 120, "color": "#E69F00"}),

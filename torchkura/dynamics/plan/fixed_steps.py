@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchkura.base.arguments import as_float
 from torchkura.base.errors import warn
+from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.schemes import RK4
 from torchkura.model.inertia import inertia_of
 from torchkura.model.rates import Rates, fastest
@@ -90,3 +91,8 @@ def step_of_phasors(rate: float, dt: float | None) -> float:
             f"{longest:.3g}",
         )
     return min(dt, longest)
+
+
+def step_of_rounds(system: System) -> float:
+    """Give the step of a fit's short runs, which is the one that `simulate` would begin with."""
+    return float(RK4.longest_step(rates_of(system)).min())

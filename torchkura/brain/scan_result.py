@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkura.base.files import PathLike, write_columns
 from torchkura.base.result import Result
+from torchkura.brain.scores import RIVALS, Scores
 from torchkura.plot.maps import Plane, maps_figure
 
 if TYPE_CHECKING:
@@ -65,6 +66,8 @@ class Scan(Result):
             span the points that the errors do not show to be worse, at about 95 % confidence.
         settings: The options of the call, with the seed that was used.
         r_unweighted: The plain order parameter, in which all the nodes count equally.
+        scores: The fresh runs of the best point beside their rivals, as in `Fit.scores`. A scan
+            holds no data back, and its linear model has only a coupling to fit.
 
     Example:
         >>> import torchkura as tk
@@ -90,6 +93,7 @@ class Scan(Result):
     settings: dict[str, Any] = field(repr=False)
     _place: tuple[int, ...] | None = field(default=None, repr=False)
     r_unweighted: Tensor | None = None
+    scores: Scores | None = field(default=None, repr=False)
 
     @property
     def score(self) -> Tensor | None:
@@ -152,7 +156,8 @@ def figure_of(scan: Scan, title: str | None, labels: dict[str, str]) -> "Figure"
     marks = plane["critical_coupling"][:, 0], ~plane["stationary"], plane["is_best"]
     maps = {name: plane[name] for name in _MAPS if name in _LABELS and name in plane}
     labels = _LABELS | labels
-    rows = Plane(
-        plane["k"][0], plane[axis][:, 0], *marks, scan.baseline, plane.get("correlation_error")
-    )
+    rivals = {
+        RIVALS[name]: x["fitted"] for name, x in (scan.scores or {}).items() if name != "model"
+    }
+    rows = Plane(plane["k"][0], plane[axis][:, 0], *marks, rivals, plane.get("correlation_error"))
     return maps_figure(rows, maps, labels | {"rows": labels[axis]}, title)

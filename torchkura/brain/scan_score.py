@@ -11,8 +11,8 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from torchkura.brain.target import FLAT, Target
 from torchkura.dynamics.observe.pairs import PAIR_BLOCKS
-from torchkura.workflows.target import FLAT, Target
 
 Measure: TypeAlias = Literal["modulus", "real part", "correlation"]
 """The first two are of ⟨e^(i(θ_n − θ_m))⟩, and the last is Pearson's, between two signals."""
@@ -66,16 +66,26 @@ def correlation_and_error(target: Target, blocks: Tensor, measure: Measure) -> T
     return torch.stack([as_it_stands, torch.full_like(as_it_stands, UNKNOWN)])
 
 
+def connectivity_in(blocks: Tensor, measure: Measure) -> Tensor:
+    """Give the matrix `(N, N)` of a whole run from its `PairBlocks`."""
+    matrix = _matrices_of(blocks.sum(0), measure)
+    return (matrix.abs() if measure == "modulus" else matrix).double()
+
+
 def _pairs_of(blocks: Tensor, target: Target, measure: Measure) -> Tensor:
     """Give the pairs that count from all of some blocks, and then from all but each of them."""
     sums = blocks.sum(0) - torch.cat([torch.zeros_like(blocks[:1]), blocks])
-    means = sums / sums[:, -1:, -1:].real
+    return _matrices_of(sums, measure)[:, target.pairs]
+
+
+def _matrices_of(sums: Tensor, measure: Measure) -> Tensor:
+    means = sums / sums[..., -1:, -1:].real
     if measure != "correlation":
-        return (means if measure == "modulus" else means.real)[:, target.pairs]
-    covariance = means[:, :-1, :-1] - means[:, :-1, -1:] * means[:, -1:, :-1]
-    variance = covariance.diagonal(dim1=1, dim2=2)
+        return means if measure == "modulus" else means.real
+    covariance = means[..., :-1, :-1] - means[..., :-1, -1:] * means[..., -1:, :-1]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
     size = variance.where(variance > _STILL, torch.nan).sqrt()
-    return (covariance / size[:, :, None] / size[:, None])[:, target.pairs]
+    return covariance / size[..., None] / size[..., None, :]
 
 
 def _jackknife(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,23 +11,37 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_float, plain, require_non_negative
 from torchkura.base.errors import collecting
 from torchkura.base.seeds import Seed
+from torchkura.brain.target import Target
+from torchkura.dynamics.plan.fixed_steps import step_of_rounds
 from torchkura.dynamics.simulate import simulate
 from torchkura.linalg.bounds import largest_singular_value
+from torchkura.model.dynamics import Dynamics
+from torchkura.model.parts import Parts
+from torchkura.model.problem import Problem
 from torchkura.model.rates import of_network
 from torchkura.network import Network, as_number_or_node_values, matrix_of
 from torchkura.network.edge_values import as_edge_values
+from torchkura.network.workload import work_of
 
 _ABOVE_THRESHOLD = 1.75
 _GAUSSIAN_THRESHOLD = math.sqrt(8 / math.pi)  # k0 over the standard deviation. For noise it is 2
 _DELAY_TURN = 0.3  # radians in the mean delay, at a speed that is ours to choose
 _FIRST_SPREAD = 0.2  # of the noise. Frequencies that are all equal would have no gradient
-_RANGES = {"k": 7, "speed": 4, "noise": 4, "weight": 7, "omega": 20}
-"""How far a parameter may move: in its logarithm or, for a frequency, in the model's own rate."""
+_RANGES = {"k": 7, "speed": 4, "noise": 4, "weight": 7, "omega": 20}  # of the moves
+_LEAST_WEIGHT = 1e-3  # as a share of what it was
 
-# The step is within 1/(these times the strongest pull, the largest noise and the detuning).
-_PULL_STEPS, _NOISE_STEPS, _DETUNING_STEPS = 2.5, 2, 2
+# A region that correlates with no other would get an endless noise, and a pair that correlates
+# closely a huge weight. The steps would have to follow both, for next to no gain. So there is a
+# penalty on the noises, and on a pull beyond this multiple of the mean at the start.
+_STIFFNESS_PENALTY, _FREE_PULL = 1e-3, 6
 
-_FRESH_RUNS, _TRANSIENT, _DURATION = 16, 50, 1000  # the last two in the model's unit of time
+CORRELATION_SHARE = 0.1
+"""Of 1 − correlation in the loss, beside the mean squared error."""
+
+# A fresh run lasts between these many units of time, as far as this many edge updates allow. This
+# share of that is discarded first.
+_FRESH_RUNS, _SHORTEST, _LONGEST, _WORK, _TRANSIENT = 16, 100, 1000, 3e8, 0.15
+_DELAYED_WORK = 3  # edge updates that take as long as a delayed one
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +57,10 @@ class NoisyNetwork:
     lengths: Tensor | None
 
     @property
-    def delay(self) -> Tensor | float:
-        """That of each edge."""
-        return 0.0 if self.lengths is None else self.lengths / self.speed
+    def dynamics(self) -> Dynamics:
+        """The noise and the delays."""
+        delay = 0.0 if self.lengths is None else self.lengths / self.speed
+        return Dynamics(noise=self.noise, delay=delay)
 
     @property
     def longest_delay(self) -> float:
@@ -58,30 +73,48 @@ class NoisyNetwork:
         rate = rate or abs(plain(self.k)) * _eigenvalue(self.net)
         return max(1 / rate, self.longest_delay / 2)
 
-    def step(self) -> float:
-        """Give a step of RK4 over which the noise may be held."""
-        pull = abs(plain(self.k)) * plain(matrix_of(self.net).strengths().max())
-        detuning = plain((self.omega - self.omega.median()).abs().max())
-        noise = _NOISE_STEPS * plain(self.noise.max())
-        return 1 / max(_PULL_STEPS * pull + _DETUNING_STEPS * detuning, noise)
+    def weights(self) -> Tensor:
+        """Give A as a dense matrix."""
+        matrix, n = matrix_of(self.net).sparse(), self.net.n_nodes
+        flat = self.k.new_zeros(n * n).index_put((matrix.pattern.places,), matrix.values.double())
+        return flat.view(n, n)
 
-    def connectivities(self, seed: Seed) -> Tensor:
+    def dephasing(self) -> Tensor:
+        """Give a noise that would set the same threshold as the noise and the spread of ω do."""
+        return self.noise + _GAUSSIAN_THRESHOLD / 2 * self.omega.detach().std()
+
+    def step(self) -> float:
+        """Give the planner's step."""
+        with torch.no_grad():
+            parts = Parts.of(self.net, self.dynamics)
+            return step_of_rounds(Problem.of(self.net, self.omega, self.k, parts).system())
+
+    def connectivities(self, seed: Seed, effort: float = 1.0) -> Tensor:
         """Give ⟨cos(θ_n − θ_m)⟩ of some independent runs, `(R, N, N)`, as `simulate` finds it."""
-        omega, unit = self.omega.float().expand(_FRESH_RUNS, -1), self.unit()
+        omega, unit, dt = self.omega.float().expand(_FRESH_RUNS, -1), self.unit(), self.step()
+        work = work_of(self.net) * (1 if self.lengths is None else _DELAYED_WORK)
+        duration = min(max(effort * _WORK / work * dt, _SHORTEST * unit), effort * _LONGEST * unit)
         with collecting():  # of the single runs. Their scatter gives the error of the mean
             run = simulate(
                 self.net,
                 omega,
                 self.k,
-                noise=self.noise,
-                delay=self.delay,
-                transient=_TRANSIENT * unit,
-                duration=_DURATION * unit,
+                dynamics=self.dynamics,
+                dt=dt,
+                transient=_TRANSIENT * duration,
+                duration=duration,
                 pairs=True,
                 seed=seed,
+                progress=False,
             )
         assert run.phase_locking is not None
         return run.phase_locking.real.double()
+
+
+def loss_of(connectivity: Tensor, target: Target) -> Tensor:
+    """Give the mean squared error over the pairs, and a share of 1 − correlation."""
+    error = (connectivity[target.pairs] - target.values).square().mean()
+    return error + CORRELATION_SHARE * (1 - target.correlation(connectivity).nan_to_num())
 
 
 def starting_model(
@@ -135,11 +168,13 @@ def _eigenvalue(net: Network) -> float:
 
 
 class Learner(torch.nn.Module):
-    """How far each parameter has moved from its start, in units in which all are of order 1."""
+    """How far each parameter has moved from its start, in units in which all are of order 1.
 
-    def __init__(
-        self, start: NoisyNetwork, learn: tuple[str, ...], rng: np.random.Generator
-    ) -> None:
+    A frequency moves in the model's own rate, and the others in their logarithms. A weight moves in
+    its asinh: in a logarithm, those far below the mean would have no gradient to speak of.
+    """
+
+    def __init__(self, start: NoisyNetwork, learn: tuple[str, ...]) -> None:
         super().__init__()
         self.start, self.rate, net = start, 1 / start.unit(), start.net
         shapes: dict[str, tuple[int, ...]] = {"k": (), "speed": ()}
@@ -151,10 +186,26 @@ class Learner(torch.nn.Module):
                 return_inverse=True
             )
             shapes["weight"] = edges.shape
+            self.weight = matrix_of(net).sparse().values.double()
+            self.typical = self.weight.abs().mean()
+            self.place = (self.weight.abs() / self.typical).asinh()
         self.moves = torch.nn.ParameterDict({x: start.k.new_zeros(shapes[x]) for x in learn})
-        if "omega" in learn and not float(start.omega.std()):
-            spread = torch.from_numpy(rng.normal(0, _FIRST_SPREAD, net.n_nodes))
+
+    def spread_frequencies(self, rng: np.random.Generator) -> None:
+        """Set frequencies apart that are to be learned, and are all equal."""
+        if "omega" in self.moves and not float(self.start.omega.std()):
+            spread = torch.from_numpy(rng.normal(0, _FIRST_SPREAD, len(self.start.omega)))
             self.moves["omega"].data.copy_(spread - spread.mean())
+
+    def penalty(self, on_weights: float) -> Tensor:
+        """Give what the loss gains for moving away from the start."""
+        noise = self.moves.get("noise", self.start.k.new_zeros(()))
+        stiffness = (noise.expm1() - noise).mean()
+        if "weight" not in self.moves:
+            return _STIFFNESS_PENALTY * stiffness
+        now, before = (x.k * x.weights().abs().sum(1) for x in (self.model(), self.start))
+        stiffness = stiffness + (now / before.mean() - _FREE_PULL).relu().square().mean()
+        return _STIFFNESS_PENALTY * stiffness + on_weights * self.moves["weight"].square().mean()
 
     @property
     def count(self) -> int:
@@ -167,8 +218,8 @@ class Learner(torch.nn.Module):
         changed: dict[str, Any] = {}
         for name, move in self.moves.items():
             if name == "weight":
-                weight = matrix_of(start.net).sparse().values * move.exp()[self.edge_of_entry]
-                changed["net"] = start.net.reweighted(weight)
+                size = self.typical * (self.place + move[self.edge_of_entry]).sinh()
+                changed["net"] = start.net.reweighted(self.weight.sign() * size)
             elif name == "omega":
                 changed[name] = start.omega + self.rate * move
             else:
@@ -179,4 +230,11 @@ class Learner(torch.nn.Module):
     def keep_in_range(self) -> None:
         """Hold back a parameter that would run away, as the steps would have to follow it."""
         for name, move in self.moves.items():
-            move.clamp_(-_RANGES[name], _RANGES[name])
+            move.clamp_(*self.range_of(name))
+
+    def range_of(self, name: str) -> tuple[Tensor, Tensor]:
+        """Give the least and the largest move. A weight keeps its sign."""
+        reach = torch.full_like(self.moves[name].detach(), _RANGES[name])
+        if name != "weight":
+            return -reach, reach
+        return reach.index_put((self.edge_of_entry,), (_LEAST_WEIGHT - 1) * self.place), reach

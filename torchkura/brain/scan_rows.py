@@ -1,7 +1,7 @@
 """One row of a scan: all its couplings, at one speed, with one noise and one seed."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from itertools import product
 from typing import Any
 
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchkura import signals
 from torchkura.base.errors import ConvergenceError, warn
+from torchkura.brain.scan_score import Measure, blocks_of, connectivity_in, correlation_and_error
+from torchkura.brain.target import Target, dynamics_of
 from torchkura.dynamics.observe.averages import Extras
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.simulate import run_problem
@@ -24,12 +26,14 @@ from torchkura.model.probing import hold_of, possible_holders
 from torchkura.model.problem import Problem
 from torchkura.model.system import System
 from torchkura.network import Network
-from torchkura.workflows.scan_score import Measure, blocks_of, correlation_and_error
-from torchkura.workflows.target import Target, dynamics_of
 from torchkura.workflows.thresholds import thresholds
 
 _MAPS = ("r", "r_error", "stationary", "metastability", "frequency", "r_unweighted")
 _SCORE = ("correlation", "correlation_error")
+
+LAST_MATRIX = "matrix"
+"""Among the results, that of the pairs at the last coupling. It is not stored."""
+
 _BOLD_SECONDS = 300.0  # stand for the length of a recording, if there is none
 _BOLD_LENGTHS = 2  # of the recording: each half of a run is then as long as that
 _SHARED_STEP = 4  # the factor in k within which runs of BOLD take their steps together
@@ -60,7 +64,7 @@ class ScanJob(Job):
         names = ("net", "g", "omega", "k", "signal", "tr", "dtype", "seed", "noises")
         own = {name: getattr(self, name) for name in names} | {"speeds": [*map(repr, self.speeds)]}
         if self.target is not None:
-            own |= {f"target's {name}": x for name, x in vars(self.target).items()}
+            own |= {f"target's {x.name}": getattr(self.target, x.name) for x in fields(self.target)}
         model = identity_of(self.parts, self.net, self.settings.span)
         return {"kind": "scan"} | model | asdict(self.settings) | own
 
@@ -73,6 +77,7 @@ class ScanJob(Job):
         found = self.simulated(noise, speed, seed, 1)
         if self.signal == "bold":
             found |= self.of_bold(noise, speed, seed, 1)
+        found.pop(LAST_MATRIX, None)
         return Chunk.of(start, stop, found | {"critical_coupling": self.k.new_full((1,), k_c)})
 
     def __post_init__(self) -> None:
@@ -120,6 +125,8 @@ class ScanJob(Job):
             by_run = run._observed["pair_blocks"].flatten(2, 3).unbind(2)
             scores = [correlation_and_error(self.target, blocks, measure) for blocks in by_run]
             found |= zip(_SCORE, torch.stack(scores, 1).view(2, count, -1), strict=True)
+            last = by_run[len(self.k) - 1 :: len(self.k)]
+            found[LAST_MATRIX] = torch.stack([connectivity_in(blocks, measure) for blocks in last])
         return found
 
     def of_bold(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
@@ -141,20 +148,23 @@ class ScanJob(Job):
         names = _SCORE if target.recording is None else (*_SCORE, "distance")
         found = {name: blank.clone() for name in names}
         sizes = (self.k.abs().clamp(min=TINY).log() / math.log(_SHARED_STEP)).floor()
-        omega = self.frequencies(first, count)
+        omega, matrices = self.frequencies(first, count), []
         recorded = None if target.recording is None else dynamics_of(target.recording, tr)
         for size in sizes.unique():
             (places,) = (sizes == size).nonzero(as_tuple=True)
             bold = signals.bold(self.net, omega, self.k[places], **options)
             for seed, (index, place) in product(range(count), enumerate(places.tolist())):
                 signal = bold[:, seed, index]
-                own = [*correlation_and_error(target, blocks_of(signal), "correlation")]
+                blocks = blocks_of(signal)
+                own = [*correlation_and_error(target, blocks, "correlation")]
                 if recorded is not None and bool(own[0].isfinite()):
                     like_recording = signal[: None if settings.duration else round(duration / tr)]
                     own.append(signals.ks_distance(dynamics_of(like_recording, tr), recorded))
                 for name, value in zip(names, own, strict=False):
                     found[name][seed, place] = value
-        return found
+                if place == len(self.k) - 1:
+                    matrices.append(connectivity_in(blocks, "correlation"))
+        return found | {LAST_MATRIX: torch.stack(matrices)}
 
     def compared(self, noise: float, speed: float, first: int, count: int) -> dict[str, Tensor]:
         """Give at least how some seeds compare with the target, `(count, K)`."""

@@ -1,6 +1,7 @@
 """The measured connectivity that a model is compared with."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchkura.signals.correlations import upper_triangle
 
 _WINDOW, _WINDOW_STEP = 30.0, 5.0  # seconds, of the dynamic connectivity
 _FEWEST_PAIRS = 3
+_BLOCKS, _SHORTEST_BLOCK = 8, 2  # of a recording, from which errors come, and their frames
 
 FLAT = 1e-4
 """Pairs that differ by less, as when all lock, have no pattern to correlate."""
@@ -94,6 +96,30 @@ class Target:
         """Those of the pairs that count."""
         return self.matrix[self.pairs]
 
+    @cached_property
+    def strengths(self) -> Tensor:
+        """Each region's mean connectivity, `(N,)`."""
+        counted = self.pairs | self.pairs.T
+        upper = self.matrix.where(self.pairs, 0)
+        return (upper + upper.T).sum(1) / counted.sum(1).clamp(min=1)
+
+    @cached_property
+    def without_each_block(self) -> Tensor:
+        """The values of the pairs when each block of time is left out. A matrix has no blocks."""
+        if self.recording is None or len(self.recording) < _BLOCKS * _SHORTEST_BLOCK:
+            return self.values.new_zeros(0, len(self.values))
+        blocks = self.recording.tensor_split(_BLOCKS)
+        others = (torch.cat(blocks[:i] + blocks[i + 1 :]) for i in range(_BLOCKS))
+        return torch.stack([x.T.corrcoef()[self.pairs].nan_to_num() for x in others])
+
+    def split(self, share: float = 0.5) -> tuple["Target", "Target"] | None:
+        """Give the first `share` of a recording and the rest, unless it is too short to cut."""
+        if self.recording is None or len(self.recording) < 2 * _BLOCKS * _SHORTEST_BLOCK:
+            return None
+        parts = self.recording.tensor_split([round(share * len(self.recording))])
+        early, late = (Target(x.T.corrcoef().nan_to_num(), self.pairs, x) for x in parts)
+        return early, late
+
     def correlation(self, matrices: Tensor) -> Tensor:
         """Give Pearson's coefficient over the pairs for `(..., N, N)`; NaN without a pattern."""
         own, wanted = matrices.double()[..., self.pairs], self.values
@@ -103,9 +129,14 @@ class Target:
         return (own @ wanted / sizes.sqrt()).masked_fill(is_flat, torch.nan)
 
     def baseline(self, net: Network) -> float:
-        """Give the correlation of the bare weights, with the two directions averaged."""
-        weights = net.adjacency.detach().to_dense().double()
-        return float(self.correlation((weights + weights.T) / weights.abs().max()))
+        """Give the correlation of the bare weights."""
+        return float(self.correlation(bare_weights(net)))
+
+
+def bare_weights(net: Network) -> Tensor:
+    """Give the weights as a prediction: dense, of order 1, with the two directions averaged."""
+    weights = net.adjacency.detach().to_dense().double()
+    return (weights + weights.T) / weights.abs().max()
 
 
 def dynamics_of(signal: Tensor, tr: float) -> Tensor:

@@ -10,13 +10,17 @@ from torch import Tensor
 from torchkura.base import seeds
 from torchkura.base.arguments import Array, as_float
 from torchkura.base.errors import warn
-from torchkura.base.files import PathLike, write_columns
-from torchkura.base.result import Result
+from torchkura.base.files import PathLike, write_columns, write_csv
+from torchkura.base.progress import log_stage
+from torchkura.base.result import Result, as_table
+from torchkura.brain.fit_job import FitJob
+from torchkura.brain.linear import linear_rival
+from torchkura.brain.noisy_network import Learner, NoisyNetwork
+from torchkura.brain.scores import MEASURES, RIVALS, Scores, beats, scores_of, table_of, verdict_of
+from torchkura.brain.target import Target
 from torchkura.network import Network, as_network, as_node_values, labels_of, matrix_of
 from torchkura.network.edge_values import as_edge_values
 from torchkura.plot.fit import fit_figure
-from torchkura.workflows.fitted_model import NoisyNetwork
-from torchkura.workflows.target import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +30,7 @@ _OTHER_UNIT = 2  # the factor between two networks' total weights that suggests 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
-    """A fitted model, and how well it does on noise that the fit never saw.
+    """A fitted model, and how well it does beside its rivals. Print it to read the `verdict`.
 
     Attributes:
         k: The coupling, for the weights as they were given.
@@ -34,7 +38,8 @@ class Fit(Result):
         noise: Each node's noise, `(N,)`.
         omega: Each node's natural frequency, `(N,)`.
         net: The network, with the fitted weights if those were learned.
-        correlation: Pearson's correlation of `simulated` with the target, over the pairs.
+        correlation: Pearson's correlation of `simulated` with the target, over the pairs. The fit
+            has seen that target, so this shows nothing about the connectome.
         correlation_error: Its standard error, from the scatter between the fresh runs.
         baseline: The correlation of the bare weights with the target.
         n_parameters: How many numbers were learned.
@@ -43,6 +48,11 @@ class Fit(Result):
         simulated: The model's connectivity ⟨cos(θ_n − θ_m)⟩ with fresh noise, `(N, N)`.
         target: The matrix that it was fitted to, `(N, N)`.
         seed: The one that repeats the fit.
+        scores: The correlations of the "model" and of its rivals: "linear", "shuffled", "strengths"
+            and "weights". Each has "fitted", "held_out" and "beyond_strengths", and their errors
+            as "held_out_error" and so on. One that cannot be had is NaN. For "linear" and
+            "shuffled", "held_out_lead" and its like say how far the model is ahead.
+        penalty: That on the changes of learned weights. Without a recording it is 0.
 
     Example:
         >>> import torchkura as tk
@@ -67,6 +77,21 @@ class Fit(Result):
     seed: int
     _pairs: Tensor = field(repr=False)
     _model: NoisyNetwork = field(repr=False)
+    scores: Scores = field(repr=False)
+    penalty: float = field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """What the connectome explains and what the oscillators add, in one sentence."""
+        return verdict_of(self.scores)
+
+    @property
+    def beats(self) -> dict[str, bool]:
+        """Whether the model is shown to beat the rivals "shuffled" and "linear"."""
+        return beats(self.scores)
+
+    def __str__(self) -> str:
+        return f"{self.verdict}\n\n{as_table(table_of(self.scores))}\n\n{self!r}"
 
     @torch.no_grad()
     def connectivity(
@@ -141,7 +166,7 @@ class Fit(Result):
         write_columns(path, {"label": self.net.labels, **nodes, **shared})
 
     def plot(self, title: str | None = None) -> "Figure":
-        """Draw the two matrices, their pairs against each other, and the history of the loss.
+        """Draw the scores, the two matrices, their pairs, and the history of the loss.
 
         Args:
             title: The title of the figure.
@@ -149,39 +174,77 @@ class Fit(Result):
         Returns:
             A Matplotlib figure.
         """
-        arrays = (x.cpu().numpy() for x in (self.target, self.simulated, self._pairs, self.history))
-        verdict = f"correlation {self.correlation:.3f}; the bare weights have {self.baseline:.3f}"
-        return fit_figure(*arrays, verdict=verdict, title=title)
+        target, simulated, pairs, history = (
+            x.cpu().numpy() for x in (self.target, self.simulated, self._pairs, self.history)
+        )
+        scores = {label: self.scores[name] for name, label in RIVALS.items()}
+        return fit_figure(target, simulated, pairs, history, scores, self.verdict, title)
 
 
-def judge(
-    model: NoisyNetwork,
-    target: Target,
-    bare: Network,
-    learned: tuple[str, ...],
-    n_parameters: int,
-    history: Tensor,
-    seed: int,
-) -> Fit:
-    """Simulate a fitted model afresh, and compare it with the target."""
-    runs = model.connectivities(seed)  # `simulate` draws from other streams than the fit
-    count = len(runs)
-    without_each = target.correlation((runs.sum(0) - runs) / (count - 1))
+class Fits(tuple[Fit, ...]):
+    """What `fit` gives for several subjects: a tuple with the `Fit` of each.
+
+    Args:
+        iterable: The fits. You may also put together those of separate calls.
+
+    Example:
+        >>> import torchkura as tk
+        >>> fits = tk.fit(connectomes, recordings)  # doctest: +SKIP
+        >>> fits.to_csv("scores.csv")  # doctest: +SKIP
+    """
+
+    @property
+    def verdict(self) -> str:
+        """In how many of the subjects the model beats its rivals, in one sentence."""
+        counts = {name: sum(fit.beats[name] for fit in self) for name in ("shuffled", "linear")}
+        unseen = sum(math.isnan(fit.scores["model"]["held_out"]) for fit in self)
+        return (
+            f"The connectome predicts better than a shuffled one in {counts['shuffled']} of "
+            f"{len(self)} subjects, and the oscillators do better than a linear model in "
+            f"{counts['linear']}" + (f"; in {unseen} nothing was held back." if unseen else ".")
+        )
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the scores: a row for the model and for each of its rivals, in each subject.
+
+        Args:
+            path: The CSV file to write. One that exists is replaced.
+        """
+        names = [x for measure in MEASURES for x in (measure, f"{measure}_error")]
+        rows = (
+            [subject, rival, *(scores[name] for name in names), fit.beats.get(rival)]
+            for subject, fit in enumerate(self)
+            for rival, scores in fit.scores.items()
+        )
+        write_csv(path, ["subject", "predictor", *names, "beaten"], rows)
+
+
+@torch.no_grad()
+def judge(job: FitJob, results: dict[str, Tensor], held_out: Target | None) -> Fit:
+    """Compare the fresh runs of a job's fits with the data, and with a linear model."""
+    whole, scored, net = job.targets[0], job.targets[-1], job.start.net
+    model, runs = job.model_in(results), results["runs"][0]
+    own, *shuffled = results["runs"][len(job.targets) - 1 :]
+    log_stage("fitting the linear model")
+    linear = linear_rival(net, job.learn, scored)
+    without_each = whole.correlation((runs.sum(0) - runs) / (len(runs) - 1))
     return Fit(
         k=float(model.k),
         speed=float(model.speed),
         noise=model.noise,
         omega=model.omega,
         net=model.net,
-        correlation=float(target.correlation(runs.mean(0))),
-        correlation_error=float(without_each.std()) * (count - 1) / math.sqrt(count),
-        baseline=target.baseline(bare),
-        n_parameters=n_parameters,
-        learned=learned,
-        history=history,
+        correlation=float(whole.correlation(runs.mean(0))),
+        correlation_error=float(without_each.std()) * (len(runs) - 1) / math.sqrt(len(runs)),
+        baseline=whole.baseline(net),
+        n_parameters=Learner(job.start, job.learn).count,
+        learned=job.learn,
+        history=results["history"][0],
         simulated=runs.mean(0),
-        target=target.matrix,
-        seed=seed,
-        _pairs=target.pairs,
+        target=whole.matrix,
+        seed=job.seed,
+        _pairs=whole.pairs,
         _model=model,
+        scores=scores_of(net, scored, held_out, own, linear, shuffled, job.seed),
+        penalty=float(results["penalty"][0]),
     )

@@ -8,13 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkura.base import seeds
 from torchkura.base.errors import warn
 from torchkura.base.progress import log_stage
-from torchkura.workflows.scan_result import Scan
-from torchkura.workflows.scan_rows import ScanJob
-from torchkura.workflows.scan_score import UNKNOWN
+from torchkura.brain.linear import scanned_linear_rival
+from torchkura.brain.scan_result import Scan
+from torchkura.brain.scan_rows import LAST_MATRIX, ScanJob
+from torchkura.brain.scan_score import UNKNOWN
+from torchkura.brain.scores import Scores, scores_of
 
 _FRESH_SEEDS = 4  # with which the best point is run again
+_SHUFFLES = 8
+_MOST_FOR_LINEAR = 1000  # nodes, as its time grows with their cube
 _SIGMAS = 2.5  # the 95 % point of Student's t, for an error from eight blocks in two halves
 
 
@@ -74,11 +79,11 @@ def _with_best(
 
     # Seeds also differ in their frequencies and their starts, which no single run can tell.
     known = {name: torch.cat([by_seed[name].movedim(0, -1)[place], x]) for name, x in fresh.items()}
-    scores = known["correlation"] - known.get("distance", 0)
-    sampling = known["correlation_error"][scores.isfinite()].square().nanmean().nan_to_num()
+    own = known["correlation"] - known.get("distance", 0)
+    sampling = known["correlation_error"][own.isfinite()].square().nanmean().nan_to_num()
     between = 0.0
-    if len(scores := scores[scores.isfinite()]) > 1:
-        between = math.sqrt(max(float(scores.var() - sampling), 0) / count)
+    if len(own := own[own.isfinite()]) > 1:
+        between = math.sqrt(max(float(own.var() - sampling), 0) / count)
     assert result.score is not None and result.correlation_error is not None
     error = result.correlation_error.nan_to_num()
     error = error.clamp(min=between) if count > 1 else (error**2 + between**2).sqrt()
@@ -88,4 +93,21 @@ def _with_best(
     for name in ("k", "speed", "noise"):
         rivals = result.columns()[name][is_rival]
         best[f"{name}_range"] = (float(rivals.min()), float(rivals.max()))
-    return replace(result, best=best, _place=place)
+    scores = _beside_rivals(grid, found[LAST_MATRIX])
+    scores["model"] |= {
+        "fitted": best["fresh_correlation"],
+        "fitted_error": best["fresh_correlation_error"],
+    }
+    return replace(result, best=best, _place=place, scores=scores)
+
+
+def _beside_rivals(grid: ScanJob, runs: Tensor) -> Scores:
+    """The regions have no parameters of their own, so shuffling them only relabels the runs."""
+    assert grid.target is not None
+    net, (rng,) = grid.net, seeds.streams(grid.seed, "shuffles", None)
+    linear = scanned_linear_rival(net, grid.target) if net.n_nodes <= _MOST_FOR_LINEAR else []
+    orders = (
+        torch.from_numpy(rng.permutation(net.n_nodes)).to(net.device) for _ in range(_SHUFFLES)
+    )
+    shuffled = [runs[:, order][:, :, order] for order in orders]
+    return scores_of(net, grid.target, None, runs, linear, shuffled, grid.seed)

@@ -22,6 +22,10 @@ from torchkura.base.errors import pass_on
 from torchkura.base.files import PathLike
 from torchkura.base.memory import require_memory
 from torchkura.base.transforms import solver
+from torchkura.brain.scan_best import judged, mean_correlation
+from torchkura.brain.scan_result import Scan
+from torchkura.brain.scan_rows import ScanJob
+from torchkura.brain.target import Target
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import RESULTS, notes_on_doubts
 from torchkura.frequencies import FrequencyDistribution, Gaussian, as_distribution
@@ -36,10 +40,6 @@ from torchkura.model.parts import Parts
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.network.edge_values import as_edge_values
 from torchkura.network.workload import work_of
-from torchkura.workflows.scan_best import judged, mean_correlation
-from torchkura.workflows.scan_result import Scan
-from torchkura.workflows.scan_rows import ScanJob
-from torchkura.workflows.target import Target
 
 _POINT_BYTES = 1024  # for the results of one seed at one point
 
@@ -195,7 +195,8 @@ def scan(
     by_seed = {name: x.reshape((*shape, *x.shape[1:])) for name, x in rows.items()}
     result = _averaged(grid, by_seed, speeds, noises)
     _warn_if_unsettled(grid, by_seed)
-    return result if compared is None else judged(result, grid, by_seed)
+    with threads.one_if_small(net.device, work_of(net)):
+        return result if compared is None else judged(result, grid, by_seed)
 
 
 def _axis(name: str, values: Tensor) -> Tensor:

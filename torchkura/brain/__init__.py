@@ -1,0 +1,1 @@
+"""The model beside measured activity: scans, fits, and the rivals that both must beat."""
