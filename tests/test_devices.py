@@ -10,6 +10,7 @@ from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkura as tk
+from experiments import inference
 from experiments.counts import counted
 from tests.pretend_gpu import pretend_gpu
 from tests.reference import array, close, outside_the_theory, random_matrix
@@ -212,6 +213,14 @@ CALLS = {
     ),
     "delayed fit": lambda net: (
         tk.fit(net[0], SIGNAL, ["speed"], lengths=DELAY, rounds=2, seed=0).history
+    ),
+    "infer": lambda net: (
+        tk.infer(
+            torch.tensor(inference.of_signals(0, n=5, samples=999).x).to(net.device), 0.2
+        ).weight
+    ),
+    "infer from trials": lambda net: (
+        tk.infer(torch.tensor(inference.trials(0).x).to(net.device), 1.0, phases=True).omega
     ),
     "basin": lambda net: (
         stability.basin(net[0], OMEGA, 9, inertia=1, kicks=2, duration=2, seed=0).survival

@@ -63,7 +63,7 @@ def test_a_tutorial_prints_what_it_shows_and_draws_its_pictures(page, tmp_path, 
 def test_commands_parse_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for command in re.findall(
-        r"^torchkura ((?:onset|inspect|ensemble|scan|fit|basin|check)\b.*)", text, re.M
+        r"^torchkura ((?:onset|inspect|ensemble|scan|fit|basin|infer|check)\b.*)", text, re.M
     ):
         assert parse(shlex.split(command, comments=True)).command == command.split()[0]
     for target in re.findall(r"\]\(([^)#]+)", text):

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import torchkura as tk
 from tests.reference import close, outside_the_theory, random_matrix
-from torchkura.brain import fit_job, linear, scores
+from torchkura.brain import fit_job, linear, noisy_network, scores
 from torchkura.brain.target import Target
 from torchkura.cli import main
 from torchkura.linalg.lyapunov import stationary_covariance
@@ -109,6 +109,13 @@ def test_the_verdict_tells_oscillators_a_linear_model_and_a_shuffled_connectome_
     order = np.random.default_rng(0).permutation(N)
     assert not any(tk.fit(tk.Network(A[order][:, order]), recording, seed=0).beats.values())
     assert tk.fit(NET, linear_data(4000)[0], seed=0).beats == {"shuffled": True, "linear": False}
+
+
+def test_equal_frequencies_give_a_noise_of_1_whatever_their_rounding():
+    start = noisy_network.starting_model(
+        tk.generators.complete(94), (), None, None, 0.3, None, None
+    )
+    close(start.noise, 1)
 
 
 @pytest.mark.usefixtures("brief")

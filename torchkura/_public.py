@@ -22,6 +22,8 @@ from torchkura.frequencies import (
     Parabolic,
     Uniform,
 )
+from torchkura.inference.infer import infer
+from torchkura.inference.result import Inference
 from torchkura.io import (
     Hypergraph,
     read_frequencies,
@@ -62,6 +64,7 @@ __all__ = [
     "Hypergraph",
     "Identical",
     "Importance",
+    "Inference",
     "Lorentzian",
     "Network",
     "NodeTerm",
@@ -83,6 +86,7 @@ __all__ = [
     "fit",
     "generators",
     "importance",
+    "infer",
     "leading_eigenpair",
     "locking_coupling",
     "nn",

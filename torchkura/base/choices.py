@@ -32,7 +32,7 @@ SIGNALS = ("plv", "correlation", "bold")
 connectivity of BOLD."""
 
 LEARNABLE = ("k", "speed", "noise", "omega", "weight")
-FIT_ROUNDS = 30, 150  # where the linearized model leaves little to do, and elsewhere
+FIT_ROUNDS = 30, 60, 150  # for k and the noise; with delays; and for frequencies or weights
 
 REGION_AXES = ("rows", "columns")
 

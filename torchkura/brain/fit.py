@@ -93,8 +93,8 @@ def fit(
         mask: `(N, N)`, and true for the pairs that count.
         test: A second matrix or recording, on which the scores are taken. Without it, a target that
             is a matrix holds nothing back.
-        rounds: The steps of the optimizer. By default they are 30 for k and the noise without
-            delays, and 150 otherwise.
+        rounds: The steps of the optimizer. By default they are 30, or 60 with delays, or 150 if
+            frequencies or weights are learned.
         learning_rate: The size of its first steps, in the logarithm of a parameter. It falls to 0.
         out: A folder in which each of the repeated fits is stored as it finishes. The same call
             then resumes.
@@ -119,8 +119,7 @@ def fit(
     noise, names = model.pop("noise", None), _names(learn)
     require_only(Dynamics(**model), (), "fit", "; for delays, pass lengths and a speed")
     if rounds is None:
-        is_linear = {*names} <= {"k", "noise"} and lengths is None
-        rounds = FIT_ROUNDS[0] if is_linear else FIT_ROUNDS[1]
+        rounds = FIT_ROUNDS[2 if {"omega", "weight"} & {*names} else int(lengths is not None)]
     rounds = as_integer("rounds", rounds, 1)
     require_memory(f"a fit of {rounds:,} rounds", _ROUND_BYTES * rounds)
     learning_rate = as_float("learning_rate", learning_rate, sign="positive")

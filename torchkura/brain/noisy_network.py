@@ -69,7 +69,7 @@ class NoisyNetwork:
 
     def unit(self) -> float:
         """Give the time in which the oscillators lose their phases, or their signals travel."""
-        rate = plain(self.noise.detach().median() + self.omega.detach().std())
+        rate = plain(self.noise.detach().median() + _spread_of(self.omega))
         rate = rate or abs(plain(self.k)) * _eigenvalue(self.net)
         return max(1 / rate, self.longest_delay / 2)
 
@@ -81,7 +81,7 @@ class NoisyNetwork:
 
     def dephasing(self) -> Tensor:
         """Give a noise that would set the same threshold as the noise and the spread of ω do."""
-        return self.noise + _GAUSSIAN_THRESHOLD / 2 * self.omega.detach().std()
+        return self.noise + _GAUSSIAN_THRESHOLD / 2 * _spread_of(self.omega)
 
     def step(self) -> float:
         """Give the planner's step."""
@@ -128,7 +128,7 @@ def starting_model(
 ) -> NoisyNetwork:
     """Convert and check what the caller gave, and choose the rest to suit it."""
     omega = _for_each_node("omega", omega, net)
-    spread, eigenvalue = float(omega.std()), _eigenvalue(net)
+    spread, eigenvalue = float(_spread_of(omega)), _eigenvalue(net)
     k = None if k is None else as_float("k", k, sign="positive")
     if noise is None:
         noise = spread or (1.0 if k is None else k * eigenvalue / (2 * _ABOVE_THRESHOLD))
@@ -156,6 +156,11 @@ def starting_model(
     weight = matrix_of(net).values
     net = net.reweighted(weight.detach()) if weight.requires_grad else net
     return NoisyNetwork(net, omega.new_tensor(k), noise, omega, omega.new_tensor(speed), lengths)
+
+
+def _spread_of(omega: Tensor) -> Tensor:
+    """Give the standard deviation, which for equal frequencies is 0 and not their rounding."""
+    return (omega - omega[0]).detach().std()
 
 
 def _for_each_node(name: str, given: Array, net: Network) -> Tensor:
@@ -193,7 +198,7 @@ class Learner(torch.nn.Module):
 
     def spread_frequencies(self, rng: np.random.Generator) -> None:
         """Set frequencies apart that are to be learned, and are all equal."""
-        if "omega" in self.moves and not float(self.start.omega.std()):
+        if "omega" in self.moves and not float(_spread_of(self.start.omega)):
             spread = torch.from_numpy(rng.normal(0, _FIRST_SPREAD, len(self.start.omega)))
             self.moves["omega"].data.copy_(spread - spread.mean())
 

@@ -20,8 +20,15 @@ from torchkura.base.version import VERSION
 from torchkura.cli.basin_options import add_basin
 from torchkura.cli.brain_options import add_fit, add_scan
 from torchkura.cli.file_options import file_option
+from torchkura.cli.infer_options import add_infer
 from torchkura.cli.part_options import add_parts
-from torchkura.cli.shared_options import add_hertz, add_k_absolute, comma_separated, number_or_file
+from torchkura.cli.shared_options import (
+    add_hertz,
+    add_k_absolute,
+    add_text_options,
+    comma_separated,
+    number_or_file,
+)
 
 MODEL_OPTIONS = ("nodes", "degree", "gamma", "d_min", "d_max")
 
@@ -32,6 +39,7 @@ EXAMPLES = {
     "scan": "torchkura scan brain.mat --variable C --lengths D --hertz --mean 40 --target fc.txt",
     "fit": "torchkura fit brain.mat --variable C --target bold.txt --learn k,noise",
     "basin": "torchkura basin case14.m --inertia 1 --damping 0.1 --kicks 200",
+    "infer": "torchkura infer signals.csv --dt 0.004 --out results",
     "check": "torchkura check --device cuda",
 }
 
@@ -39,6 +47,7 @@ OPERANDS = {
     "onset": "[FILE] [options]",
     "ensemble": "[FILE] --realizations R --out DIR [options]",
     "fit": "FILE --target FILE [options]",
+    "infer": "RECORDING [RECORDING…] [options]",
     "check": "[options]",
 }
 """The usage lines that differ from that of a command which needs just a file."""
@@ -99,7 +108,10 @@ def build_parser() -> argparse.ArgumentParser:
         add_options(command)
         _add_device(command)
         _add_seed(command)
-    for name in ("onset", "scan", "fit", "basin"):
+    command = _add_command(commands, "infer", "find who drives whom in a recording of oscillators")
+    add_infer(command)
+    _add_device(command)
+    for name in ("onset", "scan", "fit", "basin", "infer"):
         commands.choices[name].add_argument(
             "--out",
             type=Path,
@@ -181,13 +193,7 @@ def _add_file(command: argparse.ArgumentParser, optional: bool) -> None:
     group.add_argument(
         "--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}"
     )
-    group.add_argument("--delimiter", metavar="CHAR", help="the character between the cells")
-    group.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
-    )
-    group.add_argument(
-        "--encoding", metavar="NAME", help="the encoding of the text, such as cp1251"
-    )
+    add_text_options(group.add_argument)
     group.add_argument(
         "--as-written",
         action="store_true",

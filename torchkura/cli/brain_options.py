@@ -74,8 +74,8 @@ def add_fit(command: argparse.ArgumentParser) -> None:
     add(
         "--rounds",
         type=int,
-        help=f"the steps of the optimizer (default: {FIT_ROUNDS[0]}, or {FIT_ROUNDS[1]} with "
-        "delays or more to learn than k,noise)",
+        help="the steps of the optimizer (default: {}; {} with delays; {} for omega or "
+        "weight)".format(*FIT_ROUNDS),
     )
     add = command.add_argument_group(
         "the model at the start; what is not learned stays"

@@ -29,7 +29,7 @@ def span(args: Namespace, axis: str) -> tuple[float, float]:
 
 def refuse_conflicts(args: Namespace) -> None:
     """Raise for the first mistake in a command line."""
-    if args.command == "check":
+    if args.command in ("check", "infer"):
         return
     _check_network(args)
     if args.command == "fit":

@@ -33,3 +33,10 @@ def number_or_file(text: str) -> float | Path:
         return float(text)
     except ValueError:
         return Path(text)
+
+
+def add_text_options(add: Callable[..., object]) -> None:
+    """Add the options for reading text, through a group's `add_argument`."""
+    add("--delimiter", metavar="CHAR", help="the character between the cells")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the encoding of the text, such as cp1251")

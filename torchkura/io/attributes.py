@@ -21,7 +21,7 @@ _HARMLESS = re.compile(
     r"(edge|line|link|branch|networkx|shared|s|uu|gu)?(id|index|key|name|label|title)s?"
     r"|(time|stamp|date|year)+s?|timeset|t|ts|unnamed\d*"
     r"|\w*(colou?r|style|font|graphics|opacity|tooltip|arrow|pos)|fill|shape|selected|curved"
-    r"|(description|comment|note|remark|reference|url|doi)s?|stdtype"
+    r"|(description|comment|note|remark|reference|url|doi)s?|stdtype|weighterror|pvalue"
 )
 _RELATION = re.compile(r"\w*(type|kind|layer|relation|relationship|interaction|direction)s?")
 _SHOWN = 4  # values in a message

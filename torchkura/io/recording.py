@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchkura.base.arguments import as_choice
 from torchkura.base.choices import REGION_AXES
 from torchkura.base.files import PathLike
 from torchkura.io.alignment import ORDER_MUST_AGREE, source_of_values
 from torchkura.io.attributes import plain_name
+from torchkura.io.channels import CLOCK, names_channels, read_channels
 from torchkura.io.names import label_of
 from torchkura.io.sheet import Sheet, read_sheet
 from torchkura.io.source import Source
@@ -22,19 +24,12 @@ _FEWEST_FRAMES = 3
 _EVEN, _ROUNDED_FROM = 0.02, 8  # steps that differ by this share; frames from which more may
 _LARGE_CORRELATION = 0.3
 
-_CLOCK = re.compile(
-    r"(time|timestamp|timepoint|t|frame|volume|vol|scan|sample|tr|index|subbrick)"
-    r"(s|sec|secs|seconds|ms|no|number|index)?|seconds|unnamed0"
-)
-_COUNTED_FRAMES = re.compile(
-    r"(t|tp|tr|time|timepoint|frame|vol|volume|scan|v|x|var|col|column)?\d*"
-)
 _AFNI_PREFIX = re.compile(r"^(NZ)?Mean_(?=.)")
 
 
 def read_recording(
     path: PathLike,
-    net: Network,
+    net: Network | None = None,
     *,
     regions: str | None = None,
     variable: str | None = None,
@@ -50,7 +45,9 @@ def read_recording(
 
     Args:
         path: The file.
-        net: The network whose nodes are the regions.
+        net: The network whose nodes are the regions. Without one, as for `infer`, they lie along
+            the axis that has names, or else the shorter one. Gaps are then kept as NaN, and a
+            column called "trial", or the first of three axes, separates trials.
         regions: "rows" or "columns". It is needed only if both axes would fit.
         variable: The array, in a file that holds several.
         delimiter: The character between the cells of a text file. By default it is recognised.
@@ -58,7 +55,7 @@ def read_recording(
         encoding: The encoding of a text file, if it is not UTF-8.
 
     Returns:
-        The recording, `(T, N)` in float64.
+        The recording, `(T, N)` in float64. Trials are `(S, T, N)`, and NaN fills the shorter ones.
 
     Example:
         >>> import numpy as np
@@ -69,6 +66,9 @@ def read_recording(
     """
     as_choice("regions", regions, (None, *REGION_AXES))
     options = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+    if net is None:
+        trials = read_channels(Path(path), regions, variable=variable, **options).trials
+        return pad_sequence([*map(torch.tensor, trials)], True, torch.nan).squeeze(0)
     source = source_of_values(Path(path), np.nan, variable=variable, **options)
     recording = recording_in(source, read_sheet(source, as_network(net).n_nodes), net, regions)
     return torch.from_numpy(recording).to(net.device)
@@ -120,7 +120,7 @@ def doubt_about(values: np.ndarray) -> str | None:
 def _clocks_of(sheet: Sheet, net: Network) -> list[int]:
     """Give the columns that count the frames or tell their times, by their names or values."""
     names, regions = sheet.column_names or [], _worded_labels(net)
-    named = [i for i, x in enumerate(names) if _CLOCK.fullmatch(plain_name(x)) and x not in regions]
+    named = [i for i, x in enumerate(names) if CLOCK.fullmatch(plain_name(x)) and x not in regions]
     steady = clocks_in(sheet.values)
     return named + [i for i in steady if not names or names[i] not in regions]
 
@@ -137,9 +137,7 @@ def _axis_of_regions(source: Source, readings: dict[str, Sheet], net: Network) -
     known = [axis for axis in readings if regions & {*names[axis]}]
     fitting = [axis for axis, own in readings.items() if own.values.shape[1] == n]
     worded = [axis for axis in readings if any(x[:1].isalpha() for x in names[axis])]
-    named = [
-        x for x in worded if not all(_COUNTED_FRAMES.fullmatch(plain_name(y)) for y in names[x])
-    ]
+    named = [axis for axis in readings if names_channels(names[axis])]
     candidates = known or [x for x in named if x in fitting] or named
     candidates = candidates or [x for x in worded if x in fitting] or fitting
     if not candidates:

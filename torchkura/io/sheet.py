@@ -13,6 +13,10 @@ from torchkura.io.source import Source
 from torchkura.io.table import NUMERIC, Table, TextRow, is_number
 from torchkura.io.variables import Variable
 
+_ONE_TABLE = (
+    "a recording is one table of real numbers, with frames along one axis and regions along the "
+    "other"
+)
 _BY_CHANCE = 1e-4  # that a row of data has only whole numbers, below which such a row is a header
 _FAR = 5  # times the range of a column
 
@@ -35,13 +39,20 @@ class Sheet(NamedTuple):
         return Sheet(self.values[:, kept], self.row_names, names)
 
 
-def read_sheet(source: Source, n: int) -> Sheet:
-    """Read a table. Of several arrays, take the one that has `n` entries along one axis."""
-    sheet = _without_header_of_numbers(source, _as_stored(source, n), "row")
+def read_sheet(source: Source, n: int | None) -> Sheet:
+    """Read a table. Of several arrays, take the one that has `n` entries along one axis.
+
+    Without `n`, an array may also have three axes.
+    """
+    if (sheet := _as_stored(source, n)).values.ndim == 3 and n is None:
+        return sheet
+    if sheet.values.ndim != 2:
+        raise source.error(f"{_ONE_TABLE}; found the shape {sheet.values.shape}")
+    sheet = _without_header_of_numbers(source, sheet, "row")
     return _without_header_of_numbers(source, sheet.transposed(), "column").transposed()
 
 
-def _as_stored(source: Source, n: int) -> Sheet:
+def _as_stored(source: Source, n: int | None) -> Sheet:
     if source.data.startswith(b"\x93NUMPY"):
         return _of_array(source, load_npy(source))
     if source.data.startswith(b"PK\x03\x04"):
@@ -60,11 +71,12 @@ def _as_stored(source: Source, n: int) -> Sheet:
     return _of_text(Table(source))
 
 
-def _chosen(source: Source, variables: Mapping[str, Variable], n: int) -> str:
+def _chosen(source: Source, variables: Mapping[str, Variable], n: int | None) -> str:
     """Give the name that the caller asked for, or that of the only array which could be meant."""
     if source.variable in variables:
         return str(source.variable)
-    tables = {name: x.shape for name, x in variables.items() if sum(s > 1 for s in x.shape) == 2}
+    axes = (2, 3) if n is None else (2,)
+    tables = {name: x.shape for name, x in variables.items() if sum(s > 1 for s in x.shape) in axes}
     fitting = [name for name, shape in tables.items() if n in shape and max(shape) != min(shape)]
     if source.variable is None and len(candidates := fitting or [*tables]) == 1:
         return candidates[0]
@@ -75,11 +87,8 @@ def _chosen(source: Source, variables: Mapping[str, Variable], n: int) -> str:
 
 def _of_array(source: Source, array: Any) -> Sheet:
     values = np.squeeze(array.toarray() if sparse.issparse(array) else np.asarray(array))
-    if values.ndim != 2 or values.dtype.kind not in "biuf":
-        raise source.error(
-            "a recording is one table of real numbers, with frames along one axis and regions "
-            f"along the other; found the shape {values.shape} and the type {values.dtype}"
-        )
+    if values.dtype.kind not in "biuf":
+        raise source.error(f"{_ONE_TABLE}; found the type {values.dtype}")
     return Sheet(values.astype(float))
 
 

@@ -72,7 +72,11 @@ def shown(value: Any) -> str:
     if isinstance(value, BuiltIn | Network):
         return repr(value)
     if not isinstance(value, Tensor):
-        return getattr(value, "__name__", f"{value!r:.40}")
+        return (
+            f"{value:g}"
+            if isinstance(value, float)
+            else getattr(value, "__name__", f"{value!r:.40}")
+        )
     if value.ndim == 0:
         return f"{plain(value):g}"
     if value.ndim == 1 and len(value) <= 8:
