@@ -172,7 +172,7 @@ def with_a_mask() -> str:
 
 
 def beside_peers() -> None:
-    """Time 100 and 1000 channels, and rank the pairs of the first case by any peer that is installed."""
+    """Time 100 and 1000 channels, and rank the pairs of the first case by pysindy if we can."""
     print(f"100 channels of 20,000 samples: {outcome(of_signals(0, n=100, samples=20_000))}")
     print(f"1000 channels, with a mask: {with_a_mask()}")
     case = of_signals(0)

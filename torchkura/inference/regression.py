@@ -8,12 +8,14 @@ serve as instrumental variables, and the errors allow for the correlation of the
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchkura.inference.phases import Recorded
+from torchkura.model.system import wrapped
 
 _VALUES = 2**20  # in the regressors of one batch of channels
 _ROUNDING = 1e-10
@@ -67,7 +69,7 @@ class Intervals:
             torch.zeros_like(rate),
         )
 
-    @property
+    @cached_property
     def is_known(self) -> Tensor:
         """Where a channel has a rate."""
         return self.rate.isfinite()
@@ -130,12 +132,12 @@ def regress(
     (orders, n, _), count = wanted.shape, data.rate.shape[1]
     known, device = data.is_known.sum(1), wanted.device
     wanted = wanted & (known > 2 * wanted.sum((0, 2)) + 2)[:, None]  # or else nothing can be told
-    inside = _powers(data.inside, orders).movedim(-1, 0).contiguous()
+    inside = _powers(data.inside.movedim(-1, 0), orders)
     # Errors of the phases shrink e^(ipθ), and their window shrinks the pull of a quick beat.
     harmonic = torch.arange(1, orders + 1, device=device)[:, None]
     inside *= (harmonic**2 * data.variance / 2).exp().view(-1, 1)
     turning = (harmonic * data.rate.nanmean(1).nan_to_num()).flatten().float()
-    earlier = _powers(data.earlier, orders)[None]
+    earlier = _powers(data.earlier[None], orders)
     y = (data.rate - data.rate.nanmean(1, keepdim=True) - data.common).nan_to_num()
 
     # Each receiver has the same number of columns, of which it may leave some unused.
@@ -198,9 +200,14 @@ def _inverse(moments: Tensor, is_control: Tensor) -> Tensor:
 
 
 def _powers(theta: Tensor, orders: int) -> Tensor:
-    """Give e^(ipθ), with the harmonics one after another along the first axis, and 0 for NaN."""
-    z = torch.polar(theta.isfinite().to(theta.dtype), theta.nan_to_num()).to(torch.complex64)
-    return torch.cat([z**order for order in range(1, orders + 1)]) if orders > 1 else z
+    """Turn `(P, N, I)` into e^(ipθ), `(P, H·N, I)`, which is 0 for NaN."""
+    powers = theta.new_empty(len(theta), orders, *theta.shape[1:], dtype=torch.complex64)
+    for own, phases in zip(powers, theta, strict=True):
+        angle = wrapped(phases).float()
+        own[0] = torch.complex(angle.cos().nan_to_num_(), angle.sin().nan_to_num_())
+        for order in range(1, orders):
+            torch.mul(own[order - 1], own[0], out=own[order])
+    return powers.flatten(1, 2)
 
 
 def _differences(powers: Tensor, senders: Tensor, receivers: Tensor, gain: Tensor) -> Tensor:
