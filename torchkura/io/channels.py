@@ -55,6 +55,8 @@ def read_channels(path: Path, regions: str | None = None, **options: Any) -> Cha
     if not clocks and _is_a_clock(sheet.values):
         source.warn("guessed_clock", "its first column rises evenly, and is read as the time")
         clocks, time = [0], 0
+    if len(spoiled := np.argwhere(~np.isfinite(sheet.values[:, clocks]))):
+        raise source.error(f"the time or the trial of sample {spoiled[0, 0] + 1} is missing")
     channels, cuts = sheet.without_columns(clocks), np.zeros(len(sheet.values) - 1, bool)
     for place in clocks:
         steps = np.diff(sheet.values[:, place])
