@@ -304,6 +304,7 @@ def test_a_fit_finds_the_speed():
     close(found.speed, 4, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_fit_command_saves_its_parameters_by_label(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tk.write_network(NET, "net.npz")
