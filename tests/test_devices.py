@@ -216,11 +216,11 @@ CALLS = {
     ),
     "infer": lambda net: (
         tk.infer(
-            torch.tensor(inference.of_signals(0, n=5, samples=999).x).to(net.device), 0.2
+            torch.from_numpy(inference.of_signals(0, n=5, samples=999).x).to(net.device), 0.2
         ).weight
     ),
     "infer from trials": lambda net: (
-        tk.infer(torch.tensor(inference.trials(0).x).to(net.device), 1.0, phases=True).omega
+        tk.infer(torch.from_numpy(inference.trials(0).x).to(net.device), 1.0, phases=True).omega
     ),
     "basin": lambda net: (
         stability.basin(net[0], OMEGA, 9, inertia=1, kicks=2, duration=2, seed=0).survival

@@ -199,3 +199,12 @@ def test_a_scan_shows_the_rivals_of_its_best_point():
         and found.scores["linear"]["fitted"] > found.baseline
     )
     assert "a linear model" in [text.get_text() for text in found.plot().legends[0].texts]
+
+
+def test_a_shuffled_connectome_keeps_each_length_with_its_weight():
+    a = random_matrix(6, 0.6, directed=True)
+    model = noisy_network.starting_model(tk.Network(a), (), 1, 1, 0, 1, 3 * a + 1)
+    order = torch.tensor([2, 0, 5, 1, 4, 3])
+    moved = fit_job._shuffled(model, order)
+    close(moved.net.adjacency.to_dense()[order][:, order], a)
+    close(moved.lengths, 3 * moved.net.adjacency.values() + 1)

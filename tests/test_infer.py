@@ -193,6 +193,7 @@ def test_uncoupled_channels_seldom_get_an_edge(make):
         (np.zeros((50, 3)), {"band": (3, 4)}, "only those below 2.5"),
         (np.zeros((50, 3)), {"false_share": 5}, "between 0 and 1"),
         (np.zeros((50, 3)), {"harmonics": 9}, "at most 4"),
+        (np.arange(0, 7000, 70).reshape(50, 2) % 360, {"phases": True}, "in degrees"),
         (np.arange(6.0).reshape(3, 2), {"phases": True}, "too short"),
     ],
 )

@@ -74,8 +74,6 @@ def _shuffled(model: NoisyNetwork, order: Tensor) -> NoisyNetwork:
     a, lengths = model.net.adjacency, model.lengths
     ends = order.to(a.device)[a.indices()]
     places = (ends[0] * len(order) + ends[1]).argsort()
-    moved = torch.sparse_coo_tensor(
-        ends[:, places], a.values()[places], a.shape, check_invariants=False
-    )
+    net = Network.from_edge_index(ends.flip(0), a.values(), len(order))
     lengths = lengths[places] if lengths is not None and lengths.ndim else lengths
-    return replace(model, net=Network(moved), lengths=lengths)
+    return replace(model, net=net, lengths=lengths)

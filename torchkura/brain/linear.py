@@ -25,17 +25,19 @@ _PENALTIES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # on the mean square of the moves of t
 _FOR_THE_FIT = 2 / 3  # of a recording, while the rest judges the penalties
 _COSINES = 0.02, 0.99  # the range within which a start relies on a measured connectivity
 _SCANNED = np.geomspace(0.1, 100, 13).tolist()  # the mean pull, over the rate of decay
+_LOCAL = 2.5  # times the mean connectivity: along edges that have more, order is local
 _LEAK = 1e-6  # of the mean degree. It keeps the common phase finite, and changes no difference
 
 
 def start_linearized(learner: Learner, target: Target) -> float:
     """Move a learner to the best fit of the linearized oscillators. Give the penalty it took."""
-    names = learner.moves.keys() & {"k", "noise", "weight"}
-    return (
-        _fit(learner, names, partial(_linearized, by_edge="weight" in names), target)
-        if names
-        else 0.0
-    )
+    if not (names := learner.moves.keys() & {"k", "noise", "weight"}):
+        return 0.0
+    sizes = learner.start.weights().abs()
+    of_edges = (sizes + sizes.T)[target.pairs]
+    is_local = of_edges @ target.values > _LOCAL * of_edges.sum() * target.values.mean()
+    by_edge = "weight" in names or bool(is_local)
+    return _fit(learner, names, partial(_linearized, by_edge=by_edge), target)
 
 
 def linear_rival(net: Network, learn: Collection[str], target: Target) -> list[Tensor]:
@@ -94,10 +96,10 @@ def _additive(weights: Tensor) -> Tensor:
 def _linearized(target: Target, by_edge: bool) -> Predictor:
     """Linearize the oscillators about a state that is as coherent as the measured one.
 
-    An edge then pulls with its weight times the mean cosine across it. Weights that are learned
-    `by_edge` can reach each pair's own value. Otherwise that is c_n·c_m, for the coherence c of
-    each region with the whole. A phase has von Mises's distribution about those of its neighbours,
-    and the factor on its noise gives a Gaussian the same coherence.
+    An edge then pulls with its weight times the mean cosine across it. That is taken `by_edge` if
+    order is local, or if learned weights can reach each pair's own value. Otherwise it is c_n·c_m,
+    for the coherence c of each region with the whole. A phase has von Mises's distribution about
+    those of its neighbours, and the factor on its noise gives a Gaussian the same coherence.
     """
     cosine = target.strengths.outer(target.strengths) / target.values.mean().clamp(min=_COSINES[0])
     if by_edge:

@@ -40,6 +40,8 @@ def of_phases(trials: list[Tensor], dt: float) -> Recorded:
     """Take phases. If they lie within one turn, unwrap them about each channel's usual step."""
     theta = _end_to_end(trials)
     known = theta[theta.isfinite()]
+    if len(known) and known.abs().max() <= 360 and (theta.diff(dim=0).abs() > 180).any():
+        raise ValueError("the phases seem to be in degrees; give them in radians")
     if not len(known) or known.max() - known.min() <= math.tau + 1e-6:
         steps = theta.diff(dim=0)
         usual = torch.atan2(steps.sin().nansum(0), steps.cos().nansum(0))

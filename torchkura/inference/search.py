@@ -133,14 +133,18 @@ def search(
 
         changed = int((edges != earlier).sum())
         bends = stride == 1 and float((weight * edges).abs().sum(1).max()) * data.length > _BENDING
-        moved = math.inf if before is None else float(((weight - before) / error).std())
+        moved = (
+            math.inf
+            if before is None
+            else float(((weight - before) / error)[candidates].square().mean())
+        )
         # So many controls cost precision. Once most edges are known, the unlikely pairs are dropped
         # from them. Before that, a driver that was missed would lend its effect to other channels.
         is_known = edges.sum() >= len(edges) and (weight / error)[edges].abs().median() > _KNOWN
         if likely is candidates and is_known and changed <= _MANY * int(edges.sum()):
             likely = p_values(own, edges, state.leading) < _UNLIKELY
         elif changed <= max(_FEW * max(done, 1) * int(edges.sum()), done - 2) and (
-            moved < _SETTLED or not bends
+            moved < _SETTLED**2 or not bends
         ):
             return state, found[0], True
         if bends and state.drive is None:
