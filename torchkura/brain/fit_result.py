@@ -16,7 +16,16 @@ from torchkura.base.result import Result, as_table
 from torchkura.brain.fit_job import FitJob
 from torchkura.brain.linear import linear_rival
 from torchkura.brain.noisy_network import Learner, NoisyNetwork
-from torchkura.brain.scores import MEASURES, RIVALS, Scores, beats, scores_of, table_of, verdict_of
+from torchkura.brain.scores import (
+    MEASURES,
+    RIVALS,
+    Scores,
+    beats,
+    jackknife_error,
+    scores_of,
+    table_of,
+    verdict_of,
+)
 from torchkura.brain.target import Target
 from torchkura.network import Network, as_network, as_node_values, labels_of, matrix_of
 from torchkura.network.edge_values import as_edge_values
@@ -235,7 +244,7 @@ def judge(job: FitJob, results: dict[str, Tensor], held_out: Target | None) -> F
         omega=model.omega,
         net=model.net,
         correlation=float(whole.correlation(runs.mean(0))),
-        correlation_error=float(without_each.std()) * (len(runs) - 1) / math.sqrt(len(runs)),
+        correlation_error=jackknife_error(without_each.cpu().numpy()),
         baseline=whole.baseline(net),
         n_parameters=Learner(job.start, job.learn).count,
         learned=job.learn,

@@ -45,7 +45,7 @@ class Score(NamedTuple):
     @property
     def error(self) -> float:
         """From the blocks, by the jackknife, and from the model."""
-        return math.hypot(_jackknife_error(self.by_block), self.own_error) + 0 * self.value
+        return math.hypot(jackknife_error(self.by_block), self.own_error) + 0 * self.value
 
     def lead_over(self, other: "Score") -> "Score":
         """Give the difference. Both scores meet the same blocks, so much of their error cancels."""
@@ -150,7 +150,7 @@ def _score(runs: Tensor, target: Target | None, regression: Regression) -> Score
         return Score(float(values[0]), values[1:], 0.0)
     without_each = (_residual(own.sum(0) - own, regression) @ data[0]).cpu().numpy()
     value = np.clip(count * values[0] - (count - 1) * without_each.mean(), -1, 1)
-    return Score(float(value), values[1:], _jackknife_error(without_each))
+    return Score(float(value), values[1:], jackknife_error(without_each))
 
 
 def _by_chance(runs: Tensor, target: Target, regression: Regression, seed: int) -> float:
@@ -164,7 +164,8 @@ def _by_chance(runs: Tensor, target: Target, regression: Regression, seed: int) 
     return float(torch.stack(scores).nan_to_num().std())
 
 
-def _jackknife_error(values: np.ndarray) -> float:
+def jackknife_error(values: np.ndarray) -> float:
+    """Give the standard error of an estimate from its values with each sample left out in turn."""
     return float(values.std() * math.sqrt(len(values) - 1)) if len(values) else 0.0
 
 
