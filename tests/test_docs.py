@@ -11,9 +11,7 @@ import pytest
 
 import torchkura as tk
 from experiments import (
-    design_network,
     explosive,
-    ising_machine,
     plastic_clusters,
     power_grid,
     recover_parameters,
@@ -63,7 +61,7 @@ def test_a_tutorial_prints_what_it_shows_and_draws_its_pictures(page, tmp_path, 
 def test_commands_parse_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for command in re.findall(
-        r"^torchkura ((?:onset|inspect|ensemble|scan|fit|basin|infer|check)\b.*)", text, re.M
+        r"^torchkura ((?:onset|inspect|ensemble|scan|fit|basin|trips|infer|check)\b.*)", text, re.M
     ):
         assert parse(shlex.split(command, comments=True)).command == command.split()[0]
     for target in re.findall(r"\]\(([^)#]+)", text):
@@ -104,11 +102,7 @@ def test_the_quick_reproduction_writes_every_figure_and_its_numbers(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_learning_examples_reach_their_goals(tmp_path):
-    designed = design_network.main(tmp_path)
-    close(designed["fda after"], 0.6, 1e-3)
-    close(designed["simulation after"], 0.6, 0.05)
-    assert designed["simulation before"] < 0.15
+def test_the_learning_example_reaches_its_goal(tmp_path):
     assert max(recover_parameters.main(tmp_path).values()) < 0.01
 
 
@@ -138,8 +132,6 @@ def test_the_layer_learns_from_a_geometric_data_loader():
 def test_the_examples_of_the_built_in_parts_find_what_they_should(tmp_path):
     up, down, fold = explosive.main(tmp_path).values()
     close([up, down], [1, fold], 0.05)
-    exact, best, _ = ising_machine.main().values()
-    assert best == exact
     clusters = plastic_clusters.main(tmp_path)
     assert len(clusters) > 1
     close([x[1] for x in clusters], [x[2] for x in clusters], 0.02)

@@ -34,6 +34,7 @@ SAMPLES = {
     "plasticity": (tk.Plasticity(0.7, -1.5), {}),
     "drive": (normal(2, 6, seed=3) / 5, {}),
     "terms": ([tk.Forcing(0.2, 1.0)], {}),
+    "switching": (tk.Switching([0.2], [NET.reweighted(WEIGHT / 2)], 0.4), {}),
 }
 STARTS = {"past", "velocity0"}
 """No threshold depends on these, and a basin starts from its locked state."""
@@ -69,6 +70,9 @@ CALLS = {
     "ensemble.run": lambda **m: ensemble(**m)["r_simulation"],
     "signals.bold": bold,
     "stability.lyapunov": lambda **m: tk.stability.lyapunov(NET, OMEGA, K, **RUN, **m).theta,
+    "stability.line_trips": lambda **m: (
+        tk.stability.line_trips(NET, OMEGA, K, lines=[0], duration=0.5, **m).load
+    ),
     "nn.Kuramoto": lambda **m: layer(**m)(THETA, seed=0),
     "nn.Kuramoto.forward": lambda **m: layer(delay=0.2, inertia=0.4)(THETA, **m),
     "nn.kuramoto": lambda **m: tk.nn.kuramoto(THETA, EDGES, OMEGA, K, WEIGHT, dt=0.05, seed=0, **m),
@@ -127,7 +131,10 @@ def test_each_field_belongs_to_the_identity_of_a_folder(name, tmp_path):
     for field, (value, needs) in SAMPLES.items():
         out = tmp_path / "-".join(["with", *needs])
         FOLDERS[name](out=out, **needs)
-        with pytest.raises(ValueError, match=rf"other settings.*\b{field}s? (is|has)"):
+        refusal = rf"other settings.*\b{field}s? (is|has)"
+        if (name, field) == ("stability.basin", "switching"):
+            refusal = "does not cover switching"
+        with pytest.raises(ValueError, match=refusal):
             FOLDERS[name](out=out, dynamics=tk.Dynamics(**needs, **{field: value}))
 
 

@@ -275,3 +275,15 @@ def test_the_command_shows_hysteresis_and_leaves_the_theories_out(tmp_path, caps
     )
     assert "takes the mean inertia" in capsys.readouterr().err
     assert tk.ensemble.load(tmp_path / "e").settings["inertia"][:3] == [0, 1, 0]
+
+
+@pytest.mark.parametrize("inertia", [0.5, 1, 100, 1e6])
+@pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+def test_a_fast_swing_does_not_grow_under_any_stable_step(inertia):
+    for turn in (0.5, 1, 2, 2.4):
+        dt = turn * (1 + inertia) ** 0.5
+        t = [0, 2000 * dt]
+        theta = tk.trajectory(
+            tk.generators.complete(2), [0, 0], 0.5, [0, 1e-3], t, dt=dt, inertia=inertia
+        )
+        assert theta[-1].diff().abs() < 1e-3

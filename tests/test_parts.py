@@ -34,7 +34,12 @@ PARTS = {
     "forcing": {"terms": [tk.Forcing(normal(5, seed=2), 3, normal(5, seed=3), harmonic=2)]},
     "triads": {"terms": [tk.Triads([[0, 1, 2], [4, 1, 3]], 0.8, [1, 2], "asymmetric", True)]},
     "plasticity": {"plasticity": tk.Plasticity(0.7, 0.4, normal(EDGES, seed=4))},
+    "switching": {
+        "switching": tk.Switching([1 / 8, 3 / 16], [tk.Network(random_matrix(5, 0.6)), None], 1 / 4)
+    },
+    "annealing": {"noise": lambda t: 0.3 - t / 2},
 }
+ON_EACH_EDGE = {"edge lags", "delay", "plasticity"}
 QUICK = [("noise", "terms"), ("delay", "coupling"), ("pulses", "edges")]
 PAIRS = [
     pytest.param(a, b, marks=[pytest.mark.slow] * ((a, b) not in QUICK))
@@ -53,6 +58,10 @@ def plain(model, theta0=THETA):
 def test_two_parts_run_in_every_call(first, second):
     model = PARTS[first] | PARTS[second]
     model["terms"] = [term for name in (first, second) for term in PARTS[name].get("terms", ())]
+    if second == "switching" and first in ON_EACH_EDGE:
+        with pytest.raises(ValueError, match="switching does not cover"):
+            plain(model)
+        return
     end = plain(model)
     for alone in (first, second):  # so neither is dropped
         assert (end - plain(PARTS[alone])).abs().max() > 1e-3

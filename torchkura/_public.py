@@ -40,6 +40,8 @@ from torchkura.model.forcing import Forcing, NodeTerm
 from torchkura.model.harmonics import Harmonics
 from torchkura.model.multiplex import Edges
 from torchkura.model.plasticity import Plasticity
+from torchkura.model.read_switching import read_switching
+from torchkura.model.switching import Switching
 from torchkura.model.triads import Triads
 from torchkura.network import Network
 from torchkura.network.swing import Swing, swing_equation
@@ -76,6 +78,7 @@ __all__ = [
     "Scan",
     "Simulation",
     "Swing",
+    "Switching",
     "Triads",
     "Uniform",
     "ValidityWarning",
@@ -98,6 +101,7 @@ __all__ = [
     "read_lengths",
     "read_network",
     "read_recording",
+    "read_switching",
     "scan",
     "signals",
     "simulate",

@@ -10,6 +10,7 @@ import torch
 from experiments.benchmark import (
     basin,
     bold,
+    changes,
     command,
     delays,
     dense_layer,
@@ -29,6 +30,7 @@ from experiments.benchmark.harness import CASES, Skipped, peak_memory
 __all__ = [
     "basin",
     "bold",
+    "changes",
     "command",
     "delays",
     "dense_layer",

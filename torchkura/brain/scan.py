@@ -121,7 +121,7 @@ def scan(
         dynamics: The rest of the model, as a `Dynamics`. Its noise must be one number. Its delays
             stand for `lengths`, at a `speed` that is 1 by default.
         **keywords: Shorthand for its fields: `lag`, `delay`, `past`, `inertia`, `velocity0`,
-            `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         A `Scan`, with a map of each result.

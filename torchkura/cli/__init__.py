@@ -26,6 +26,7 @@ _MODULES = {  # that hold the commands. Only the one that is asked for is loaded
     "scan": "scan",
     "fit": "fit",
     "basin": "basin",
+    "trips": "trips",
     "infer": "infer",
     "check": "check",
 }

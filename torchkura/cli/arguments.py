@@ -17,9 +17,9 @@ from torchkura.base.choices import (
     TOLERANCE,
 )
 from torchkura.base.version import VERSION
-from torchkura.cli.basin_options import add_basin
 from torchkura.cli.brain_options import add_fit, add_scan
 from torchkura.cli.file_options import file_option
+from torchkura.cli.grid_options import add_basin, add_trips
 from torchkura.cli.infer_options import add_infer
 from torchkura.cli.part_options import add_parts
 from torchkura.cli.shared_options import (
@@ -39,6 +39,7 @@ EXAMPLES = {
     "scan": "torchkura scan brain.mat --variable C --lengths D --hertz --mean 40 --target fc.txt",
     "fit": "torchkura fit brain.mat --variable C --target bold.txt --learn k,noise",
     "basin": "torchkura basin case14.m --inertia 1 --damping 0.1 --kicks 200",
+    "trips": "torchkura trips case14.m --coupling 0.4 --capacity 0.8",
     "infer": "torchkura infer signals.csv --dt 0.004 --out results",
     "check": "torchkura check --device cuda",
 }
@@ -102,16 +103,18 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, add_options) in {
         "fit": ("fit noisy oscillators to a functional connectivity or a recording", _add_fit),
         "basin": ("find how likely a power grid is to lock again after a kick", add_basin),
+        "trips": ("find which line of a power grid must not fail", add_trips),
     }.items():
         command = _add_command(commands, name, purpose)
         _add_file(command, optional=name == "fit")
         add_options(command)
         _add_device(command)
-        _add_seed(command)
+        if name != "trips":
+            _add_seed(command)
     command = _add_command(commands, "infer", "find who drives whom in a recording of oscillators")
     add_infer(command)
     _add_device(command)
-    for name in ("onset", "scan", "fit", "basin", "infer"):
+    for name in ("onset", "scan", "fit", "basin", "trips", "infer"):
         commands.choices[name].add_argument(
             "--out",
             type=Path,
@@ -119,7 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="where the figures and tables go (default: here)",
         )
-    for name in ("ensemble", "scan", "fit", "basin"):
+    for name in ("ensemble", "scan", "fit", "basin", "trips"):
         _add_workers(commands.choices[name].add_argument_group("workers"))
     _add_ensemble(commands.choices["ensemble"])
     _add_check(commands)

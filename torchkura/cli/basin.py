@@ -1,15 +1,11 @@
 """The command for the basin stability of a power grid."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
-
-from torch import Tensor
 
 import torchkura as tk
 from torchkura.base.result import listed
 from torchkura.cli import inputs, output
-from torchkura.cli.arguments import UsageError
 from torchkura.cli.conflicts import given
 from torchkura.cli.executors import executor_of
 from torchkura.stability import Basin
@@ -19,17 +15,14 @@ _NAMED, _ROWS = 3, 10  # nodes in the first sentence, and in the table
 
 def basin(args: Namespace) -> None:
     """Name the weakest nodes, and save a table and two figures."""
-    net = inputs.one_network(args)
-    model: dict[str, Any] = {"dynamics": inputs.dynamics(args, net)}
-    model["damping"] = inputs.number_or_values(args, "damping", net)
-    powers, nodes = _powers(args, net), args.at
+    net, powers, model = inputs.power_grid(args)
     args.out.mkdir(parents=True, exist_ok=True)
     files, plane = output.outputs(args, "basin"), output.outputs(args, "basin_kicks")[0]
     folder = output.progress_folder(args, "kicks")
     options = model | given(args, "kicks", "phase", "velocity", "duration", "dt", "seed")
     with executor_of(args) as executor:
         found = tk.stability.basin(
-            net, powers, args.coupling, nodes=nodes, out=folder, executor=executor, **options
+            net, powers, args.coupling, nodes=args.at, out=folder, executor=executor, **options
         )
     saved = output.Files()
     saved.save(files[1], found.to_csv)
@@ -49,16 +42,6 @@ def basin(args: Namespace) -> None:
         _print_weakest(found, order[:_ROWS])
         print(f"The runs are kept in {folder}, so that a larger --kicks adds to them.")
     saved.finish(args)
-
-
-def _powers(args: Namespace, net: tk.Network) -> Tensor:
-    if args.powers is not None:
-        return inputs.for_each_node(args, "powers", net)
-    if not any(note.code == "matpower" for note in net.notes):
-        raise UsageError(
-            f"{args.file.name} is no MATPOWER case, so give the power of each node with --powers"
-        )
-    return tk.read_frequencies(args.file, net, **given(args, "as_written", "taps", "encoding"))
 
 
 def _in_words(found: Basin, order: list[int]) -> list[str]:
@@ -81,13 +64,10 @@ def _in_words(found: Basin, order: list[int]) -> list[str]:
 
 
 def _facts(args: Namespace, net: tk.Network, found: Basin) -> dict[str, str]:
-    shown = [x.name if isinstance(x, Path) else f"{x:g}" for x in (args.inertia, args.damping)]
     kicks = f"{found.kicks:,} at each node, within ±{found.phase:.3g} in θ"
     if bool(found.velocity.isfinite()):
         kicks += f" and ±{found.velocity:.3g} in θ'"
-    return {
-        "network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges",
-        "model": f"M = {shown[0]}, D = {shown[1]}, K = {args.coupling:g}",
+    return inputs.grid_described(args, net) | {
         "locked at": f"θ' = {round(float(found.frequency), 9) + 0:.3g}",
         "kicks": kicks,
         "runs": f"for at most {found.duration:.4g}, in steps of {found.dt:.3g}",

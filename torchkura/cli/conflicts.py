@@ -34,7 +34,7 @@ def refuse_conflicts(args: Namespace) -> None:
     _check_network(args)
     if args.command == "fit":
         _check_fit(args)
-    elif args.command != "basin":
+    elif args.command not in ("basin", "trips"):
         _check_model(args)
     for path in given(args, "file", "frequencies", "powers").values():
         if not path.exists():

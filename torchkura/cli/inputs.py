@@ -24,7 +24,7 @@ from torchkura.cli.part_options import NEEDS
 from torchkura.dynamics.settings import Settings
 from torchkura.ensemble import Model
 from torchkura.frequencies import FrequencyDistribution, families
-from torchkura.io import read_hypergraph, read_network
+from torchkura.io import read_frequencies, read_hypergraph, read_network
 from torchkura.io.frequencies import read_node_values
 from torchkura.io.hyperedges import HypergraphError
 from torchkura.io.target import read_pair_values, read_target
@@ -191,6 +191,28 @@ def one_network(args: Namespace) -> Network:
             f"{args.command} takes one network, and {args.file.name} holds several subjects"
         )
     return net.to(as_device(args.device))
+
+
+def power_grid(args: Namespace) -> tuple[Network, Tensor, dict[str, Any]]:
+    """Give the network of FILE, the powers, and the keywords for the rest of the swing equation."""
+    net = one_network(args)
+    model = {"dynamics": dynamics(args, net), "damping": number_or_values(args, "damping", net)}
+    if args.powers is not None:
+        return net, for_each_node(args, "powers", net), model
+    if not any(note.code == "matpower" for note in net.notes):
+        raise UsageError(
+            f"{args.file.name} is no MATPOWER case, so give the power of each node with --powers"
+        )
+    options = given(args, "as_written", "taps", "encoding")
+    return net, read_frequencies(args.file, net, **options), model
+
+
+def grid_described(args: Namespace, net: Network) -> dict[str, str]:
+    """Name the network and the swing equation."""
+    return {
+        "network": f"{args.file.name}: {net.n_nodes:,} nodes, {net.n_edges:,} edges",
+        "model": f"M = {_shown(args.inertia)}, D = {_shown(args.damping)}, K = {args.coupling:g}",
+    }
 
 
 def target(args: Namespace, net: Network, name: Path) -> Target:

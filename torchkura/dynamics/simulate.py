@@ -103,7 +103,7 @@ def simulate(
         progress: Whether to show a progress bar. By default it is shown on a terminal.
         dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         A `Simulation`, with r, its errors and much else for each run.

@@ -63,7 +63,7 @@ def trajectory(
         return_weight: With plasticity, whether to give the last weights too.
         dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         The unwrapped phases, `(T, R, K, N)`, without the axes that no input has. With

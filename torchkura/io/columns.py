@@ -36,6 +36,8 @@ class Columns(NamedTuple):
     unused: list[int]
     """The other columns, but for those that plainly cannot matter."""
     names: list[str]
+    row_name: int | None = None
+    """The column that gives each edge a name of its own."""
 
     @property
     def ends(self) -> tuple[int, int]:
@@ -66,8 +68,10 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
         )
     ends = named_ends(names) or _unnamed_ends(table, names, data)
     others = [i for i in range(count) if i not in ends and names[i : i + 1] != [""]]
+    row_name = None
     if 0 in others and (counts_the_rows(data) or _names_each_row(names, data)):
         others.remove(0)
+        row_name = None if counts_the_rows(data) else 0
     direction = next((i for i in others if _is_direction(names, i, data)), None)
     others = [i for i in others if i != direction]
 
@@ -77,7 +81,7 @@ def find_columns(table: Table, unweighted: bool, has_dictionaries: bool) -> Colu
     )
     if wants_weights and not has_dictionaries:
         weight = _weight_column(table, names, others, data)
-    columns = Columns(data[0].line, *ends, weight, count, direction, [], names)
+    columns = Columns(data[0].line, *ends, weight, count, direction, [], names, row_name)
     for i in (i for i in others if i != weight):
         is_time = all(_TIMESTAMP.fullmatch(row.cell(i)) for row in data)
         if unweighted or is_time or is_harmless(columns.name(i)):

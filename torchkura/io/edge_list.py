@@ -40,7 +40,10 @@ def read_edge_list(table: Table, dictionaries: dict[int, dict[Any, Any]]) -> Lis
     konect = next(filter(None, map(_KONECT.match, table.comments)), None)
     is_unweighted = bool(konect and konect[2].lower() == "unweighted")
     columns = find_columns(table, is_unweighted, has_dictionaries=bool(dictionaries))
-    listing = _listing(table, columns)
+    listing = listing_of(table, columns)
+    if columns.row_name is not None:
+        own = [row.cell(columns.row_name) for row in table.rows(columns.first_line)]
+        listing.names = np.array(own, object)
     if konect and konect[1].lower() == "bip":
         listing = _with_sides_apart(listing)
     _check_count(table, len(listing.tail))
@@ -56,7 +59,9 @@ def read_edge_list(table: Table, dictionaries: dict[int, dict[Any, Any]]) -> Lis
     return listing
 
 
-def _listing(table: Table, columns: Columns) -> Listing:
+def listing_of(table: Table, columns: Columns) -> Listing:
+    """Read the two ends and the weight of each row."""
+
     def line_of(edge: int) -> int:
         return next(islice(table.rows(columns.first_line), edge, None)).line
 

@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 
 from torchkura.io.source import Source
+from torchkura.network.lines import ListedLines
 
 
 @dataclass
@@ -29,6 +30,10 @@ class Listing:
     """Which edges go both ways, among others that do not."""
     precision: torch.dtype = torch.float64
     """In which a matrix was stored."""
+    names: np.ndarray | None = None
+    """Those of the edges themselves."""
+    circuits: ListedLines | None = None
+    """The branches of a grid, which have been added up to these edges."""
 
     @classmethod
     def of_matrix(
@@ -56,7 +61,7 @@ class Listing:
 
     def select(self, edges: np.ndarray) -> "Listing":
         """Give some of the edges, between the same nodes."""
-        arrays = {name: getattr(self, name) for name in ("tail", "head", "weight", "mutual")}
+        arrays = {x: getattr(self, x) for x in ("tail", "head", "weight", "mutual", "names")}
         return replace(self, **{name: x[edges] for name, x in arrays.items() if x is not None})
 
     def has_pair_both_ways(self) -> bool:

@@ -1,7 +1,7 @@
 """MATPOWER cases: the grid, and the power that each bus feeds in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from torchkura.io.case_text import DEMAND, REACTANCE, RESISTANCE, Tables, parse
 from torchkura.io.listing import Listing
 from torchkura.io.source import Source
 from torchkura.io.variables import Variable
+from torchkura.network.lines import ListedLines
 
 # The other columns of each table, from 0.
 _NUMBER, _TYPE, _CONDUCTANCE, _ANGLE = 0, 1, 4, 8
@@ -37,7 +38,7 @@ class Case:
             f"a MATPOWER case: each weight is Σ {weight} over the branches in service", "matpower"
         )
         source.used.add("taps")
-        branch, _ = self._live_branches
+        branch, ends, rows = self._live_branches
         if left_out := len(self._table("branch")) - len(branch):
             source.note(f"left out {left_out:,} branch(es) that are out of service")
         kept = np.flatnonzero(self._in_service | source.as_written)
@@ -46,7 +47,10 @@ class Case:
         upper = self._susceptances()[kept][:, kept].tocoo()
         self._say_what_is_ignored(branch)
         labels = [self.buses[i] for i in kept]
-        return Listing(len(kept), upper.row, upper.col, upper.data, labels, False, unordered=True)
+        listing = Listing(len(kept), upper.row, upper.col, upper.data, labels, False)
+        tail, head = np.searchsorted(kept, ends)
+        circuits = ListedLines(tail, head, self._branch_weights(), rows=rows + 1)
+        return replace(listing, unordered=True, circuits=circuits)
 
     def injections(self) -> dict[int, float]:
         """Give the power that each bus feeds in, per unit, as in MATPOWER's DC power flow."""
@@ -104,25 +108,27 @@ class Case:
         return b[slack] @ angle
 
     @cached_property
-    def _live_branches(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the branches in service, and the places of their two ends."""
+    def _live_branches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The branches in service, the places of their two ends, and the numbers of their rows."""
         branch = self._table("branch")
-        ends = np.sort([self._places(branch[:, end], "a branch") for end in (_FROM, _TO)], 0)
+        ends = np.stack([self._places(branch[:, end], "a branch") for end in (_FROM, _TO)])
         is_live = (branch[:, _STATUS] != 0) & self._in_service[ends].all(0)
-        return branch[is_live], ends[:, is_live]
+        return branch[is_live], ends[:, is_live], np.flatnonzero(is_live)
 
     def _susceptances(self) -> sparse.csr_array:
         """Give the weight of each pair of buses, above the diagonal."""
-        (branch, ends), n = self._live_branches, len(self.buses)
+        ends, n = np.sort(self._live_branches[1], 0), len(self.buses)
+        return sparse.csr_array((self._branch_weights(), tuple(ends)), (n, n))
+
+    def _branch_weights(self) -> np.ndarray:
+        branch = self._live_branches[0]
         if len(shorted := branch[branch[:, REACTANCE] == 0]):
             a, b = shorted[0, [_FROM, _TO]]
             raise self.source.error(
                 f"the branch from bus {a:g} to {b:g} has x = 0; merge the two buses"
             )
-        ratio = np.where(
-            self.source.taps & (branch[:, _TAP] != 0), branch[:, _TAP], 1
-        )  # 0 is a line
-        return sparse.csr_array((1 / (branch[:, REACTANCE] * ratio), tuple(ends)), (n, n))
+        has_tap = self.source.taps & (branch[:, _TAP] != 0)  # a tap of 0 marks a line
+        return 1 / (branch[:, REACTANCE] * np.where(has_tap, branch[:, _TAP], 1))
 
     def _bus_column(self, column: int) -> np.ndarray:
         """Give a column of the buses, or zeros if the table stops before it."""

@@ -13,9 +13,11 @@ from torchkura.linalg.entries import evened_out
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
 from torchkura.network import Network, wrap
+from torchkura.network.lines import ListedLines
 
 _BITS = 30  # an entry's key is its row, then this many bits for its column
 _LOW = 2**_BITS - 1
+_MOST_LINES = 10**6  # whose order and names a network keeps; no grid has more
 _Entries: TypeAlias = tuple[np.ndarray, np.ndarray | None]
 
 
@@ -62,6 +64,9 @@ def _network(source: Source, listing: Listing) -> Network:
         listing.weight is None or _is_weight(listing.weight)
     )
     net = wrap(matrix, labels=listing.labels, loops=np.unique(listing.tail[is_loop]))
+    if not directed and not listing.is_matrix and len(edges.tail) <= _MOST_LINES:
+        names = None if edges.names is None else edges.names.tolist()
+        net._lines = listing.circuits or ListedLines(edges.tail, edges.head, edges.weight, names)
     _note_the_reading(source, listing, matrix, directed)
     return net
 

@@ -12,13 +12,16 @@ from torch import Tensor
 
 from torchkura.frequencies import FrequencyDistribution
 from torchkura.jobs.identity import Summary
+from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.built_in import BuiltIn
+from torchkura.model.noise import VaryingNoise
 from torchkura.model.part import Stage, Times
 from torchkura.model.parts import Parts
 from torchkura.model.probing import random_phases
 from torchkura.model.problem import Problem
 from torchkura.model.ramp import Ramp
-from torchkura.network import Network, matrix_of
+from torchkura.model.switching import Switching
+from torchkura.network import Network, matrix_of, wrap
 
 _LISTED = 256  # values, up to which a tensor is written out
 _FINGERPRINT_TIMES = 0.01, 1000, 100  # the first, the last, and their number
@@ -56,6 +59,8 @@ def sums_of_rates(net: Network, omega: Tensor, parts: Parts, span: float | None)
         for number in range(len(times) if term.timing.may_pulse else 1):
             if isinstance(term, Ramp) and term.factors is not None:
                 total = total + term.factors[number]
+            if isinstance(term, VaryingNoise) and term.table is not None:
+                total = total + term.table[number]
             total = term.add_rate(system, theta, Stage(number), total)
     return problem.batch.per_node(total)[:, 0].double()
 
@@ -80,6 +85,11 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         given = [*map(describe, value.args), *([k, describe(v)] for k, v in value.keywords.items())]
         return [describe(value.func), *given]
+    if isinstance(value, Switching):  # which may have very many networks
+        listed = [matrix_of(net).sparse() for net in filter(None, value.nets)]
+        nets = wrap(SparseMatrix.join(listed)) if listed else None
+        is_empty = torch.tensor([net is None for net in value.nets]).double()
+        return [*map(describe, (value.times, value.period, is_empty, nets))]
     if isinstance(value, BuiltIn):
         return {type(value).__name__: {name: describe(x) for name, x in value.values.items()}}
     if isinstance(value, torch.nn.Module):

@@ -35,11 +35,11 @@ from torchkura.kernels.slices import Slices
 from torchkura.kernels.stepping import STRIP
 from torchkura.kernels.vector import load, load_pairs, store, store_pairs
 
-# The rows of `Gradients.work`. First come the results, of which that of the noise is 2·noise times
-# too large. The others belong to what `runge_kutta.next_state` and `inertia` work out in a step.
-GRAD_THETA, GRAD_VELOCITY, GRAD_OMEGA, GRAD_NOISE = range(4)
-_OF_STAGE, _OF_RATE, _OF_LATEST, _OF_EARLIER, _OF_FIRST_MOVE, _OF_CHANGE = range(4, 10)
-ROWS = 10
+# The rows of `Gradients.work`. First come the results.
+# The others belong to what `runge_kutta.next_state` and `inertia` work out in a step.
+GRAD_THETA, GRAD_VELOCITY, GRAD_OMEGA = range(3)
+_OF_STAGE, _OF_RATE, _OF_LATEST, _OF_EARLIER, _OF_FIRST_MOVE, _OF_CHANGE = range(3, 9)
+ROWS = 9
 
 
 class Gradients(NamedTuple):
@@ -50,6 +50,8 @@ class Gradients(NamedTuple):
     """Those of the phases that were kept, a row for each."""
     coefficients: np.ndarray
     amplitudes: np.ndarray
+    noise: np.ndarray
+    """A row for each step, or one for all. It is 2·noise times too large."""
     inertia: np.ndarray
 
 
@@ -96,7 +98,7 @@ def backward(
                 kind, grad_sums = rows.kinds[row], sums[now, row]
                 for changed in range(1 + (kind[KIND] == TRIANGLES)):
                     signals = grad_sums, tables[now, kind[OTHER_SIGNAL - changed]]
-                    take_sum(rows, transposed, lanes, row, 0, signals, -1, lanes.sums)
+                    take_sum(rows, transposed, lanes, row, step, 0, signals, -1, lanes.sums)
                     if past is not None:  # noqa: SIM102, as Numba leaves out only a plain branch
                         if kind[KIND] == DELAYED:
                             _undo_delayed_sum(past, lanes, row, step, stage, grad_sums)
@@ -192,6 +194,7 @@ def _undo_kick(lanes: Lanes, grads: Gradients, step: int, half: int, vectors: ra
     """Add to the gradients of the noise and the inertia, for the kick before or after a drift."""
     if not len(lanes.kick_tape):
         return
+    of_noise = grads.noise[(lanes.first + step) % len(grads.noise)]
     for i in vectors:
         kick = load(lanes.kick_tape[step, half], i)
         by_phase = kick * load(grads.work[GRAD_THETA], i)
@@ -203,7 +206,7 @@ def _undo_kick(lanes: Lanes, grads: Gradients, step: int, half: int, vectors: ra
         if len(lanes.inertia):
             by_phase = by_phase * coefficient(lanes, step, WHOLE_STEP, 1, i)
             by_phase = by_phase + by_velocity * coefficient(lanes, step, WHOLE_STEP, 2, i)
-        add(grads.work[GRAD_NOISE], i, by_phase)
+        add(of_noise, i, by_phase)
 
 
 @helper

@@ -19,8 +19,9 @@ def before_drift(
     """Add the first increment, and keep the second."""
     _draw(lanes, step, nodes)
     kick, dt = lanes.work[KICK], load(lanes.steps[step], 0)
+    noise = lanes.noise[lanes.first + step] if len(lanes.noise) else lanes.work[NOISE]
     for i in vectors:
-        radius = load(kick, i) * square_root(load(lanes.work[NOISE], i) * dt)
+        radius = load(kick, i) * square_root(load(noise, i) * dt)
         sin, cos = sincos(load(lanes.work[KICK_ANGLE], i))
         _displace(lanes, step, i, radius * cos, frozen)
         store(kick, i, radius * sin)

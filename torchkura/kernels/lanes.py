@@ -43,6 +43,10 @@ class Lanes(NamedTuple):
     work: tuple[np.ndarray, ...]
     sums: np.ndarray
     """Σ_m A[n, m]·table[m], for the sine alone. Whoever reads a sum clears it."""
+    bounds: np.ndarray
+    """Where each matrix begins in a stack of them."""
+    held: np.ndarray
+    """The number of the network in each step of the call; empty unless it switches."""
     constants: np.ndarray
     """A vector each of k·cos(lag), k·sin(lag), and the |ω| beyond which a node turns freely."""
     steps: np.ndarray
@@ -51,6 +55,8 @@ class Lanes(NamedTuple):
     """The scheme's coefficients: for each stage, a vector of each."""
     counters: np.ndarray
     """The noise's counter for each run; empty without noise."""
+    noise: np.ndarray
+    """A row for each step of the call; empty unless the noise changes, and else it is in `work`."""
     inertia: np.ndarray
     """Tables `(sizes, 5, 4, row)` of `schemes.inertial`; empty without inertia. A row is one vector
     if the nodes are alike."""
@@ -103,6 +109,12 @@ def scatter(row: np.ndarray, width: int, columns: np.ndarray, target: np.ndarray
     for node in range(np.uint64(len(target))):
         for run in range(np.uint64(len(columns))):
             target[node, columns[run]] = row[node * np.uint64(width) + run]
+
+
+@helper
+def held_in(lanes: Lanes, step: int) -> int:
+    """Give the number of the network that holds in a step."""
+    return lanes.held[lanes.first + step] if len(lanes.held) else 0
 
 
 @helper

@@ -10,13 +10,13 @@ import numpy as np
 from torchkura.kernels import triangles
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import power, times, zeros_like
-from torchkura.kernels.lanes import Lanes, add, clear
+from torchkura.kernels.lanes import Lanes, add, clear, held_in
 from torchkura.kernels.products import multiply, one_of
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.triangles import TileTriangles
 from torchkura.kernels.vector import load, load_pairs, load_two, store_pairs
 
-NO_SUM, NEIGHBOURS, DELAYED, TRIANGLES = range(4)
+NO_SUM, NEIGHBOURS, SWITCHED, DELAYED, TRIANGLES, OWN_EDGES = range(6)
 
 # The columns of `Rows.kinds`. The source is the place among the sums of the same kind.
 KIND, SOURCE, SIGNAL, OTHER_SIGNAL = range(4)
@@ -50,9 +50,10 @@ class Rows(NamedTuple):
     sums: np.ndarray
     rate: np.ndarray
     """What the rows add up to. Whoever reads it, or a sum, clears it."""
-    bounds: np.ndarray
-    """Where each matrix begins in a stack of them."""
     triangles: TileTriangles
+    own_edges: np.ndarray
+    own_weights: np.ndarray
+    """The edges of single runs: the places in a row of their receiver and sender, and weights."""
 
 
 @helper
@@ -116,6 +117,7 @@ def take_sum(
     stack: Slices,
     lanes: Lanes,
     row: int,
+    step: int,
     part: int,
     tables: tuple[np.ndarray, np.ndarray],
     sign: int,
@@ -123,11 +125,18 @@ def take_sum(
 ) -> None:
     """Fill in one part of a row's undelayed sum. A `sign` of −1 conjugates the second table."""
     kind, source = rows.kinds[row, KIND], rows.kinds[row, SOURCE]
-    if kind == NEIGHBOURS:
-        multiply(one_of(stack, rows.bounds, source), part, tables[0], sums, lanes.width)
+    nodes = stack.parts[part, 0], stack.parts[part + 1, 0]
+    if kind == NEIGHBOURS or kind == SWITCHED:  # noqa: SIM109, as a lean kernel makes no tuples
+        source = held_in(lanes, step) if kind == SWITCHED else source
+        multiply(one_of(stack, lanes.bounds, source), part, tables[0], sums, lanes.width)
     elif kind == TRIANGLES:
-        nodes = stack.parts[part, 0], stack.parts[part + 1, 0]
         triangles.take_sums(rows.triangles, lanes, source, nodes, tables, sign, sums)
+    elif kind == OWN_EDGES:
+        for edge, weight in enumerate(rows.own_weights):
+            receiver, sender = rows.own_edges[edge, 0], rows.own_edges[edge, 1]
+            if nodes[0] <= receiver // lanes.width < nodes[1]:
+                sums[2 * receiver] += weight * tables[0][2 * sender]
+                sums[2 * receiver + 1] += weight * tables[0][2 * sender + 1]
 
 
 @helper

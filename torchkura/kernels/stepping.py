@@ -12,9 +12,9 @@ from torchkura.kernels import delayed, frozen_field, kicks, measurements, runge_
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.delayed import Line
 from torchkura.kernels.elementary import whole_turns
-from torchkura.kernels.lanes import THETA, TURNS, Lanes, add
+from torchkura.kernels.lanes import THETA, TURNS, Lanes, add, held_in
 from torchkura.kernels.measurements import Measurements
-from torchkura.kernels.products import multiply
+from torchkura.kernels.products import multiply, one_of
 from torchkura.kernels.rows import (
     OTHER_SIGNAL,
     SIGNAL,
@@ -58,8 +58,10 @@ def advance(
             part = (member + i) % parts
             if team.claim(board, part, now):
                 if now > 0:
+                    step = (now - 1) // len(lanes.stages)
                     if frozen is not None:
-                        multiply(matrix, part, old[0], lanes.sums, lanes.width)
+                        network = one_of(matrix, lanes.bounds, held_in(lanes, step))
+                        multiply(network, part, old[0], lanes.sums, lanes.width)
                         _keep_sums(lanes, lanes.sums, tape, now - 1, 0)
                     if line is not None:
                         delayed.take_sums(line, rows, lanes, now - 1, old)
@@ -69,7 +71,7 @@ def advance(
                                 old[rows.kinds[row, SIGNAL]],
                                 old[rows.kinds[row, OTHER_SIGNAL]],
                             )
-                            take_sum(rows, matrix, lanes, row, part, signals, 1, sums)
+                            take_sum(rows, matrix, lanes, row, step, part, signals, 1, sums)
                             _keep_sums(lanes, sums, tape, now - 1, row)
                 nodes = matrix.parts[part, 0], matrix.parts[part + 1, 0]
                 _update(lanes, frozen, rows, line, kept, now, part, nodes, old, new)

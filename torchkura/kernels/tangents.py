@@ -91,7 +91,7 @@ def _add_row(
                 store_pairs(moved, 2 * i, slope_sin * vector, slope_cos * vector)
             signals = moved, tables[kind[OTHER_SIGNAL - changed]]
         if len(sums):
-            take_sum(rows, stack, lanes, row, 0, signals, 1, sums[0])
+            take_sum(rows, stack, lanes, row, stage // len(lanes.stages), 0, signals, 1, sums[0])
         if changed < 0:
             add_row(rows, lanes, row, stage, vectors, z, rows.rate, tangents.work[_SLOPES])
         else:

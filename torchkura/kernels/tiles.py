@@ -2,6 +2,8 @@
 
 import heapq
 import math
+from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +91,24 @@ def plan(
             choices.append((helped_from + rest, tiles, members))
         width = width // 2 if len(tiles) < 2 * threads else 0
     return min(choices, key=lambda choice: choice[0])[1:]
+
+
+def by_clock(
+    clocks: np.ndarray, steps: np.ndarray, threads: int, widest: Callable[[int, int], int]
+) -> list[Tile]:
+    """Give tiles, longest first, in each of which the runs have the same `clocks`, `(B, C, ...)`.
+
+    `widest` takes a network and one of those runs.
+    """
+    sets = []
+    for block, (own, counts) in enumerate(zip(clocks, steps, strict=True)):
+        runs_of = defaultdict(list)
+        for run in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+            runs_of[own[run].tobytes()].append(run)
+        sets += [(block, np.array(runs)) for runs in runs_of.values()]
+    share = -(-sum(len(runs) for _, runs in sets) // threads)
+    planned = [x for b, runs in sets for x in cut(b, runs, min(widest(b, runs[0]), share))]
+    return sorted(planned, key=lambda tile: -tile.width * steps[tile.block, tile.runs].max())
 
 
 def _cheapest_cut(

@@ -122,6 +122,15 @@ class Matrix(ABC):
         twin.values, twin.cache = values, self.cache
         return twin
 
+    def to(self, device: torch.device) -> "Matrix":
+        """Give the same matrix on a device."""
+        values = self.values.to(device)
+        return self if values is self.values else self.with_values(values)
+
+    def detach(self) -> "Matrix":
+        """Give the same matrix without gradient."""
+        return self.tracking(self.values.detach()) if self.values.requires_grad else self
+
     def plain(self) -> "Matrix":
         """Give the matrix of `stand_in` values, without gradient, for a check to read."""
         return self.with_values(stand_in(self.values))

@@ -77,11 +77,13 @@ class Balance:
         pattern, flat = self.matrix.sparse().pattern, theta.flatten()
         return flat.index_select(0, pattern.columns) - flat.index_select(0, pattern.rows)
 
-    def laplacian(self, theta: Tensor) -> sparse.csr_array:
-        """Give minus the derivative of `pull`, on the CPU."""
-        matrix = self.matrix.sparse()
-        a = matrix.with_values(matrix.values * self.gaps(theta).cos()).to_scipy()
-        return sparse.diags_array(a.sum(1)) - a
+    def laplacian(self, theta: Tensor) -> sparse.coo_array:
+        """Give minus the derivative of `pull`, on the CPU. It lists the whole diagonal."""
+        matrix, nodes = self.matrix.sparse(), np.arange(self.matrix.n)
+        rows, columns = matrix.pattern.rows.cpu().numpy(), matrix.pattern.columns.cpu().numpy()
+        slopes = (matrix.values * self.gaps(theta).cos()).cpu().numpy()
+        values = np.append(-slopes, np.bincount(rows, slopes, len(nodes)))
+        return sparse.coo_array((values, (np.append(rows, nodes), np.append(columns, nodes))))
 
     def response(self, theta: Tensor) -> Callable[[Tensor], Shift | None]:
         """Give the function from a force to the shift that balances it, to first order."""
@@ -149,8 +151,10 @@ class Balance:
     def _factors(self, theta: Tensor) -> Linear | None:
         """Give an exact solver, unless the Laplacian is singular, or symmetric and indefinite."""
         keep = self.unheld.flatten().cpu().numpy()
-        system = sparse.diags_array(keep) @ self.laplacian(theta) @ sparse.diags_array(keep)
-        system = (system + sparse.diags_array(1 - keep)).tocsc()
+        system = self.laplacian(theta).tocsc()
+        rows, columns = system.indices, np.repeat(np.arange(len(keep)), np.diff(system.indptr))
+        is_kept = keep[rows] * keep[columns]
+        system.data = system.data * is_kept + (rows == columns) * (1 - is_kept)
         try:  # with pivots on the diagonal, all of them are positive exactly if it is definite
             factors = splu(
                 system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}

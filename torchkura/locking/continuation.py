@@ -1,10 +1,10 @@
 """Follow the locked state from infinite coupling down to its end."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchkura.base.errors import ConvergenceError, warn
@@ -17,6 +17,7 @@ _APPROACH = 0.9  # of the way to where the state is expected to end
 _SETTLED = 1e-5  # radians across an edge, in Newton's last step
 _IMBALANCE = 1e-6  # of the load, on a held node
 _DENSE_NODES = 1000  # up to which a directed network's stability is checked by its spectrum
+_GUESSED = 1, 0.99, 0.7  # shares of the load at the end
 
 
 class NeverLocks(Exception):
@@ -34,18 +35,50 @@ class _Point(NamedTuple):
     """The largest rate at which an edge widens."""
 
 
-def follow(balance: Balance, omega: Tensor, goal: float = math.inf) -> tuple[float, Shift]:
+class Guess(NamedTuple):
+    """A locked state of a similar network."""
+
+    load: float
+    state: Shift
+    room: float
+    """The load that is left there until the end, times the squared steepness. Near a fold, that
+    product is the same for all the states."""
+
+
+def guesses_from(balance: Balance, omega: Tensor) -> list[Guess]:
+    """Give states on the way to the end of locking, the last first, for networks like this one."""
+    visited: list[_Point] = []
+    if (end := follow(balance, omega, visited=visited)[0]) == math.inf:
+        return []
+    places = {np.abs([x.load - share * end for x in visited]).argmin() for share in _GUESSED}
+    chosen = (visited[place] for place in sorted(places, reverse=True))
+    return [Guess(x.load, x.state, (end - x.load) * x.steepness**2) for x in chosen]
+
+
+def follow(
+    balance: Balance,
+    omega: Tensor,
+    goal: float = math.inf,
+    guesses: Sequence[Guess] = (),
+    visited: list[_Point] | None = None,
+) -> tuple[float, Shift]:
     """Raise the load 1/k to a `goal`, for frequencies `(1, N, 1)` of mean 0.
 
     Gives the goal or else the load at which the state ends, and the last state that was reached.
+    It sets out from the first of the `guesses` that lies near a solution, or else from no load.
     """
-    rest = Shift(torch.zeros_like(omega), omega.new_zeros(()))
-    if (point := _settle(balance, omega, 0.0, rest)) is None:
+    for guess in (*guesses, Guess(0.0, Shift(0 * omega, omega.new_zeros(())), math.inf)):
+        if (point := settle(balance, omega, guess.load, guess.state)) is not None:
+            break
+    else:
         raise NeverLocks("its negative weights make the state with equal phases unstable")
     if point.steepness == 0:
         return goal, point.state.plus(point.slope, goal if goal < math.inf else 0)
-    beyond = expected = math.inf  # a load that has failed, and the estimate of the end
+    beyond = math.inf  # a load that has failed
+    expected = point.load + guess.room / point.steepness**2  # the estimate of the end
     for _ in range(_MOST_STEPS):
+        if visited is not None:
+            visited.append(point)
         if point.load >= goal:
             return goal, point.state
         room = min(beyond, expected) - point.load
@@ -58,7 +91,7 @@ def follow(balance: Balance, omega: Tensor, goal: float = math.inf) -> tuple[flo
             return min(point.load + room, goal), point.state
         step = min(_STRIDE / point.steepness, (beyond - point.load) / 2, _APPROACH * room)
         load = min(point.load + step, goal)
-        reached = _settle(balance, omega, load, point.state.plus(point.slope, load - point.load))
+        reached = settle(balance, omega, load, point.state.plus(point.slope, load - point.load))
         if reached is None:
             beyond = load
             continue
@@ -77,7 +110,7 @@ def _expected_end(earlier: _Point, later: _Point) -> float:
     )
 
 
-def _settle(balance: Balance, omega: Tensor, load: float, state: Shift) -> _Point | None:
+def settle(balance: Balance, omega: Tensor, load: float, state: Shift) -> _Point | None:
     """Run Newton's method. Give None unless it closes in on a stable state nearby."""
     allowed = _STRIDE
     for _ in range(_NEWTON_STEPS):

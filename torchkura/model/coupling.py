@@ -19,7 +19,7 @@ from torchkura.model.lag import lag_of
 from torchkura.model.part import Bounds, Part, Stage, Term, Times, Timing
 from torchkura.model.periodic import FourierSeries, Function, Periodic
 from torchkura.model.ramp import ramped
-from torchkura.model.rates import NO_SHAPE, Rates, Shape
+from torchkura.model.rates import NO_SHAPE, Rates, Shape, of_network
 from torchkura.model.system import System, largest
 from torchkura.network import Network, dropped_loops
 
@@ -29,6 +29,7 @@ NO_COUPLING = "coupling=None"
 CouplingFunction: TypeAlias = Callable[..., Tensor] | None
 
 _RESPONSE, _PULSE = "the response of PulseCoupling", "the pulse of PulseCoupling"
+_ON_THE_EDGES = "lag", "delay", "plasticity", "switching"
 
 
 class PulseCoupling(BuiltIn):
@@ -144,7 +145,7 @@ class Coupling(Term):
 
     def spread(self, system: System) -> Part:
         if self.function is None:
-            on_edges = (system.parts.get(keyword) for keyword in ("lag", "delay", "plasticity"))
+            on_edges = (system.parts.get(keyword) for keyword in _ON_THE_EDGES)
             if idle := [part.name for part in on_edges if part and part.name]:
                 warn(
                     "idle_edges",
@@ -163,7 +164,7 @@ class Coupling(Term):
         lag: Tensor | None,
         is_main: bool,
     ) -> Self:
-        """Spread it over some network. The delays and the plasticity act only on the main one."""
+        """Spread it over some network. Delays, plasticity and switches act only on the main one."""
         assert self.function is not None
         name, response = "coupling" if self.response is None else _PULSE, None
         function = Periodic.of(name, self.function, system)
@@ -191,11 +192,15 @@ class Coupling(Term):
             probing.require_finite_outcome(theta)
 
     def bounds(self, system: System) -> Bounds:
-        return self.bounds_on(system, system.matrix, system.k)
+        strengths = system.matrix.strengths()
+        if system.switches is not None:
+            for others in system.switches.measured(system):
+                strengths = strengths.maximum(of_network(others, Matrix.row_sums).max())
+        return self.bounds_on(system, strengths, system.k)
 
-    def bounds_on(self, system: System, matrix: Matrix, k: Tensor) -> Bounds:
+    def bounds_on(self, system: System, strengths: Tensor, k: Tensor) -> Bounds:
         """For the sine, no eigenvalue of the Jacobian exceeds 2·k·d_max."""
-        degree = matrix.strengths().amax(1, keepdim=True)
+        degree = strengths.amax(1, keepdim=True)
         pull = max(self.shape.size, self.shape.slope) * plain((k.detach().abs() * degree).max())
         pace = 0 if self.response is None else self.shape.harmonic * largest(system.omega)
         return Bounds(2 * pull, pace)

@@ -14,11 +14,12 @@ from torchkura.model.delay import Delay
 from torchkura.model.drive import Drive
 from torchkura.model.inertia import Inertia
 from torchkura.model.lag import Lag
-from torchkura.model.noise import Noise
+from torchkura.model.noise import VARYING_NOISE, Noise
 from torchkura.model.part import Part
 from torchkura.model.past import GivenPast
 from torchkura.model.plasticity import PlasticEdges, Plasticity
 from torchkura.model.ramp import Ramp
+from torchkura.model.switching import Switches, Switching
 from torchkura.model.terms import GivenTerms, Terms, as_functions
 from torchkura.model.time_series import Input
 from torchkura.network.labels import is_labelled
@@ -44,8 +45,8 @@ class Dynamics:
         coupling: The function of the phase difference. It is the sine by default, and may be
             `Harmonics`, any function or module with a period of 2π, a `PulseCoupling`, or None for
             no coupling.
-        noise: The diffusion coefficient D of the phases, in rad² per unit of time: one number or
-            `(N,)`. It adds √(2D) dW to each phase.
+        noise: The diffusion coefficient D of the phases, in rad² per unit of time: one number,
+            `(N,)`, or a function of the time that gives either. It adds √(2D) dW to each phase.
         lag: The phase lag in radians: one number, an `(N, N)` matrix, or `(E,)` in the order of
             `net.adjacency.values()`.
         delay: The time that a phase takes to cross an edge: one number, an `(N, N)` matrix, or
@@ -62,6 +63,8 @@ class Dynamics:
             each held for 1/S of the run.
         terms: Further terms of θ'. Each is a `Forcing`, a `NodeTerm`, `Edges`, `Triads`, or a
             function or module `f(t, theta, k)` that gives a rate for each node.
+        switching: A `Switching`, which puts other networks in the place of the call's own at given
+            times.
 
     Example:
         >>> import torchkura as tk
@@ -83,6 +86,7 @@ class Dynamics:
     plasticity: Plasticity | None = declared(PlasticEdges, None)
     drive: Input = declared(Drive, None)
     terms: GivenTerms = declared(Terms, ())
+    switching: Switching | None = declared(Switches, None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", as_functions(self.terms))
@@ -120,7 +124,8 @@ class Dynamics:
         function = f"{'coupling' if 'coupling' in used else 'sin'}({sender} − θ_n{lag})"
         if isinstance(self.coupling, PulseCoupling):
             function = f"response(θ_n)·pulse({sender}{lag})"
-        edges = "k Σ_m A[n, m]·" + if_used("plasticity", "w[n, m](t)·") + function
+        weight = "A[n, m]" + if_used("switching", "(t)") + if_used("plasticity", "·w[n, m](t)")
+        edges = f"k Σ_m {weight}·{function}"
         rates = [
             "ω_n",
             if_used("drive", "drive_n(t)"),
@@ -170,9 +175,12 @@ def as_dynamics(dynamics: Dynamics | None, keywords: Mapping[str, Any]) -> Dynam
 
 
 def require_only(dynamics: Dynamics, covered: Collection[str], call: str, advice: str = "") -> None:
-    """Refuse, by name, the fields that a call would leave out."""
+    """Refuse, by name, the fields that a call would leave out. It covers only steady noise."""
     used = (name for name, x in given(dynamics).items() if not _is_same(x, DEFAULTS.get(name)))
-    if others := [name for name in used if name not in covered]:
+    others = [name for name in used if name not in covered]
+    if "noise" in covered and callable(dynamics.noise):
+        others.append(VARYING_NOISE)
+    if others:
         raise ValueError(f"{call} does not cover {' or '.join(others)}{advice}")
 
 

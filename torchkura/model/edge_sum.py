@@ -12,7 +12,7 @@ from torchkura.linalg.matrix import Matrix
 from torchkura.model.edges import EdgeList, rows_of, sum_by_row
 from torchkura.model.part import Stage
 from torchkura.model.periodic import Periodic
-from torchkura.model.row_values import product
+from torchkura.model.row_values import on_each_network, product
 from torchkura.model.rows import Neighbours, Row, Series
 from torchkura.model.system import System
 from torchkura.model.tensors import Tensors
@@ -35,6 +35,7 @@ class EdgeSum(Tensors):
     response: Periodic | None
     is_delayed: bool
     is_plastic: bool
+    is_switched: bool
     is_ramped: bool = True
 
     @classmethod
@@ -48,11 +49,12 @@ class EdgeSum(Tensors):
         response: Periodic | None,
         is_main: bool,
     ) -> Self:
-        """Take a lag in any of its shapes. Delays and plasticity act only on the main network."""
+        """Take a lag in any of its shapes. The other parts act only on the main network."""
         common_lag, edge_lags = (None, lag) if lag is not None and lag.ndim == 1 else (lag, None)
-        parts = (system.parts.get(keyword) for keyword in ("delay", "plasticity"))
-        is_delayed, is_plastic = (is_main and x is not None and bool(x.name) for x in parts)
-        return cls(matrix, k, common_lag, edge_lags, function, response, is_delayed, is_plastic)
+        parts = (system.parts.get(keyword) for keyword in ("delay", "plasticity", "switching"))
+        is_delayed, is_plastic, is_switched = (is_main and bool(x and x.name) for x in parts)
+        lags, functions = (common_lag, edge_lags), (function, response)
+        return cls(matrix, k, *lags, *functions, is_delayed, is_plastic, is_switched)
 
     def lowered(self, system: System) -> tuple[Row, ...] | None:
         """Give its rows, or None if it has no such form."""
@@ -66,14 +68,14 @@ class EdgeSum(Tensors):
         """Harmonic p pulls as a sine of p·θ does, with a strength and a lag of its own."""
         for order in self.function.orders:
             response = self.function.harmonic(order)
-            if order == 0:
+            if order == 0 and not self.is_switched:
                 yield Row(response, amplitude=self.matrix.row_sums()[None])
                 continue
             if self.common_lag is not None:
                 response = response.shifted(self.common_lag)
             for matrix, is_turned in self._matrices(order):
                 own = response.times_i() if is_turned else response
-                yield Row(own, Neighbours(matrix, Series(order), self.is_delayed))
+                yield Row(own, Neighbours(matrix, Series(order), self.is_delayed, self.is_switched))
 
     def _pulses(self, curve: Periodic) -> Iterator[Row]:
         """One sum serves the whole pulse, unless each edge shifts it by a lag of its own."""
@@ -84,7 +86,7 @@ class EdgeSum(Tensors):
                 signal = signal.shifted(-self.common_lag)
             for matrix, is_turned in self._matrices(own_orders[0]):
                 own = signal.times_i(-1) if is_turned else signal
-                yield Row(response, Neighbours(matrix, own, self.is_delayed))
+                yield Row(response, Neighbours(matrix, own, self.is_delayed, self.is_switched))
 
     def _matrices(self, order: int) -> Iterator[tuple[Matrix, bool]]:
         """Split A·e^(−i·order·lag) into real matrices, and tell which one has the factor −i."""
@@ -120,17 +122,19 @@ class EdgeSum(Tensors):
 
     def add_rate(self, system: System, theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         """Add it to a rate, by calling its functions."""
-        if self._needs_edges:
-            total = self._over_edges(system, theta, stage)
-        else:
-            sent = theta if self.common_lag is None else theta - self.common_lag
-            total = product(self.matrix, at_nodes(self.function, sent, system))
+        networks = (self.is_switched and stage.networks) or [(self.matrix, None)]
+        total = on_each_network(networks, lambda x: self._sum_on(x, system, theta, stage))
         if self.response is not None:
             total = total * at_nodes(self.response, theta, system)
         return torch.addcmul(rate, stage.ramped(self.k) if self.is_ramped else self.k, total)
 
-    def _over_edges(self, system: System, theta: Tensor, stage: Stage) -> Tensor:
-        edges = EdgeList(self.matrix, theta, system.cache)
+    def _sum_on(self, matrix: Matrix, system: System, theta: Tensor, stage: Stage) -> Tensor:
+        if not self._needs_edges:
+            sent = theta if self.common_lag is None else theta - self.common_lag
+            return product(matrix, at_nodes(self.function, sent, system))
+        if matrix.blocks < len(theta):
+            matrix = matrix.repeated(len(theta))
+        edges = EdgeList(matrix, theta, {} if self.is_switched else system.cache)
         angle = self._arguments(edges, theta, stage)
         if self.function.function is torch.sin:
             value = torch.sin(angle, out=edges.scratch("pulls"))

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchkura.base.arguments import Array, as_choice, as_real
 from torchkura.base.batch import Batch
 from torchkura.linalg.listed_matrix import under_transforms
-from torchkura.linalg.matrix import Matrix
 from torchkura.model.built_in import BuiltIn, one_for_each_run
 from torchkura.model.coupling import Coupling, CouplingFunction
 from torchkura.model.lag import Lag
@@ -17,7 +16,8 @@ from torchkura.model.part import Bounds, Part, Times
 from torchkura.model.rates import Rates, largest_row_norm, of_network
 from torchkura.model.system import System
 from torchkura.model.time_series import axes_of
-from torchkura.network import Network, as_network, labels_of, matrix_of
+from torchkura.network import Network, as_network, matrix_of
+from torchkura.network.matching import on_the_nodes_of
 
 EDGES = "further edges"
 
@@ -27,8 +27,8 @@ _STRENGTH = "the strength of Edges"
 class Edges(BuiltIn):
     """The term strength·Σ_m B[n, m]·H(θ_m − θ_n − lag), for a further network B on the same nodes.
 
-    Pass it in `terms=`. It makes the model a multiplex. The delays, the lag and the plasticity of
-    the call do not act on it, and r keeps the weights of the call's own network.
+    Pass it in `terms=`. It makes the model a multiplex. The delays, the lag, the plasticity and
+    the switching of the call do not act on it, and r keeps the weights of the call's own network.
 
     Args:
         net: The network B, or a batch with as many realizations as the call's own network has. If
@@ -108,7 +108,9 @@ class FurtherEdges(Coupling):
         net, lag = self.given.net, None if self.lag is None else self.lag.value
         matrix = matrix_of(net)
         matrix = matrix if matrix.values is self.values else matrix.with_values(self.values)
-        matrix, lag = _on_the_nodes_of(system.net, net, matrix, lag)
+        matrix, order = on_the_nodes_of(system.net, net, matrix, "Edges")
+        if order is not None and lag is not None and lag.ndim == 1:
+            lag = lag[order]
         matrix = under_transforms(matrix)
         strength = system.batch.spread(torch.atleast_1d(self.strength))
         strength = strength * system.given_k if self.given.relative else strength
@@ -121,7 +123,7 @@ class FurtherEdges(Coupling):
         return super().at(system, times) if self.given.relative else self
 
     def bounds(self, system: System) -> Bounds:
-        return self.bounds_on(system, self.matrix, self.strength)
+        return self.bounds_on(system, self.matrix.strengths(), self.strength)
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         strength = self.strength.detach().abs() * (rates.ramp if self.given.relative else 1)
@@ -129,26 +131,3 @@ class FurtherEdges(Coupling):
         return self.with_pace(
             rates.with_term(strength * self.matrix.strengths(), self.shape, jitter)
         )
-
-
-def _on_the_nodes_of(
-    main: Network, net: Network, matrix: Matrix, lag: Tensor | None
-) -> tuple[Matrix, Tensor | None]:
-    """Check that a network fits the main one, and put its nodes in that one's order."""
-    if net.n_nodes != main.n_nodes:
-        raise ValueError(
-            f"the network of Edges has {net.n_nodes:,} nodes, and that of the call {main.n_nodes:,}"
-        )
-    if matrix.blocks not in (1, matrix_of(main).blocks):
-        raise ValueError(
-            f"the network of Edges is a batch of {matrix.blocks}, so that of the call must be a "
-            "batch of as many; or give Edges a single network"
-        )
-    ours, theirs = labels_of(net), labels_of(main)
-    if ours is None or theirs is None or [*ours] == [*theirs]:
-        return matrix, lag
-    places = {label: place for place, label in enumerate(theirs)}
-    if unknown := [label for label in ours if label not in places]:
-        raise ValueError(f"the network of Edges has a node {unknown[0]!r}, which the call's lacks")
-    matrix, order = matrix.sparse().renumbered(torch.tensor([places[label] for label in ours]))
-    return matrix, lag[order] if lag is not None and lag.ndim == 1 else lag

@@ -14,16 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import CPU, Array
+from torchkura.base.arguments import CPU, require_finite, require_non_negative
 from torchkura.base.batch import Batch
 from torchkura.base.seeds import SPLITMIX_FACTORS, SPLITMIX_STRIDE, Seed, streams
 from torchkura.base.transforms import transforming
-from torchkura.model.part import Part
+from torchkura.model.part import Part, Times, Timing
 from torchkura.model.rates import Rates
 from torchkura.model.system import System, is_present, is_zero
+from torchkura.model.time_series import Input, TimeSeries, axes_of
 from torchkura.network import Network, as_strengths
 
-NOISE = "noise"
+NOISE, VARYING_NOISE = "noise", "noise that changes with time"
 
 _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (SPLITMIX_STRIDE, *SPLITMIX_FACTORS))
 
@@ -38,10 +39,12 @@ class Noise(Part):
     given: Tensor
     """`()`, `(N,)` or `(R, N)`."""
     value: Tensor | None = None
-    """`(B, N, C)`."""
+    """`(1, B, N, C)`."""
 
     @classmethod
-    def of(cls, net: Network | None, noise: Array = 0.0, **_: Any) -> "Noise | None":
+    def of(cls, net: Network | None, noise: Input = 0.0, **_: Any) -> Part | None:
+        if callable(noise):
+            return VaryingNoise(noise)
         return None if is_zero(noise) else cls(as_strengths("noise", noise, net))
 
     @property
@@ -53,7 +56,7 @@ class Noise(Part):
 
     def spread(self, system: System) -> Self:
         noise = self.given if self.given.ndim else self.given.expand(system.matrix.n)
-        return replace(self, value=system.batch.spread(noise.to(system.omega.dtype)))
+        return replace(self, value=system.batch.spread(noise.to(system.omega.dtype))[None])
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
         noise = torch.atleast_1d(self.given)
@@ -62,10 +65,44 @@ class Noise(Part):
         return replace(rates, spread=spread, noise=system.batch.spread(largest))
 
 
+@dataclass(frozen=True, eq=False)
+class VaryingNoise(TimeSeries):
+    """The same, for a function of time. A step takes its value from the middle of the step."""
+
+    keyword = "noise"
+
+    @property
+    def name(self) -> str:
+        return VARYING_NOISE
+
+    @property
+    def timing(self) -> Timing:
+        return super().timing._replace(is_tabulated=True)
+
+    def axes(self, batch: Batch, like: Tensor, start: float) -> dict[str, Tensor]:
+        return {"noise": axes_of("noise", self.given, start, like)}
+
+    def at(self, system: System, times: Times) -> Self:
+        ready = super().at(system, times._replace(shares=(0.5,)))
+        assert ready.table is not None
+        require_finite("noise", ready.table)
+        require_non_negative("noise", ready.table)
+        return replace(ready, table=ready.table.expand(-1, -1, system.matrix.n, -1))
+
+    def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:
+        """The steps are those of the strongest noise."""
+        rates, size = self.with_time_scales(rates, system)
+        self.warn_if_it_never_ends(rates, system)
+        return replace(rates, noise=size)
+
+
 def noise_of(system: System) -> Tensor | None:
-    """Give the noise of a system's runs, or None if they have none."""
-    part = system.find(Noise)
-    return None if part is None else part.value
+    """Give the noise of a system's runs, or None if they have none.
+
+    It is `(S, B, N, C)`, for all steps alike or for each of those that the system is ready for.
+    """
+    part: Any = system.parts.get("noise")
+    return part.table if isinstance(part, VaryingNoise) else part and part.value
 
 
 def first_counters(batch: Batch, seed: Seed) -> Tensor:

@@ -1,7 +1,7 @@
 """What a part of the model must provide. It overrides only what it needs.
 
-Most parts are a `Term`, which adds to the rate, or a `StatefulPart`. The noise and the lag are
-neither: the backends read the one, and the coupling reads the other.
+Most parts are a `Term`, which adds to the rate, or a `StatefulPart`. The noise, the switching
+and the lag are neither: the backends read the first two, and the coupling reads the last.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchkura.base.batch import Batch
 from torchkura.model.rates import Rates
-from torchkura.model.row_values import Pair, Powers, RowValues
+from torchkura.model.row_values import Held, Pair, Powers, RowValues
 from torchkura.model.rows import Row
 from torchkura.model.tensors import Tensors
 from torchkura.network import Network
@@ -64,6 +64,8 @@ class Stage(NamedTuple):
     """Its place among the stages of the `Times` that the system was last given."""
     received: Sequence[Pair] | None = None
     """What reaches the nodes from the past: the sum of each delayed row, or else each edge's z."""
+    networks: Sequence[Held] = ()
+    """Those that hold in the place of the system's own, if that switches."""
     states: Mapping[str, Tensor] = MappingProxyType({})
     """Those of the parts that evolve beside the phases, by their names."""
     ramp: Tensor | None = None
@@ -191,7 +193,9 @@ class Term(Part):
     def add_rate(self, system: "System", theta: Tensor, stage: Stage, rate: Tensor) -> Tensor:
         """Give `rate` plus its own share of dθ/dt, in plain torch."""
         values = RowValues(self.rows or (), theta)
-        return values.add(Powers(theta, system.coupled), stage.number, stage.received, rate)
+        return values.add(
+            Powers(theta, system.coupled, stage.networks), stage.number, stage.received, rate
+        )
 
     def graph_copies(self, system: "System") -> float:
         return _ROW_COPIES * max(self.coefficient_count - 1, 0)

@@ -43,9 +43,10 @@ class Parts:
         return cls(given) if net is None else cls(given).to(as_network(net).device)
 
     def __getitem__(self, keyword: str) -> Tensor:
-        """Give the numbers of one part, or 0 if it was left out."""
-        part: Any = self.given.get(keyword)
-        return part.given if part else torch.zeros((), dtype=torch.float64, device=self.device)
+        """Give the numbers of one part, or 0 if it was left out or is a function of time."""
+        if isinstance(value := getattr(self.given.get(keyword), "given", None), Tensor):
+            return value
+        return torch.zeros((), dtype=torch.float64, device=self.device)
 
     def with_values(self, **values: Tensor) -> "Parts":
         """Give some of the parts that are there other numbers."""
@@ -72,7 +73,8 @@ class Parts:
 
     def detach(self) -> "Parts":
         """Give the same parts without gradients."""
-        return replace(self, given={k: x.changed(Tensor.detach) for k, x in self.given.items()})
+        given = {k: part.changed(lambda x: x.detach()) for k, part in self.given.items()}
+        return replace(self, given=given)
 
     def of_networks(self, net: Network, indices: list[int]) -> "Parts":
         """Give the parts for some members of a batch, in turn."""

@@ -6,22 +6,19 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real, plain
+from torchkura.base.arguments import Array, as_real
 from torchkura.base.batch import Batch
 from torchkura.base.devices import upload
-from torchkura.base.errors import warn
 from torchkura.model import probing
 from torchkura.model.part import Bounds, Term, Times
 from torchkura.model.rates import Rates
 from torchkura.model.system import System, largest
-from torchkura.model.time_series import Input, TimeSeries, axes_of, first_value, values_at
+from torchkura.model.time_series import Input, TimeSeries, axes_of, first_value
 from torchkura.network import Network
 
 AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 RAMP = "a ramp"
-
-_LATE_LOOKS, _STILL = 17, 1e-4  # at a function; a change of this share of it counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +64,9 @@ class Ramp(TimeSeries):
         """The steps are those of the strongest coupling."""
         size = torch.full_like(rates.k, largest(self.overview(system)))
         if probe:
-            if self.functions and system.span is None:
-                self._warn_if_it_never_ends(system, probing.LATEST * plain(rates.unit.max()))
+            self.warn_if_it_never_ends(rates, system)
             rates, size = self.with_time_scales(rates, system)
         return replace(rates, k=rates.k * size, ramp=size)
-
-    def _warn_if_it_never_ends(self, system: System, latest: float) -> None:
-        shares = torch.linspace(0.5, 1, _LATE_LOOKS, device=system.omega.device) ** 2
-        values = values_at("ramp", self.given, system.start + latest * shares, system.omega)
-        changes, least = values.diff(dim=0), _STILL * values.abs().amax(0)
-        if bool(((changes > least).all(0) | (changes < -least).all(0)).any()):
-            warn(
-                "endless_ramp",
-                f"the ramp is still changing steadily at the time {latest:.3g}, so the run has no "
-                "stationary state to wait for; give both transient and duration",
-            )
 
 
 def ramped(term: AnyTerm, system: System) -> AnyTerm:

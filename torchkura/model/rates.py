@@ -73,12 +73,16 @@ class Rates:
     """One over the shortest time in which it changes by itself."""
     slowest: Tensor
     """The time in which it changes by itself, as far as the windows must wait for that."""
+    switching: Tensor
+    """How often the network switches: one over the median time for which each holds."""
     harmonic: Tensor
     """How many times faster than a sine the sharpest part varies with the phases."""
     ramp: Tensor
     """The largest factor on k, which `k` already includes."""
     is_sine: bool = True
     """Whether the coupling is the sine. Any other counts as one under the worst lag."""
+    others: tuple[Matrix, ...] = ()
+    """Batches of the networks that take the place of the matrix at times."""
 
     @classmethod
     def of(cls, matrix: Matrix, k: Tensor, **given: Tensor) -> "Rates":
@@ -115,6 +119,23 @@ class Rates:
         parts = {name: x[..., columns] for name, x in vars(self).items() if isinstance(x, Tensor)}
         return replace(self, **parts)  # type: ignore[arg-type]
 
+    def strongest(self, measure: Callable[[Matrix], Tensor]) -> Tensor:
+        """Measure |A|. If the network switches, give the largest of the results."""
+        found = of_network(self.matrix, measure)
+        for batch in self.others:
+            found = found.maximum(of_network(batch, measure).amax(0, keepdim=True))
+        return found
+
+    @property
+    def is_symmetric(self) -> Tensor:
+        """Whether every network that a run meets is undirected."""
+        return self.matrix.symmetric_blocks() & all(x.symmetric for x in self.others)
+
+    @property
+    def is_signed(self) -> Tensor:
+        """Whether any of them has a negative weight."""
+        return self.matrix.signed_blocks() | any(x.signed for x in self.others)
+
     @property
     def skew(self) -> Tensor:
         """|sin(lag)|: the share of the pull that turns the nodes instead of joining them."""
@@ -123,27 +144,27 @@ class Rates:
     @property
     def pull(self) -> Tensor:
         """k·d, averaged over the nodes by their weight in Z."""
-        return self.k.abs() * of_network(self.matrix, _typical_degree)
+        return self.k.abs() * self.strongest(_typical_degree)
 
     @property
     def mean_pull(self) -> Tensor:
         """k·d for the mean degree. Nodes with under 1/x of it hold under 1/x of the weight."""
-        return self.k.abs() * of_network(self.matrix, _mean_degree)
+        return self.k.abs() * self.strongest(_mean_degree)
 
     @property
     def hub_pull(self) -> Tensor:
         """k·d_max."""
-        return self.k.abs() * of_network(self.matrix, _largest_degree)
+        return self.k.abs() * self.strongest(_largest_degree)
 
     @property
     def jitter(self) -> Tensor:
         """The strongest pull of incoherent neighbours, k·√(Σ_m A[n, m]²)."""
-        return self.k.abs() * of_network(self.matrix, largest_row_norm)
+        return self.k.abs() * self.strongest(largest_row_norm)
 
     @property
     def group_pull(self) -> Tensor:
         """k·‖A‖₂: no group of nodes holds itself together more tightly."""
-        return self.k.abs() * of_network(self.matrix, bounds.largest_singular_value)
+        return self.k.abs() * self.strongest(bounds.largest_singular_value)
 
     @property
     def rival_pull(self) -> Tensor:
@@ -152,24 +173,25 @@ class Rates:
         It is small where every node feels nearly the same mean field, and as large as `group_pull`
         with communities, on lattices, and where the coupling repels.
         """
-        attracts = (self.k * self.lag.cos() > 0) & ~self.matrix.signed_blocks()
-        second = self.k.abs() * of_network(self.matrix, bounds.second_singular_value)
+        attracts = (self.k * self.lag.cos() > 0) & ~self.is_signed
+        second = self.k.abs() * self.strongest(bounds.second_singular_value)
         return second.where(attracts, self.group_pull)
 
     @property
     def stiffness(self) -> Tensor:
         """A bound on the moduli of the Jacobian's eigenvalues."""
-        return self.k.abs() * of_network(self.matrix, bounds.laplacian_radius)
+        return self.k.abs() * self.strongest(bounds.laplacian_radius)
 
     @property
     def imaginary_bound(self) -> Tensor:
         """A bound on their imaginary parts, which come from directed edges and from the lag."""
-        return self.group_pull * self.skew.where(self.matrix.symmetric_blocks(), 1)
+        return self.group_pull * self.skew.where(self.is_symmetric, 1)
 
     @property
     def descends(self) -> Tensor:
         """Whether the drift only lowers an energy, as in the paper's equation if A is symmetric."""
-        return (self.imaginary_bound == 0) & (self.heaviest == 0) & (self.push == 0)
+        is_plain = (self.imaginary_bound == 0) & (self.heaviest == 0) & (self.push == 0)
+        return is_plain & (not self.others)
 
     @property
     def is_undisturbed(self) -> Tensor:
@@ -182,7 +204,7 @@ class Rates:
 
         With inertia, so do the first velocities, and directed edges, which can drive a group round.
         """
-        driven = torch.maximum(self.start, self.pull * ~self.matrix.symmetric_blocks())
+        driven = torch.maximum(self.start, self.pull * ~self.is_symmetric)
         added = torch.maximum(self.pull * self.skew, driven * (self.heaviest > 0))
         return self.detuning + added + self.push
 

@@ -3,9 +3,9 @@
 A complex number is a pair of real tensors here, which torch multiplies faster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torchkura.linalg.dense_matrix import DenseMatrix
 from torchkura.linalg.matrix import Matrix
 from torchkura.model.dense_pull import dense_pull
 from torchkura.model.edges import rows_of, sum_by_row
-from torchkura.model.rows import Neighbours, Row, Series, Triangles
+from torchkura.model.rows import Neighbours, OwnEdges, Row, Series, Triangles
 
 TRIANGLE_COPIES = 10
 """Of a value for each corner of each triangle and each run, that one stage holds."""
@@ -34,11 +34,28 @@ class Pair(NamedTuple):
     cos: Tensor
 
 
+Held: TypeAlias = tuple[Matrix, Tensor | None]
+"""A network, and the runs `(B, 1, C)` that have it; None for all that have no other."""
+
+
+def on_each_network(networks: Sequence[Held], value_on: Callable[[Matrix], Tensor]) -> Tensor:
+    """Give each run the value on its own network."""
+    (first, _), *others = networks
+    total = value_on(first)
+    for matrix, runs in others:
+        assert runs is not None
+        total = value_on(matrix).where(runs, total)
+    return total
+
+
 class Powers:
     """The powers of z = e^(iθ) at one stage. Each is worked out once, for all the rows."""
 
-    def __init__(self, theta: Tensor, coupled: Tensor | None) -> None:
-        self.theta, self.coupled = theta, coupled
+    def __init__(
+        self, theta: Tensor, coupled: Tensor | None, networks: Sequence[Held] = ()
+    ) -> None:
+        """`networks` are those over which switched rows sum at this stage."""
+        self.theta, self.coupled, self.networks = theta, coupled, networks
         self._known: dict[tuple[int, ...], Pair] = {}
 
     def of(self, orders: tuple[int, ...]) -> Pair:
@@ -99,11 +116,13 @@ class RowValues:
         for stack in self._stacks:
             if stack.row.is_delayed and received:
                 rate = stack.add(stage, next(arriving), z.of(stack.orders), rate)
-            elif (matrix := stack.dense_matrix) is not None and z.coupled is None:
+            elif (
+                (matrix := stack.dense_matrix) is not None and z.coupled is None and not z.networks
+            ):
                 angle = z.theta if stack.orders == (1,) else stack.orders[0] * z.theta
                 rate = rate + dense_pull(matrix, angle, *stack.coefficients_at(stage))
             else:
-                rate = stack.add(stage, stack.sums(stack.signals(z)), z.of(stack.orders), rate)
+                rate = stack.add(stage, stack.sums(stack.signals(z), z), z.of(stack.orders), rate)
         return rate
 
     def change(self, z: Powers, stage: int, vectors: Tensor) -> Tensor:
@@ -111,12 +130,13 @@ class RowValues:
         total, wide = torch.zeros_like(vectors), Powers(z.theta[None], z.coupled)
         for stack in self._stacks:
             signals = stack.signals(wide)
-            own = stack.add(stage, stack.sums(signals), wide.slope_of(stack.orders), 0 * z.theta, 1)
+            sums = stack.sums(signals, z)
+            own = stack.add(stage, sums, wide.slope_of(stack.orders), 0 * z.theta, 1)
             total = total.addcmul(own, vectors)
             for place, slope in enumerate(stack.signals(wide, slope=True)):
                 moved = [*signals]
                 moved[place] = Pair(*(None if x is None else x * vectors for x in slope))  # type: ignore[arg-type]
-                total = stack.add(stage, stack.sums(moved), wide.of(stack.orders), total, 1)
+                total = stack.add(stage, stack.sums(moved, z), wide.of(stack.orders), total, 1)
         return total
 
 
@@ -162,11 +182,17 @@ class _Stack:
             return [z.slope_of(self.orders) if slope else z.of(self.orders)]
         return [] if self.row.sum is None else [z.signal(x, slope) for x in self.row.sum.signals]
 
-    def sums(self, signals: list[Pair]) -> Pair | None:
+    def sums(self, signals: list[Pair], z: Powers) -> Pair | None:
         """Give S, or None for 1."""
         if isinstance(self.row.sum, Triangles):
             return triangle_sums(self.row.sum, *signals)
-        return None if self.row.sum is None else neighbour_sums(self.row.sum.matrix, *signals)
+        if isinstance(self.row.sum, OwnEdges):
+            return Pair(*(_own_sums(self.row.sum, x) for x in signals[0]))
+        if self.row.sum is None:
+            return None
+        if self.row.sum.is_switched and z.networks:
+            return switched_sums(z.networks, *signals)
+        return neighbour_sums(self.row.sum.matrix, *signals)
 
     def add(self, stage: int, sums: Pair | None, own: Pair, rate: Tensor, axes: int = 0) -> Tensor:
         """Add amplitude·Im[S·conj(R)], for phases that have so many more `axes` than usual."""
@@ -204,7 +230,9 @@ def _are_harmonics_of_one_sum(first: Row, second: Row) -> bool:
     if not (first.is_harmonic and second.is_harmonic):
         return False
     assert isinstance(first.sum, Neighbours) and isinstance(second.sum, Neighbours)
-    return first.sum.matrix is second.sum.matrix and _shapes(first) == _shapes(second)
+    is_one_sum = first.sum.matrix is second.sum.matrix
+    is_one_sum &= first.sum.is_switched == second.sum.is_switched
+    return is_one_sum and _shapes(first) == _shapes(second)
 
 
 def _shapes(row: Row) -> list[torch.Size]:
@@ -237,6 +265,22 @@ def neighbour_sums(matrix: Matrix, signal: Pair) -> Pair:
     if devices.is_host(sin.device) and sin.shape[-1] * sin.element_size() > _NARROW_BYTES:
         return Pair(product(matrix, sin), product(matrix, cos))
     return Pair(*product(matrix, torch.cat([sin, cos], -1)).chunk(2, -1))
+
+
+def _own_sums(edges: OwnEdges, x: Tensor) -> Tensor:
+    sent = edges.weight * x.gather(-2, edges.senders)
+    return torch.zeros_like(x).scatter_add_(-2, edges.receivers, sent)
+
+
+def switched_sums(networks: Sequence[Held], signal: Pair) -> Pair:
+    """Give the same sums, with each run on its own network."""
+    if len(networks) == 1:
+        return neighbour_sums(networks[0][0], signal)
+
+    def sums_of(x: Tensor) -> Tensor:
+        return on_each_network(networks, lambda matrix: product(matrix, x))
+
+    return Pair(None if signal.sin is None else sums_of(signal.sin), sums_of(signal.cos))
 
 
 def triangle_sums(triangles: Triangles, first: Pair, second: Pair) -> Pair:

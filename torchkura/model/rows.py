@@ -86,6 +86,8 @@ class Neighbours(Tensors):
     signal: Series
     is_delayed: bool = False
     """Whether the signals take the system's delays to arrive."""
+    is_switched: bool = False
+    """Whether other networks take the place of the matrix, as the system's switching has it."""
 
     @property
     def signals(self) -> tuple[Series, ...]:
@@ -108,13 +110,26 @@ class Triangles(Tensors):
 
 
 @dataclass(frozen=True, eq=False)
+class OwnEdges(Tensors):
+    """S_n = Σ weight·z_m over a few edges that each run has for itself. It has no gradients."""
+
+    per_run = ("receivers", "senders", "weight")
+
+    receivers: Tensor
+    senders: Tensor
+    weight: Tensor
+    """All three are `(B, J, C)`. A run with fewer than J edges has weights of 0."""
+    signals: tuple[Series, ...] = (Z,)
+
+
+@dataclass(frozen=True, eq=False)
 class Row(Tensors):
     """One term of this form."""
 
     per_run = differentiable = ("amplitude",)
 
     response: Series
-    sum: Neighbours | Triangles | None = None
+    sum: Neighbours | Triangles | OwnEdges | None = None
     amplitude: Tensor | None = None
     """`(T, B, N, C)` with 1 for what is shared, or None for 1."""
     places: np.ndarray | None = None

@@ -8,8 +8,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,9 @@ from torchkura.model.row_values import Powers, RowValues
 from torchkura.model.rows import Neighbours, Row, Series
 from torchkura.network import Network
 
+if TYPE_CHECKING:
+    from torchkura.model.switching import Switches
+
 Kind = TypeVar("Kind", bound=Part)
 
 
@@ -51,7 +55,7 @@ class System:
     centre: Tensor
     """The rate at which the frame turns, in float64."""
     parts: dict[str, Part]
-    """Those that are present, by their keywords, in the order of `parts.KINDS`."""
+    """Those that are present, by their keywords, in the order of the fields of `Dynamics`."""
     names: tuple[str, ...]
     """The names of those that go beyond the paper's equation."""
     start: Tensor | float = 0.0
@@ -81,7 +85,7 @@ class System:
         With inertia, the first is the force F in inertia·θ'' + θ' = F.
         """
         stage = self._prepared(theta, stage)
-        z = Powers(theta, self.coupled)
+        z = Powers(theta, self.coupled, stage.networks)
         rate = self._row_values.add(z, stage.number, stage.received, self.omega)
         for term in self.plain_terms:
             rate = term.add_rate(self, theta, stage, rate)
@@ -95,7 +99,8 @@ class System:
         """Give the changes of the `rates`, for V changes of the phases and of those states."""
         if not stage.states:
             stage, zero = self._prepared(theta, stage), torch.zeros_like(theta)
-            change = self._row_values.change(Powers(theta, self.coupled), stage.number, vectors[0])
+            z = Powers(theta, self.coupled, stage.networks)
+            change = self._row_values.change(z, stage.number, vectors[0])
             for term in self.plain_terms:
                 own_rate = partial(term.add_rate, self, stage=stage, rate=zero)
                 change = change + central_differences(own_rate, theta, vectors[0])
@@ -168,6 +173,22 @@ class System:
     def ramp(self) -> Tensor | None:
         """The factor on k, `(T, B, 1, C)` for the stages that the system is ready for, or None."""
         return getattr(self.parts.get("ramp"), "factors", None)
+
+    @property
+    def switches(self) -> "Switches | None":
+        """The part that switches the network, if there is one."""
+        return cast("Switches | None", self.parts.get("switching"))
+
+    @cached_property
+    def matrices(self) -> tuple[Matrix, ...]:
+        """Its own matrix, and then those that take its place."""
+        return self.matrix, *(() if self.switches is None else self.switches.matrices)
+
+    def switch_times(self) -> np.ndarray:
+        """Give the times since the start at which the network switches, within the span."""
+        if self.switches is None or not self.span:
+            return np.empty(0)
+        return self.switches.timetable.between(float(self.start), self.span)
 
     @cached_property
     def stateful(self) -> dict[str, StatefulPart]:

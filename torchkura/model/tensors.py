@@ -31,10 +31,13 @@ class Tensors:
             if isinstance(value, Tensors):
                 new[name] = value.changed(change, which)
             elif isinstance(value, tuple) and value and isinstance(value[0], Tensors):
-                items = tuple(item.changed(change, which) for item in value)
-                new[name] = value if all(map(operator.is_, items, value)) else items
-            elif (listed is None or name in listed) and isinstance(value, (Tensor, Matrix)):
+                new[name] = _same_if_unchanged([x.changed(change, which) for x in value], value)
+            elif listed is not None and name not in listed:
+                continue
+            elif isinstance(value, (Tensor, Matrix)):
                 new[name] = change(value)
+            elif isinstance(value, tuple) and value and isinstance(value[0], Matrix):
+                new[name] = _same_if_unchanged([*map(change, value)], value)
         is_the_same = all(value is getattr(self, name) for name, value in new.items())
         return self if is_the_same else replace(self, **new)
 
@@ -48,6 +51,10 @@ class Tensors:
 
         self.changed(note, which)
         return found
+
+
+def _same_if_unchanged(items: list[Any], old: tuple[Any, ...]) -> tuple[Any, ...]:
+    return old if all(map(operator.is_, items, old)) else tuple(items)
 
 
 @cache

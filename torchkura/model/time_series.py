@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.base.arguments import Array, as_real
+from torchkura.base.arguments import Array, as_real, plain
+from torchkura.base.errors import warn
 from torchkura.base.transforms import stand_in, transforming
 from torchkura.model import probing
 from torchkura.model.part import (
@@ -25,6 +26,7 @@ Input: TypeAlias = Callable[[Tensor], Array] | Array
 
 _LOOKS = 128  # at a function, for its size
 _FEW_TIMES = 16  # at which a function is simply called in turn
+_LATE_LOOKS, _STILL = 17, 1e-4  # at a function; a change of this share of it counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,21 @@ class TimeSeries(Term):
         pace = len(self.table) / (2 * system.span) if jumps and system.span else 0
         size = self.table.abs().amax((0, 2))[:, None].double().expand_as(rates.k)
         return replace(rates, pace=rates.pace.clamp(min=pace)), size
+
+    def warn_if_it_never_ends(self, rates: Rates, system: System) -> None:
+        """Warn of a function that rises or falls for ever, in a run that is to wait for its end."""
+        if not self.functions or system.span is not None:
+            return
+        latest = probing.LATEST * plain(rates.unit.max())
+        shares = torch.linspace(0.5, 1, _LATE_LOOKS, device=system.omega.device) ** 2
+        values = values_at(self.keyword, self.given, system.start + latest * shares, system.omega)
+        changes, least = values.diff(dim=0), _STILL * values.abs().amax(0)
+        if bool(((changes > least).all(0) | (changes < -least).all(0)).any()):
+            warn(
+                "endless_ramp",
+                f"the {self.keyword} is still changing steadily at the time {latest:.3g}, so the "
+                "run has no stationary state to wait for; give both transient and duration",
+            )
 
 
 def tabulated(name: str, function: Input, system: System, times: Times) -> Tensor:

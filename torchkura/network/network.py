@@ -26,6 +26,7 @@ from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.linalg.pattern import coo
 from torchkura.linalg.triangles import triangles_of
 from torchkura.network.labels import Labels, in_node_order, is_kind
+from torchkura.network.lines import Lines, ListedLines
 
 _ENTRY_BYTES = 24  # while networks are joined
 
@@ -53,6 +54,7 @@ class Network:
     _batched: bool
     _labels: tuple[Hashable, ...] | None
     _loops: np.ndarray = NO_LOOPS
+    _lines: ListedLines | None = None
     notes: tuple[Note, ...] = ()
     """How `read_network` read the file, and what it dropped or merged."""
 
@@ -61,6 +63,7 @@ class Network:
         networkx = sys.modules.get("networkx")
         if isinstance(a, Network):
             self._adopt(a._matrix, a._batched, a._labels if labels is None else labels, a._loops)
+            self._lines = a._lines
             return
         if networkx is not None and isinstance(a, networkx.Graph):
             labels = list(a) if labels is None else labels
@@ -282,7 +285,7 @@ class Network:
         if values is self._matrix.values:
             return self
         moved = wrap(self._matrix.with_values(values), self._batched, self._labels, self._loops)
-        moved.notes = self.notes
+        moved.notes, moved._lines = self.notes, self._lines
         return moved
 
     def __len__(self) -> int:
@@ -339,6 +342,11 @@ def matrix_of(net: Network) -> Matrix:
 def labels_of(net: Network) -> Labels:
     """Give the nodes' own names, or None if they are only numbered."""
     return as_network(net)._labels
+
+
+def lines_of(net: Network) -> Lines:
+    """Give the lines of one undirected network."""
+    return Lines.of(net._matrix.sparse().to_scipy(), net.labels, net._lines)
 
 
 def dropped_loops(net: Network) -> np.ndarray:

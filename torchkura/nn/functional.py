@@ -67,7 +67,7 @@ def kuramoto(
         dynamics: The rest of the model, as a `Dynamics`. Here a `lag` is one number, one for each
             sample, or `(E,)`, and a `delay` is one number or `(E,)`.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         The phases `(B, N)`, or Z, which has a last axis G if there is a `batch`. With `t` there is

@@ -79,9 +79,8 @@ class Inputs:
                 is_default = x is None or (name not in ("k", "ramp") and is_zero(x))
                 is_default = is_default or (name == "terms" and isinstance(x, tuple) and not x)
             if not is_default:
-                given[name] = (
-                    as_real(name, x, edges.device, finite=False) if name in _NUMBERS else x
-                )
+                is_number = name in _NUMBERS and not (name == "noise" and callable(x))
+                given[name] = as_real(name, x, edges.device, finite=False) if is_number else x
         return cls(edges, given, t)
 
     @classmethod
@@ -128,6 +127,8 @@ class Inputs:
         given, edges = self.given, self.edges.shape[1]
         n = given["theta0"].shape[-1]
         per_node = {name: given[name] for name in _FOR_EACH_NODE if name in given}
+        if callable(noise := per_node.get("noise")):
+            per_node["noise"] = axes_of("noise", noise, self.t[0], given["omega"].new_empty(n))
         per_node = {name: x for name, x in per_node.items() if x.ndim or name == "omega"}
         if "drive" in given:
             drive = given["drive"]
@@ -203,7 +204,7 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
 
     def rows(name: str, values: Tensor) -> Tensor:
         values = for_each_node(name, values, n) if name == "drive" else values
-        values = values[:, None] if values.ndim == 1 and name == "ramp" else values
+        values = values[:, None] if values.ndim == 1 and name in ("ramp", "noise") else values
         if (axes := tuple(values.shape[1:-1])) == ():
             return values[:, None]
         if common_shape({"the samples": shape, name: axes}) != shape:
@@ -214,7 +215,9 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
         return lambda now: rows(name, as_real(name, function(now), now.device, False)[None])[0]
 
     for name, x in given.items():
-        if name in _FOR_EACH_NODE and x.ndim:
+        if name in ("drive", "past", "ramp", "noise") and callable(x):
+            own[name] = function_for(name, x)
+        elif name in _FOR_EACH_NODE and x.ndim:
             own[name] = flat(x, shape)
         elif name in ("k", "lag"):
             own[name] = flat(x[..., None], shape)
@@ -228,8 +231,6 @@ def _flattened(given: dict[str, Any], shape: tuple[int, ...], edges: int) -> dic
             raise ValueError(
                 f"with a dense weight, {name.removeprefix('edge_')} must be one number"
             )
-        elif name in ("drive", "past", "ramp") and callable(x):
-            own[name] = function_for(name, x)
         elif name == "drive":
             own[name] = rows(name, as_samples(x, given["theta0"].device))
         elif name == "ramp":

@@ -26,7 +26,7 @@ from torchkura.nn.inputs import Inputs, times_of
 from torchkura.nn.readout import degrees, node_weights, order_parameters
 from torchkura.nn.wiring import Wiring, mirrors
 
-_FOR_ONE_CALL = ("drive", "ramp", "past", "velocity0")
+_FOR_ONE_CALL = ("drive", "ramp", "past", "velocity0", "switching")
 
 # How to let a gradient reach a tensor that the layer would only copy.
 _PER_CALL = {
@@ -70,7 +70,7 @@ class Kuramoto(torch.nn.Module):
             through the steps.
         dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Example:
         >>> import torch
@@ -158,7 +158,10 @@ class Kuramoto(torch.nn.Module):
 
         hold("omega", omega, learn_omega, (net.n_nodes,))
         hold("k", k, learn_k, ())
-        hold("noise", noise, isinstance(noise, torch.nn.Parameter), (), (net.n_nodes,))
+        if callable(noise):
+            self.noise = noise
+        else:
+            hold("noise", noise, isinstance(noise, torch.nn.Parameter), (), (net.n_nodes,))
         # A layer without delays or inertia has no such entries in its state dict.
         if not is_zero(inertia):
             hold("inertia", inertia, isinstance(inertia, torch.nn.Parameter), (), (net.n_nodes,))
@@ -231,7 +234,8 @@ class Kuramoto(torch.nn.Module):
             seed: From which the noise follows. By default each call has its own.
             dynamics: A `Dynamics` with those parts of the model that may change from call to call.
                 They take the place of the layer's own.
-            **keywords: Shorthand for its fields: `drive`, `ramp`, `past` and `velocity0`.
+            **keywords: Shorthand for its fields: `drive`, `ramp`, `past`, `velocity0` and
+                `switching`.
 
         Returns:
             The phases `(B, N)` or the order parameter `(B,)` at `duration`. With `t` there is a

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from torchkura.base.arguments import Array
-from torchkura.plot.canvas import as_numpy, panels
-from torchkura.plot.layout import layout
+from torchkura.plot.canvas import panels
+from torchkura.plot.layout import places_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,9 +28,7 @@ def network_figure(
     from matplotlib.collections import LineCollection
     from matplotlib.patheffects import withStroke
 
-    places = layout(edges) if positions is None else as_numpy("positions", positions)
-    if places.shape != (len(stability), 2):
-        raise ValueError(f"positions must have shape ({len(stability)}, 2), got {places.shape}")
+    places = places_of(edges, positions)
     figure, (axes,) = panels(1, title, width=6.2)
     figure.set_figheight(5)
     lines = places[np.column_stack(edges.tocoo().coords)]

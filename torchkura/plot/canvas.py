@@ -19,6 +19,7 @@ _OTHER_PARTS = {
     "drive": "with a drive",
     "terms": "with added terms",
     "plasticity": "with plastic edges",
+    "switching": "with switching",
 }
 _WIDE_RANGE = 8  # the ratio of couplings from which their axis is logarithmic
 _MANY_DECADES = 1000  # and from which only powers of ten are labelled
@@ -72,7 +73,9 @@ def conditions(settings: Mapping[str, Any]) -> list[str]:
     found = []
     for name, holder in _TERMS.items():
         value = settings.get(name, 0)  # a stored ensemble describes a long list in words
-        if isinstance(value, str) or as_numpy(name, value).ndim:
+        if isinstance(value, str) and name == "noise" and "values" not in value:
+            found.append("changing noise")
+        elif isinstance(value, str) or as_numpy(name, value).ndim:
             found.append(f"{name} by {holder}")
         elif value:
             found.append(f"{name} {value:g}")

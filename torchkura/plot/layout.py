@@ -4,6 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
+from torchkura.base.arguments import Array
+from torchkura.plot.canvas import as_numpy
+
 _PIVOTS = 50  # nodes whose distances give the first layout
 _MOST_REFINED, _REFINEMENTS = 1500, 100  # nodes; rounds
 
@@ -30,4 +33,12 @@ def layout(edges: sparse.sparray) -> np.ndarray:
     for _ in range(_REFINEMENTS):
         pull = 1 / (hops * cdist(places, places).clip(min=1e-9))
         places = inverse @ (pull.sum(1, keepdims=True) * places - pull @ places)
+    return places
+
+
+def places_of(edges: sparse.sparray, positions: Array) -> np.ndarray:
+    """Give the caller's positions of the nodes, or else lay them out."""
+    places = layout(edges) if positions is None else as_numpy("positions", positions)
+    if places.shape != (edges.shape[0], 2):
+        raise ValueError(f"positions must have shape ({edges.shape[0]}, 2), got {places.shape}")
     return places

@@ -103,7 +103,7 @@ def bold(
         progress: Whether to show a bar. By default it is shown on a terminal.
         dynamics: The rest of the model, as a `Dynamics`. By default it is the plain sine.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         BOLD `(T, R, K, N)`, in the dtype of `omega`. Row i is at the time transient + (i + 1)·tr.

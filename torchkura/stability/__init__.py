@@ -7,10 +7,13 @@ from torchkura.stability.dispersion import dispersion
 from torchkura.stability.exponents import Lyapunov, lyapunov
 from torchkura.stability.fluctuations import Diffusion, diffusion
 from torchkura.stability.modes import Mode, growth_rate, leading_mode, spectrum
+from torchkura.stability.trips.result import LineTrips
+from torchkura.stability.trips.trips import line_trips
 
 __all__ = [
     "Basin",
     "Diffusion",
+    "LineTrips",
     "Lyapunov",
     "Mode",
     "basin",
@@ -19,6 +22,7 @@ __all__ = [
     "dispersion",
     "growth_rate",
     "leading_mode",
+    "line_trips",
     "lyapunov",
     "spectrum",
 ]

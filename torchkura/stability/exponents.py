@@ -25,7 +25,7 @@ from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulate import initial_phases, run_problem
-from torchkura.dynamics.solve.grid import Grid
+from torchkura.dynamics.solve.landing import shared_step
 from torchkura.model.delay import DELAYS
 from torchkura.model.dynamics import (
     Dynamics,
@@ -120,7 +120,7 @@ def lyapunov(
         progress: Whether to show a progress bar. By default it is shown on a terminal.
         dynamics: The rest of the model, as a `Dynamics`. Delays are not covered.
         **keywords: Shorthand for its fields: `noise`, `lag`, `delay`, `past`, `inertia`,
-            `velocity0`, `drive`, `terms`, `coupling`, `ramp` and `plasticity`.
+            `velocity0`, `drive`, `terms`, `coupling`, `ramp`, `plasticity` and `switching`.
 
     Returns:
         A `Lyapunov`, with the `exponents` and their `error`.
@@ -147,6 +147,8 @@ def lyapunov(
     with torch.no_grad():
         rates = rates_of(system)
         step = step_of_tangents(system, rates, count, settings.dt)
+        if settings.dt is None and system.switches is not None:
+            step = shared_step(step, system.switches.timetable)
         system = system.select(slice(None))
         if settings.dt is None:
             system = set_free(system, TANGENT_STEP / step, pairs=False)
@@ -161,11 +163,11 @@ def lyapunov(
 
         require_steps(float(((aligning + length) / step).max()))
         stretching = Stretching(route, system, _state(problem, system, counters, count, seed))
-        grid = Grid.even(length / BLOCKS, step)
-        exponents, error = _measure(stretching, Grid.even(aligning, step), grid, progress)
+        mean_step = stretching.grid(length / BLOCKS, step).mean_step
+        exponents, error = _measure(stretching, aligning, length / BLOCKS, step, progress)
         theta = wrapped(stretching.state.theta + system.rotation * (aligning + length))
 
-    per_run = {"dt": grid.mean_step, "transient": spent + aligning, "duration": length}
+    per_run = {"dt": mean_step, "transient": spent + aligning, "duration": length}
     per_node = {"exponents": exponents, "error": error, "theta": theta}
     fields = {key: batch.per_run(x).to(system.omega.dtype) for key, x in per_run.items()}
     fields |= {key: batch.per_node(x).to(system.omega.dtype) for key, x in per_node.items()}
@@ -228,15 +230,15 @@ def _state(
 
 
 def _measure(
-    stretching: Stretching, aligning: Grid, block: Grid, progress: bool | None
+    stretching: Stretching, aligning: Tensor, block: Tensor, dt: Tensor, progress: bool | None
 ) -> tuple[Tensor, Tensor]:
     """Give the falling exponents and their errors, `(B, V, C)`."""
     with progress_bar(progress, "exponents", BLOCKS, "blocks") as bar:
-        sums = Blocks(stretching.cross(aligning))
+        sums = Blocks(stretching.cross(aligning, dt))
         for index in range(BLOCKS):
-            sums.integral[index], sums.time[index] = stretching.cross(block), block.length
+            sums.integral[index], sums.time[index] = stretching.cross(block, dt), block
             bar.update()
     mean, error = sums.mean_and_error()
     exponents, order = mean.sort(1, descending=True)
     # Vectors that only shear apart grow by about one e-fold in any window, as if by 1/duration.
-    return exponents, torch.hypot(error.gather(1, order), 1 / (BLOCKS * block.length))
+    return exponents, torch.hypot(error.gather(1, order), 1 / (BLOCKS * block))

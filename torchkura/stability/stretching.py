@@ -11,6 +11,7 @@ from torchkura.dynamics.plan.routes import Plan
 from torchkura.dynamics.schemes import RK4
 from torchkura.dynamics.solve.driver import advance
 from torchkura.dynamics.solve.grid import Grid
+from torchkura.dynamics.solve.landing import Landing
 from torchkura.model import noise
 from torchkura.model.part import Times
 from torchkura.model.system import System
@@ -37,16 +38,23 @@ class Stretching:
         self.scale = scale_of(system).to(system.omega.dtype)
         self.state, _ = self._orthonormal(state)
 
-    def cross(self, grid: Grid) -> Tensor:
-        """Take a grid's equal steps, and give the logarithms of the stretches, `(B, V, C)`."""
-        system, dtype = self.system, self.system.omega.dtype
+    def grid(self, length: Tensor, dt: Tensor) -> Grid:
+        """Give steps of at most `dt` for the next stretch of time."""
+        if (switches := self.system.switches) is None:
+            return Grid.even(length, dt)
+        return Landing.of(switches.timetable, self.system.start + self.elapsed, length, dt)
+
+    def cross(self, length: Tensor, dt: Tensor) -> Tensor:
+        """Go on for some time, and give the logarithms of the stretches, `(B, V, C)`."""
+        system, dtype, grid = self.system, self.system.omega.dtype, self.grid(length, dt)
         done, most, folds = 0, int(grid.count.max()), _FOLDS[dtype]
         total = grid.length.repeat(1, len(self.state.memory["tangents"]), 1).zero_()
         steps = Steps.of(RK4, torch.full_like(grid.count, len(RK4.stages(0))))
+        steps = steps._replace(are_unequal=not grid.is_even)
         while done < most:
             count = min(self.interval, most - done)
             index = torch.arange(done, done + count, device=total.device)[:, None, None, None]
-            sizes = grid.mean_step * (index < grid.count)
+            sizes = grid.sizes(index) * (index < grid.count)
             times = Times(
                 self.elapsed + grid.begins(index.minimum(grid.count)), sizes, RK4.times(0)
             )

@@ -27,7 +27,7 @@ from torchkura.kernels.slices import NODE_WORK
 from torchkura.kernels.tiles import Tile
 from torchkura.model.delay import Delay
 from torchkura.model.inertia import inertia_of
-from torchkura.model.noise import noise_of
+from torchkura.model.noise import Noise, noise_of
 from torchkura.model.system import System
 
 Result = TypeVar("Result")
@@ -60,20 +60,30 @@ class Tiling:
         if (inertia := inertia_of(system)) is not None:
             tables, self.inertia_tables = steps.inertial_tables(inertia.detach())
             self.inertia = tables.numpy()
+        held = np.empty((0, 1, 1), np.int64) if steps.held is None else steps.held
+        held = np.ascontiguousarray(np.moveaxis(held, 0, -1))
+        self.held = np.broadcast_to(held, (*self.step_counts.shape, held.shape[-1]))
         self.rows = RowLoader(system, self.dtype, len(self.sizes) * len(self.stages))
         self.work, self.lines = self.rows.work(), None
         if (delay := system.find(Delay)) is not None:
             self.lines = LineLoader(self.rows, delay, state.memory["past"], steps.scheme.times(0))
 
         # Rows of a tile, and the arrays `(B, N, C)` that they are loaded from.
-        given = {lanes.OMEGA: system.omega, lanes.NOISE: noise_of(system)}
-        self.inputs = {row: x.detach().numpy() for row, x in given.items() if x is not None}
+        self.inputs = {lanes.OMEGA: system.omega.detach().numpy()}
+        self.noise_in_time = None
+        if (noise := noise_of(system)) is not None and system.find(Noise):
+            self.inputs[lanes.NOISE] = noise[0].detach().numpy()
+        elif noise is not None:
+            self.noise_in_time = noise.detach().numpy()
 
     def plan(self, teams: bool) -> tuple[list[Tile], int]:
         """Give the tiles, and how many threads share each."""
         count = 1 if self.is_brief else threads.allowed()
         if self.lines is not None:
-            return self.lines.tiles(self.step_counts, count), 1
+            return tiles.by_clock(self.lines.clocks, self.step_counts, count, self.lines.widest), 1
+        if self.held.size and (self.held != self.held[:, :1]).any():
+            widest = tiles.widest(self.dtype.itemsize)
+            return tiles.by_clock(self.held, self.step_counts, count, lambda *_: widest), 1
         sizes = self.work, self.n, self.dtype.itemsize
         return tiles.plan(self.step_counts, *sizes, count, teams, self.stage_counts)
 
@@ -98,7 +108,7 @@ class Tiling:
             finally:
                 self.stop[0] = True
 
-    def load(self, tile: Tile) -> lanes.Lanes:
+    def load(self, tile: Tile, bounds: np.ndarray) -> lanes.Lanes:
         """Copy a tile's runs into the kernel's layout. An array that has it is used in place."""
         n, block, runs = self.n, tile.block, tile.filled(tile.width)
         work = [*lanes.workspace(lanes.ROWS, n, tile.width, self.dtype)]
@@ -108,17 +118,20 @@ class Tiling:
             else:
                 lanes.gather(source[block], runs, work[row])
         counters = np.empty(0, np.int64) if self.counters is None else self.counters[block, runs]
-        are_alike = self.inertia.shape[-2] == 1
+        are_alike, noise = self.inertia.shape[-2] == 1, self.noise_in_time
         return lanes.Lanes(
             nodes=n,
             width=tile.width,
             first=0,
             work=tuple(work),
             sums=self.rows.tables(tile),
+            bounds=bounds,
+            held=self.held[block, runs[0]].copy(),
             constants=as_vectors(self.constants, tile),
             steps=as_vectors(self.sizes[: self.step_counts[block, runs].max()], tile),
             stages=as_vectors(self.stages[: self.stage_counts[block, runs].max()], tile),
             counters=counters.view(np.uint64),
+            noise=np.empty((0, 0), self.dtype) if noise is None else as_rows(noise, tile, n),
             inertia=as_vectors(self.inertia, tile) if are_alike else as_rows(self.inertia, tile, n),
             inertia_tables=self.inertia_tables,
             inertia_tape=np.empty((0, 0, 0, 0), self.dtype),
@@ -157,14 +170,12 @@ class Stepper(Tiling):
 
     def _lead(self, members: int, tile: Tile) -> None:
         """Take one tile through its steps. Up to `members` − 1 threads help once they are free."""
-        own, (stack, bounds) = self.load(tile), self.rows.stack(tile, members)
+        stack, bounds = self.rows.stack(tile, members)
+        own = self.load(tile, bounds)
         kept = self.collector.prepare(tile, own, members)
         line = None if self.lines is None else self.lines.load(tile)
         tables = self.rows.tables(tile, min(members, 2), len(self.rows.signals))
-        build, board = (
-            self.build_for(partial(self.rows.load, tile, bounds)),
-            team.scoreboard(members),
-        )
+        build, board = self.build_for(partial(self.rows.load, tile)), team.scoreboard(members)
         take_part = partial(
             stepping.advance, stack, own, *build, line, kept, tables, tables[:0], board, self.stop
         )

@@ -88,12 +88,12 @@ class _Backward(Tiling):
 
     def undo(self, tile: Tile) -> _Found:
         """Take a tile's steps again, a segment at a time from the last, and undo each segment."""
-        own, (stack, bounds) = self.load(tile), self.rows.stack(tile, 1)
-        rows, kept = self.rows.load(tile, bounds), self.nothing_kept.prepare(tile, own, 1)
+        stack, bounds = self.rows.stack(tile, 1)
+        own = self.load(tile, bounds)
+        rows, kept = self.rows.load(tile), self.nothing_kept.prepare(tile, own, 1)
         line, past = self._lines(tile, len(own.steps))
         model = *self.build_for(lambda: rows), line
         transposed, bounds = self.rows.stack(tile, 1, transposed=True)
-        reverse = rows._replace(bounds=bounds), past
         grads, edges = self._first_gradients(tile, rows), EdgeGradients(self.rows, tile)
 
         stages, counts = len(own.stages), (len(self.rows.signals), self.rows.sum_count)
@@ -110,9 +110,10 @@ class _Backward(Tiling):
             stepping.advance(stack, part, *model, kept, tables, sums, board, self.stop, 0)
             if self.stop[0]:
                 break
-            kernel.backward(transposed, part, *reverse, self.slots[first:], tables, sums, grads)
+            part = part._replace(bounds=bounds)
+            kernel.backward(transposed, part, rows, past, self.slots[first:], tables, sums, grads)
             tape = sums[: len(part.steps) * stages], tables[: len(part.steps) * stages]
-            edges.add(*tape)
+            edges.add(*tape, own.held[first : first + length].repeat(stages))
             if self.lines is not None and line is not None and past is not None:
                 edges.add_delayed(self.lines, (line, past.line), *tape)
         return _Found(grads, edges, None if past is None else past.line.phases[: past.line.origin])
@@ -128,6 +129,9 @@ class _Backward(Tiling):
             outputs=as_rows(self.grad_phases, tile, self.n, spare=False),
             coefficients=np.zeros_like(rows.coefficients),
             amplitudes=np.zeros_like(rows.amplitudes if is_wanted else rows.amplitudes[:0]),
+            noise=lanes.workspace(
+                1 if self.noise is None else len(self.noise), self.n, tile.width, self.dtype
+            ),
             inertia=np.zeros((*self.grad_inertia.shape[:3], work.shape[1]), self.dtype),
         )
 
@@ -159,7 +163,7 @@ class _Backward(Tiling):
             add_rows(self.grad_start["past"], found.history[::-1], tile, n)
         add_rows(self.total_of(self.system.omega), grads.work[kernel.GRAD_OMEGA], tile, n)
         if self.noise is not None:
-            add_rows(self.total_of(self.noise), grads.work[kernel.GRAD_NOISE], tile, n)
+            add_rows(self.total_of(self.noise), grads.noise, tile, n)
         if self.mass is not None:
             add_rows(self.grad_inertia, grads.inertia, tile, n)
         self.rows.add_gradients(self.total_of, tile, grads.coefficients, grads.amplitudes)

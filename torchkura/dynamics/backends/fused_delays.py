@@ -48,22 +48,7 @@ class LineLoader:
         """Give the network, the step and the frame of a run."""
         return Clock(block, *self.clocks[block, run].tolist())
 
-    def tiles(self, step_counts: np.ndarray, threads: int) -> list[Tile]:
-        """Cut each set of runs with one clock into tiles, and give the longest first."""
-        sets = []
-        for block, (clocks, counts) in enumerate(zip(self.clocks, step_counts, strict=True)):
-            order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-            distinct, which = np.unique(clocks[order], axis=0, return_inverse=True)
-            sets += [(block, order[which.ravel() == i]) for i in range(len(distinct))]
-        share = -(-sum(len(runs) for _, runs in sets) // threads)
-        planned = [
-            tile
-            for block, runs in sets
-            for tile in tiles.cut(block, runs, min(self._widest(block, runs[0]), share))
-        ]
-        return sorted(planned, key=lambda t: -t.width * step_counts[t.block, t.runs].max())
-
-    def _widest(self, block: int, run: int) -> int:
+    def widest(self, block: int, run: int) -> int:
         """Distant edges fill their vectors at any width, so their history had better stay small."""
         widest = tiles.widest(self.dtype.itemsize)
         _, recent, distant = self.edges(self.clock_of(block, run))

@@ -1,6 +1,7 @@
 """What one tile of the CPU kernel adds to the gradients of weights and of delays."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from torchkura.dynamics.backends.fused_rows import RowLoader, triangles_of_block
 from torchkura.kernels import edge_gradients as kernel
 from torchkura.kernels import lanes
 from torchkura.kernels.delayed import EARLIEST, Line
-from torchkura.kernels.rows import NEIGHBOURS, SIGNAL, TRIANGLES
+from torchkura.kernels.rows import NEIGHBOURS, SIGNAL, SWITCHED, TRIANGLES
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.interpolation import STENCIL_SIZE
@@ -39,11 +40,16 @@ class EdgeGradients:
         self.found: dict[Tensor, tuple[Any, np.ndarray]] = {}
         """For each tensor, the entries that the tile has a share in, and that share."""
 
-    def add(self, grad_sums: np.ndarray, tables: np.ndarray) -> None:
-        """Add some stages, for the rows that are not delayed."""
+    def add(self, grad_sums: np.ndarray, tables: np.ndarray, held: np.ndarray) -> None:
+        """Add some stages, for the rows that are not delayed. `held` has the network of each."""
         for row, (kind, source, *signals) in enumerate(self.rows.kinds.tolist()):
             if kind == NEIGHBOURS:
                 self._add_matrix(self.rows.matrices[source], (grad_sums, row, tables, signals[0]))
+            elif kind == SWITCHED:
+                firsts = np.flatnonzero(np.diff(held, prepend=-1)).tolist()
+                for first, end in pairwise([*firsts, len(held)]):
+                    tape = grad_sums[first:end], row, tables[first:end], signals[0]
+                    self._add_matrix(self.rows.matrices[held[first]], tape)
             elif kind == TRIANGLES:
                 tapes = [grad_sums[:, row], *(tables[:, signal] for signal in signals)]
                 self._add_triangles(self.rows.triangles[source], tapes)

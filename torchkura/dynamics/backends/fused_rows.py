@@ -16,7 +16,7 @@ from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.layout import layout
 from torchkura.linalg.matrix import Matrix, SparseMatrix
-from torchkura.model.rows import Neighbours, Row, Series, Triangles, Z
+from torchkura.model.rows import Neighbours, OwnEdges, Row, Series, Triangles, Z
 from torchkura.model.system import System
 
 _TRIANGLE_WORK = 12  # entries of A that take as long as one triangle
@@ -30,8 +30,10 @@ class RowLoader:
         self.rows = sorted(system.rows, key=lambda row: (row.sum is None, not row.is_delayed))
         self.sum_count = sum(row.sum is not None for row in self.rows)
         self.signals: list[Series] = [Z]
-        self.matrices: list[SparseMatrix] = []
+        switched = () if system.switches is None else system.matrices
+        self.matrices = [sparse_of(matrix, system) for matrix in switched]
         self.triangles: list[Triangles] = []
+        self.own_edges: OwnEdges | None = None
         self.kinds = np.array([*map(self._kind_of, self.rows)], np.int64).reshape(-1, 4)
         self.series = [row.response for row in self.rows] + self.signals
 
@@ -50,8 +52,14 @@ class RowLoader:
         if isinstance(row.sum, Triangles):
             self.triangles.append(row.sum)
             return [kernel.TRIANGLES, len(self.triangles) - 1, *signals]
+        if isinstance(row.sum, OwnEdges):
+            assert self.own_edges is None, "the kernel holds one such list"
+            self.own_edges = row.sum
+            return [kernel.OWN_EDGES, 0, 0, 0]
         if row.is_delayed:
             return [kernel.DELAYED, 0, signals[0], signals[0]]
+        if row.sum.is_switched:
+            return [kernel.SWITCHED, 0, signals[0], signals[0]]
         if (matrix := sparse_of(row.sum.matrix, self.system)) not in self.matrices:
             self.matrices.append(matrix)
         return [kernel.NEIGHBOURS, self.matrices.index(matrix), signals[0], signals[0]]
@@ -70,7 +78,7 @@ class RowLoader:
         for row in self.rows:
             if isinstance(row.sum, Neighbours):
                 work += np.diff(sparse_of(row.sum.matrix, self.system).pattern.offsets)
-            elif row.sum is not None and row.sum.corners is not None:
+            elif isinstance(row.sum, Triangles) and row.sum.corners is not None:
                 work += _TRIANGLE_WORK * row.sum.corners.shape[1] / len(work)
         return work
 
@@ -93,7 +101,7 @@ class RowLoader:
             self.system.cache[key] = stack, self.matrices  # whose ids thus stay their own
         return self.system.cache[key][0]
 
-    def load(self, tile: Tile, bounds: np.ndarray) -> kernel.Rows:
+    def load(self, tile: Tile) -> kernel.Rows:
         """Give the rows in the kernel's layout."""
         table, coefficients, first = [], [np.empty(0, self.dtype)], 0
         for series in self.series:
@@ -108,6 +116,7 @@ class RowLoader:
                 coefficients.append(np.stack([real, *(others or [0 * real])], 2).ravel())
                 first += len(coefficients[-1])
         amplitudes = [as_rows(x.detach().numpy(), tile, self.n) for x in self.amplitudes]
+        own_edges, own_weights = self._own_edges_of(tile)
         return kernel.Rows(
             kinds=self.kinds,
             series=np.array(table, np.int64),
@@ -116,9 +125,22 @@ class RowLoader:
             places=self.places,
             sums=self.tables(tile, self.sum_count),
             rate=lanes.workspace(1, self.n, tile.width, self.dtype)[0],
-            bounds=bounds,
             triangles=self._triangles_of(tile.block),
+            own_edges=own_edges,
+            own_weights=own_weights,
         )
+
+    def _own_edges_of(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        if (edges := self.own_edges) is None:
+            return np.empty((0, 2), np.int64), np.empty(0, self.dtype)
+        receivers, senders, weight = (
+            x.numpy()[tile.block][:, tile.runs]
+            for x in (edges.receivers, edges.senders, edges.weight)
+        )
+        places = (
+            np.stack([receivers, senders], -1) * tile.width + np.arange(len(tile.runs))[:, None]
+        )
+        return np.ascontiguousarray(places[weight != 0]), weight[weight != 0]
 
     def tables(self, tile: Tile, *shape: int) -> np.ndarray:
         """Give rows of zeros with a pair of floats for each node and run."""

@@ -22,6 +22,8 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
     count, columns = given.shape[1], given.shape[-1]
     runs = torch.arange(columns, device=given.device).repeat_interleave(count)
     own_steps = Steps.of(steps.scheme, steps.stage_counts[..., runs], steps.sizes[..., runs])
+    held = None if steps.held is None else steps.held.take(runs.numpy(), -1, mode="wrap")
+    own_steps = own_steps._replace(held=held, are_unequal=steps.are_unequal)
     call = Tiling(
         system.select(runs), state._replace(counters=state.counters[..., runs]), own_steps
     )
@@ -29,7 +31,8 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
     states, vectors = states.contiguous(), given.movedim(1, -1).flatten(-2).clone().contiguous()
 
     def take(tile: Tile) -> None:
-        own, n = call.load(tile), call.n
+        stack, bounds = call.rows.stack(tile, 1)
+        own, n = call.load(tile, bounds), call.n
         beside = own._replace(work=tuple(lanes.workspace(lanes.ROWS, n, tile.width, call.dtype)))
         places = [
             (part[tile.block], target.work[row])
@@ -38,11 +41,8 @@ def advance(system: System, state: State, steps: Steps, coherence: Coherence | N
         ]
         for array, row in places:
             lanes.gather(array, tile.filled(tile.width), row)
-        stack, bounds = call.rows.stack(tile, 1)
         tables = call.rows.tables(tile, len(call.rows.signals))
-        tangents.advance(
-            stack, own, call.rows.load(tile, bounds), beside, tables, own.sums, call.stop
-        )
+        tangents.advance(stack, own, call.rows.load(tile), beside, tables, own.sums, call.stop)
         for array, row in places:
             lanes.scatter(row, tile.width, tile.runs, array)
 

@@ -68,7 +68,7 @@ class _Launcher:
         sizes = steps.sizes[:, 0, 0, 0] if shares_steps else steps.sizes
         stages = steps.stages(self.theta.dtype)
         self.stage_count, given = len(stages), noise_of(system)
-        noise = system.omega if given is None else given
+        noise = system.omega if given is None else given[0]
         arrays = [*cut, matrix.pattern.columns, weights, system.omega, noise, state.counters]
         arrays += [kernel_constants(system), sizes, stages, self.theta, self.turns, self.memory]
         flags = shares_steps, matrix.weighted, given is not None

@@ -158,7 +158,7 @@ def _problem(kind: Kind) -> tuple[System, State, Steps]:
     a = is_edge * (rng.uniform(0.5, 1.5, is_edge.shape) if kind.is_weighted else 1.0)
     omega, k_cos = drawn(-1, 1, _NODES), drawn(0.2, 0.4, 1)
     omega[:, 2] = 3
-    noise = {"noise": Noise(omega, drawn(0, 0.3, _NODES))} if kind.is_noisy else {}
+    noise = {"noise": Noise(omega, drawn(0, 0.3, _NODES)[None])} if kind.is_noisy else {}
     net = wrap(list_entries(upload(a, kind.device)).matrix(), batched=True)
     system = Problem.of(net, omega[..., 0], k_cos[:, 0], Parts.of(net, Dynamics())).system()
     response = Series(1, k_cos[None, None], drawn(0, 0.2, 1)[None, None])

@@ -84,6 +84,10 @@ class Steps(NamedTuple):
     """When they are taken, if a part or an observer needs to know."""
     kept: Sequence[int] = ()
     """Those after which the phases are wanted, counted from 0 and rising."""
+    held: np.ndarray | None = None
+    """Which of `System.matrices` holds in each, `(S, B, C)` with 1 where the runs share it."""
+    are_unequal: bool = False
+    """Whether a run that has steps of its own may change their size."""
 
     @classmethod
     def of(cls, scheme: Scheme, stage_counts: Tensor, sizes: Tensor | None = None) -> "Steps":
@@ -104,9 +108,14 @@ class Steps(NamedTuple):
     def inertial_tables(self, inertia: Tensor) -> tuple[Tensor, np.ndarray]:
         """Give `schemes.inertial`'s table for each size of step, and each step's place among them.
 
-        Runs that do not share their steps must each keep to one size.
+        Sizes that agree in float32 share a table, as they differ only by the rounding of the times.
         """
-        if self.shared_sizes is None:
+        if self.shared_sizes is None and self.are_unequal:
+            sizes = self.sizes.where(self.sizes > 0, self.sizes[:1])
+            keys = sizes.float().flatten(1).cpu().numpy()
+            _, firsts, places = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+            sizes, places = sizes[devices.upload(firsts, sizes.device)], places.ravel()
+        elif self.shared_sizes is None:
             sizes, places = self.sizes[:1], np.zeros(len(self.sizes), np.int64)
         else:
             distinct, places = np.unique(self.shared_sizes, return_inverse=True)

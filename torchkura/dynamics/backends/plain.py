@@ -24,6 +24,8 @@ from torchkura.model import noise
 from torchkura.model.delay import Delay
 from torchkura.model.inertia import inertia_of
 from torchkura.model.part import Stage
+from torchkura.model.row_values import Held
+from torchkura.model.switching import networks_held
 from torchkura.model.system import System, whole_turns
 
 _WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
@@ -60,9 +62,11 @@ class _Stepper:
     ) -> None:
         self.system, self.state, self.steps, self.coherence = system, state, steps, coherence
         self.turns, self.stage_numbers = torch.zeros_like(state.theta), itertools.count()
-        self.noise, self.wanted = noise.noise_of(system), set(steps.kept)
+        self.wanted, table = set(steps.kept), noise.noise_of(system)
+        self.noise = None if table is None else table.unbind()
         self.kept: list[Tensor] = []
         self.unmeasured: list[Tensor] = []
+        self.networks: list[Held] = []
         self.delayed = None if system.find(Delay) is None else DelayedSums(system, state, steps)
         evolving = {name: state.memory[name] for name in system.evolving}
         self.states, self.step = EvolvingStates(evolving, steps.scheme), self._step()
@@ -70,7 +74,7 @@ class _Stepper:
     def _step(self) -> Step:
         scheme, memory = self.steps.scheme, self.state.memory
         if scheme is FROZEN_FIELD:
-            return FrozenFieldStep(self.system, memory)
+            return FrozenFieldStep(self.system, memory, lambda: self.networks)
         if scheme is CHEBYSHEV:
             return RecurrenceStep(self.rate, self.steps.stages(self.state.theta.dtype))
         if (inertia := inertia_of(self.system)) is not None:
@@ -89,9 +93,8 @@ class _Stepper:
     def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
         """Give dθ/dt for the next stage."""
         received = None if self.delayed is None else self.delayed(theta)
-        rate, *others = self._rates(
-            theta, Stage(next(self.stage_numbers), received, self.states.now)
-        )
+        stage = Stage(next(self.stage_numbers), received, self.networks, self.states.now)
+        rate, *others = self._rates(theta, stage)
         if others:
             self.states.take(others)
         return rate
@@ -106,6 +109,8 @@ class _Stepper:
         for index, dt in enumerate(self._sizes()):
             if self.delayed is not None:
                 self.delayed.begin_step(theta)
+            if self.steps.held is not None:
+                self.networks = networks_held(self.system, self.steps.held[index])
             step.begin()
             self.states.begin(dt)
             if self.noise is None:
@@ -132,7 +137,7 @@ class _Stepper:
     def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
         assert self.noise is not None
         counters = noise.advanced(self.state.counters, index, self.system.matrix.n)
-        return noise.kicks(counters, self.noise, dt)
+        return noise.kicks(counters, self.noise[index % len(self.noise)], dt)
 
     def _whole_turns(self, theta: Tensor) -> Tensor:
         return whole_turns(theta)

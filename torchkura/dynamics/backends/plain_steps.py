@@ -11,7 +11,7 @@ from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.loop import Loop, StepFunction
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD, MEMORY
-from torchkura.model.row_values import Powers, across_of, along_of, neighbour_sums
+from torchkura.model.row_values import Held, Powers, across_of, along_of, switched_sums
 from torchkura.model.system import System, wrapped
 
 _TINY = 1e-30  # added to a denominator that may be 0; a normal number in float32
@@ -72,10 +72,14 @@ class RecurrenceStep(Step):
 class FrozenFieldStep(Step):
     """The step of `schemes.frozen_field`."""
 
-    def __init__(self, system: System, memory: dict[str, Tensor]) -> None:
+    def __init__(
+        self, system: System, memory: dict[str, Tensor], networks: Callable[[], Sequence[Held]]
+    ) -> None:
+        """`networks` gives those of the present step, if the network switches."""
         assert system.sine is not None
         self.system, self.k = system, [x[0, 0] for x in system.sine.parts]
         self.fields = tuple(memory[name] for name in MEMORY)
+        self.networks = networks
 
     @property
     def memory(self) -> dict[str, Tensor]:
@@ -113,7 +117,10 @@ class FrozenFieldStep(Step):
     def _field(self, senders: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
         """Give the real and the imaginary part of k·Σ_m A[n, m]·e^(i(θ_m − θ_n − lag))."""
         sent, own = (Powers(x, self.system.coupled).of((1,)) for x in (senders, receivers))
-        sums, (k_cos, *k_sin) = neighbour_sums(self.system.matrix, sent), self.k
+        sums, (k_cos, *k_sin) = (
+            switched_sums(self.networks() or [(self.system.matrix, None)], sent),
+            self.k,
+        )
         along, across = along_of(sums, own), across_of(sums, own)
         if not k_sin:
             return k_cos * along, k_cos * across

@@ -1,5 +1,7 @@
 """The step of a call that keeps one size throughout, and does not check its error afterwards."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,9 @@ _DIFFUSION = 0.05  # the noise times a step
 # Radians at the fastest rate. The kink at the start lowers the order to 2. The longest step leaves
 # an error of 0.001, and under a short delay twice as much is unstable.
 _PHASOR_TURN, _LONGEST_PHASOR_TURN = 0.05, 0.5
+
+MISSED_PEAK, _LIGHT_TURN = 0.002, 0.05  # radians across a line
+_TRIP_TURN, _UNSAFE_TRIP_STEP = 2.25, 1.1  # radians of the fastest mode in a step; times that step
 
 
 def step_of_tangents(system: System, rates: Rates, count: int, dt: float | None) -> Tensor:
@@ -78,6 +83,27 @@ def step_of_kicks(rates: Rates, dt: float | None, has_energy: bool) -> float:
     if not has_energy or not bool(rates.lightest):
         return step
     return max(step, min(2 * step, float(RK4.unsafe_step(rates)) / 2))
+
+
+def step_of_trips(rates: Rates, acceleration: float, speed: float, dt: float | None) -> float:
+    """Choose the step of a locked grid that loses a line, or check the caller's.
+
+    Its stiffest lines hardly swing, so for them the step need only be stable. It must follow the
+    swings that the flows can start. Those top their samples by at most acceleration·dt²/8, and at
+    nodes without inertia they move at some speed.
+    """
+    stiffness, lightest = float(rates.stiffness), float(rates.lightest)
+    stable = _TRIP_TURN * math.sqrt(1 + lightest * stiffness) / stiffness
+    if dt is None:
+        needed = max(math.sqrt(acceleration / (8 * MISSED_PEAK)), speed / _LIGHT_TURN)
+        return 1 / max(1 / stable, needed)
+    if dt > _UNSAFE_TRIP_STEP * stable:
+        warn(
+            "large_step",
+            f"dt = {dt:g} is too large for the stiffest lines, and the results are unreliable; "
+            f"leave dt out, or use at most {stable:.3g}",
+        )
+    return dt
 
 
 def step_of_phasors(rate: float, dt: float | None) -> float:

@@ -13,7 +13,7 @@ from torchkura.dynamics.order_parameter import Groups
 from torchkura.dynamics.plan import outliers
 from torchkura.linalg.matrix import Matrix
 from torchkura.linalg.statistics import weighted_median, weighted_quantiles
-from torchkura.model.rates import Rates, of_network
+from torchkura.model.rates import Rates
 from torchkura.model.system import System
 from torchkura.network import shares
 
@@ -49,7 +49,7 @@ def rates_of(
     )
     for part in system.parts.values():
         rates = part.adjust(rates, system, probe)
-    strength, heaviest = (of_network(matrix, x)[..., 0] for x in (_strength, _heaviest_edge))
+    strength, heaviest = (rates.strongest(x)[..., 0] for x in (_strength, _heaviest_edge))
     nodes = outliers.Nodes(omega, weight, strength, heaviest)
     tails = outliers.detuning(batch, rates, nodes, outliers.Needs(bulk, groups, pairs))
     return replace(rates, detuning=torch.maximum(rates.detuning, tails))

@@ -25,6 +25,7 @@ from torchkura.model.noise import NOISE
 from torchkura.model.part import Term
 from torchkura.model.plasticity import PLASTICITY
 from torchkura.model.rows import Neighbours
+from torchkura.model.switching import SWITCHING
 from torchkura.model.system import System
 
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
@@ -33,12 +34,12 @@ _ANY_TERM, _ANY_ROWS = "any term", "any term that has rows"
 
 COVERS: dict[str, set[str]] = {
     # The methods, but for RK4, which covers everything.
-    "chebyshev": {LAG, NOISE, DRIVE},
-    "frozen_field": {LAG, NOISE},
-    "lower orders": {_ANY_TERM, LAG, EDGE_LAGS, NOISE, PLASTICITY},
-    "adaptive": {_ANY_TERM, LAG, EDGE_LAGS},
+    "chebyshev": {LAG, NOISE, DRIVE, SWITCHING},
+    "frozen_field": {LAG, NOISE, SWITCHING},
+    "lower orders": {_ANY_TERM, LAG, EDGE_LAGS, NOISE, PLASTICITY, SWITCHING},
+    "adaptive": {_ANY_TERM, LAG, EDGE_LAGS, SWITCHING},
     # The kernels. Both take fixed steps, outside torch.func.
-    "fused": {_ANY_ROWS, LAG, EDGE_LAGS, NOISE, INERTIA, DELAYS},
+    "fused": {_ANY_ROWS, LAG, EDGE_LAGS, NOISE, INERTIA, DELAYS, SWITCHING},
     "triton": {LAG, NOISE},
 }
 
@@ -118,18 +119,19 @@ def _methods(system: System, request: Request) -> tuple[str, ...]:
             names = (scheme.name for scheme in SELF_STEPPING)
             return tuple(x for x in names if x == RK4.name or not _uncovered(system, x))
         is_adaptive = request.purpose == "path" and not _uncovered(system, "adaptive")
+        is_adaptive &= not system.is_random
         method = "dopri5" if is_adaptive and dt is None else RK4.name
     assert method is not None
     as_choice("method", method, (*ADAPTIVE_METHODS, *SCHEMES))
     is_adaptive = method in ADAPTIVE_METHODS
 
-    if request.adjoint and NOISE in system.names:
+    if request.adjoint and system.is_random:
         raise ValueError("the adjoint method cannot run noise backwards; use adjoint=False")
     if request.adjoint and method in (CHEBYSHEV.name, FROZEN_FIELD.name):
         raise ValueError(f"the adjoint method cannot run {method!r} backwards; use adjoint=False")
     if request.adjoint:
         _refuse("the adjoint method", _uncovered(system, "adaptive"), "'rk4', with adjoint=False")
-    if is_adaptive and (dt is not None or NOISE in system.names):
+    if is_adaptive and (dt is not None or system.is_random):
         raise ValueError(f"dt and noise need a fixed-step method such as 'rk4', got {method!r}")
     if is_adaptive:
         _refuse(f"the adaptive method {method!r}", _uncovered(system, "adaptive"), "'rk4'")
@@ -191,4 +193,4 @@ def _stepping_function(system: System, backend: str, request: Request) -> Backen
 
 def _are_all_sparse(system: System) -> bool:
     others = (row.sum.matrix for row in system.rows if isinstance(row.sum, Neighbours))
-    return all(isinstance(matrix, SparseMatrix) for matrix in (system.matrix, *others))
+    return all(isinstance(matrix, SparseMatrix) for matrix in (*system.matrices, *others))

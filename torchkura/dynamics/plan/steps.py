@@ -26,6 +26,8 @@ FEWEST_STEPS = 2 * BLOCKS
 # scheme's error, and takes little time anyway, so it stays with RK4 unless it is very stiff.
 _HANDICAP = 1000
 
+_STEPS_BETWEEN_SWITCHES = 8  # at least, for a second-order scheme, which is upset by each
+
 _MOST_HALVINGS = 2  # of a step, at one time
 _WORTH_OF_RK4 = 4  # times the work of a second-order scheme, for an error that falls much faster
 
@@ -56,7 +58,8 @@ def _cost(scheme: Scheme, rates: Rates, settings: Settings) -> Tensor:
     if settings.transient is not None and settings.duration is not None:
         dt = dt.clamp(max=max(settings.transient, settings.duration) / FEWEST_STEPS)
     work = scheme.stage_work(rates.matrix) + (0 if scheme is RK4 else _HANDICAP)
-    return work * scheme.products_per_time(rates, dt)
+    is_too_coarse = (_STEPS_BETWEEN_SWITCHES * dt * rates.switching > 1) & (scheme is not RK4)
+    return (work * scheme.products_per_time(rates, dt)).masked_fill(is_too_coarse, torch.inf)
 
 
 def refined(

@@ -41,7 +41,7 @@ class Chebyshev(Scheme):
         return (1 + dt * rates.stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
 
     def longest_step(self, rates: Rates) -> Tensor:
-        attracts = rates.is_undisturbed & (rates.k > 0) & ~rates.matrix.signed_blocks()
+        attracts = rates.is_undisturbed & (rates.k > 0) & ~rates.is_signed
         is_held = attracts & (rates.mean_pull > _FIRM_PULL * rates.beating)
         usual = rates.beating / self.turn
         held = torch.maximum(rates.beating, rates.farthest) / _HELD_TURN

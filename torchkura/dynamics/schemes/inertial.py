@@ -24,6 +24,10 @@ _TIMES, _WEIGHTS = np.array(RK4.times(0)), np.array([1, 3, 3, 1]) / 8
 _SERIES_TERMS = 17  # for dt < m, to float64's precision
 _FORGOTTEN = 1e-3  # an m/dt at which e^(−dt/m) is 0
 
+# Without these changes to the three stages, a fast swing of a heavy node would grow by a share of
+# (rate·dt)^6/864 in each step. With them it fades up to rate·dt = 2.5, and the order is still 4.
+_STEADYING = (0, 1 / 18, -1 / 18), (1 / 9, -1 / 9, 1 / 27), (-1 / 3, 1 / 6, 1 / 6)
+
 TABLE_ROWS = 20
 
 
@@ -40,9 +44,11 @@ def table(inertia: Tensor, dt: Tensor) -> Tensor:
     ratio = inertia.double() / dt
     zero, whole = torch.zeros_like(ratio), _decay(ratio)
     rows = []
-    for time in _TIMES[1:]:
+    heavy = ratio**3 / (1 + ratio**2) ** 2  # dt/m if that is small, and 0 without inertia
+    for time, steadying in zip(_TIMES[1:], _STEADYING, strict=True):
         first, second, _ = whole.phi if time == _TIMES[-1] else _decay(ratio / time).phi
-        rows.append([1 - 2 * second, time * first, time * (2 * second - first)])
+        usual = 1 - 2 * second, time * first, time * (2 * second - first)
+        rows.append([x + heavy * change for x, change in zip(usual, steadying, strict=True)])
     rows.append([1 + zero, zero, zero])
 
     # The forces count as the parabola that fits them best, by the scheme's own weights.

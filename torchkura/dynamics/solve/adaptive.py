@@ -26,6 +26,7 @@ from torchkura.dynamics.solve import memory
 from torchkura.dynamics.solve.gradients import only_once, replayed
 from torchkura.dynamics.solve.schedule import Stops, steps_between
 from torchkura.model.part import Stage, Times
+from torchkura.model.switching import networks_held
 from torchkura.model.system import System, largest, split_turns
 
 _ATOL = {torch.float32: 1e-6, torch.float64: 1e-10}
@@ -44,7 +45,8 @@ class _Stop(NamedTuple):
     time: float
     wanted: bool
     interval: int
-    """Of the system, on the way here."""
+    jumps: int
+    """The system's interval on the way here, and the number of its jumps before that."""
 
 
 _Span = list[_Stop]  # begins with the last stop of the span before
@@ -129,7 +131,7 @@ class SpanSolver:
         ):
             longest = self._chunk_time()
             span = min(span, longest)
-        stops = Stops.of(self.elapsed, system.timing.intervals)
+        stops = Stops.of(self.elapsed, system)
         chunks: list[list[_Span]] = []
         for group in _grouped(_landings(stops, span, self.dt or span), span):
             if not chunks or group[-1].time - chunks[-1][0][0].time > longest:
@@ -140,7 +142,8 @@ class SpanSolver:
     def _chunk_time(self) -> float:
         system, duration = self.system, self.elapsed[-1]
         per_time = self._top_speed * _STEPS_PER_TURN * self.arguments["atol"] ** -0.2
-        forced = len(self.elapsed) + system.timing.intervals + duration / self._longest_step
+        jumps = system.timing.intervals + len(system.switch_times())
+        forced = len(self.elapsed) + jumps + duration / self._longest_step
         steps = duration * per_time + forced
         length = memory.replayed_chunk_length(system, steps, _STAGES)
         return duration * length / steps if length < steps else math.inf
@@ -164,12 +167,20 @@ class SpanSolver:
         if self.dt is None:
             arguments["options"] = self._step_control() | {"step_t": grid[1:]}  # no interpolation
 
+        def stage_of(system: System) -> Stage:
+            if system.switches is None:
+                return Stage()
+            middle = np.array([[float(system.start) + (span[0].time + span[1].time) / 2]])
+            return Stage(networks=networks_held(system, system.switches.timetable.held(middle)))
+
+        stage = stage_of(system)
+
         def at(t: Tensor, step: float = 0.0) -> System:
             now = span[0].time + t.detach().double()[None]
             return system.at(Times(now, torch.full_like(now, step), intervals=intervals))
 
         def rate_in_time(t: Tensor, theta: Tensor) -> Tensor:
-            rate = at(t).rate(theta, Stage())
+            rate = at(t).rate(theta, stage)
             system.check_outcome(rate)  # or the solver would only find that its step is 0
             return rate
 
@@ -178,7 +189,7 @@ class SpanSolver:
         steady = at(grid[0], min(self.dt or 0, span[-1].time - span[0].time))
 
         def rate(t: Tensor, theta: Tensor) -> Tensor:
-            return steady.rate(theta, Stage())
+            return steady.rate(theta, stage)
 
         with own_precision():
             if not self.adjoint:
@@ -186,6 +197,7 @@ class SpanSolver:
             # Views, since one input may have come from another, and only the direct effect counts.
             parameters = [x.view_as(x) for x in steady.inputs]
             steady = steady.tracking(parameters)
+            stage = stage_of(steady)
             parameters = [x for x in parameters if x.requires_grad]
             return torchdiffeq.odeint_adjoint(
                 rate, theta, grid, adjoint_params=parameters, **arguments
@@ -198,26 +210,27 @@ class SpanSolver:
 
 def _landings(stops: Stops, span: float, dt: float) -> Iterator[_Stop]:
     """Give the stops, and others between them, whole steps and at most a span apart."""
-    yield _Stop(0.0, True, 0)
-    for (begin, end), steps, wanted, interval in zip(
+    yield _Stop(0.0, True, 0, 0)
+    for (begin, end), steps, wanted, *piece in zip(
         pairwise(stops.times.tolist()),
         steps_between(stops.times, dt).tolist(),
         stops.wanted[1:].tolist(),
         stops.intervals.tolist(),
+        stops.jumps.tolist(),
         strict=True,
     ):
         step = (end - begin) / steps
         steps_in_span = int(max(1, min(span / step, steps)))
         for taken in range(steps_in_span, steps, steps_in_span):
-            yield _Stop(begin + taken * step, False, interval)
-        yield _Stop(end, wanted, interval)
+            yield _Stop(begin + taken * step, False, *piece)
+        yield _Stop(end, wanted, *piece)
 
 
 def _grouped(stops: Iterator[_Stop], span: float) -> Iterator[_Span]:
-    """Gather stops into spans, each of which lies in one of the system's intervals."""
+    """Gather stops into spans, in none of which the system jumps."""
     group = [next(stops)]
     for stop in stops:
-        is_beyond = stop.time - group[0].time > span or stop.interval != group[-1].interval
+        is_beyond = stop.time - group[0].time > span or stop.jumps != group[-1].jumps
         if len(group) > 1 and is_beyond:
             yield group
             group = [group[-1]]

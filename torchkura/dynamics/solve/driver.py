@@ -66,6 +66,9 @@ def _take(
     if system.timing.reads_time:
         assert steps.times is not None
         system = system.at(steps.times)
+    if system.switches is not None:
+        assert steps.times is not None
+        steps = steps._replace(held=system.switches.held_in(steps.times, system.start))
     if plan.gradients == "none":
         return plan.advance(system, state, steps, coherence)
     return with_gradients(plan, system, state, steps)

@@ -101,6 +101,10 @@ class _Halved(Grid):
     whole_steps: Grid
 
     @property
+    def is_even(self) -> bool:
+        return self.whole_steps.is_even
+
+    @property
     def longest_step(self) -> Tensor:
         return self.whole_steps.longest_step / 2
 

@@ -85,7 +85,7 @@ def integrate(
     steps = Steps.of(SCHEMES[method], stage_counts)
 
     def phases_at(system: System, elapsed: np.ndarray, dt: float) -> Path:
-        schedule = Schedule.of(Stops.of(elapsed, system.timing.intervals), dt)
+        schedule = Schedule.of(Stops.of(elapsed, system), dt)
         return _in_fixed_steps(
             route, system, start, counters, steps, schedule, is_differentiated, signal
         )
@@ -93,6 +93,8 @@ def integrate(
     if not system.needs_one_step and signal is None:
         system.require_memory(together=system.k.shape[-1], kept=0)
         return phases_at(system, elapsed, dt)
+    if system.switches is not None:
+        raise ValueError("a signal needs equal steps, and so does not cover switching")
     if not (span := elapsed[-1]):
         first_states = {name: x.initial_state(system) for name, x in system.evolving.items()}
         return Path(start[None].to(system.omega.dtype), first_states)

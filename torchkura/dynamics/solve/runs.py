@@ -14,6 +14,7 @@ from torchkura.dynamics.plan.steps import FEWEST_STEPS, stage_counts
 from torchkura.dynamics.schemes import Scheme
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.grid import Grid
+from torchkura.dynamics.solve.landing import Landing, shared_step
 from torchkura.dynamics.solve.record import Record, widened
 from torchkura.dynamics.solve.window import Engine, Window
 from torchkura.model.noise import started_at
@@ -83,7 +84,7 @@ class Runs:
         if settings.dt is None:
             self.step = scheme.longest_step(rates) if system.step is None else system.step
             followed = scheme.followed(rates, self.step)
-            if system.needs_equal_steps:
+            if system.needs_equal_steps or system.switches is not None:
                 followed = _EQUAL_STEPS_TURN / self.step
             system = outliers.set_free(system, finer * followed, engine.extras.pairs)
             system = system if system.step is None else replace(system, step=system.step / finer)
@@ -139,7 +140,7 @@ class Runs:
         assert self._opening is not None
         live = _columns_with(wanted)
         opens, length = self.last.stretch
-        whole = self._grid(length[..., live], live, opens[..., live] == 0)
+        whole = self._grid(length[..., live], live, opens)
         system, state = self.system.select(live), self._opening.select(live)
         if system.step is not None:  # on which the parts' states then depend
             states, system = state.of_parts(system), replace(system, step=system.step / 2)
@@ -191,7 +192,7 @@ class Runs:
     def _open(self, length: Tensor) -> tuple[Window, Tensor | slice]:
         """Give a window for the columns in which any run goes on, and those columns."""
         live = _columns_with(length > 0)
-        grid = self._grid(length[..., live], live, self.elapsed[..., live] == 0)
+        grid = self._grid(length[..., live], live, self.elapsed)
         system, state = self.system.select(live), self.state.select(live)
         return self._window(system, grid, state, live, self.elapsed), live
 
@@ -199,20 +200,25 @@ class Runs:
         self, system: System, grid: Grid, state: State, live: Tensor | slice, opens: Tensor
     ) -> Window:
         counts = stage_counts(system, self.scheme, self.rates.select(live), grid.longest_step)
-        steps, prior = Steps.of(self.scheme, counts), self.prior[..., live]
+        steps = Steps.of(self.scheme, counts)._replace(are_unequal=not grid.is_even)
+        prior = self.prior[..., live]
         return Window(self.engine, system, steps, grid, state, prior, opens[..., live].clone())
 
-    def _grid(self, length: Tensor, live: Tensor | slice, is_start: Tensor) -> Grid:
-        if self.system.step is not None:
-            return Grid.whole(length, self.system.step[..., live])
-        if self.settings.dt is not None:
-            return Grid.even(length, self.settings.dt)
-        step, finer = self.step[..., live], self.finer[..., live]
-        dt = torch.minimum(step, length.where(length > 0, 1) / FEWEST_STEPS) / finer
-        if self.system.needs_equal_steps:
+    def _grid(self, length: Tensor, live: Tensor | slice, opens: Tensor) -> Grid:
+        system, is_given = self.system, self.settings.dt is not None
+        if system.step is not None:
+            return Grid.whole(length, system.step[..., live])
+        dt, finer = self.step[..., live], self.finer[..., live]
+        if not is_given:
+            dt = torch.minimum(dt, length.where(length > 0, 1) / FEWEST_STEPS) / finer
+        if system.switches is not None:
+            timetable = system.switches.timetable
+            dt = dt if is_given else shared_step(dt, timetable)
+            return Landing.of(timetable, (system.start + opens)[..., live], length, dt)
+        if is_given or system.needs_equal_steps:
             return Grid.even(length, dt)
         first_dt = _FIRST_STEP / fastest((self.rates.pull + self.rates.slope)[..., live]) / finer
-        return Grid.graded(length, dt, first_dt.where(is_start, dt))
+        return Grid.graded(length, dt, first_dt.where(opens[..., live] == 0, dt))
 
     def _close(self, window: Window, live: Tensor | slice) -> None:
         for whole, part in zip(self.state.tensors, window.state.tensors, strict=True):

@@ -9,39 +9,46 @@ import torch
 from torchkura.base.devices import upload
 from torchkura.base.times import require_steps
 from torchkura.model.part import Times
+from torchkura.model.system import System
 
 TIMES_ROUNDING = 1e-7
 """Of a time that may have been float32: it does not earn one more step."""
 
-_SAME_TIME = (
-    2 * TIMES_ROUNDING
-)  # of the whole span: an interval that ends here ends at a wanted time
-_MOST_OF_AN_INTERVAL = 1e-3  # but never more than this share of it
+# A jump counts as lying at a wanted time within this share of the whole span, unless that is more
+# than the second share of the time between two jumps.
+_SAME_TIME, _MOST_OF_AN_INTERVAL = 2 * TIMES_ROUNDING, 1e-3
 
 
 class Stops(NamedTuple):
-    """The caller's times, and those at which one of a system's intervals gives way to the next."""
+    """The caller's times, and those at which a system jumps: between its intervals or networks."""
 
     times: np.ndarray
     wanted: np.ndarray
     """Whether the caller asked for each."""
     intervals: np.ndarray
-    """The one that holds from each to the next."""
+    """The one of the system's intervals that holds from each to the next."""
+    jumps: np.ndarray
+    """The number of jumps before that."""
 
     @classmethod
-    def of(cls, elapsed: np.ndarray, intervals: int) -> "Stops":
+    def of(cls, elapsed: np.ndarray, system: System) -> "Stops":
         """Merge the two kinds of times, which begin with 0."""
-        span = elapsed[-1]
-        if intervals <= 1 or not span:
-            return cls(elapsed, np.ones(len(elapsed), bool), np.zeros(len(elapsed) - 1, int))
-        changes = span * np.arange(1, intervals) / intervals
-        later = np.searchsorted(elapsed, changes)
-        gap = np.minimum(elapsed[later] - changes, changes - elapsed[later - 1])
-        times = np.union1d(
-            elapsed, changes[gap > span * min(_SAME_TIME, _MOST_OF_AN_INTERVAL / intervals)]
-        )
+        span, count = elapsed[-1], system.timing.intervals if elapsed[-1] else 0
+        changes, times = span * np.arange(1, count) / max(count, 1), elapsed
+        for own in (changes, switches := system.switch_times()):
+            times = _merged(times, own) if len(own) else times
         middles = (times[:-1] + times[1:]) / 2
-        return cls(times, np.isin(times, elapsed), np.searchsorted(changes, middles))
+        intervals = np.searchsorted(changes, middles)
+        jumps = intervals + np.searchsorted(switches, middles)
+        return cls(times, np.isin(times, elapsed), intervals, jumps)
+
+
+def _merged(times: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """Add some jumps to the times, but for those that are there already up to rounding."""
+    later, span = np.searchsorted(times, jumps), times[-1]
+    gap = np.minimum(times[later] - jumps, jumps - times[later - 1])
+    shortest = np.diff(jumps).min(initial=span)
+    return np.union1d(times, jumps[gap > min(_SAME_TIME * span, _MOST_OF_AN_INTERVAL * shortest)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchkura.base.errors import warn
 from torchkura.base.times import require_steps
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import FAR_ABOVE
@@ -42,12 +43,13 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
         require_steps(settings.duration / float(runs.step.min()))
     windows = _windows(runs, settings)
     length = windows.first * active
+    both_given = settings.span is not None
+    wait = torch.zeros_like(length) if both_given else _until_last_switch(runs)
     if settings.transient is None:
-        runs.discard(length)
-    elif settings.transient > 0:
-        runs.discard(settings.transient * active.double())
+        runs.discard((wait + length) * active)
+    elif settings.transient > 0 or bool(wait.any()):
+        runs.discard(wait.clamp(min=settings.transient) * active)
 
-    both_given = settings.transient is not None and settings.duration is not None
     is_due, extends = active, torch.zeros_like(active)
     may_add_for_pairs = active & (settings.duration is None and settings.max_duration is None)
     usual_step = (1 + _ROUNDING) * runs.step / runs.finer
@@ -74,6 +76,20 @@ def complete(runs: Runs, settings: Settings, active: Tensor) -> None:
     if settings.duration is not None:
         runs.set_step(active, is_locked=torch.zeros_like(active))
         runs.average(settings.duration * active.double())
+
+
+def _until_last_switch(runs: Runs) -> Tensor:
+    """Give the time before which no run can settle, as its network is still to change for good."""
+    switches, now = runs.system.switches, runs.system.start + runs.elapsed
+    if switches is None or switches.timetable.period is not None:
+        return torch.zeros_like(now)
+    if len(times := switches.timetable.times) > 1:
+        warn(
+            "after_the_switches",
+            f"the switches end at the time {times[-1]:g}, so the averages are those of the last "
+            "network alone; give the Switching a period, or give both transient and duration",
+        )
+    return (times[-1] - now).clamp(min=0)
 
 
 def _next_length(

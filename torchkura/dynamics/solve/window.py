@@ -145,7 +145,7 @@ class Window:
         self, first: Tensor, end: Tensor, averages: Averages | None, keeps: bool
     ) -> Iterator[Steps]:
         most, length = int((end - first).max()), self._chunk_length(keeps)
-        has_times = keeps or self.system.timing.reads_time
+        has_times = keeps or self.system.timing.reads_time or self.system.switches is not None
         shares = self.steps.scheme.times(int(self.steps.stage_counts.max())) if has_times else []
         for done in range(0, most, length):
             rows = torch.arange(done, min(done + length, most), device=first.device)
@@ -165,7 +165,8 @@ class Window:
         room = 1 if devices.is_host(theta.device) else _DEVICE_ROOM
         others = len(self.engine.extras.harmonics) + (0 if groups is None else len(groups.sizes))
         sums = self.grid.count.numel() * (self.system.timed_values + others)
-        if keeps or self.system.timing.is_tabulated:
+        has_many_tables = self.system.needs_equal_steps and not self.grid.is_even
+        if keeps or self.system.timing.is_tabulated or has_many_tables:
             least = _LEAST_CHUNK if self.engine.extras.pairs else 1  # to outweigh their N² sums
             sums = max(sums, _CHUNK_SUMS // max(_CHUNK_PHASES // theta.numel(), least))
         products = self.grid.count.shape[-1] * int(self.steps.stage_counts.max())

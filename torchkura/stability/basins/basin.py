@@ -17,8 +17,10 @@ from torchkura.base.transforms import solver
 from torchkura.jobs.ledger import PIECE_BYTES
 from torchkura.jobs.runner import run_job
 from torchkura.model.dynamics import (
+    DEFAULTS,
     Dynamics,
     as_dynamics,
+    require_only,
     takes_keywords,
 )
 from torchkura.model.inertia import INERTIA
@@ -33,9 +35,10 @@ from torchkura.stability.basins.setting import Setting
 
 _KICK_BYTES = 96  # for its fate and its place in the plane of the kicks
 _TOGETHER = 16  # runs that share each product, at least
+_COVERED = tuple(name for name in DEFAULTS if name != "switching")
 
 
-@takes_keywords()
+@takes_keywords(*_COVERED)
 @solver
 @torch.no_grad()
 def basin(
@@ -107,7 +110,9 @@ def basin(
         >>> bool((found.stability < 0.5).all()), int(found.undecided.sum())
         (True, 0)
     """
-    parts = Parts.of(as_network(net), as_dynamics(dynamics, keywords)).detach()
+    dynamics = as_dynamics(dynamics, keywords)
+    require_only(dynamics, _COVERED, "basin", ", which leaves no locked state to kick")
+    parts = Parts.of(as_network(net), dynamics).detach()
     problem, chosen = Problem.of(net, omega, k, parts), _numbers_of(nodes, net)
     count, phase = as_integer("kicks", kicks, 1), as_float("phase", phase, sign="non-negative")
     as_choice("backend", backend, BACKENDS)

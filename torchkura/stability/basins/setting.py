@@ -17,6 +17,7 @@ from torchkura.model.parts import Parts
 from torchkura.model.probing import holding_terms
 from torchkura.model.problem import Problem
 from torchkura.model.ramp import RAMP
+from torchkura.model.rates import Rates
 from torchkura.model.system import System
 from torchkura.network import Network, matrix_of
 from torchkura.network.swing import swing_equation
@@ -54,6 +55,7 @@ class Setting:
     duration: float
     dt: float
     energy: Energy | None
+    rates: Rates
 
     @classmethod
     def of(
@@ -119,7 +121,7 @@ class Setting:
         dt = step_of_kicks(rates, dt, has_energy=energy is not None)
         scales = velocity, at_rest, usual, duration or usual, dt
         locked = state.parts, state.theta, state.frequency, _clocks(system, state)
-        return cls(own_net, omega, k, *locked, *scales, energy)
+        return cls(own_net, omega, k, *locked, *scales, energy, rates)
 
 
 def _clocks(system: System, state: Unkicked) -> tuple[float, ...]:

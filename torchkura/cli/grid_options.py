@@ -1,4 +1,4 @@
-"""The options of `basin`."""
+"""The options of `basin` and `trips`."""
 
 import argparse
 import math
@@ -8,8 +8,7 @@ from torchkura.base.choices import BASIN_KICKS
 from torchkura.cli.shared_options import comma_separated, number_or_file
 
 
-def add_basin(command: argparse.ArgumentParser) -> None:
-    """Add the quantities of the swing equation, and the kicks."""
+def _add_swing_equation(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "the swing equation M·θ'' + D·θ' = P + K·Σ A·sin(θ_m − θ_n), where FILE gives A"
     ).add_argument
@@ -29,6 +28,30 @@ def add_basin(command: argparse.ArgumentParser) -> None:
         )
     add("--coupling", type=float, default=1.0, metavar="K", help="a factor on A (default: 1)")
 
+
+def add_trips(command: argparse.ArgumentParser) -> None:
+    """Add the quantities of the swing equation, and the trips."""
+    _add_swing_equation(command)
+    add = command.add_argument_group("the trips").add_argument
+    add(
+        "--lines",
+        type=comma_separated,
+        metavar="NAME[,NAME…]",
+        help="the lines to trip, such as 2-5,4-7 (default: all)",
+    )
+    add(
+        "--capacity",
+        type=float,
+        metavar="LOAD",
+        help="a line trips in its turn when |sin(θ_m − θ_n)| exceeds this (default: none does)",
+    )
+    add("--duration", type=float, help="of each transient (default: about 10·M/D)")
+    add("--dt", type=float, help="the step (default: chosen to suit the grid)")
+
+
+def add_basin(command: argparse.ArgumentParser) -> None:
+    """Add the quantities of the swing equation, and the kicks."""
+    _add_swing_equation(command)
     add = command.add_argument_group("the kicks").add_argument
     add(
         "--kicks",
