@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,7 +45,8 @@ def trips(device: torch.device) -> Iterator[Row]:
     if not (path := os.environ.get("GRID_CASE")):
         raise Skipped("GRID_CASE names no MATPOWER case, such as case1354pegase.m")
     net = tk.read_network(path).to(device)
-    power, grid = tk.read_frequencies(path, net), {"inertia": 1, "damping": 0.1}
+    power = tk.read_frequencies(path, net)
+    grid: dict[str, Any] = {"inertia": 1, "damping": 0.1}
     tk.stability.line_trips(net, power, 1, **grid, duration=0.1, lines=[0])  # loads the kernel
     ours, found = clock(lambda: tk.stability.line_trips(net, power, 1, **grid, duration=50))
 

@@ -54,6 +54,7 @@ class Stretching:
         while done < most:
             count = min(self.interval, most - done)
             index = torch.arange(done, done + count, device=total.device)[:, None, None, None]
+            index = index.expand(-1, *grid.count.shape)
             sizes = grid.sizes(index) * (index < grid.count)
             times = Times(
                 self.elapsed + grid.begins(index.minimum(grid.count)), sizes, RK4.times(0)

@@ -136,7 +136,10 @@ class Onset(Result):
         (k, order), run = self._rising(), self.simulation
         weight = per_network(self.net, shares(matrix_of(self.net))[..., 0])
         lower, upper = weighted_quantiles(self.omega.double(), weight, [0.25, 0.75])
-        spread = upper - lower + as_real("noise", self.settings["noise"]).mean().item()
+        noise = self.settings["noise"]  # which is only a name if it changes with time
+        spread = (
+            upper - lower + (0 if isinstance(noise, str) else float(as_real("noise", noise).mean()))
+        )
         assert run.node_frequency_error is not None
         frequency, error = (
             x.take_along_dim(order[..., None], -2).double().contiguous()
