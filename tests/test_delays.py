@@ -265,7 +265,8 @@ def test_gradients_reach_everything(each_edge, order, device):
         for x in (A[A != 0], OMEGA, [0.3, 0.5], THETA, *terms)
     ]
     check = torch.autograd.gradcheck if order == 1 else torch.autograd.gradgradcheck
-    assert check(end, inputs, fast_mode=True)
+    rounding = 1e-12 * (device == "cuda")  # whose sums add in no fixed order
+    assert check(end, inputs, fast_mode=True, nondet_tol=rounding)
 
 
 def test_gradients_cross_legs_and_reach_a_given_past(monkeypatch):

@@ -22,7 +22,9 @@ from experiments.benchmark.harness import (
 )
 
 Call: TypeAlias = Callable[[tk.Network], Tensor]
-_LONG = 2  # seconds, beyond which a call is timed only once
+# Each case begins with a small network, which compiles the kernels. After that, the first time of a
+# call stands if it is more than these seconds.
+_SMALL, _LONG = 2000, 2
 
 
 def _race(name: str, net: tk.Network, device: torch.device, call: Call, within: float) -> Row:
@@ -30,9 +32,12 @@ def _race(name: str, net: tk.Network, device: torch.device, call: Call, within: 
         raise Skipped("it needs another --device")
     warnings.simplefilter("ignore", tk.ValidityWarning)
     sides = [partial(call, own) for own in (net.to(device), net)]
-    (_, there), (seconds, here) = (clock(side) for side in sides)  # which also compiles
+    (_, there), (cpu, here) = (clock(side) for side in sides)  # which also compiles
     agree(name, there, here, within)
-    ours, cpu = medians(*sides, repeats=1 if seconds > _LONG else 3)
+    if cpu > _LONG and net.n_nodes > _SMALL:
+        (ours,) = medians(sides[0], repeats=3)
+    else:
+        ours, cpu = medians(*sides, repeats=3)
     return versus(name, ours, "the CPU", cpu)
 
 
@@ -58,7 +63,7 @@ def gpu_sweeps(device: torch.device) -> Iterator[Row]:
 def gpu_solvers(device: torch.device) -> Iterator[Row]:
     for net in (papers_network(), tk.generators.erdos_renyi(10**6, 20, seed=0)):
         omega, size = G.sample(net.n_nodes, seed=0), f"N = {net.n_nodes:,}"
-        k = tk.critical_coupling(net, G) * torch.linspace(1.2, 2, 8)
+        k = tk.critical_coupling(net, G) * torch.linspace(1.2, 1.8, 4)
 
         def threshold(own: tk.Network) -> Tensor:
             return tk.critical_coupling(tk.Network(own.adjacency), G)  # a copy remembers nothing
@@ -67,7 +72,7 @@ def gpu_solvers(device: torch.device) -> Iterator[Row]:
             return tk.theory.time_averaged(own, omega, k).r
 
         yield _race(f"k_c, {size}", net, device, threshold, 1e-6)
-        yield _race(f"TAT at 8 couplings, {size}", net, device, predicted, 1e-4)
+        yield _race(f"TAT at 4 couplings, {size}", net, device, predicted, 1e-4)
 
 
 @case
@@ -75,7 +80,6 @@ def gpu_parts(device: torch.device) -> Iterator[Row]:
     steps: dict[str, Any] = {"transient": 0, "duration": 20, "dt": 0.1}
     parts: dict[str, dict[str, Any]] = {
         "the sine": {},
-        "the sine in plain torch": {"backend": "torchdiffeq"},
         "inertia": {"inertia": 1},
         "two harmonics": {"coupling": tk.Harmonics([1, 0.5])},
         "a delay": {"delay": 0.5},

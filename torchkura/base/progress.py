@@ -28,7 +28,7 @@ class _Bar(tqdm):  # type: ignore[type-arg]
         if (now := time.monotonic()) - self.logged >= _HEARTBEAT:
             LOG.info(self._line(now - self.begun))
             self.logged = now
-        return super().update(n)
+        return super().update(n or 0)
 
     def _line(self, elapsed: float) -> str:
         """A simulation adds to its total as it goes, so only the known work is estimated."""

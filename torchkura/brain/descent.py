@@ -55,7 +55,8 @@ def descend(
         size = float(torch.nn.utils.clip_grad_norm_(learner.parameters(), limit, foreach=False))
         if 0 < size < math.inf:
             usual = size if usual == math.inf else usual + _RECENT * (min(size, limit) - usual)
-            optimizer.step()
+            with torch.device("cpu"):  # older releases of torch count on the default device
+                optimizer.step()
             schedule.step()
             learner.keep_in_range()
         history.append(loss.detach())

@@ -39,17 +39,19 @@ def _neighbour_sums(
     table: Pointer,
     column: Tile,
     columns: Tile,
+    is_moving: Tile,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tuple[Tile, Tile]:
+    """Give Σ_m A[n, m]·sin θ_m and the same of the cosines, or 0 if all the runs idle."""
     slot = tl.arange(0, ROWS)[:, None, None]
     entry = tl.load(slots + ROWS + slot) + tl.arange(0, LANES)[None, :, None]
     end = tl.load(slots + 2 * ROWS + slot)
     column = column[:, None, :]
     sum_sin = tl.full((ROWS, LANES, WIDTH), 0, table.dtype.element_ty)
     sum_cos = sum_sin
-    left = tl.load(program)
+    left = tl.load(program, is_moving, 0)
     while left > 0:
         is_entry = entry < end
         place = table + 2 * columns * tl.load(senders + entry, is_entry, 0).to(tl.int64) + column
@@ -209,8 +211,10 @@ def take_round(  # type: ignore[no-untyped-def]  # Triton reads annotations as t
     """
     nodes, columns, step = nodes.to(tl.int64), columns.to(tl.int64), step.to(tl.int64)
     runs, tiles = blocks * columns, (columns + WIDTH - 1) // WIDTH
-    size, program = runs * nodes, tl.program_id(0) // tiles
-    column = tl.program_id(0) % tiles * WIDTH + tl.arange(0, WIDTH)[None, :]
+    # Programs that run at one time share their columns, so that the cache holds what they read.
+    size, per_tile = runs * nodes, tl.num_programs(0) // tiles
+    program = tl.program_id(0) % per_tile
+    column = tl.program_id(0) // per_tile * WIDTH + tl.arange(0, WIDTH)[None, :]
     slots += 3 * ROWS * program
     node = tl.load(slots + tl.arange(0, ROWS)[:, None])
     live = (node >= 0) & (column < columns)
@@ -225,9 +229,10 @@ def take_round(  # type: ignore[no-untyped-def]  # Triton reads annotations as t
     dt = tl.load(own_sizes + step * size_stride, live & (step + tile >= 0), 0)
     offset = 0 * theta
     if step >= 0:
+        is_moving = tl.max((dt != 0).to(tl.int32)) != 0
         sum_sin, sum_cos = _neighbour_sums(
             slots, programs + 2 * program, senders, weights, is_weighted, old, column, columns,
-            ROWS, LANES, WIDTH,
+            is_moving, ROWS, LANES, WIDTH,
         )  # fmt: skip
         k_cos = tl.load(constants + run, live & coupled, 0)
         k_sin = tl.load(constants + runs + run, live & coupled, 0)

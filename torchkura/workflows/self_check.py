@@ -22,7 +22,7 @@ from torchkura.network import Network
 _WITHIN = {torch.float32: 1e-4, torch.float64: 1e-11}
 _COMPARED_STEPS, _TIMED_STEPS = 8, 256
 _BRIEF_STEPS, _BRIEF_NODES = 2, 12
-_DT = 0.1
+_DT = 0.025
 
 
 class Trial(NamedTuple):

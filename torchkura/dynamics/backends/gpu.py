@@ -15,7 +15,7 @@ from torchkura.dynamics.backends.interface import (
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
 from torchkura.dynamics.schemes.frozen_field import MEMORY
-from torchkura.gpu import pieces, rounds
+from torchkura.gpu import launches, pieces, rounds
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.noise import noise_of
 from torchkura.model.system import System
@@ -62,7 +62,7 @@ class _Launcher:
 
         self.shape = pieces.shape_for(columns)
         cut = _pieces_of(matrix, self.shape, hub_rounds)
-        self.grid = (len(cut.slots) * -(-columns // self.shape.width),)
+        programs = len(cut.slots) * -(-columns // self.shape.width)
         weights = _weights_of(matrix, self.theta.dtype)
         shares_steps = steps.shared_sizes is not None
         sizes = steps.sizes[:, 0, 0, 0] if shares_steps else steps.sizes
@@ -74,6 +74,9 @@ class _Launcher:
         flags = shares_steps, matrix.weighted, given is not None
         counts = nodes, blocks, columns, *map(int, flags), self.stage_count, len(steps.sizes)
         self.arguments = *(x.detach().contiguous() for x in arrays), *counts
+        self.kernel = launches.Repeated(
+            rounds.take_round, programs, self.arguments, self.shape.options
+        )
         self._launch(self.theta, 0, -1, self.stage_count - 1)
 
     def take(self, steps: range, wanted: list[int], how: int) -> Tensor:
@@ -88,8 +91,7 @@ class _Launcher:
 
     def _launch(self, kept: Tensor, how: int, step: int, stage: int) -> None:
         variant = self.shape.rows, self.shape.lanes, self.shape.width, self.is_frozen
-        this_round = self.old, self.new, kept, how, step, stage
-        rounds.take_round[self.grid](*self.arguments, *this_round, *variant, **self.shape.options)
+        self.kernel(self.old, self.new, kept, how, step, stage, *variant)
         self.old, self.new = self.new, self.old
 
 
