@@ -33,7 +33,7 @@ def main(out: Path) -> dict[str, float]:
     # The branches are a parabola in r², which is easiest to give as K = 2/(1 − r²) − K₂·r².
     square = np.linspace(0, 0.7, 100)
     coupling = 2 / (1 - square) - TRIAD_COUPLING * square
-    figure = result.plot(f"All-to-all triads, N = {NODES}")
+    figure = result.plot(f"All-to-all triads, N = {NODES}", squared=True)
     axes = figure.axes[0]
     axes.plot(coupling / 2, square, color="#0072B2", zorder=1, label="closed form")
     axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))

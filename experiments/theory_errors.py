@@ -1,4 +1,4 @@
-"""Compare TAT and PRT with the simulation, on generated networks or on your own files.
+"""Compare TAT, PRT and the theory of clusters with the simulation, also on your own files.
 
 Prints the last table of docs/validity.md.
 """
@@ -22,11 +22,16 @@ def errors(net: tk.Network) -> list[str]:
     omega, k = G.sample(net.n_nodes, seed=0), tk.critical_coupling(net, G) * RATIOS
     r = tk.simulate(net, omega, k, seed=0).r
     tat, prt = tk.theory.time_averaged(net, omega, k), tk.theory.phase_resolved(net, omega, k)
-    risen = r >= RISEN
+    clusters, risen = tk.theory.clusters(net, omega, k, seed=0), r >= RISEN
     solved = risen & prt.converged
     cells = [
-        f"{float((theory.r - r)[where].abs().max()):.3f}" if where.any() else "–"
-        for theory, where in ((tat, risen), (prt, risen), (prt, solved))
+        f"{float((predicted - r)[where].abs().max()):.3f}" if where.any() else "–"
+        for predicted, where in (
+            (clusters.r, risen),
+            (tat.r, risen),
+            (prt.r, risen),
+            (prt.r, solved),
+        )
     ]
     return [*cells, f"{int(solved.sum())} of {int(risen.sum())}"]
 
@@ -37,7 +42,9 @@ def main() -> None:
     )
     parser.add_argument("files", nargs="*", type=Path, metavar="FILE")
     files = parser.parse_args().files
-    print("| Network | TAT | PRT | PRT where converged | Converged |\n" + "|---" * 5 + "|")
+    print(
+        "| Network | Clusters | TAT | PRT | PRT where converged | Converged |\n" + "|---" * 6 + "|"
+    )
     with warnings.catch_warnings(action="ignore", category=tk.ValidityWarning):
         for name, net in [(file.name, tk.read_network(file)) for file in files] or generated():
             print("|", " | ".join([name, *errors(net)]), "|", flush=True)

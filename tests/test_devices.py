@@ -65,6 +65,10 @@ CALLS = {
         net, lambda own: theory.phase_resolved(own, OMEGA, [0.6, 1], noise=1, lag=0.1).r
     ),
     "driver": lambda net: theory.phase_resolved(directed(net), OMEGA, K, max_iter=20).frequency,
+    "hysteresis": lambda net: backward(
+        net, lambda own: theory.hysteresis(own, OMEGA, K, inertia=OMEGA**2, top=0.6).falling
+    ),
+    "clusters": lambda net: theory.clusters(net, OMEGA / 9, [0.01, 1], seed=0).frequency[:, 1],
     "locking": lambda net: tk.locking_coupling(net, OMEGA),
     "rise": lambda net: tk.onset(net, G, sweep="auto", **SHORT).joining_coupling().nan_to_num(),
     "mf": lambda net: theory.mean_field(net, G, K).r,

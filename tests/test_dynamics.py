@@ -82,6 +82,8 @@ CALLS = {
         tk.generators.complete(30), G, **m
     ),
     "theory.phase_resolved": lambda **m: tk.theory.phase_resolved(NET, OMEGA, K, **m).r,
+    "theory.hysteresis": lambda **m: tk.theory.hysteresis(NET, OMEGA, 0.1, g=G, **m).rising,
+    "theory.clusters": lambda **m: tk.theory.clusters(NET, OMEGA, K, seed=0, **m).r,
     "theory.ott_antonsen": lambda **m: tk.theory.ott_antonsen(NET, G, K, 0.3, [0, 0.3], **m),
     "theory.time_averaged": lambda **m: tk.theory.time_averaged(NET, OMEGA, K, **m).r,
     "theory.frequency_distribution": lambda **m: tk.theory.frequency_distribution(NET, G, K, **m).r,

@@ -22,9 +22,7 @@ from experiments.benchmark.harness import (
 )
 
 Call: TypeAlias = Callable[[tk.Network], Tensor]
-# Each case begins with a small network, which compiles the kernels. After that, the first time of a
-# call stands if it is more than these seconds.
-_SMALL, _LONG = 2000, 2
+_LARGE = 10**6  # nodes, on which the CPU is timed once. A smaller case has compiled its kernels
 
 
 def _race(name: str, net: tk.Network, device: torch.device, call: Call, within: float) -> Row:
@@ -34,7 +32,7 @@ def _race(name: str, net: tk.Network, device: torch.device, call: Call, within: 
     sides = [partial(call, own) for own in (net.to(device), net)]
     (_, there), (cpu, here) = (clock(side) for side in sides)  # which also compiles
     agree(name, there, here, within)
-    if cpu > _LONG and net.n_nodes > _SMALL:
+    if net.n_nodes >= _LARGE:
         (ours,) = medians(sides[0], repeats=3)
     else:
         ours, cpu = medians(*sides, repeats=3)

@@ -5,4 +5,4 @@ from experiments.paper.common import Outcome, Setup, name_of, papers_run
 
 def run(setup: Setup) -> Outcome:
     result = papers_run(setup, None)
-    return result.plot(name_of(None)), result.columns()
+    return result.plot(name_of(None), squared=True), result.columns()

@@ -316,7 +316,12 @@ def _sizes(text: str) -> int | list[int]:
 
 def _add_sweep(group: Any) -> None:
     add, (first, last, count) = group.add_argument, SWEEP
-    add("--k-min", type=float, help=f"the first coupling, in units of k_c (default: {first})")
+    add(
+        "--k-min",
+        type=float,
+        help=f"the first coupling, in units of k_c (default: {first}; with inertia, onset begins "
+        "low enough to cover the loop)",
+    )
     add("--k-max", type=float, help=f"the last coupling, in units of k_c (default: {last})")
     add(
         "--points",

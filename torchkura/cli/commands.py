@@ -22,8 +22,11 @@ from torchkura.cli.output import (
     print_json,
     print_sweep,
 )
+from torchkura.frequencies.goodness import check_fit
+from torchkura.model.parts import Parts
 from torchkura.network.workload import work_of
-from torchkura.workflows.thresholds import all_thresholds, check_fit
+from torchkura.workflows.answer import short_name
+from torchkura.workflows.thresholds import all_thresholds, first_of_sweep
 
 _MOST_SENT = 2**21  # the work of a network whose results are still worth a copy for the painter
 _OF_THE_ANSWER = (
@@ -57,6 +60,9 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, Files]:
     net = (origin if isinstance(origin, tk.Network) else origin.draw(args.seed)).to(device)
     args.out.mkdir(parents=True, exist_ok=True)
     files, node_files = outputs(args, "onset"), outputs(args, "onset_nodes")
+    if args.continuation and not args.k_absolute and args.k_min is None:
+        args.k_min = first_of_sweep(net, g, Parts.of(net, dynamics))
+        options = inputs.simulation(args)
     options |= {"omega": omega, "both_starts": args.continuation is None}
     result = tk.onset(net, g, dynamics=dynamics, **options)
     numbers = {name: x for name in SYMBOLS if (x := getattr(result, name, None)) is not None}
@@ -88,7 +94,8 @@ def _onset(args: Namespace, figures: painter.Painter) -> tuple[tk.Onset, Files]:
         return result, saved
     run = result.simulation
     others = {"from equal phases": columns.get("r_from_equal_phases")}
-    others |= {name.upper(): r for name, r in result.r.items() if name != "simulation"}
+    others |= {short_name(x): r for x, r in result.r.items() if x != "simulation"}
+    others["after a jump"] = columns.get("r_after_jump")
     others |= {label: columns[name] for name, label in harmonic_labels(columns).items()}
     others |= {"metastability": run.metastability, "growth rate": result.growth_rate}
     print_sweep(axis(args), columns[axis(args)], run.r, run.r_error, others)

@@ -20,7 +20,8 @@ from torchkura.brain.scan_result import figure_of
 from torchkura.cli import delays, inputs, output
 from torchkura.cli.conflicts import span
 from torchkura.cli.executors import executor_of
-from torchkura.workflows.thresholds import check_fit, undelayed_threshold
+from torchkura.frequencies.goodness import check_fit
+from torchkura.workflows.thresholds import undelayed_threshold
 
 
 def scan(args: Namespace) -> None:

@@ -20,6 +20,7 @@ from torchkura.ensemble.estimator import resolution, threshold_of_sweep
 from torchkura.jobs.chunk import Chunk
 from torchkura.jobs.store import Folder
 from torchkura.plot.sweep import sweep_figure
+from torchkura.workflows.answer import LEVELS, THEORIES
 from torchkura.workflows.passages import way_up
 
 if TYPE_CHECKING:
@@ -164,18 +165,28 @@ class Ensemble(Result):
         rows = zip(self.data["k"], self.data["observed_threshold"], strict=True)
         return float(np.nanmean([resolution(*row) for row in rows]))
 
-    def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
-        """Draw the means of r² and of the susceptibility, with bands of one standard deviation.
+    def plot(
+        self, title: str | None = None, *, axes: "Axes | None" = None, squared: bool | None = None
+    ) -> "Figure":
+        """Draw the means of r and of the susceptibility, with bands of one standard deviation.
 
         Args:
             title: The title of the figure.
-            axes: Matplotlib axes of your own, which get r² alone.
+            axes: Matplotlib axes of your own, which get the order parameter alone.
+            squared: Whether to draw r², as the paper does. By default only axes of your own get r².
 
         Returns:
             A Matplotlib figure.
         """
         table = {name: values[self.succeeded] for name, values in self.data.items()}
-        return sweep_figure(table, self.settings, ["susceptibility", "growth_rate"], title, axes)
+        extras, r = ["susceptibility", "growth_rate"], table["r_simulation"].mean(0)
+        errors = {
+            name: np.nan_to_num(abs(table[f"r_{name}"].mean(0) - r), nan=1)[r >= LEVELS[0]].max()
+            for name in THEORIES
+            if f"r_{name}" in table and (r >= LEVELS[0]).any()
+        }
+        best = min(errors, key=errors.__getitem__, default=None)
+        return sweep_figure(table, self.settings, extras, title, axes, squared, best)
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each realization and coupling; a failed one says why.

@@ -28,7 +28,7 @@ class TileShape(NamedTuple):
         return {"num_warps": self.warps, "enable_fp_fusion": True}
 
 
-SHAPES = (TileShape(32, 16, 1, 4), TileShape(8, 8, 8, 4), TileShape(4, 4, 32, 4))
+SHAPES = (TileShape(32, 16, 1, 4), TileShape(16, 4, 8, 4), TileShape(4, 4, 32, 4))
 
 
 def shape_for(columns: int) -> TileShape:

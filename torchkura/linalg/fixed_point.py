@@ -35,9 +35,18 @@ class FixedPoint(NamedTuple):
 
 
 def largest_fixed_point(
-    matrix: Matrix | None, f: Response, start: Tensor, concave: bool, tol: float, max_iter: int
+    matrix: Matrix | None,
+    f: Response,
+    start: Tensor,
+    concave: bool,
+    tol: float,
+    max_iter: int,
+    damped: bool = False,
 ) -> FixedPoint:
-    """Solve from the upper bound `start`; None is the identity. Gradients are implicit."""
+    """Solve from the upper bound `start`; None is the identity. Gradients are implicit.
+
+    `damped` iterations go only half way, which suits an f that also falls here and there.
+    """
     with torch.no_grad():
         x = start.clone(memory_format=torch.contiguous_format)
         error = torch.zeros_like(x[:, :1])
@@ -47,7 +56,7 @@ def largest_fixed_point(
         for part in chunks(len(needed), vectors * x[..., 0].nbytes):
             columns = needed[part]
             x[..., columns], error[..., columns] = _descend(
-                iterated, f, x[..., columns], columns, concave, tol, max_iter
+                iterated, f, x[..., columns], columns, concave, tol, max_iter, damped
             )
     if not torch.is_grad_enabled() or not _has_gradient(matrix, f, x):
         return FixedPoint(x, error)
@@ -84,6 +93,7 @@ def _descend(
     concave: bool,
     tol: float,
     max_iter: int,
+    damped: bool,
 ) -> FixedPoint:
     result = FixedPoint(x.clone(), torch.full_like(x[:, :1], torch.inf))
     scale = x.clamp(min=TINY)
@@ -93,7 +103,8 @@ def _descend(
     for done in range(0, max_iter, _SWEEPS):
         chosen = columns[live]
         for _ in range(min(_SWEEPS, max_iter - done) - 1):
-            x = _apply(matrix, f(x, chosen)[0])
+            image = _apply(matrix, f(x, chosen)[0])
+            x = (x + image) / 2 if damped else image
         value, slope = f(x, chosen)
         image = _apply(matrix, value)
         change = image - x

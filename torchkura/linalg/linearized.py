@@ -24,7 +24,7 @@ def solve_linearized(
     """Solve the system or its transpose; None is the identity. Give y, and where it is solved."""
     if matrix is None:
         return b / (1 - slope).clamp(min=TINY), (slope < 1) | (b == 0)
-    if matrix.symmetric and not matrix.signed:
+    if matrix.symmetric and not matrix.signed and not bool((slope < 0).any()):
         root = slope.sqrt()  # √D·A·√D is symmetric, with the same spectrum
         rhs = root * (matrix @ b if transposed else b)
         y, solved = conjugate_gradients(

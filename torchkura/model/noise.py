@@ -85,8 +85,9 @@ class VaryingNoise(TimeSeries):
     def at(self, system: System, times: Times) -> Self:
         ready = super().at(system, times._replace(shares=(0.5,)))
         assert ready.table is not None
-        require_finite("noise", ready.table)
-        require_non_negative("noise", ready.table)
+        if bool(times.sizes.any()):  # mere samples may lie beyond the end of the run
+            require_finite("noise", ready.table)
+            require_non_negative("noise", ready.table)
         return replace(ready, table=ready.table.expand(-1, -1, system.matrix.n, -1))
 
     def adjust(self, rates: Rates, system: System, probe: bool) -> Rates:

@@ -57,11 +57,17 @@ class Prediction(Result):
 
 
 def solve(
-    matrix: Matrix | None, f: Response, start: Tensor, concave: bool, tol: float, max_iter: int
+    matrix: Matrix | None,
+    f: Response,
+    start: Tensor,
+    concave: bool,
+    tol: float,
+    max_iter: int,
+    damped: bool = False,
 ) -> FixedPoint:
     """Check the solver's settings, and find the largest solution of x = A·f(x)."""
     tol, max_iter = as_float("tol", tol, sign="positive"), as_integer("max_iter", max_iter, 1)
-    return largest_fixed_point(matrix, f, start, concave, tol, max_iter)
+    return largest_fixed_point(matrix, f, start, concave, tol, max_iter, damped)
 
 
 def require_plain_sine(theory: str, dynamics: Dynamics) -> None:

@@ -15,6 +15,8 @@ from torchkura.dynamics import Simulation
 from torchkura.locking import locking_coupling
 from torchkura.model.inertia import INERTIA
 from torchkura.network import Network
+from torchkura.workflows.passages import is_on_the_way_down
+from torchkura.workflows.predictions import predictions
 from torchkura.workflows.starts import differs
 from torchkura.workflows.verdict import Verdict, quoted, verdict
 
@@ -29,7 +31,10 @@ THEORIES = {
     "pt": "perturbation theory",
     "mf": "the mean field",
     "oa": "the Ott–Antonsen theory",
+    "clusters": "the theory of clusters",
+    "hysteresis": "the theory of hysteresis",
 }
+_ABBREVIATED = ("prt", "tat", "fda", "pt", "mf", "oa")
 
 _FALLS_BACK = 0.05  # below a level that r has passed
 _TRUSTED = 0.05  # the largest error in r of a theory that is worth trusting
@@ -78,7 +83,7 @@ def answer_of(result: "Onset") -> Answer:
         locking, (kind, coupling, lines) = _locking(result, net, result.omega), verdict(result)
     loop = result.hysteresis() if result._goes_up_and_down else None
     if not is_batch:
-        lines += _of_the_sweep(result, loop, *locking)
+        lines += _of_the_sweep(result, loop, *locking) + predictions(result)
     lines += advice(result, errors)
     if result.ending:
         lines.append(f"The sweep ended because {result.ending}.")
@@ -86,6 +91,11 @@ def answer_of(result: "Onset") -> Answer:
     notes = tuple(note for note in result.notes if _bears_on_it(note, kind, trusted(errors)))
     numbers = passages("random"), from_equal, loop, *locking, errors
     return Answer(kind, coupling, tuple(lines), *numbers, notes)
+
+
+def short_name(curve: str) -> str:
+    """Give the name that heads a curve's column."""
+    return curve.upper() if curve in _ABBREVIATED else curve
 
 
 def _of_batch(verdicts: list[Verdict]) -> tuple[str, Any, list[str]]:
@@ -171,6 +181,16 @@ def _fall(result: "Onset", k: Tensor, r: Tensor, level: float) -> str:
     return f"falls below {level:g} at {quoted(passage, k_c)}"
 
 
+def _predicted(result: "Onset") -> dict[str, Tensor]:
+    """Give r by each theory. Of a loop, take the branch that each run follows once it has risen."""
+    found = {name: r for name, r in result.r.items() if name in THEORIES and r is not None}
+    if (loop := result.loop) is not None:
+        is_falling = is_on_the_way_down(result.k, result.settings["continuation"])
+        is_falling |= result.from_equal_phases is not None
+        found["hysteresis"] = loop.falling.where(is_falling, loop.after_jump)
+    return found
+
+
 def theory_errors(result: "Onset") -> dict[str, float]:
     """Give each theory's largest error where r has risen and settled, best first.
 
@@ -178,15 +198,15 @@ def theory_errors(result: "Onset") -> dict[str, float]:
     """
     run = result.from_equal_phases or result.simulation
     risen = (run.r >= LEVELS[0]) & run.stationary
-    compared = {name: (r, risen) for name, r in result.r.items() if name != "simulation"}
+    compared = {name: (r, risen) for name, r in _predicted(result).items()}
     if result.phase_resolved is not None:
         solved = result.phase_resolved.converged
         if bool((risen & ~solved).any()):
-            compared["converged prt"] = (result.r["prt"], risen & solved)
+            compared["converged prt"] = (result.phase_resolved.r, risen & solved)
     errors = {
         name: float((r - run.r).abs().nan_to_num(1)[where].max())
         for name, (r, where) in compared.items()
-        if r is not None and bool(where.any())
+        if bool(where.any())
     }
     return dict(sorted(errors.items(), key=lambda item: item[1]))
 
@@ -200,7 +220,9 @@ def trusted(errors: dict[str, float]) -> str | None:
 def advice(result: "Onset", errors: dict[str, float]) -> list[str]:
     """Say which theory to trust, and spell out the name of each once."""
     names = {
-        x: f"{words} ({x.upper()})" for x, words in THEORIES.items() if result.r.get(x) is not None
+        x: f"{words} ({x.upper()})" if x in _ABBREVIATED else words
+        for x, words in THEORIES.items()
+        if x in _predicted(result)
     }
     if not names:
         return ["No theory of r covers this model, so trust the simulation."]

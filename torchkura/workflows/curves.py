@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -99,6 +100,25 @@ def whole_phase_resolved(
             count=count,
         )
     return found
+
+
+def hysteresis(problem: Problem, g: FrequencyDistribution, continuation: bool) -> theory.Hysteresis:
+    """Give the loop. Phases that are carried up the couplings and down again turn at the top."""
+    k = problem.batch.given_k
+    turns = continuation and bool((k[..., 0] < k.amax(-1)).all() & (k[..., -1] < k.amax(-1)).all())
+    found = theory.hysteresis(
+        problem.net,
+        problem.omega,
+        k,
+        g=g,
+        top=k.amax(-1) if turns else None,
+        strict=False,
+        inertia=problem.parts["inertia"],
+    )
+    names = "rising", "falling", "after_jump"
+    branches = torch.stack([getattr(found, name) for name in names])
+    branches = _where_converged("the theory of hysteresis", "hysteresis", branches, found.converged)
+    return replace(found, **dict(zip(names, branches, strict=True)))
 
 
 def ott_antonsen(problem: Problem, g: FrequencyDistribution) -> Tensor:

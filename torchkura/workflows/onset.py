@@ -16,6 +16,7 @@ from torchkura.base.transforms import solver
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
+from torchkura.frequencies.goodness import check_fit
 from torchkura.model.dynamics import (
     Dynamics,
     as_dynamics,
@@ -27,6 +28,8 @@ from torchkura.model.triads import TRIADS
 from torchkura.network import Network, as_network, as_node_values
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
+from torchkura.theory.clusters import from_resolved as clusters_of
+from torchkura.theory.hysteresis import COVERS as HYSTERESIS_COVERS
 from torchkura.theory.ott_antonsen import COVERS as OA_COVERS
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.workflows import curves
@@ -35,10 +38,10 @@ from torchkura.workflows.evidence import predicted_onset
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.stages import Stages, harmonics_of
 from torchkura.workflows.starts import from_equal_phases
-from torchkura.workflows.thresholds import check_fit, sparse_threshold, thresholds
+from torchkura.workflows.thresholds import first_of_sweep, sparse_threshold, thresholds
 
 CURVES = ("simulation", "tat", "fda", "pt", "mf", "prt")
-"""Every `Onset` has these. It has "oa" only where that applies."""
+"""Every `Onset` has these. It has others only where they apply."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Study:
     fluctuations: bool
     both_starts: bool = False
     """Whether runs from equal phases are added where they differ."""
+    has_all_theories: bool = False
+    """Whether those of hysteresis and of clusters are added. An ensemble's folder has no room."""
 
     @classmethod
     def of(
@@ -120,7 +125,8 @@ def onset(
 
     The model is that of `simulate`. A theory that does not cover some part of the model is left
     out, with a warning. With `Harmonics`, the simulation also measures the order parameter of each
-    higher harmonic.
+    higher harmonic. With inertia there is the loop of `theory.hysteresis`, and where `diagnose`
+    finds communities there is `theory.clusters`.
 
     Args:
         net: A `Network` of N nodes, or a batch of R such networks.
@@ -130,7 +136,8 @@ def onset(
             they are drawn from `g`.
         sweep: The couplings in units of k_c, `(K,)`. By default they are 32 from 0.6 to 1.84.
             "auto" adds larger ones until r passes 0.9 or levels off, and more where r begins to
-            rise if those do not yet test the threshold.
+            rise if those do not yet test the threshold. With inertia it also begins lower, so that
+            it covers the loop.
         k: The couplings themselves, `(K,)`, in the place of `sweep`.
         fluctuations: Whether to add the growth rate, and the threshold that allows for diffusion.
         continuation: Whether each coupling starts from the final phases of the one before it.
@@ -173,7 +180,7 @@ def onset(
     study = Study.of(sweep, k, parts, settings, fluctuations)
     if both_starts and continuation:
         raise ValueError("both_starts needs independent runs; with continuation, sweep up and down")
-    study = replace(study, both_starts=bool(both_starts))
+    study = replace(study, both_starts=bool(both_starts), has_all_theories=True)
     device, seed = as_network(net).device, seeds.resolve(seed)
     with torch.no_grad():
         if omega is None:
@@ -207,6 +214,9 @@ def carry_out(
             check_fit(omega, g)
         eigenvalue = leading_eigenpair(net).value
         k_c, k_mf, first_harmonic = thresholds(net, g, study.parts)
+        if study.follow:
+            sweep = np.linspace(first_of_sweep(net, g, study.parts), *SWEEP[1:])
+            study = replace(study, sweep=torch.from_numpy(sweep))
         problem = Problem.of(net, omega, study.couplings(k_c, notes), study.parts)
         _warn_of_hysteresis(study)
         if check:
@@ -235,7 +245,15 @@ def carry_out(
             "simulation": run.r,
             "prt": None if resolved is None else resolved.r,
         }
-        growth = corrected = equal = None
+        growth = corrected = equal = loop = groups = None
+        if study.has_all_theories and study.parts.names == [*HYSTERESIS_COVERS]:
+            loop = curves.hysteresis(whole, g, study.settings.continuation)
+            r |= {"rising": loop.rising, "falling": loop.falling}
+        if study.has_all_theories and covered and diagnosis and "communities" in diagnosis.problems:
+            assert resolved is not None
+            log_stage("following the communities")
+            groups = clusters_of(net, omega, resolved, seed)
+            r["clusters"] = groups.r
         if has_oa := _suits_ott_antonsen(study, g):
             r["oa"] = curves.ott_antonsen(whole, g).expand_as(run.r)
         if covered:
@@ -244,7 +262,7 @@ def carry_out(
                 for name, x in curves.papers_curves(stages.papers, stages.order).items()
             }
         elif uncovered:
-            which = "the other theories" if has_oa else "the theories"
+            which = "the other theories" if has_oa or loop else "the theories"
             warn(
                 "theory_left_out",
                 f"{which} of r do not cover {' or '.join(uncovered)}, and are left out",
@@ -289,6 +307,8 @@ def carry_out(
         first_harmonic=first_harmonic,
         sparse_critical_coupling=k_sparse,
         from_equal_phases=equal,
+        loop=loop,
+        clusters=groups,
         _parts=tuple(study.parts.names),
     )
 

@@ -17,9 +17,9 @@ from torchkura.linalg.statistics import weighted_quantiles
 from torchkura.network import Network, matrix_of, per_network, shares
 from torchkura.plot.nodes import nodes_figure
 from torchkura.plot.sweep import sweep_figure
-from torchkura.theory import PhaseResolved
+from torchkura.theory import Clusters, Hysteresis, PhaseResolved
 from torchkura.workflows import passages
-from torchkura.workflows.answer import Answer, answer_of
+from torchkura.workflows.answer import Answer, answer_of, theory_errors
 from torchkura.workflows.diagnose import Diagnosis
 
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ class Onset(Result):
         r: The order parameter along the sweep, by name. "simulation" is the measured one. The
             theories are "tat" (time-averaged), "fda" (frequency distribution), "pt" (perturbation),
             "mf" (mean field) and "prt" (phase-resolved), and one that does not apply is None. With
-            a Lorentzian g and a lag or delays there is also "oa" (Ott–Antonsen).
+            a Lorentzian g and a lag or delays there is also "oa" (Ott–Antonsen), with inertia there
+            are "rising" and "falling", and with communities there is "clusters".
         simulation: The whole `Simulation`.
         growth_rate: With `fluctuations`, the result of `stability.growth_rate` along the sweep.
         corrected_critical_coupling: With `fluctuations`, the threshold that allows for diffusion.
@@ -59,6 +60,8 @@ class Onset(Result):
             common noise.
         from_equal_phases: With `both_starts`: the same sweep from equal phases, if that led to
             other states. Where the start is soon forgotten, it holds the run from random phases.
+        loop: With inertia alone, the whole result of `theory.hysteresis`.
+        clusters: Where `diagnose` finds communities, the whole result of `theory.clusters`.
 
     Example:
         >>> import torchkura as tk
@@ -86,6 +89,8 @@ class Onset(Result):
     first_harmonic: Tensor | None = field(default=None, repr=False)
     sparse_critical_coupling: Tensor | None = field(default=None, repr=False)
     from_equal_phases: Simulation | None = field(default=None, repr=False)
+    loop: Hysteresis | None = field(default=None, repr=False)
+    clusters: Clusters | None = field(default=None, repr=False)
     _parts: tuple[str, ...] = field(default=(), repr=False)
 
     @cached_property
@@ -187,12 +192,15 @@ class Onset(Result):
         """Whether the phases were carried down the couplings, and never up."""
         return passages.way_up(self.k, self.settings["continuation"]) is None
 
-    def plot(self, title: str | None = None, *, axes: "Axes | None" = None) -> "Figure":
-        """Draw r² against k/k_c. For a batch, draw the mean and its spread.
+    def plot(
+        self, title: str | None = None, *, axes: "Axes | None" = None, squared: bool | None = None
+    ) -> "Figure":
+        """Draw r against k/k_c, with the closest theory in bold. A batch gets its mean and spread.
 
         Args:
             title: The title of the figure.
-            axes: Matplotlib axes of your own, which get r² alone.
+            axes: Matplotlib axes of your own, which get the order parameter alone.
+            squared: Whether to draw r², as the paper does. By default only axes of your own get r².
 
         Returns:
             A Matplotlib figure.
@@ -208,6 +216,8 @@ class Onset(Result):
             ["metastability", "growth_rate"],
             title,
             axes,
+            squared,
+            next((name for name in theory_errors(self) if name in self.r), None),
         )
 
     def plot_nodes(self, title: str | None = None, *, realization: int = 0) -> "Figure":
@@ -235,7 +245,7 @@ class Onset(Result):
             "k": self.k,
             "k_over_kc": self.k / self.critical_coupling[..., None],
         }
-        table |= {f"r_{name}": r for name, r in self.r.items() if name not in ("prt", "oa")}
+        table |= {f"r_{name}": self.r[name] for name in ("simulation", "tat", "fda", "pt", "mf")}
         table |= {name: getattr(run, name) for name in ("r_error", "stationary", "susceptibility")}
         if self.growth_rate is not None:
             table["growth_rate"] = self.growth_rate
@@ -253,6 +263,9 @@ class Onset(Result):
             harmonics = zip(run.settings["harmonics"], run.r_harmonics.unbind(-1), strict=True)
             table |= {f"r_harmonic_{order}": r for order, r in harmonics}
         table["r_unweighted"] = run.r_unweighted
+        table |= {f"r_{name}": r for name, r in self.r.items()}  # new columns come last
+        if self.loop is not None:
+            table["r_after_jump"] = self.loop.after_jump
         return {name: None if x is None else x.expand_as(run.r) for name, x in table.items()}
 
     def to_csv(self, path: PathLike) -> None:

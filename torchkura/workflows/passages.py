@@ -26,6 +26,11 @@ def way_up(k: Tensor, continuation: bool) -> slice | None:
     return slice(first, last + 1)
 
 
+def is_on_the_way_down(k: Tensor, continuation: bool) -> Tensor:
+    """Tell which runs were handed their phases from a stronger coupling, directly or not."""
+    return (k < k.cummax(-1).values) & continuation
+
+
 def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
     """Interpolate the k at which r first rises through a level; NaN if it never does."""
     crosses = (r[..., :-1] < level) & (r[..., 1:] >= level)

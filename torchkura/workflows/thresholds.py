@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchkura import theory
+from torchkura.base.choices import SWEEP
 from torchkura.base.errors import ConvergenceError, Note, collecting, warn
 from torchkura.frequencies import FrequencyDistribution, Gaussian
 from torchkura.model.coupling import HARMONICS
@@ -11,6 +12,7 @@ from torchkura.model.delay import DELAYS
 from torchkura.model.dynamics import (
     Dynamics,
 )
+from torchkura.model.inertia import INERTIA
 from torchkura.model.lag import EDGE_LAGS
 from torchkura.model.noise import NOISE
 from torchkura.model.parts import Parts
@@ -57,6 +59,20 @@ def thresholds(
     return k_c, k_mf.where(k_c.isfinite() & attracts, torch.inf), first_harmonic
 
 
+def first_of_sweep(net: Network, g: FrequencyDistribution, parts: Parts) -> float:
+    """Give the start of a sweep that is left to us, in units of k_c.
+
+    Inertia raises k_c, but synchrony outlasts a falling coupling almost as far as it would without.
+    """
+    if INERTIA not in parts.names:
+        return SWEEP[0]
+    with collecting():
+        others = [name for name in parts.names if name != INERTIA]
+        light, heavy = (thresholds(net, g, own)[0] for own in (parts.covered_by(others), parts))
+    ratio = float((light / heavy).min())
+    return SWEEP[0] * (ratio if 0 < ratio < 1 else 1)
+
+
 def sparse_threshold(net: Network, g: FrequencyDistribution, parts: Parts) -> Tensor | None:
     """Give the threshold at finite degrees, or None for a model that it does not cover."""
     if parts.beyond([NOISE]) or bool(parts["noise"].min() != parts["noise"].max()):
@@ -88,18 +104,3 @@ def all_thresholds(
     found["mean_field_critical_coupling"] = k_mf
     doubts = [note for note in notes if note.code != "negative_weights"]
     return {name: x for name, x in found.items() if x is not None}, doubts
-
-
-def check_fit(omega: Tensor, g: FrequencyDistribution) -> None:
-    """Warn where given frequencies are unlikely to have come from g."""
-    from scipy import stats  # slow to import
-
-    sample = omega.reshape(-1, omega.shape[-1])[0].cpu().double().numpy()
-    reference = g.sample(20_000, seed=0, dtype=omega.dtype).double().numpy()
-    if (chance := stats.ks_2samp(sample, reference, method="asymp").pvalue) < 1e-3:
-        warn(
-            "other_distribution",
-            f"the frequencies do not follow {g} (Kolmogorov–Smirnov p = {chance:.0e}), so k_c "
-            "and the theories that use that distribution (FDA, PT and MF) may be off; the "
-            "simulation and the other theories use the frequencies themselves",
-        )

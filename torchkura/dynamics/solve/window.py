@@ -119,8 +119,8 @@ class Window:
                 coherence=None if averages is None else averages.coherence,
                 winding=winding,
             )
-        # On grids of their own, the runs of a sweep all skip ahead alike, and so share their noise.
-        skipped = end - first if self.grid.is_even else MAX_STEPS * (end > first)
+        # On graded grids, the runs of a sweep all skip ahead alike, and so share their noise.
+        skipped = end - first if self.grid.first is None else MAX_STEPS * (end > first)
         self.state = state._replace(counters=noise.advanced(self.state.counters, skipped, n))
         return state.theta.to(torch.float64, copy=True).sub_(before).add_(winding)
 

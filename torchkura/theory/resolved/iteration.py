@@ -11,7 +11,7 @@ from torchkura.linalg.krylov import dot, peak
 from torchkura.theory.resolved.equations import LEAST_COSINE, Equations, power
 from torchkura.theory.resolved.response import FLOOR
 
-_MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
+MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
 _FREQUENCY_GAIN = 0.5
 _BISECTIONS = 8  # in a round that solves for Ω
 
@@ -62,7 +62,7 @@ def _relax_in_torch(
         turn = dot(weight * m.conj(), image).angle() * equations.is_free
         if not exact_frequency:
             frequency = frequency + _FREQUENCY_GAIN * equations.stiffness(field, image) * turn.sin()
-        m = torch.addcmul((1 - _MIXING) * m, _MIXING * torch.exp(-1j * turn), image)
+        m = torch.addcmul((1 - MIXING) * m, MIXING * torch.exp(-1j * turn), image)
         total_r += dot(weight, m).abs()
     misfit = dot(weight, power(change)).sqrt()
     return Solution(m, frequency, peak(change), total_r / rounds), misfit
@@ -91,7 +91,7 @@ def _relax_in_kernel(
 ) -> tuple[Solution, Tensor]:
     from torchkura.kernels import relaxation
 
-    rules = relaxation.Rules(_MIXING, _FREQUENCY_GAIN, _BISECTIONS, LEAST_COSINE, FLOOR)
+    rules = relaxation.Rules(MIXING, _FREQUENCY_GAIN, _BISECTIONS, LEAST_COSINE, FLOOR)
     blocks, n, count = state.m.shape
     m, found = np.empty((blocks, n, count), complex), np.empty((4, blocks, 1, count))
     of_runs = equations.omega, equations.coupling, state.m, state.frequency

@@ -1,0 +1,43 @@
+"""The communities of one network, by the Louvain method of scikit-network."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from torchkura.linalg.matrix import Matrix
+
+
+class Communities(NamedTuple):
+    """They are numbered from 0, in the order of falling weight."""
+
+    label: np.ndarray
+    """The community of each node."""
+    links: np.ndarray
+    """The weight between every two, `(G, G)`, with the two directions averaged."""
+    pooled: float
+    """The share of the weight in communities that had to be counted as one, which is the last."""
+
+
+def find_communities(matrix: Matrix, most: int, rng: np.random.Generator) -> Communities:
+    """Split the nodes by the sizes of the weights, whatever their signs and directions."""
+    from sknetwork.clustering import Louvain  # slow to import
+
+    a = abs(matrix.sparse().to_scipy())
+    a = (a + a.T) / 2
+    label = np.zeros(matrix.n, int)
+    if a.nnz:
+        louvain = Louvain(
+            shuffle_nodes=True,
+            return_probs=False,
+            return_aggregate=False,
+            random_state=int(rng.integers(2**31)),
+        )
+        label = louvain.fit_predict(sparse.csr_matrix(a / a.max()))
+    weight = np.bincount(label, a.sum(0))
+    rank = np.argsort(np.argsort(-weight, kind="stable"))
+    count = min(int(np.count_nonzero(weight)) + bool((weight == 0).any()), most)
+    pooled = weight[rank >= most - 1].sum() / weight.sum() if np.count_nonzero(weight) > most else 0
+    label = rank.clip(max=count - 1)[label]
+    members = sparse.csr_array((np.ones(matrix.n), (label, np.arange(matrix.n))))
+    return Communities(label, (members @ a @ members.T).toarray(), float(pooled))

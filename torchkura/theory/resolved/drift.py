@@ -1,0 +1,195 @@
+"""The phase-resolved theory for communities that each turn at a frequency of their own.
+
+The nodes follow their fields quickly, whereas the communities drift slowly against each other. So
+each round first lets every node respond to its field, as the iteration with one frequency does. It
+then turns each community on by its own frequency, for a step of real time. Where all keep together,
+this comes to rest at a solution with one frequency.
+
+Tensors are `(N, C)` for the nodes of one network, and `(G, C)` for its communities.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchkura.base import threads
+from torchkura.base.devices import upload
+from torchkura.linalg.matrix import Matrix
+from torchkura.network import shares
+from torchkura.network.communities import Communities
+from torchkura.theory.resolved.equations import power
+from torchkura.theory.resolved.iteration import MIXING
+
+_TURN = 0.25  # radians in a step, for a community that is one standard deviation from the mean
+_BRIEF, _STRETCH = 10, 40  # rounds between two looks at the stiffness, in the transient and later
+_STILL, _TRANSIENT = 2, 10  # such looks before the communities begin to turn, and before r counts
+_BLOCKS = 8  # stretches in the first window
+
+# A run gets a window that is so many times longer if its r is less certain than `ERROR`. It also
+# gets steps that are so many times shorter if this share of its motion had to be slowed down,
+# unless its r hardly varies.
+_LONGER, _MOST_SLOWED = 3, 0.05
+_TINY = 1e-20
+
+ERROR = 0.015
+"""The standard error of r that is aimed for."""
+
+
+class Averages(NamedTuple):
+    """Means over time."""
+
+    r: Tensor
+    """`(1, C)`, as is its standard error."""
+    r_error: Tensor
+    locked: Tensor
+    """The share of the time for which each node is locked to its community."""
+    node_frequency: Tensor
+    frequency: Tensor
+    """That of each community."""
+    travel: Tensor
+    """The angle through which each community has turned."""
+    slowed: Tensor
+    """The root mean square of the angle that `_slowing` has held back in a step, `(1, C)`."""
+
+
+def slip(detuning: Tensor, field_power: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the mean rate at which a node passes its field h, and |h|·⟨cos⟩ of its phase against h.
+
+    The first is 0 for a locked node, and the second for any other.
+    """
+    excess = field_power - detuning * detuning
+    root = excess.abs().sqrt()
+    along = root * excess.sign().clamp(min=0)
+    return (root - along).copysign(detuning), along
+
+
+def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) -> Averages:
+    """Start from equal phases, and average until r is known well enough.
+
+    ω and k are in float32, in a frame and a unit of frequency in which no field exceeds 1.
+    """
+    drift = _Drift(matrix, communities, omega, k)
+    for number in range(_TRANSIENT):
+        if number == _STILL:
+            drift.choose_step()
+        drift.take(_BRIEF)
+
+    result = drift.window(_BLOCKS)
+    is_distorted = (result.slowed > _MOST_SLOWED * _TURN) & (result.r_error > ERROR / 10)
+    again = (is_distorted | (result.r_error > ERROR))[0].nonzero()[:, 0]
+    if len(again):
+        drift.dt = drift.dt.where(~is_distorted, drift.dt / _LONGER)
+        drift.keep(again)
+        for whole, part in zip(result, drift.window(_LONGER * _BLOCKS), strict=True):
+            whole[:, again] = part
+    return result
+
+
+class _Drift:
+    """The state of some runs on one network."""
+
+    def __init__(self, matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) -> None:
+        self.matrix, self.weight = matrix, shares(matrix)[0].float()
+        self.label = upload(communities.label, k.device).long()
+        self.order, sizes = self.label.argsort(stable=True), self.label.bincount()
+        self.firsts = sizes.cumsum(0) - sizes
+        links = upload(communities.links, k.device)
+        self.laplacian = links.sum(1).diag() - links
+        self.omega, self.k, self.dt = omega.contiguous(), k, torch.zeros_like(k)
+        self.m = omega.new_ones(omega.shape, dtype=torch.complex64)
+        """Each node's mean e^(iθ) over its own fast motion."""
+        self.frequency = self.total(omega) / self.total(torch.ones_like(omega))
+        self.pull = torch.zeros_like(omega)
+        """The mean rate by which its field holds each node back."""
+
+    def total(self, x: Tensor) -> Tensor:
+        """Sum over each community."""
+        if x.is_complex():
+            sums = self.total(torch.view_as_real(x).flatten(1))
+            return torch.view_as_complex(sums.unflatten(1, (-1, 2)))
+        return embedding_bag(self.order, x, self.firsts, mode="sum")
+
+    def of_nodes(self, x: Tensor) -> Tensor:
+        """Give each node the value of its community."""
+        return x.index_select(0, self.label)
+
+    def keep(self, columns: Tensor) -> None:
+        """Go on with some of the runs."""
+        for name in ("omega", "k", "dt", "m", "frequency", "pull"):
+            setattr(self, name, getattr(self, name)[:, columns])
+
+    def choose_step(self) -> None:
+        """Fit the step to the spread of the communities' frequencies, by their shares of Z."""
+        share = self.total(self.weight * self.m.abs())
+        share = share / (share.sum(0) + _TINY)
+        deviation = self.frequency - (share * self.frequency).sum(0)
+        self.dt = _TURN / (share * deviation**2).sum(0, keepdim=True).sqrt().clamp(min=1e-5)
+
+    def window(self, stretches: int) -> Averages:
+        """Average over some stretches. The error of r comes from equal blocks of them."""
+        total = self.take(_STRETCH)
+        history = [total.r]
+        for _ in range(stretches - 1):
+            more = self.take(_STRETCH)
+            total = Averages(*(x + y for x, y in zip(total, more, strict=True)))
+            history.append(more.r)
+        blocks = torch.stack(history).unflatten(0, (_BLOCKS, -1)).mean(1)
+        means = Averages(*(x / stretches for x in total))
+        return means._replace(r_error=blocks.std(0) / _BLOCKS**0.5, travel=total.travel)
+
+    def take(self, rounds: int) -> Averages:
+        """Take some rounds, and give their means."""
+        threads.stop_if_cancelled()
+        followers = self.total(power(self.m)) + 1  # the nodes that turn with each community
+        slowing, share = self._slowing(followers), self.total(self.weight).T
+        lowest, highest = self.omega.amin(0) - 1, self.omega.amax(0) + 1  # no field exceeds 1
+        locked, pulls = torch.zeros_like(self.omega), torch.zeros_like(self.omega)
+        z, turns, frequencies = [self.total(self.weight * self.m)], [], []
+        for _ in range(rounds):
+            field = self._field()
+
+            # The forces within a community cancel in the first sum. What the field gives beyond
+            # the pull that its nodes need then speeds the community up.
+            excess = self.total((field * self.m.conj()).imag + self.pull)
+            driven = (self.frequency + excess / followers).clamp(lowest, highest)
+            before, self.frequency = self.frequency, (slowing * driven).sum(1)
+
+            detuning, field_power = self.omega - self.of_nodes(self.frequency), power(field)
+            slipping, along = slip(detuning, field_power)
+            self.pull, scale = detuning - slipping, MIXING / (field_power + _TINY)
+            gain = torch.complex(scale * along, scale * self.pull)
+            relaxed = (field * gain).add(self.m, alpha=1 - MIXING)
+
+            # Adams and Bashforth's step, without which the lag would push the communities apart.
+            rate = 1.5 * self.frequency - 0.5 * before
+            turn = self.dt * (rate - share @ rate)
+            self.m = relaxed * self.of_nodes(torch.exp(1j * turn))
+
+            locked, pulls = locked + along.sign(), pulls + self.pull
+            z.append(self.total(self.weight * self.m))
+            turns.append(turn)
+            frequencies.append(torch.stack([driven, self.frequency]))
+        path, turned = torch.stack(z), torch.stack(turns)
+        besides = (path[1:] * path[:-1].conj() * torch.exp(-1j * turned)).angle()
+        r = path[1:].sum(1, keepdim=True).abs().mean(0)
+        driven, achieved = torch.stack(frequencies, 1)
+        slowed = self.dt * (share @ (driven - achieved).square().mean(0)).sqrt()
+        means = locked / rounds, self.omega - pulls / rounds, driven.mean(0)
+        return Averages(r, 0 * r, *means, (turned + besides).sum(0), slowed)
+
+    def _field(self) -> Tensor:
+        sums = self.matrix @ torch.view_as_real(self.m).flatten(1)[None]
+        return torch.view_as_complex(sums.reshape(*self.m.shape, 2).contiguous()) * self.k
+
+    def _slowing(self, followers: Tensor) -> Tensor:
+        """Give matrices `(G, G, C)` that slow those modes down which would overshoot in a step.
+
+        Communities that are tied so tightly are mostly locked, and their state does not depend on
+        how fast it is reached.
+        """
+        root = followers.T.double().sqrt()[..., None]
+        rates, modes = torch.linalg.eigh(self.laplacian / (root * root.mT))
+        factor = 1 / (2 * (self.dt * self.k.abs()).T * rates).clamp(min=1)
+        return ((modes / root * factor[:, None]) @ (modes * root).mT).permute(1, 2, 0).float()
