@@ -78,7 +78,12 @@ def test_onset_sets_the_closed_forms_beside_the_simulation(tmp_path, device):
     figure = result.plot(r"$\not math$")
     figure.savefig(io.BytesIO())
     curves = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
-    close(curves["FDA"], (1 - 1 / ratio).clip(0))
+    close(curves["frequency distribution\napproximation"], (1 - 1 / ratio).clip(0) ** 0.5)
+    assert sum("(closest)" in label for label in curves) == 1
+    squares = {
+        line.get_label(): line.get_ydata() for line in result.plot(squared=True).axes[0].lines
+    }
+    close(squares["frequency distribution\napproximation"], (1 - 1 / ratio).clip(0))
 
 
 @outside_the_theory

@@ -119,7 +119,8 @@ def test_drifting_runs_are_hollow_and_the_legend_covers_nothing():
     figure.savefig(io.BytesIO())
     axes = figure.axes[0]
     points = {line.get_label(): len(line.get_xdata()) for line in axes.lines}
-    assert (points["simulation"], points["still drifting"], points["PRT, estimate"]) == (0, 2, 2)
+    labels = "simulation", "still drifting", "phase-resolved theory,\nestimated"
+    assert [points[label] for label in labels] == [0, 2, 2]
     assert axes.get_legend().get_title().get_text() == "lag 0.01"
     assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())
 

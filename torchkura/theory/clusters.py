@@ -70,7 +70,7 @@ class Clusters(Result):
     settings: dict[str, Any]
 
 
-@takes_keywords()
+@takes_keywords("noise", "lag")
 @solver
 @torch.no_grad()
 @sparing_threads
@@ -96,7 +96,7 @@ def clusters(
         seed: An integer from which all the random numbers follow. `(seed, i)` starts at realization
             i. By default one is drawn from torch's global generator.
         dynamics: It must be the plain sine. `phase_resolved` also covers noise and a lag.
-        **keywords: Shorthand for its fields.
+        **keywords: Shorthand for its fields: `noise` and `lag`.
 
     Returns:
         A `Clusters`, in which nothing carries a gradient. The seed decides which of several good
@@ -128,9 +128,9 @@ def from_resolved(
     splits, blocks = [], []
     for b, rng in enumerate(seeds.streams(seed, "communities", batch.blocks)):
         splits.append(find_communities(matrix.block(b), _MOST_COMMUNITIES, rng))
-        own = _Runs(*(x[b] for x in single))
+        own = _Predicted(*(x[b] for x in single))
         blocks.append(_solve(matrix.block(b), splits[-1], omega[b], batch.k[b], own, is_solved[b]))
-    runs = _Runs(*map(torch.stack, zip(*(runs for runs, _ in blocks), strict=True)))
+    runs = _Predicted(*map(torch.stack, zip(*(runs for runs, _ in blocks), strict=True)))
     _warn(matrix, splits, runs.r_error)
 
     labels = torch.from_numpy(np.stack([split.label for split in splits])).to(net.device)
@@ -146,7 +146,7 @@ def from_resolved(
     )
 
 
-class _Runs(NamedTuple):
+class _Predicted(NamedTuple):
     """Results with the nodes, or a 1, along the second axis from the end and the runs last."""
 
     r: Tensor
@@ -155,18 +155,23 @@ class _Runs(NamedTuple):
     frequency: Tensor
 
 
-def _with_one_frequency(batch: Batch, omega: Tensor, resolved: PhaseResolved) -> _Runs:
+def _with_one_frequency(batch: Batch, omega: Tensor, resolved: PhaseResolved) -> _Predicted:
     def spread(x: Tensor) -> Tensor:
         return batch.spread(x.reshape(batch.realizations, batch.couplings, -1))
 
     r, common, field = spread(resolved.r), spread(resolved.frequency), spread(resolved.local)
     frequency = common + drift.slip(batch.spread(omega) - common, (batch.k * field) ** 2)[0]
-    return _Runs(r, torch.zeros_like(r), spread(resolved.locked).long() - 1, frequency)
+    return _Predicted(r, torch.zeros_like(r), spread(resolved.locked).long() - 1, frequency)
 
 
 def _solve(
-    matrix: Matrix, split: Communities, omega: Tensor, k: Tensor, single: _Runs, is_solved: Tensor
-) -> tuple[_Runs, Tensor]:
+    matrix: Matrix,
+    split: Communities,
+    omega: Tensor,
+    k: Tensor,
+    single: _Predicted,
+    is_solved: Tensor,
+) -> tuple[_Predicted, Tensor]:
     """Give the runs of one network, and the cluster that each community has locked to, `(G, C)`.
 
     A solution with a `single` frequency stands, unless the communities turn out to have several.
@@ -179,7 +184,10 @@ def _solve(
     def has_locked(is_locked: Tensor) -> Tensor:
         return total(weight * is_locked) > _LOCKED * total(weight)
 
-    runs, joined = _Runs(*(x.clone() for x in single)), has_locked(single.cluster == 0).long() - 1
+    runs, joined = (
+        _Predicted(*(x.clone() for x in single)),
+        has_locked(single.cluster == 0).long() - 1,
+    )
     left_out = (total(weight) * (joined < 0)).sum(0, keepdim=True)
     needed = (~is_solved | (left_out > _STRAY))[0].nonzero()[:, 0]
     for part in chunks(len(needed), _BYTES * (matrix.n + len(split.links) ** 2)):
@@ -195,7 +203,7 @@ def _solve(
         moment = zeros.scatter_add(0, group, locked_weight * found.frequency)
         common = (moment / zeros.scatter_add(0, group, locked_weight)).gather(0, group)[label]
         frequency = common.where(is_locked & common.isfinite(), found.node_frequency)
-        own = _Runs(found.r, found.r_error, group[label].where(is_locked, -1), frequency)
+        own = _Predicted(found.r, found.r_error, group[label].where(is_locked, -1), frequency)
 
         is_taken = ~is_solved[:, columns] | (own_joined.amax(0, keepdim=True) > 0)
         for whole, new in zip((*runs, joined), (*own, own_joined), strict=True):
@@ -203,13 +211,13 @@ def _solve(
     return runs, joined
 
 
-def _drift(matrix: Matrix, split: Communities, omega: Tensor, k: Tensor) -> drift.Averages:
+def _drift(matrix: Matrix, split: Communities, omega: Tensor, k: Tensor) -> drift.TimeMeans:
     """Give the averages in float64, and in the caller's frame and unit of frequency."""
     centre = omega.sort(0).values[len(omega) // 2]
     unit = k.abs() * matrix.magnitudes().row_sums().max()
     unit = unit.where(unit > 0, 1)
     found = drift.average(matrix, split, ((omega - centre) / unit).float(), (k / unit).float())
-    found = drift.Averages(*(x.double() for x in found))
+    found = drift.TimeMeans(*(x.double() for x in found))
     rates = {name: centre + unit * getattr(found, name) for name in ("frequency", "node_frequency")}
     return found._replace(**rates)
 

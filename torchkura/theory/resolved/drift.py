@@ -37,7 +37,7 @@ ERROR = 0.015
 """The standard error of r that is aimed for."""
 
 
-class Averages(NamedTuple):
+class TimeMeans(NamedTuple):
     """Means over time."""
 
     r: Tensor
@@ -65,7 +65,7 @@ def slip(detuning: Tensor, field_power: Tensor) -> tuple[Tensor, Tensor]:
     return (root - along).copysign(detuning), along
 
 
-def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) -> Averages:
+def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) -> TimeMeans:
     """Start from equal phases, and average until r is known well enough.
 
     ω and k are in float32, in a frame and a unit of frequency in which no field exceeds 1.
@@ -127,19 +127,19 @@ class _Drift:
         deviation = self.frequency - (share * self.frequency).sum(0)
         self.dt = _TURN / (share * deviation**2).sum(0, keepdim=True).sqrt().clamp(min=1e-5)
 
-    def window(self, stretches: int) -> Averages:
+    def window(self, stretches: int) -> TimeMeans:
         """Average over some stretches. The error of r comes from equal blocks of them."""
         total = self.take(_STRETCH)
         history = [total.r]
         for _ in range(stretches - 1):
             more = self.take(_STRETCH)
-            total = Averages(*(x + y for x, y in zip(total, more, strict=True)))
+            total = TimeMeans(*(x + y for x, y in zip(total, more, strict=True)))
             history.append(more.r)
         blocks = torch.stack(history).unflatten(0, (_BLOCKS, -1)).mean(1)
-        means = Averages(*(x / stretches for x in total))
+        means = TimeMeans(*(x / stretches for x in total))
         return means._replace(r_error=blocks.std(0) / _BLOCKS**0.5, travel=total.travel)
 
-    def take(self, rounds: int) -> Averages:
+    def take(self, rounds: int) -> TimeMeans:
         """Take some rounds, and give their means."""
         threads.stop_if_cancelled()
         followers = self.total(power(self.m)) + 1  # the nodes that turn with each community
@@ -177,7 +177,7 @@ class _Drift:
         driven, achieved = torch.stack(frequencies, 1)
         slowed = self.dt * (share @ (driven - achieved).square().mean(0)).sqrt()
         means = locked / rounds, self.omega - pulls / rounds, driven.mean(0)
-        return Averages(r, 0 * r, *means, (turned + besides).sum(0), slowed)
+        return TimeMeans(r, 0 * r, *means, (turned + besides).sum(0), slowed)
 
     def _field(self) -> Tensor:
         sums = self.matrix @ torch.view_as_real(self.m).flatten(1)[None]
