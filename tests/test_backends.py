@@ -16,6 +16,7 @@ from torchkura.cli import main
 from torchkura.dynamics.backends import gpu_trial
 from torchkura.dynamics.plan import routes
 from torchkura.gpu import pieces
+from torchkura.network import matrix_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
 
@@ -234,3 +235,23 @@ def test_the_check_command_reports_agreement_and_fails_on_a_wrong_kernel(capsys,
     assert main(["check", "--brief"]) == 1
     printed = capsys.readouterr()
     assert "DIFFERS" in printed.out and "fused" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("dtype", "couplings"), [(torch.float32, 1), (torch.float32, 19), (torch.float64, 3)]
+)
+def test_the_kernel_takes_a_complete_graph_without_listing_it(dtype, couplings, threads_for_all):
+    n, start = 203, np.random.default_rng(0).normal(size=203)
+    omega, k = torch.tensor(start[::-1].copy(), dtype=dtype), torch.linspace(1, 3, couplings) / n
+
+    def results(net, **options):
+        inputs = [x.to(dtype).clone().requires_grad_() for x in (omega, k)]
+        end = tk.trajectory(net, *inputs, start, [0, 1], dt=0.1, lag=0.2, **options)[-1]
+        by_omega, by_k = torch.autograd.grad(end.sin().sum(), inputs)
+        return torch.cat([end.flatten(), by_omega / couplings, by_k / n**2])
+
+    net = tk.generators.complete(n)
+    expected = results(tk.Network(1 - np.eye(n)), backend="torchdiffeq")
+    close(results(net), expected, 200 * torch.finfo(dtype).eps)
+    run = tk.simulate(net, omega, k, transient=0, duration=1, seed=0)
+    assert run.settings["backend"] == "fused" and "sparse" not in matrix_of(net).cache

@@ -9,8 +9,8 @@ from scipy import sparse
 
 import torchkura as tk
 from tests.reference import close, dense, random_matrix
+from torchkura.linalg import host_products
 from torchkura.linalg import matrix as matrices
-from torchkura.linalg import products
 from torchkura.linalg.iterated import for_iterations
 from torchkura.network import matrix_of
 
@@ -128,14 +128,14 @@ def test_the_operator_and_its_gradient_match_a_dense_product(kind, columns, dtyp
 def test_the_routes_for_very_large_networks_match_a_dense_product(
     dtype, directed, weighted, monkeypatch
 ):
-    for module in (products, matrices):
+    for module in (host_products, matrices):
         monkeypatch.setattr(module, "UNCACHED_NODES", 0)
-    monkeypatch.setattr(products, "_ROWS_AT_A_TIME", 7)
+    monkeypatch.setattr(host_products, "_ROWS_AT_A_TIME", 7)
     a = np.stack([random_matrix(20, 0.2, seed=seed, directed=directed) for seed in (0, 1)])
     a = (a if weighted else a != 0) * (1 - np.eye(20))
     matrix, generator = matrix_of(tk.Network(a)), torch.Generator().manual_seed(0)
     x = torch.randn(2, 20, 3, dtype=dtype, generator=generator)
-    assert products.waits_on_memory(20, x)
+    assert host_products.waits_on_memory(20, x)
     assert np.abs((matrix @ x).numpy() - a @ x.numpy()).max() < 20 * torch.finfo(dtype).eps
     close(matrix.transposed_product(x.real), a.transpose(0, 2, 1) @ x.real.numpy(), 1e-5)
     close(matrix.row_sums()[..., 0], a.sum(2), 1e-12)
@@ -152,3 +152,17 @@ def test_the_kernels_products_for_solvers_match_a_dense_product(columns, weighte
     x = torch.randn(2, 530, columns, dtype=torch.complex128, generator=generator)
     assert matrix is not plain and np.abs((matrix @ x).numpy() - a @ x.numpy()).max() < 1e-12
     close(matrix.transposed_product(x.real), a.transpose(0, 2, 1) @ x.real.numpy(), 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("n", [20, 200])  # in SciPy, and in the kernel
+def test_the_products_without_mkl_match_a_dense_one(n, dtype, monkeypatch):
+    monkeypatch.setattr(host_products, "HAS_MKL", False)
+    monkeypatch.setattr(host_products, "_SHARED_WORK", 10**5)
+    a = np.stack([random_matrix(n, 0.15, seed=seed, directed=True) for seed in (0, 1)])
+    matrix, within = matrix_of(tk.Network(a)), 100 * torch.finfo(dtype).eps
+    for columns in (2, 37):
+        x = torch.randn(2, n, columns, dtype=dtype)
+        close(matrix @ x, a @ x.numpy(), within)
+        close(matrix.transposed_product(x), a.transpose(0, 2, 1) @ x.numpy(), within)
+    assert any(key[0] == ("SciPy's form" if n == 20 else "kernel products") for key in matrix.cache)

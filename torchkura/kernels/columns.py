@@ -18,17 +18,19 @@ def multiply(
     width: int,
     x: np.ndarray,
     out: np.ndarray,
+    begin: int,
+    end: int,
 ) -> None:
-    """Put A·x into `out`, both `(N, C)`. The columns go through a table, 2·width at a time.
+    """Put a range of the columns of A·x into `out`, 2·width at a time. Both are `(N, C)`.
 
     The `Slices` come field by field, since Numba is slow to recognise a named tuple.
     """
     matrix = Slices(lengths, rows, columns, weights, parts, panels)
-    nodes, count, row = np.uint64(x.shape[0]), x.shape[1], np.uint64(2 * width)
+    nodes, row = np.uint64(x.shape[0]), np.uint64(2 * width)
     size = (x.shape[0] + ALIGNMENT + 1) * 2 * width  # with the spare node
     table, sums = np.zeros(size, x.dtype), np.empty(size, x.dtype)
-    for start in range(0, count, 2 * width):
-        first, taken = np.uint64(start), np.uint64(min(2 * width, count - start))
+    for start in range(begin, end, 2 * width):
+        first, taken = np.uint64(start), np.uint64(min(2 * width, end - start))
         for node in range(nodes):
             for column in range(taken):
                 table[node * row + column] = x[node, first + column]

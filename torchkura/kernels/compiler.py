@@ -37,7 +37,15 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def helper(function: Callable[..., Any], forceinline: bool = True) -> Callable[..., Any]:
     """Compile a part of a lean kernel once for each dtype. LLVM merges it into its callers."""
-    only_inside = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    only_inside: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+    }
+    with suppress(ImportError, AttributeError):  # of a private name, without which it takes longer
+        from torchkura.kernels.linking import HelperCompiler
+
+        only_inside["pipeline_class"] = HelperCompiler
     compiled = numba.njit(error_model="numpy", forceinline=forceinline, **only_inside)(function)
     with suppress(AttributeError):
         # Numba would compile it again for each whole number that a caller spells out.

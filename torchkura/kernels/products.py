@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchkura.kernels import dense
+from torchkura.kernels import all_to_all, dense
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.row_sums import row_sums
 from torchkura.kernels.slices import HEIGHT, Slices
@@ -13,6 +13,9 @@ def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: i
     """Put the products of one part's rows with a table into `sums`, which must be clear."""
     if len(a.panels):
         dense.row_sums(a.panels, a.parts[part, 0], a.parts[part + 1, 0], table, sums, width)
+        return
+    if len(a.weights) and not len(a.lengths):
+        all_to_all.row_sums(a, part, table, sums, width)
         return
     first, end, entry = a.parts[part, 1], a.parts[part + 1, 1], a.parts[part, 2]
     rows, columns, weights = a.rows[HEIGHT * first :], a.columns[entry:], a.weights[entry:]

@@ -31,6 +31,11 @@ class CirculantMatrix(Matrix):
     def nnz(self) -> int:
         return self._nnz
 
+    @property
+    def common_weight(self) -> float | None:
+        is_plain = not (self.values.requires_grad or transforming())
+        return float(self.values[1]) if self._uniform and is_plain else None
+
     def _apply(self, x: Tensor) -> Tensor:
         row = self.values.to(x.dtype)
         if self._uniform and not (needs_gradient(row) or transforming()):

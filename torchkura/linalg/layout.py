@@ -1,17 +1,21 @@
 """A network's entries in the order in which the CPU kernel reads them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from torchkura.kernels import dense, slices
 from torchkura.kernels.slices import Slices
-from torchkura.linalg.matrix import SparseMatrix
 from torchkura.linalg.pattern import Pattern
+
+if TYPE_CHECKING:
+    from torchkura.linalg.matrix import SparseMatrix
 
 _DENSE_FROM = 0.35  # the share of all pairs that are edges, from which the dense loop is faster
 
 
 def layout(
-    matrix: SparseMatrix,
+    matrix: "SparseMatrix",
     block: int,
     width: int,
     dtype: np.dtype,

@@ -9,14 +9,18 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchkura.base.transforms import own_precision, stand_in, transforming
+from torchkura.linalg.host_products import (
+    UNCACHED_NODES,
+    lacks_mkl,
+    prefetching_product,
+    product_without_mkl,
+    waits_on_memory,
+)
 from torchkura.linalg.listed import Listed
 from torchkura.linalg.pattern import Pattern
 from torchkura.linalg.products import (
-    UNCACHED_NODES,
     csr_product,
-    prefetching_product,
     product,
-    waits_on_memory,
 )
 
 # A dense product is faster from this share of all pairs on. A few nodes take no time either way.
@@ -135,6 +139,11 @@ class Matrix(ABC):
         """Give the matrix of `stand_in` values, without gradient, for a check to read."""
         return self.with_values(stand_in(self.values))
 
+    @property
+    def common_weight(self) -> float | None:
+        """That between all pairs, if A is known to have one, and needs no gradient for it."""
+        return None
+
     def gathered_rows(self) -> int:
         """Give the rows of x that a product copies, and autograd may then hold."""
         return 0
@@ -211,11 +220,13 @@ class SparseMatrix(Matrix):
         """Give A·x or Aᵀ·x by the faster product, without gradient."""
         with own_precision():
             if waits_on_memory(self.n, x) and (not transposed or self.symmetric):
-                return prefetching_product(self.pattern, self.values, x)
-            if not self._multiplies_densely(x.dtype):
-                return csr_product(self.csr(x.dtype, transposed), x)
-            dense = self.dense(x.dtype)
-            return torch.bmm(dense.mT if transposed else dense, x.detach())
+                return prefetching_product(self, x)
+            if self._multiplies_densely(x.dtype):
+                dense = self.dense(x.dtype)
+                return torch.bmm(dense.mT if transposed else dense, x.detach())
+            if lacks_mkl(x):
+                return product_without_mkl(self, x, transposed)
+            return csr_product(self.csr(x.dtype, transposed), x)
 
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """Give left·rightᵀ at the stored entries, without gradient. Both are `(B, N, C)`."""

@@ -2,21 +2,15 @@
 
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura import kernels
-from torchkura.base import devices, threads
+from torchkura.base import devices
 from torchkura.base.arguments import needs_gradient
 from torchkura.base.transforms import is_mapped, transforming
 from torchkura.linalg.listed import Listed
-from torchkura.linalg.pattern import Pattern
 
 _TILE_BYTES = 256  # torch's CPU product runs at half the rate on wider rows
-UNCACHED_NODES = 750_000  # from which a few columns outgrow the cache
-_CACHE_LINE = 64  # bytes
-_ROWS_AT_A_TIME = 2**16  # for a thread
 
 
 class Stored(Protocol):
@@ -58,30 +52,6 @@ def csr_product(csr: Tensor, x: Tensor) -> Tensor:
             include_last_offset=True,
         ).view(x.shape)
     return (csr @ flat).view(x.shape)
-
-
-def waits_on_memory(n: int, x: Tensor) -> bool:
-    """Tell whether `prefetching_product` is the faster one for x, on networks of n nodes."""
-    row_bytes = x.shape[-1] * x.element_size()
-    is_narrow = x.shape[-1] > 1 and row_bytes <= _CACHE_LINE
-    return devices.is_host(x.device) and n >= UNCACHED_NODES and is_narrow and kernels.are_usable()
-
-
-def prefetching_product(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
-    """Give A·x from a CPU kernel that asks for the rows of x before it needs them."""
-    from torchkura.kernels import csr
-
-    pointers, columns = pattern.pointers.numpy(), pattern.columns.numpy()
-    entries = values.detach().contiguous().numpy()
-    table = x.detach().resolve_neg().flatten(0, 1).contiguous().numpy()
-    out = np.zeros(table.shape, table.dtype)
-
-    def take_rows(first: int) -> None:
-        end = first + _ROWS_AT_A_TIME
-        csr.multiply(pointers[first : end + 1], columns, entries, table, out[first:end])
-
-    threads.for_each(take_rows, range(0, len(out), _ROWS_AT_A_TIME))
-    return torch.from_numpy(out).view(x.shape)
 
 
 def _outer(matrix: Stored, left: Tensor, right: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchkura.kernels.rows import NEIGHBOURS, SIGNAL, SWITCHED, TRIANGLES
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
 from torchkura.linalg.interpolation import STENCIL_SIZE
-from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.model.row_values import Pair, triangle_sums
 from torchkura.model.rows import Triangles
 
@@ -54,9 +54,10 @@ class EdgeGradients:
                 tapes = [grad_sums[:, row], *(tables[:, signal] for signal in signals)]
                 self._add_triangles(self.rows.triangles[source], tapes)
 
-    def _add_matrix(self, matrix: SparseMatrix, tape: _Tape) -> None:
+    def _add_matrix(self, matrix: Matrix, tape: _Tape) -> None:
         if not matrix.values.requires_grad:
             return
+        assert isinstance(matrix, SparseMatrix)
         block = self.tile.block % matrix.blocks
         pattern = matrix.pattern.block(block)
         if matrix.values not in self.found:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkura.dynamics.backends.fused_tiles import add_rows, add_vectors, as_rows, as_vectors
-from torchkura.kernels import lanes, products, slices
+from torchkura.kernels import all_to_all, lanes, products, slices
 from torchkura.kernels import rows as kernel
 from torchkura.kernels import triangles as triangle_kernel
 from torchkura.kernels.slices import Slices
@@ -31,7 +31,7 @@ class RowLoader:
         self.sum_count = sum(row.sum is not None for row in self.rows)
         self.signals: list[Series] = [Z]
         switched = () if system.switches is None else system.matrices
-        self.matrices = [sparse_of(matrix, system) for matrix in switched]
+        self.matrices = [_for_the_kernel(matrix, system) for matrix in switched]
         self.triangles: list[Triangles] = []
         self.own_edges: OwnEdges | None = None
         self.kinds = np.array([*map(self._kind_of, self.rows)], np.int64).reshape(-1, 4)
@@ -60,7 +60,7 @@ class RowLoader:
             return [kernel.DELAYED, 0, signals[0], signals[0]]
         if row.sum.is_switched:
             return [kernel.SWITCHED, 0, signals[0], signals[0]]
-        if (matrix := sparse_of(row.sum.matrix, self.system)) not in self.matrices:
+        if (matrix := _for_the_kernel(row.sum.matrix, self.system)) not in self.matrices:
             self.matrices.append(matrix)
         return [kernel.NEIGHBOURS, self.matrices.index(matrix), signals[0], signals[0]]
 
@@ -77,7 +77,8 @@ class RowLoader:
         work = np.zeros(self.system.matrix.blocks)
         for row in self.rows:
             if isinstance(row.sum, Neighbours):
-                work += np.diff(sparse_of(row.sum.matrix, self.system).pattern.offsets)
+                is_listed = row.is_delayed or row.sum.matrix.common_weight is None
+                work += row.sum.matrix.entry_counts().numpy().ravel() if is_listed else self.n
             elif isinstance(row.sum, Triangles) and row.sum.corners is not None:
                 work += _TRIANGLE_WORK * row.sum.corners.shape[1] / len(work)
         return work
@@ -90,11 +91,15 @@ class RowLoader:
         if key not in self.system.cache:
             pointers, parts = np.zeros(self.n + 1, np.int64), (0, self.n)
             if members > 1:
-                for matrix in self.matrices:
+                for matrix in (x for x in self.matrices if isinstance(x, SparseMatrix)):
                     pointers += matrix.pattern.block(tile.block % matrix.blocks).pointers.numpy()
                 parts = slices.parts_of_equal_work(pointers, members)  # type: ignore[assignment]
             layouts = [
-                layout(x, tile.block % x.blocks, tile.width, self.dtype, transposed, parts)
+                all_to_all.arrange(x.common_weight, self.dtype, parts)
+                if x.common_weight is not None
+                else layout(
+                    x.sparse(), tile.block % x.blocks, tile.width, self.dtype, transposed, parts
+                )
                 for x in self.matrices
             ]
             stack = products.stacked(layouts or [slices.without_entries(parts, self.dtype)])
@@ -189,6 +194,11 @@ class RowLoader:
         return triangle_kernel.TileTriangles._make(
             [*self.system.cache["triangles", block], scratch]
         )
+
+
+def _for_the_kernel(matrix: Matrix, system: System) -> Matrix:
+    """The kernel needs every entry listed, unless all pairs have one weight."""
+    return sparse_of(matrix, system) if matrix.common_weight is None else matrix
 
 
 def sparse_of(matrix: Matrix, system: System) -> SparseMatrix:

@@ -16,7 +16,8 @@ from torchkura.dynamics.backends import gpu_trial, plain
 from torchkura.dynamics.backends.interface import Backend, Backward
 from torchkura.dynamics.schemes import CHEBYSHEV, FROZEN_FIELD, RK4, SCHEMES, SELF_STEPPING
 from torchkura.dynamics.settings import Request
-from torchkura.linalg.matrix import SparseMatrix
+from torchkura.linalg.circulant import CirculantMatrix
+from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.model.delay import DELAYS
 from torchkura.model.drive import DRIVE
 from torchkura.model.inertia import INERTIA
@@ -44,6 +45,7 @@ COVERS: dict[str, set[str]] = {
 }
 
 _TRITON_DEVICES = ("cuda",)
+_LISTED_RING = 2**19  # entries, up to which a kernel beats the FFT in plain torch
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def plan(system: System, request: Request, is_differentiated: bool = False) -> P
     is_runge_kutta = methods[0] not in (CHEBYSHEV.name, FROZEN_FIELD.name)
     if is_adjoint:
         return Plan(methods, backend, advance, "adjoint")
-    if backend == "fused" and is_runge_kutta and _are_all_sparse(system):
+    if backend == "fused" and is_runge_kutta and _suit_a_kernel(system):
         from torchkura.dynamics.backends import fused_backward
 
         backward = Backward(fused_backward.forward, fused_backward.backward)
@@ -171,7 +173,7 @@ def _backend(system: System, name: str, lacking: dict[str, list[str]]) -> str:
         )
     if name != "auto":
         return name
-    if _are_all_sparse(system):  # any other matrix has a faster product of its own
+    if _suit_a_kernel(system):
         if device.type in _TRITON_DEVICES:
             if not lacking["triton"] and device not in gpu_trial.failures:
                 return "triton"
@@ -191,6 +193,18 @@ def _stepping_function(system: System, backend: str, request: Request) -> Backen
     return fused_tangents.advance if has_tangents else fused.advance
 
 
-def _are_all_sparse(system: System) -> bool:
+def _suit_a_kernel(system: System) -> bool:
+    """Tell whether listing all the entries pays. A large ring has a faster product of its own."""
+    has_delays, is_on_cpu = (
+        any(x.is_delayed for x in system.rows),
+        system.matrix.device.type == "cpu",
+    )
+
+    def suits(matrix: Matrix) -> bool:
+        if isinstance(matrix, CirculantMatrix) and not matrix.values.requires_grad:
+            needs_no_list = is_on_cpu and not has_delays and matrix.common_weight is not None
+            return needs_no_list or matrix.nnz <= _LISTED_RING
+        return isinstance(matrix, SparseMatrix)
+
     others = (row.sum.matrix for row in system.rows if isinstance(row.sum, Neighbours))
-    return all(isinstance(matrix, SparseMatrix) for matrix in (*system.matrices, *others))
+    return all(map(suits, (*system.matrices, *others)))
