@@ -467,3 +467,15 @@ def test_the_kernels_sine_has_the_precision_of_its_dtype(dtype):
     net, omega = tk.Network([[0, 1], [0, 0]]), torch.zeros(2, dtype=dtype)
     path = tk.trajectory(net, omega, 0.125, theta0, [0, 1], dt=1, method="euler", backend="fused")
     close(8 * path[-1, :, 0], np.sin(angles.double().numpy()), 3 * torch.finfo(dtype).eps)
+
+
+def test_doing_without_the_results_for_each_node_changes_no_other(monkeypatch):
+    net, omega = tk.generators.regular(100, 10, seed=0), tk.Gaussian().sample(100, seed=0)
+    options = {"k": [0.4, 0.6, 0.9], "seed": 0}
+    whole = tk.simulate(net, omega, **options)
+    monkeypatch.setattr("torchkura.dynamics.solve.sweep._HOST_BYTES", 0)
+    monkeypatch.setattr("torchkura.dynamics.solve.sweep._LEAN_BYTES", 0)  # one run at a time
+    lean = tk.simulate(net, omega, per_node=False, **options)
+    assert lean.theta is lean.local is lean.node_frequency is lean.node_frequency_error is None
+    close(lean.r, whole.r, 1e-6)
+    assert torch.equal(lean.duration, whole.duration)

@@ -42,3 +42,5 @@ def basin(device: torch.device) -> Iterator[Row]:
     yield as_long_as(
         f"{_NODES * _KICKS} kicks on {_NODES} nodes", ours, name, theirs * _KICKS / _SIMULATED
     )
+    few, _ = clock(lambda: kick(kicks=_SIMULATED))
+    yield as_long_as(f"{_NODES * _SIMULATED} kicks", few, "simulate", theirs)

@@ -59,25 +59,30 @@ def million(device: torch.device) -> Iterator[Row]:
         )
 
 
+def _short_sweep(n: int, device: torch.device, per_node: bool) -> tuple[float, float]:
+    """Give the time for k_c, and that for each product of 8 couplings."""
+    net = tk.generators.erdos_renyi(n, 10, seed=0).to(device)
+    solving, k_c = clock(lambda: tk.critical_coupling(net, G))
+    agree("λ", G.k0 / k_c, 11.1, 0.02)  # d + 1 + 1/d, to this order
+    k, omega = k_c * torch.linspace(0.8, 2, 8, device=device), G.sample(n, seed=0)
+    with warnings.catch_warnings(action="ignore"):  # the runs are too short to settle
+        whole, run = clock(
+            lambda: tk.simulate(net, omega, k, transient=12, duration=12, per_node=per_node, seed=0)
+        )
+    if per_node:  # the coupling only moves phase from one node to another
+        agree("the mean frequency", run.node_frequency.mean(-1), omega.mean(), 1e-3)
+    return solving, whole / int(run.products.max())
+
+
 @case
 def ten_million(device: torch.device) -> Iterator[Row]:
-    def times(n: int) -> tuple[float, float]:
-        net = tk.generators.erdos_renyi(n, 10, seed=0).to(device)
-        solving, k_c = clock(lambda: tk.critical_coupling(net, G))
-        agree("λ", G.k0 / k_c, 11.1, 0.02)  # d + 1 + 1/d, to this order
-        k, omega = k_c * torch.linspace(0.8, 2, 8, device=device), G.sample(n, seed=0)
-        with warnings.catch_warnings(action="ignore"):  # the runs are too short to settle
-            whole, run = clock(
-                lambda: tk.simulate(net, omega, k, transient=12, duration=12, seed=0)
-            )
-        # The coupling only moves phase from one node to another.
-        agree("the mean frequency", run.node_frequency.mean(-1), omega.mean(), 1e-3)
-        return solving, whole / int(run.products.max())
-
-    times(10**4)  # loads the kernel
-    small, large = times(10**6), times(10**7)
-    names = "k_c", "8 couplings, for each product of a short simulation"
-    for name, base, ours in zip(names, small, large, strict=True):
+    _short_sweep(10**4, device, True)  # loads the kernel
+    _, lean = _short_sweep(10**7, device, False)  # first, so that the peak memory is its own
+    yield Row(
+        "N = 10⁷, degree 10: each product of 8 couplings, per_node=False", seconds(lean), "", ""
+    )
+    small, large = (_short_sweep(n, device, True) for n in (10**6, 10**7))
+    for name, base, ours in zip(("k_c", "each product"), small, large, strict=True):
         yield as_long_as(f"N = 10⁷, degree 10: {name}", ours, "N = 10⁶", base)
 
 

@@ -24,7 +24,7 @@ from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.dynamics.solve.runs import Start
-from torchkura.dynamics.solve.sweep import Sweep
+from torchkura.dynamics.solve.sweep import OF_EACH_NODE, Sweep
 from torchkura.dynamics.solve.window import Engine
 from torchkura.model.dynamics import (
     Dynamics,
@@ -56,6 +56,7 @@ def simulate(
     groups: Array = None,
     pairs: bool = False,
     harmonics: Array = (),
+    per_node: bool = True,
     tolerance: float = TOLERANCE,
     max_duration: float | None = None,
     method: str = "auto",
@@ -92,6 +93,8 @@ def simulate(
         groups: The group of each node, as integers from 0, `(N,)`. It adds `r_groups`.
         pairs: Whether to add `phase_locking`, which needs N × N numbers for each run.
         harmonics: Whole numbers, such as `[2, 3]`, for which to add `r_harmonics`.
+        per_node: Whether to give `theta`, `local`, `node_frequency` and its error. False saves
+            memory on millions of nodes, where it also takes fewer runs at a time, and so longer.
         tolerance: The error of r to aim for, from the averaging and from the step.
         max_duration: The longest time that a run without a `duration` may average over.
         method: The scheme: "rk4", "chebyshev" or "frozen_field". "auto" gives each run the cheapest
@@ -124,7 +127,7 @@ def simulate(
         transient, duration, dt, tolerance, max_duration, continuation, method, backend
     )
     members = None if groups is None else Groups.of(net, groups)
-    extras = Extras(members, bool(pairs), as_harmonics(harmonics))
+    extras = Extras(members, bool(pairs), as_harmonics(harmonics), per_node=bool(per_node))
     may_be_resumed = theta0 is not None and start is None
     run = run_problem(problem, settings, extras, seed, progress, may_be_resumed=may_be_resumed)
     warn_if_unsettled(run, settings)
@@ -182,9 +185,11 @@ def run_problem(
             sweep.one_after_another(start, is_given, batch.couplings)
         else:
             sweep.side_by_side(start, is_given)
-        remember_ends(system, counters, sweep.per_node["theta"])
+        if extras.per_node:
+            remember_ends(system, counters, sweep.per_node["theta"])
 
-    fields: dict[str, Any] = {name: batch.per_run(x) for name, x in sweep.per_run.items()}
+    fields: dict[str, Any] = dict.fromkeys(OF_EACH_NODE)
+    fields |= {name: batch.per_run(x) for name, x in sweep.per_run.items()}
     fields |= {name: batch.per_node(x) for name, x in sweep.per_node.items()}
     fields["_observed"] = {name: batch.per_node(x) for name, x in sweep.observed.items()}
     if sweep.pairs is not None:

@@ -14,7 +14,8 @@ class Simulation(Result):
     """What `simulate` gives. A field is `(R, K)` unless it says otherwise, in the dtype of `omega`.
 
     An axis that no input has is left out. Z is the complex order parameter, and ⟨·⟩ is the average
-    over time. A field that begins with "With" is None in other models.
+    over time. A field that begins with "With" is None in other models. Without `per_node`, so are
+    `theta`, `local`, `node_frequency` and its error.
 
     Attributes:
         r: The order parameter ⟨|Z|⟩. Below the onset it is of the order of 1/√N, not 0.

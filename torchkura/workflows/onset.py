@@ -279,7 +279,8 @@ def carry_out(
             log_stage("solving the theory of the fluctuations")
             growth, corrected = curves.fluctuations(problem, g)
         if study.both_starts:
-            equal = from_equal_phases(whole, study.settings, run, r["prt"], seed, progress)
+            expected = r["prt"] if groups is None else groups.r
+            equal = from_equal_phases(whole, study.settings, run, expected, seed, progress)
         if equal is not None:
             with collecting() as unsettled:
                 warn_if_unsettled(equal, study.settings)

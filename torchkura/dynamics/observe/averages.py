@@ -27,9 +27,10 @@ class Extras(NamedTuple):
     groups: Groups | None = None
     pairs: bool = False
     harmonics: tuple[int, ...] = ()
-    """They see every step of a run, in its transient too, and their results go by these names."""
     pair_blocks: Literal["phasors", "sines"] | None = None
     """With `pairs`, what is also kept for each block of the window: see `PairBlocks`."""
+    per_node: bool = True
+    """Whether the results for each node are kept."""
 
     @property
     def of_series(self) -> "Extras":

@@ -20,10 +20,9 @@ from torchkura.model.problem import Problem
 from torchkura.model.rates import Rates
 from torchkura.model.system import System
 
+OF_EACH_NODE = ("local", "node_frequency", "node_frequency_error", "theta")
 _PER_NODE = (
-    "local",
-    "node_frequency",
-    "node_frequency_error",
+    *OF_EACH_NODE,
     "r_groups",
     "r_groups_error",
     "r_harmonics",
@@ -40,6 +39,7 @@ _BLOCK_COPIES = 5  # of the blocks of its pairs, if it keeps those
 _HOST_BYTES, _DEVICE_BYTES = 2**25, 2**27
 _FEWEST_TOGETHER = 8
 _USABLE = 0.9  # of the memory
+_LEAN_BYTES = 5e9  # for the runs under way, if the caller saves memory by keeping no node's results
 
 
 class Sweep:
@@ -62,7 +62,7 @@ class Sweep:
         column, device = system.omega[..., 0].nbytes, system.omega.device
         self.together = min(
             _columns_together(copies * column, device),
-            _columns_that_fit(column, len(self.columns), device),
+            _columns_that_fit(column, len(self.columns), device, engine.extras.per_node),
         )
         system.require_memory(min(self.together, len(self.columns)), len(self.columns))
 
@@ -72,8 +72,10 @@ class Sweep:
         batch, n, itemsize = problem.batch, problem.net.n_nodes, problem.omega.dtype.itemsize
         groups, device = extras.groups, problem.net.device
         column = batch.blocks * (n + (0 if groups is None else len(groups.sizes))) * itemsize
-        together = _columns_that_fit(column, batch.columns, device)
-        size = column * (_RESULT_VALUES * batch.columns + _WORKING_VALUES * together)
+        together = _columns_that_fit(column, batch.columns, device, extras.per_node)
+        size = column * (
+            _RESULT_VALUES * batch.columns * extras.per_node + _WORKING_VALUES * together
+        )
         count = batch.blocks * batch.columns
         require_memory(f"simulating {count:,} runs of {n:,} nodes", size, device)
         if extras.pairs:
@@ -117,6 +119,7 @@ class Sweep:
                     (choices, finer, wanted), (*better, excess > 1), strict=True
                 ):
                     whole[..., places] = part.where(active, whole[..., places])
+                del runs, end, own  # before the next runs need the memory
             if not bool(wanted.any()):
                 break
         return ends
@@ -179,6 +182,8 @@ class Sweep:
     def _gather(
         self, store: dict[str, Tensor], name: str, value: Tensor, columns: Tensor, active: Tensor
     ) -> None:
+        if name in OF_EACH_NODE and not self.engine.extras.per_node:
+            return
         if value.is_floating_point() and name != "time":  # a clock needs all its digits
             value = value.to(self.system.omega.dtype)
         if name not in store:
@@ -196,12 +201,14 @@ def _columns_together(bytes_each: int, device: torch.device) -> int:
     return max(fitting // _FEWEST_TOGETHER, 1) * _FEWEST_TOGETHER
 
 
-def _columns_that_fit(bytes_each: int, columns: int, device: torch.device) -> int:
+def _columns_that_fit(bytes_each: int, columns: int, device: torch.device, per_node: bool) -> int:
     """Take fewer runs at a time than is fastest, if the memory would not hold more."""
     together = min(columns, _columns_together(bytes_each, device))
     if bytes_each * together <= _HOST_BYTES:  # far from any limit
         return together
     room = _USABLE * capacity(device) / bytes_each - _RESULT_VALUES * columns
+    if not per_node:
+        room = min(_USABLE * capacity(device), _LEAN_BYTES) / bytes_each
     while together > 1 and _WORKING_VALUES * together > room:
         together //= 2
     return together

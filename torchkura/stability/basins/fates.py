@@ -66,6 +66,12 @@ class Speeds(Observer):
         """Forget the earlier runs of some columns."""
         self.peak[columns], self.recent[:, columns] = 0, torch.nan
 
+    def keep(self, columns: Tensor) -> None:
+        """Drop the other columns."""
+        self.peak, self.spread, self.recent = (
+            x[..., columns] for x in (self.peak, self.spread, self.recent)
+        )
+
     def result(self) -> Tensor:
         return self.peak
 
@@ -103,6 +109,12 @@ class Judge:
         self.speeds.restart(columns)
         self.history[..., columns] = 0
         self.age[columns] = self.quiet[columns] = self.slipping[columns] = self.steady[columns] = 0
+
+    def keep(self, columns: Tensor) -> None:
+        """Drop the other columns."""
+        self.speeds.keep(columns)
+        for name in ("history", "age", "quiet", "slipping", "steady"):
+            setattr(self, name, getattr(self, name)[..., columns])
 
     def fates(self, state: State, travel: Tensor) -> tuple[Tensor, Tensor]:
         """Take the end of an interval. Give each run's fate so far, and whether it is over."""

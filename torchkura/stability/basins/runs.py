@@ -128,9 +128,6 @@ class _Batch:
             min(_HOST_VALUES // values, _MOST_HOST_COLUMNS) if is_host else _DEVICE_VALUES // values
         )
         columns = min(max(columns // _FEWEST_COLUMNS, 1) * _FEWEST_COLUMNS, runs)
-        self.chunk = max(
-            (_HOST_PHASES if is_host else _DEVICE_PHASES) // (columns * net.n_nodes), 1
-        )
 
         theta = wrapped(setting.theta).expand(columns, -1)
         problem = Problem.of(net, setting.omega, setting.k, setting.parts, theta)
@@ -155,16 +152,23 @@ class _Batch:
         while True:
             free = (owner < 0).nonzero()[: count - begun, 0]
             owner[free] = torch.arange(begun, begun + len(free), device=owner.device)
-            self._start(free, Kicks(*(x[owner[free]] for x in kicks)))
+            if len(free):
+                self._start(free, Kicks(*(x[owner[free]] for x in kicks)))
             begun += len(free)
-            if not bool((is_busy := owner >= 0).any()):
+            if not len(busy := (owner >= 0).nonzero()[:, 0]):
                 return results
-            travel = self._take_interval(is_busy)
+            if len(busy) < len(owner):  # no kick is left for the other columns
+                owner = owner[busy]
+                self._keep(busy)
+            travel = self._take_interval()
             fate, is_over = self.judge.fates(self.state, travel)
-            is_over &= is_busy
             outcome = torch.stack([fate, self.judge.has_survived.long()])
             results[:, owner[is_over]] = outcome[:, is_over].to(results.dtype)
             owner[is_over] = -1
+
+    def _keep(self, columns: Tensor) -> None:
+        self.system, self.state = self.system.select(columns), self.state.select(columns)
+        self.judge.keep(columns)
 
     def _start(self, columns: Tensor, kicks: Kicks) -> None:
         for own, locked in zip(self.state.tensors, self.locked.tensors, strict=True):
@@ -176,24 +180,24 @@ class _Batch:
         self.state.counters[0, 0, columns] = kicks.counters
         self.judge.restart(columns)
 
-    def _take_interval(self, is_busy: Tensor) -> Tensor:
-        """Advance the busy columns, and give how far each phase goes, `(N, C)`."""
+    def _take_interval(self) -> Tensor:
+        """Advance the columns, and give how far each phase goes, `(N, C)`."""
         before, speeds = self.state.theta.double().clone(), self.judge.speeds
         speeds.begin(before)
-        state, winding = advance(
-            self.plan, self.system, self.state, self._chunks(is_busy), [speeds]
-        )
+        state, winding = advance(self.plan, self.system, self.state, self._chunks(), [speeds])
         counters = noise.advanced(state.counters, self.steps, self.system.matrix.n)
         self.state = state._replace(counters=counters)
         return (state.theta + winding - before)[0]
 
-    def _chunks(self, is_busy: Tensor) -> Iterator[Steps]:
-        # Runs that read the time never end early, so all the busy ones have the same age.
-        first = self.steps * int(self.judge.age[is_busy][0])
-        size = (self.dt * is_busy.double()).to(self.system.omega.dtype).view(1, 1, 1, -1)
+    def _chunks(self) -> Iterator[Steps]:
+        # Runs that read the time never end early, so they all have the same age.
+        first = self.steps * int(self.judge.age[0])
+        size = torch.full_like(self.system.k, self.dt).to(self.system.omega.dtype)[None]
         steps = Steps.of(RK4, RK4.stage_count(None, size[0]))  # type: ignore[arg-type]
-        for done in range(0, self.steps, self.chunk):
-            index = torch.arange(done, min(done + self.chunk, self.steps), device=size.device)
+        room = _HOST_PHASES if devices.is_host(size.device) else _DEVICE_PHASES
+        chunk = max(room // self.state.theta.numel(), 1)
+        for done in range(0, self.steps, chunk):
+            index = torch.arange(done, min(done + chunk, self.steps), device=size.device)
             begins = self.dt * (first + index).double()
             if (
                 self.system.timing.intervals
@@ -201,4 +205,7 @@ class _Batch:
                 begins = begins[:, None, None, None]
             times = Times(begins, torch.full_like(begins, self.dt), RK4.times(0))
             sizes = size.expand(len(index), -1, -1, -1)
-            yield steps._replace(sizes=sizes, times=times, kept=range(len(index)))
+            shared = [self.dt] * len(index)
+            yield steps._replace(
+                sizes=sizes, shared_sizes=shared, times=times, kept=range(len(index))
+            )
