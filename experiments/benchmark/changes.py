@@ -1,6 +1,7 @@
 """Networks that change: switching beside a fixed network, and trips beside a loop."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -50,6 +51,7 @@ def trips(device: torch.device) -> Iterator[Row]:
     tk.stability.line_trips(net, power, 1, **grid, duration=0.1, lines=[0])  # loads the kernel
     ours, found = clock(lambda: tk.stability.line_trips(net, power, 1, **grid, duration=50))
 
+    warnings.simplefilter("ignore", tk.ValidityWarning)  # only the locked state is wanted
     theta = tk.stability.basin(net, power, 1, **grid, nodes=[0], kicks=1, duration=0.1).theta
     pairs, (rows, columns) = found.lines.sort().values, net.adjacency.indices()
     _, which, circuits = pairs.unique(dim=0, return_inverse=True, return_counts=True)

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -59,6 +60,38 @@ def other_checkout(device: torch.device) -> Iterator[Row]:
             agree("the typical r", gaps.median(), 0, 0.005)
             times = medians(ours, theirs) if first < _TIMED_ONCE else (first, second)
         yield as_long_as(f"torchkura {arguments}", times[0], "the other checkout", times[1])
+
+
+@case
+def first_run(device: torch.device) -> Iterator[Row]:
+    """The command with no kernel compiled yet, beside its next run and any OTHER_CHECKOUT."""
+
+    def first(**environment: str) -> None:
+        with TemporaryDirectory() as folder:
+            _simulated_r(folder, NUMBA_CACHE_DIR=folder, **environment)
+
+    with TemporaryDirectory() as folder:
+        _simulated_r(folder)
+        ours, later = medians(first, partial(_simulated_r, folder), repeats=3)
+    yield as_long_as("the first torchkura onset", ours, "later ones", later)
+    if other := os.environ.get("OTHER_CHECKOUT"):
+        ours, theirs = medians(first, partial(first, PYTHONPATH=os.path.abspath(other)), repeats=3)
+        yield as_long_as("the same", ours, "the other checkout", theirs)
+
+
+@case
+def without_mkl(device: torch.device) -> Iterator[Row]:
+    """NO_MKL_PYTHON names a Python whose torch lacks MKL, such as conda-forge's cpu_generic."""
+    if not (other := os.environ.get("NO_MKL_PYTHON")):
+        raise Skipped("NO_MKL_PYTHON is not set")
+    line = "-m", "experiments.benchmark.without_mkl"
+    rounds = [
+        [json.loads(subprocess.check_output([python, *line])) for python in (other, sys.executable)]
+        for _ in range(3)
+    ]
+    for name in rounds[0][0]:
+        ours, theirs = (statistics.median(own[side][name] for own in rounds) for side in (0, 1))
+        yield as_long_as(f"{name}, without MKL", ours, "with MKL", theirs)
 
 
 @case

@@ -20,8 +20,10 @@ from experiments.benchmark.harness import (
     as_long_as,
     case,
     clock,
+    medians,
     peak_memory,
     seconds,
+    sweep,
     to_scipy,
 )
 
@@ -103,6 +105,16 @@ def all_to_all(device: torch.device) -> Iterator[Row]:
             r,
             0.01,
         )
+
+    def default_sweep(n: int) -> Callable[[], object]:
+        net = tk.generators.complete(n).to(device)
+        omega, k, _ = sweep(net, 32)
+        return partial(tk.simulate, net, omega, k, seed=0)
+
+    default_sweep(100)()  # loads the kernel
+    small, *others = medians(*map(default_sweep, (100, 300, 500, 2000)), repeats=3)
+    for n, ours in zip((300, 500, 2000), others, strict=True):
+        yield as_long_as(f"complete graph, N = {n}: the default sweep", ours, "N = 100", small)
 
     ring = partial(tk.generators.ring, f=lambda x: x**-0.5)
     for name, make in (("complete graph", tk.generators.complete), ("ring", ring)):

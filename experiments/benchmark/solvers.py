@@ -12,6 +12,7 @@ import torch
 from scipy.sparse.linalg import eigsh
 
 import torchkura as tk
+from experiments import networks
 from experiments.benchmark.harness import (
     G,
     Row,
@@ -55,6 +56,30 @@ def theories(device: torch.device) -> Iterator[Row]:
         "the paper's four theories, 32 couplings", four, "the default simulation", simulated
     )
     yield versus("the phase-resolved theory, the same", prt, "the default simulation", simulated)
+
+
+@case
+def clusters(device: torch.device) -> Iterator[Row]:
+    warnings.simplefilter("ignore", tk.ValidityWarning)
+    nets = {
+        "ten blocks of 120": networks.communities(10, 120, 40, 0.2),
+        "ego networks": networks.ego_networks(),
+    }
+    for name, net in nets.items():
+        net, omega = net.to(device), G.sample(net.n_nodes, seed=0)
+        k = tk.critical_coupling(net, G) * torch.tensor(
+            [2, 3, 4, 6, 8, 12, 16, 24, 32], device=device
+        )
+        sides = [partial(call, net, omega, k, seed=0) for call in (tk.theory.clusters, tk.simulate)]
+        predicted, r = (side().r for side in sides)
+        agree("r", predicted[r >= 0.5], r[r >= 0.5], 0.07)
+        ours, simulated = medians(*sides, repeats=3)
+        yield versus(
+            f"the theory of clusters, {name}, 9 couplings",
+            ours,
+            "the default simulation",
+            simulated,
+        )
 
 
 @case

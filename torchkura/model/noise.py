@@ -141,8 +141,11 @@ def advanced(counters: Tensor, steps: Tensor | int, n: int) -> Tensor:
 
 
 def kicks(counters: Tensor, noise: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Give the increments before and after one step's drift, each with variance D·dt."""
-    nodes = torch.arange(noise.shape[1], device=noise.device)[:, None]
+    """Give the increments before and after one step's drift, each with variance D·dt.
+
+    The arguments may have a further first axis, for several steps.
+    """
+    nodes = torch.arange(noise.shape[-2], device=noise.device)[:, None]
     bits = counters + nodes * _STRIDE
     bits = (bits ^ _shift(bits, 30)) * _FIRST
     bits = (bits ^ _shift(bits, 27)) * _SECOND

@@ -76,7 +76,11 @@ class Powers:
     def _factors(self, orders: tuple[int, ...]) -> Any:
         if len(orders) == 1:
             return orders[0]
-        factors = devices.upload(np.array(orders), self.theta.device, self.theta.dtype)
+        device, dtype = self.theta.device, self.theta.dtype
+        if orders == tuple(range(orders[0], orders[-1] + 1)):  # which needs no copy from the host
+            factors = torch.arange(orders[0], orders[-1] + 1, device=device, dtype=dtype)
+        else:
+            factors = devices.upload(np.array(orders), device, dtype)
         return factors.view(-1, *(1,) * self.theta.ndim)
 
     def signal(self, series: Series, slope: bool = False) -> Pair:

@@ -10,7 +10,7 @@ from torchkura.dynamics.backends.interface import (
     State,
     Steps,
     kernel_constants,
-    steps_measured_together,
+    steps_together,
 )
 from torchkura.dynamics.observe.coherence import Coherence
 from torchkura.dynamics.schemes import FROZEN_FIELD
@@ -39,7 +39,7 @@ def advance(
             if coherence is not None:  # whose observers keep every step
                 coherence.measure(phases, steps.sizes)
         else:
-            together, phases = steps_measured_together(state.theta), state.theta[None][:0]
+            together, phases = steps_together(state.theta), state.theta[None][:0]
             for first in range(0, count, together):
                 own = range(first, min(first + together, count))
                 measured = call.take(own, [*own], rounds.KEEP_WRAPPED.value)

@@ -152,10 +152,10 @@ def checkpoint_interval(system: System, steps: int) -> int:
     return steps if "past" in system.stateful else math.ceil(math.sqrt(steps) / 2)
 
 
-def steps_measured_together(theta: Tensor) -> int:
-    """Give the number of steps whose phases go to a `Coherence` at a time."""
+def steps_together(theta: Tensor, copies: int = 1) -> int:
+    """Give the number of steps to work on at a time, with so many copies of the phases of each."""
     budget = _HOST_BYTES if devices.is_host(theta.device) else _DEVICE_BYTES
-    return min(max(budget // theta.nbytes, 1), _MOST_MEASURED)
+    return min(max(budget // (copies * theta.nbytes), 1), _MOST_MEASURED)
 
 
 def kernel_constants(system: System) -> Tensor:

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchkura.base import devices
-from torchkura.dynamics.backends.interface import Outcome, State, Steps, steps_measured_together
+from torchkura.dynamics.backends.interface import Outcome, State, Steps, steps_together
 from torchkura.dynamics.backends.loop import Loop, steer
 from torchkura.dynamics.backends.plain_delays import DelayedSums
 from torchkura.dynamics.backends.plain_steps import (
@@ -29,6 +29,7 @@ from torchkura.model.switching import networks_held
 from torchkura.model.system import System, whole_turns
 
 _WRAP_EVERY = 8  # steps, in which no phase grows enough to lose more than a few bits
+_DRAWING_COPIES = 8  # of the phases, that drawing the noise of a step holds at one time
 
 
 def advance(system: System, state: State, steps: Steps, coherence: Coherence | None) -> Outcome:
@@ -62,8 +63,8 @@ class _Stepper:
     ) -> None:
         self.system, self.state, self.steps, self.coherence = system, state, steps, coherence
         self.turns, self.stage_numbers = torch.zeros_like(state.theta), itertools.count()
-        self.wanted, table = set(steps.kept), noise.noise_of(system)
-        self.noise = None if table is None else table.unbind()
+        self.wanted, self.noise = set(steps.kept), noise.noise_of(system)
+        self.kicks = self._drawn_kicks()
         self.kept: list[Tensor] = []
         self.unmeasured: list[Tensor] = []
         self.networks: list[Held] = []
@@ -116,7 +117,7 @@ class _Stepper:
             if self.noise is None:
                 theta = step(theta, dt)
             else:  # half the noise, the drift, then the other half: Strang splitting
-                before, after = self._kicks(index, dt)
+                before, after = self._kicks()
                 theta = step(theta + step.kick(before), dt)
                 theta = theta + step.kick(after)
             if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
@@ -134,10 +135,19 @@ class _Stepper:
         are_shared = devices.is_host(sizes.device) and bool((sizes == first).all())
         return first.flatten().tolist() if are_shared else list(sizes)
 
-    def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
+    def _kicks(self) -> Sequence[Tensor]:
+        return next(self.kicks)
+
+    def _drawn_kicks(self) -> Iterator[Sequence[Tensor]]:
+        """Give the two kicks of each step. Drawing many at once spares a device its launches."""
         assert self.noise is not None
-        counters = noise.advanced(self.state.counters, index, self.system.matrix.n)
-        return noise.kicks(counters, self.noise[index % len(self.noise)], dt)
+        together, n = steps_together(self.state.theta, _DRAWING_COPIES), self.system.matrix.n
+        for first in range(0, len(self.steps.sizes), together):
+            sizes = self.steps.sizes[first : first + together]
+            numbers = torch.arange(first, first + len(sizes), device=sizes.device)
+            counters = noise.advanced(self.state.counters, numbers[:, None, None, None], n)
+            strength = self.noise if len(self.noise) == 1 else self.noise[first : first + together]
+            yield from zip(*noise.kicks(counters, strength, sizes), strict=True)
 
     def _whole_turns(self, theta: Tensor) -> Tensor:
         return whole_turns(theta)
@@ -147,7 +157,7 @@ class _Stepper:
             self.kept.append(theta.add(self.turns, alpha=math.tau))
         if self.coherence is not None:
             self.unmeasured.append(theta)
-            if len(self.unmeasured) == steps_measured_together(theta) or index == last:
+            if len(self.unmeasured) == steps_together(theta) or index == last:
                 sizes = self.steps.sizes[index + 1 - len(self.unmeasured) : index + 1]
                 self.coherence.measure(torch.stack(self.unmeasured), sizes)
                 self.unmeasured = []
@@ -163,8 +173,8 @@ class _TangentStepper(_Stepper):
         rates = self.system.rates(theta[0], stage)  # last, as each evaluation overwrites a state's
         return [torch.cat([x[None], v]) for x, v in zip(rates, changes, strict=True)]
 
-    def _kicks(self, index: int, dt: Tensor | float) -> Sequence[Tensor]:
-        return [self._for_the_state(kick) for kick in super()._kicks(index, dt)]
+    def _kicks(self) -> Sequence[Tensor]:
+        return [self._for_the_state(kick) for kick in super()._kicks()]
 
     def _whole_turns(self, theta: Tensor) -> Tensor:
         return self._for_the_state(whole_turns(theta[0]))

@@ -201,7 +201,9 @@ def _columns_together(bytes_each: int, device: torch.device) -> int:
     return max(fitting // _FEWEST_TOGETHER, 1) * _FEWEST_TOGETHER
 
 
-def _columns_that_fit(bytes_each: int, columns: int, device: torch.device, per_node: bool) -> int:
+def _columns_that_fit(
+    bytes_each: int, columns: int, device: torch.device, per_node: bool = True
+) -> int:
     """Take fewer runs at a time than is fastest, if the memory would not hold more."""
     together = min(columns, _columns_together(bytes_each, device))
     if bytes_each * together <= _HOST_BYTES:  # far from any limit
