@@ -66,6 +66,14 @@ def test_a_block_model_agrees_with_its_simulation_where_one_frequency_does_not()
     assert found.cluster[0].max() > 1 and (found.cluster[-1] == 0).all()
 
 
+def test_a_far_node_costs_only_its_own_share():
+    omega = np.repeat([0, 0.2], 10)
+    omega[0] = 1e6
+    found = clusters(cliques(2, 0.01), omega, 0.3, seed=0)
+    assert found.cluster[0] == -1 and found.cluster[1:].min() == 0 and found.cluster.max() == 1
+    close(found.r, 0.95 * 2 / np.pi, 0.02)
+
+
 def test_a_random_graph_has_one_cluster_or_none():
     net, omega = tk.generators.erdos_renyi(300, 40, seed=0), G.sample(300, seed=0)
     k = tk.critical_coupling(net, G) * torch.tensor([0.5, 1.5, 3])

@@ -72,6 +72,7 @@ def test_weights_directions_and_a_period(tmp_path):
         ("t,u,v\n5,a,b\n5,b,c", "pass their duration"),
         ("t,u,v\n5,a,b\nnoon,b,c", "line 3"),
         ("t,u,v\n5,a,a\n6,b,b", "no contacts between"),
+        ("t,u,v\n5,a,b\n#DIV/0!,b,c\n6,a,c", "line 3: expected a number"),
         ("t,end,u,v\n5,4,a,b", "do not end after"),
     ],
 )

@@ -41,7 +41,7 @@ class Contacts(NamedTuple):
 def read_contacts(source: Source, time: str | int | None, duration: float | None) -> Contacts:
     """Read the file, with the options of `read_switching`."""
     refuse_foreign(source)
-    table = Table(source)
+    table = Table(source, has_times=True)
     names, data = _header_and_data(table)
     clock = _time_column(table, names, data, time)
     columns, last = _other_columns(table, names, data, clock)

@@ -51,8 +51,10 @@ def words(line: str) -> list[str]:
 class Table:
     """A text table. `sample` is its first rows, and `comments` the comment lines above its data."""
 
-    def __init__(self, source: Source, text: str | None = None) -> None:
+    def __init__(self, source: Source, text: str | None = None, has_times: bool = False) -> None:
         self.source = source
+        self.keeps_errors = has_times or source.missing is not None
+        """Whether a line that begins with a spreadsheet's error is data, and not a comment."""
         text = source.text if text is None else text
         self.delimiter: str | None = None
         self.comments: list[str] = []
@@ -76,7 +78,7 @@ class Table:
         lines = enumerate(self.lines(), 1)
         for number, line in lines:
             bare = line.strip(' \t\n,;|"')
-            is_error = self.source.missing is not None and _SPREADSHEET_ERROR.match(bare)
+            is_error = self.keeps_errors and _SPREADSHEET_ERROR.match(bare)
             if (bare.startswith(("#", "%", "//")) and not is_error) or (
                 number == 1 and bare.startswith("sep=")
             ):

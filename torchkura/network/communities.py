@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from torchkura.base.memory import require_memory
 from torchkura.linalg.matrix import Matrix
+
+_BYTES = 150  # for each entry
 
 
 class Communities(NamedTuple):
@@ -23,6 +26,7 @@ def find_communities(matrix: Matrix, most: int, rng: np.random.Generator) -> Com
     """Split the nodes by the sizes of the weights, whatever their signs and directions."""
     from sknetwork.clustering import Louvain  # slow to import
 
+    require_memory(f"finding communities among {matrix.nnz:,} entries of A", _BYTES * matrix.nnz)
     a = abs(matrix.sparse().to_scipy())
     a = (a + a.T) / 2
     label = np.zeros(matrix.n, int)

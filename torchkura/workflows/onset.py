@@ -17,6 +17,7 @@ from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
 from torchkura.frequencies import FrequencyDistribution, Gaussian, Lorentzian, as_distribution
 from torchkura.frequencies.goodness import check_fit
+from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.dynamics import (
     Dynamics,
     as_dynamics,
@@ -25,7 +26,7 @@ from torchkura.model.dynamics import (
 from torchkura.model.parts import Parts
 from torchkura.model.problem import Problem
 from torchkura.model.triads import TRIADS
-from torchkura.network import Network, as_network, as_node_values
+from torchkura.network import Network, as_network, as_node_values, matrix_of
 from torchkura.spectral import leading_eigenpair
 from torchkura.stability.threshold import COVERS as THRESHOLD_COVERS
 from torchkura.theory.clusters import from_resolved as clusters_of
@@ -33,7 +34,7 @@ from torchkura.theory.hysteresis import COVERS as HYSTERESIS_COVERS
 from torchkura.theory.ott_antonsen import COVERS as OA_COVERS
 from torchkura.theory.phase_resolved import COVERS as PRT_COVERS
 from torchkura.workflows import curves
-from torchkura.workflows.diagnose import diagnose
+from torchkura.workflows.diagnose import Diagnosis, diagnose
 from torchkura.workflows.evidence import predicted_onset
 from torchkura.workflows.onset_result import Onset
 from torchkura.workflows.stages import Stages, harmonics_of
@@ -249,7 +250,7 @@ def carry_out(
         if study.has_all_theories and study.parts.names == [*HYSTERESIS_COVERS]:
             loop = curves.hysteresis(whole, g, study.settings.continuation)
             r |= {"rising": loop.rising, "falling": loop.falling}
-        if study.has_all_theories and covered and diagnosis and "communities" in diagnosis.problems:
+        if study.has_all_theories and covered and _suits_clusters(net, diagnosis):
             assert resolved is not None
             log_stage("following the communities")
             groups = clusters_of(net, omega, resolved, seed)
@@ -312,6 +313,12 @@ def carry_out(
         clusters=groups,
         _parts=tuple(study.parts.names),
     )
+
+
+def _suits_clusters(net: Network, diagnosis: Diagnosis | None) -> bool:
+    """A long-range ring has distant regions but no communities, and too many edges to list."""
+    is_listed = isinstance(matrix_of(net), SparseMatrix)
+    return is_listed and diagnosis is not None and "communities" in diagnosis.problems
 
 
 def _suits_ott_antonsen(study: Study, g: FrequencyDistribution) -> bool:

@@ -100,7 +100,10 @@ class _Drift:
         self.omega, self.k, self.dt = omega.contiguous(), k, torch.zeros_like(k)
         self.m = omega.new_ones(omega.shape, dtype=torch.complex64)
         """Each node's mean e^(iθ) over its own fast motion."""
-        self.frequency = self.total(omega) / self.total(torch.ones_like(omega))
+        rising, order = omega.sort(0)
+        by_community = rising.gather(0, self.label[order].argsort(dim=0, stable=True))
+        self.frequency = by_community[self.firsts + sizes // 2]
+        """That of each community. It starts at the median, which no far node can spoil."""
         self.pull = torch.zeros_like(omega)
         """The mean rate by which its field holds each node back."""
 
