@@ -32,6 +32,7 @@ _MOST_COMMUNITIES = 256  # each run keeps a matrix of so many rows
 _LOCKED = 0.5  # of its weight: a community with more locked nodes has locked within itself
 _MATTERS = 0.05  # in r, and so also as a share of the weight
 _STRAY = 0.01  # the weight of communities that one frequency may leave out
+_QUICK_ROUNDS = 40  # in which the phase-resolved theory finds a plain solution, if there is one
 _BYTES = 100  # for each node of a run that is under way
 
 
@@ -113,7 +114,7 @@ def clusters(
     omega = as_node_values("omega", omega, net).double()
     warn_if_signed(net)
     with collecting():  # that there is no single frequency is what this theory is for
-        resolved = phase_resolved(net, omega, k)
+        resolved = phase_resolved(net, omega, k, max_iter=_QUICK_ROUNDS)
     return from_resolved(net, omega, resolved, seed)
 
 
@@ -249,7 +250,7 @@ def _merging_coupling(batch: Batch, joined: list[Tensor]) -> Tensor:
 
 def _warn(matrix: Matrix, splits: list[Communities], r_error: Tensor) -> None:
     doubts = {}
-    if count := int((r_error > 2 * drift.ERROR).sum()):
+    if count := int((r_error > _MATTERS).sum()):
         doubts["slow_drift"] = (
             f"has only a rough r in {count} of {r_error.numel()} runs, where some clusters pass "
             "each other very slowly; see r_error"

@@ -31,9 +31,10 @@ _BLOCKS = 8  # stretches in the first window
 # gets steps that are so many times shorter if this share of its motion had to be slowed down,
 # unless its r hardly varies.
 _LONGER, _MOST_SLOWED = 3, 0.05
+_STEADY = 0.0015  # the standard error of an r that hardly varies
 _TINY = 1e-20
 
-ERROR = 0.015
+ERROR = 0.025
 """The standard error of r that is aimed for."""
 
 
@@ -77,7 +78,7 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
         drift.take(_BRIEF)
 
     result = drift.window(_BLOCKS)
-    is_distorted = (result.slowed > _MOST_SLOWED * _TURN) & (result.r_error > ERROR / 10)
+    is_distorted = (result.slowed > _MOST_SLOWED * _TURN) & (result.r_error > _STEADY)
     again = (is_distorted | (result.r_error > ERROR))[0].nonzero()[:, 0]
     if len(again):
         drift.dt = drift.dt.where(~is_distorted, drift.dt / _LONGER)
