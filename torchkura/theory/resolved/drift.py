@@ -30,7 +30,8 @@ _BLOCKS = 8  # stretches in the first window
 # A run gets a window that is so many times longer if its r is less certain than `ERROR`. It also
 # gets steps that are so many times shorter if this share of its motion had to be slowed down,
 # unless its r hardly varies.
-_LONGER, _MOST_SLOWED = 3, 0.05
+_LONGER, _MOST_SLOWED = 3, 0.08
+_LITTLE, _LOW = 0.15, 0.35  # the mean |m| and the r that earn a first and a second window
 _STEADY = 0.0015  # the standard error of an r that hardly varies
 _TINY = 1e-20
 
@@ -77,14 +78,24 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
             drift.choose_step()
         drift.take(_BRIEF)
 
-    result = drift.window(_BLOCKS)
-    is_distorted = (result.slowed > _MOST_SLOWED * _TURN) & (result.r_error > _STEADY)
-    again = (is_distorted | (result.r_error > ERROR))[0].nonzero()[:, 0]
-    if len(again):
+    result, columns = (
+        drift.window(_BLOCKS, _STRETCH // _BLOCKS),
+        torch.arange(k.shape[-1], device=k.device),
+    )
+    result = result._replace(travel=_BLOCKS * result.travel)
+
+    # Where little has locked, r is small however the communities turn, and that first look will do.
+    goes_on, stretches = (drift.weight * drift.m.abs()).sum(0) > _LITTLE, _BLOCKS
+    while stretches <= _LONGER * _BLOCKS and bool(goes_on.any()):
+        columns = columns[goes_on]
+        drift.keep(goes_on)
+        found = drift.window(stretches, _STRETCH)
+        for whole, part in zip(result, found, strict=True):
+            whole[:, columns] = part
+        is_distorted = (found.slowed > _MOST_SLOWED * _TURN) & (found.r_error > _STEADY)
         drift.dt = drift.dt.where(~is_distorted, drift.dt / _LONGER)
-        drift.keep(again)
-        for whole, part in zip(result, drift.window(_LONGER * _BLOCKS), strict=True):
-            whole[:, again] = part
+        goes_on = ((is_distorted | (found.r_error > ERROR)) & (found.r > _LOW))[0]
+        stretches *= _LONGER
     return result
 
 
@@ -131,12 +142,12 @@ class _Drift:
         deviation = self.frequency - (share * self.frequency).sum(0)
         self.dt = _TURN / (share * deviation**2).sum(0, keepdim=True).sqrt().clamp(min=1e-5)
 
-    def window(self, stretches: int) -> TimeMeans:
-        """Average over some stretches. The error of r comes from equal blocks of them."""
-        total = self.take(_STRETCH)
+    def window(self, stretches: int, rounds: int) -> TimeMeans:
+        """Average over some stretches of rounds. The error of r comes from equal blocks of them."""
+        total = self.take(rounds)
         history = [total.r]
         for _ in range(stretches - 1):
-            more = self.take(_STRETCH)
+            more = self.take(rounds)
             total = TimeMeans(*(x + y for x, y in zip(total, more, strict=True)))
             history.append(more.r)
         blocks = torch.stack(history).unflatten(0, (_BLOCKS, -1)).mean(1)
