@@ -82,7 +82,7 @@ def gpu_parts(device: torch.device) -> Iterator[Row]:
         "two harmonics": {"coupling": tk.Harmonics([1, 0.5])},
         "a delay": {"delay": 0.5},
     }
-    for net in (papers_network(), tk.generators.erdos_renyi(30_000, 20, seed=0)):
+    for net in (papers_network(), tk.generators.erdos_renyi(10**5, 20, seed=0)):
         for name, options in parts.items():
             call = _sweep(net, **steps, **options)
             yield _race(f"{name}, N = {net.n_nodes:,}", net, device, call, 0.005)
