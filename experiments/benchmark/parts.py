@@ -79,6 +79,7 @@ def xgi_triads(device: torch.device) -> Iterator[Row]:
 
     terms = [tk.Triads(triangles, TRIAD_STRENGTH, form="asymmetric")]
     euler = partial(tk.trajectory, dt=DT, method="euler", terms=terms)
+    theirs(1)  # loads what XGI needs
     (setup, _), (whole, phases) = (clock(partial(theirs, x)) for x in (1, 1 + _XGI_STEPS))
     own = euler(net, omega.double(), k[-1], theta0, [0, _XGI_STEPS * DT])[-1]
     agree("the phases", own, phases[-1], 1e-12)

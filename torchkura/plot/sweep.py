@@ -86,8 +86,9 @@ def sweep_figure(
 
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if axes is None else {}
     heading = "\n".join(conditions(settings))
+    size = 9 if axes is None else 6.5  # as it then lies among the curves
     main.legend(
-        frameon=False, fontsize=9, title=heading, title_fontsize=9, alignment="left", **place
+        frameon=False, fontsize=size, title=heading, title_fontsize=size, alignment="left", **place
     )
     return figure
 
