@@ -90,9 +90,11 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
         columns = columns[goes_on]
         drift.keep(goes_on)
         found = drift.window(stretches, _STRETCH)
+        # Brief blocks show the fast beats of r, and long ones the slow beats.
+        varies = found.r_error.maximum(result.r_error[:, columns]) > _STEADY
         for whole, part in zip(result, found, strict=True):
             whole[:, columns] = part
-        is_distorted = (found.slowed > _MOST_SLOWED * _TURN) & (found.r_error > _STEADY)
+        is_distorted = (found.slowed > _MOST_SLOWED * _TURN) & varies
         drift.dt = drift.dt.where(~is_distorted, drift.dt / _LONGER)
         goes_on = ((is_distorted | (found.r_error > ERROR)) & (found.r > _LOW))[0]
         stretches *= _LONGER
