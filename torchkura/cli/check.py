@@ -29,7 +29,7 @@ def check(args: Namespace) -> None:
         output.print_facts(versions)
         print()
         _print_outcomes(found)
-        print("\nDifferences are from torchdiffeq on the CPU, in sin θ, cos θ and r.")
+        print("\nDifferences are from torchdiffeq on the CPU, in e^(iθ) and in r.")
         print("Those of gradients are relative.")
     if failed := [own for own in found if not own.agrees]:
         reason = failed[0].failure or f"backend {failed[0].backend!r} differs from the reference"

@@ -22,7 +22,7 @@ from torchkura.network import Network
 _WITHIN = {torch.float32: 1e-4, torch.float64: 1e-11}
 _COMPARED_STEPS, _TIMED_STEPS = 8, 256
 _BRIEF_STEPS, _BRIEF_NODES = 2, 12
-_DT = 0.025
+_SINE_DT, _DT = 0.1, 0.025
 
 
 class Trial(NamedTuple):
@@ -83,15 +83,14 @@ def _run(problem: Trial, net: Network, backend: str, steps: int) -> Tensor:
     shares = torch.arange(1, problem.couplings + 1, device=omega.device) / problem.couplings
     k = problem.top * shares / float(problem.net.degree.mean())
     options: dict[str, Any] = {"backend": backend, "dt": _DT, "seed": 0} | problem.options
+    duration = steps * options["dt"]
     if problem.has_gradients:
-        results = _gradients(net, omega, k, steps * _DT, options)
+        results = _gradients(net, omega, k, duration, options)
     else:
         with collecting():  # that the runs are short
-            run = simulate(
-                net, omega, k, progress=False, transient=0, duration=steps * _DT, **options
-            )
-        results = [run.theta.sin(), run.theta.cos(), run.r]
-    return torch.cat([x.flatten().double().cpu() for x in results])
+            run = simulate(net, omega, k, progress=False, transient=0, duration=duration, **options)
+        results = [torch.exp(1j * run.theta), run.r]
+    return torch.cat([x.flatten().cpu().to(torch.complex128) for x in results])
 
 
 def _gradients(
@@ -113,13 +112,16 @@ def _gradients(
 def _problems(brief: bool) -> Iterator[Trial]:
     n, degree = (_BRIEF_NODES, 4) if brief else (2000, 100)
     regular, hubs = generators.regular(n, degree, seed=0), generators.barabasi_albert(n, 3, seed=0)
-    yield Trial("32 couplings, RK4", regular, 32, 1.5, {})
-    yield Trial("32 couplings, frozen field", regular, 32, 1.5, {"method": "frozen_field"})
-    yield Trial("hubs, Chebyshev, float64", hubs, 6, 3, {"method": "chebyshev"}, torch.float64)
+    sine: dict[str, Any] = {"dt": _SINE_DT}
+    yield Trial("32 couplings, RK4", regular, 32, 1.5, sine)
+    yield Trial("32 couplings, frozen field", regular, 32, 1.5, sine | {"method": "frozen_field"})
+    chebyshev = sine | {"method": "chebyshev"}
+    yield Trial("hubs, Chebyshev, float64", hubs, 6, 3, chebyshev, torch.float64)
 
     batch = generators.erdos_renyi(n, degree / 2, realizations=3, seed=0)
     batch = batch.reweighted(Parabolic(0.5, 1).sample(len(batch.adjacency.values()), seed=0))
-    yield Trial("3 directed networks, noise and lag", batch, 1, 2, {"noise": 0.1, "lag": 0.3})
+    noisy = sine | {"noise": 0.1, "lag": 0.3}
+    yield Trial("3 directed networks, noise and lag", batch, 1, 2, noisy)
 
     delay = Uniform(0.2, 0.4).sample(len(hubs.adjacency.values()), seed=0)
     triads = Triads([[0, 1, 2], [1, 3, 4]], 0.1)
