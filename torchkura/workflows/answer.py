@@ -219,10 +219,11 @@ def trusted(errors: dict[str, float]) -> str | None:
 
 def advice(result: "Onset", errors: dict[str, float]) -> list[str]:
     """Say which theory to trust, and spell out the name of each once."""
+    predicted = _predicted(result)
     names = {
         x: f"{words} ({x.upper()})" if x in _ABBREVIATED else words
         for x, words in THEORIES.items()
-        if x in _predicted(result)
+        if x in predicted
     }
     if not names:
         return ["No theory of r covers this model, so trust the simulation."]

@@ -64,7 +64,6 @@ class _Stepper:
         self.system, self.state, self.steps, self.coherence = system, state, steps, coherence
         self.turns, self.stage_numbers = torch.zeros_like(state.theta), itertools.count()
         self.wanted, self.noise = set(steps.kept), noise.noise_of(system)
-        self.kicks = self._drawn_kicks()
         self.kept: list[Tensor] = []
         self.unmeasured: list[Tensor] = []
         self.networks: list[Held] = []
@@ -107,6 +106,7 @@ class _Stepper:
         """Give the phases before and after all the steps."""
         step, theta, last = self.step, loop.y0, len(self.steps.sizes) - 1
         step.connect(loop, self.steps.scheme.name)
+        kicks = self._kicks()
         for index, dt in enumerate(self._sizes()):
             if self.delayed is not None:
                 self.delayed.begin_step(theta)
@@ -117,7 +117,7 @@ class _Stepper:
             if self.noise is None:
                 theta = step(theta, dt)
             else:  # half the noise, the drift, then the other half: Strang splitting
-                before, after = self._kicks()
+                before, after = next(kicks)
                 theta = step(theta + step.kick(before), dt)
                 theta = theta + step.kick(after)
             if index % _WRAP_EVERY == _WRAP_EVERY - 1 or index == last:
@@ -135,10 +135,7 @@ class _Stepper:
         are_shared = devices.is_host(sizes.device) and bool((sizes == first).all())
         return first.flatten().tolist() if are_shared else list(sizes)
 
-    def _kicks(self) -> Sequence[Tensor]:
-        return next(self.kicks)
-
-    def _drawn_kicks(self) -> Iterator[Sequence[Tensor]]:
+    def _kicks(self) -> Iterator[Sequence[Tensor]]:
         """Give the two kicks of each step. Drawing many at once spares a device its launches."""
         assert self.noise is not None
         together, n = steps_together(self.state.theta, _DRAWING_COPIES), self.system.matrix.n
@@ -173,8 +170,9 @@ class _TangentStepper(_Stepper):
         rates = self.system.rates(theta[0], stage)  # last, as each evaluation overwrites a state's
         return [torch.cat([x[None], v]) for x, v in zip(rates, changes, strict=True)]
 
-    def _kicks(self) -> Sequence[Tensor]:
-        return [self._for_the_state(kick) for kick in super()._kicks()]
+    def _kicks(self) -> Iterator[Sequence[Tensor]]:
+        for pair in super()._kicks():
+            yield [self._for_the_state(kick) for kick in pair]
 
     def _whole_turns(self, theta: Tensor) -> Tensor:
         return self._for_the_state(whole_turns(theta[0]))

@@ -27,7 +27,7 @@ _BRIEF, _STRETCH = 10, 40  # rounds between two looks at the stiffness, in the t
 _STILL, _TRANSIENT = 2, 10  # such looks before the communities begin to turn, and before r counts
 _BLOCKS = 8  # stretches in the first window
 
-# A run gets a window that is so many times longer if its r is less certain than `ERROR`. It also
+# A run gets a window that is so many times longer if its r is less certain than `_ERROR`. It also
 # gets steps that are so many times shorter if this share of its motion had to be slowed down,
 # unless its r hardly varies.
 _LONGER, _MOST_SLOWED = 3, 0.08
@@ -35,7 +35,7 @@ _LITTLE, _LOW = 0.15, 0.35  # the mean |m| and the r that earn a first and a sec
 _STEADY = 0.0015  # the standard error of an r that hardly varies
 _TINY = 1e-20
 
-ERROR = 0.025
+_ERROR = 0.025
 """The standard error of r that is aimed for."""
 
 
@@ -96,7 +96,7 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
             whole[:, columns] = part
         is_distorted = (found.slowed > _MOST_SLOWED * _TURN) & varies
         drift.dt = drift.dt.where(~is_distorted, drift.dt / _LONGER)
-        goes_on = ((is_distorted | (found.r_error > ERROR)) & (found.r > _LOW))[0]
+        goes_on = ((is_distorted | (found.r_error > _ERROR)) & (found.r > _LOW))[0]
         stretches *= _LONGER
     return result
 
