@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -196,4 +197,35 @@ def test_workers_that_start_at_once_each_get_the_right_kernel(tmp_path):
     right = [8, 16, 2, 4] * 2
     outcomes = installed.run(*(dtypes[first : first + 4] for first in [0, 1, 2, 3] * 2))
     assert [values for values, _ in outcomes] == [right[i : i + 4] for i in [0, 1, 2, 3] * 2]
+    assert sum(hits for _, hits in outcomes) == 8 * 4 - 4  # each was compiled only once
     assert installed.run(dtypes[:4]) == [[right[:4], 4]]
+
+
+def test_a_process_that_never_finishes_compiling_holds_nobody_up_for_long(machine, monkeypatch):
+    monkeypatch.setattr(cache, "_PATIENCE", 0.1)
+    cache.build_folder.cache_clear()
+    with cache.KernelCache(doubled).claiming((1.5,)):
+        assert [run_afresh(), run_afresh()] == [False, True]
+
+
+def test_the_build_without_extras_gives_the_same_phases_to_the_last_bit():
+    net, omega = torchkura.generators.regular(60, 6, seed=0), np.linspace(-1, 1, 60, dtype="f4")
+    for method in ("auto", "rk4"):
+        sweep = partial(torchkura.simulate, net, omega, [0.1, 3.0], seed=0, method=method)
+        assert (sweep().theta == sweep(groups=np.arange(60) % 2).theta).all()
+
+
+@pytest.mark.slow
+@needs_posix
+def test_a_first_run_compiles_its_simulation_in_a_second_process(tmp_path):
+    script = """
+from torchkura.cli import main
+from torchkura.kernels.stepping import advance
+status = main()
+raise SystemExit(status or len(advance.stats.cache_misses) or len(advance.stats.cache_hits) != 1)
+"""
+    threads = {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2", "MKL_DYNAMIC": "FALSE"}
+    environment = os.environ | threads | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run(
+        [sys.executable, "-c", script, "onset"], env=environment, cwd=tmp_path, check=True
+    )

@@ -3,13 +3,16 @@
 import sys
 import textwrap
 from argparse import Namespace
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
+
+import torch
 
 import torchkura as tk
 from torchkura.base.arguments import as_device
 from torchkura.base.errors import collecting, pass_on
-from torchkura.cli import delays, inputs, painter, subjects
+from torchkura.cli import delays, forking, inputs, painter, subjects
 from torchkura.cli.file_options import as_flags
 from torchkura.cli.output import (
     SYMBOLS,
@@ -41,9 +44,13 @@ _OF_THE_ANSWER = (
 
 def onset(args: Namespace) -> None:
     """Compare a simulation with the theories. The warnings come after the answer."""
-    may_fork = args.has_own_process and args.device == "cpu"
+    may_fork = args.has_own_process and args.device == "cpu" and forking.is_worthwhile()
     try:
-        with collecting() as warned, painter.started(may_fork) as figures:
+        with (
+            collecting() as warned,
+            painter.started(may_fork) as figures,
+            forking.compiling_ahead(getattr(torch, args.dtype)) if may_fork else nullcontext(),
+        ):
             result, saved = _onset(args, figures)
         if not args.json:
             warned = [x for x in warned if x not in result.notes or x in result.answer.notes]

@@ -2,16 +2,14 @@
 
 import multiprocessing
 import pickle
-import signal
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import torch
-
+from torchkura.cli import forking
 from torchkura.cli.output import Files, png
 
 Drawing: TypeAlias = Callable[[], Any]
@@ -47,32 +45,22 @@ class Painter:
 
 @contextmanager
 def started(may_fork: bool) -> Iterator[Painter]:
-    """Give a painter. A fork is safe only on Linux, and before torch has used threads or a GPU."""
-    if not may_fork or sys.platform != "linux" or torch.get_num_threads() == 1:
+    """Give a painter, with a second process if that is allowed."""
+    if not may_fork:
         yield Painter()
         return
-    context = multiprocessing.get_context("fork")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, ours), daemon=True)
-    with suppress(OSError):  # the system may allow no more processes
-        process.start()
-    theirs.close()
-    try:
+    ours, theirs = multiprocessing.Pipe()
+    with ours, forking.beside(partial(_serve, theirs, ours)):
+        theirs.close()
         yield Painter(ours)
-    finally:
-        ours.close()
-        if process.is_alive():
-            process.kill()
 
 
 def _serve(pipe: Connection, other_end: Connection) -> None:
+    """If this fails, the first process meets the same error, and reports it."""
     other_end.close()  # so that this process ends when the first one does
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    torch.set_num_threads(1)
-    with suppress(Exception):  # the first process then meets the same error, and reports it
-        png(_sample_figure())
-        for drawing in pickle.loads(pipe.recv_bytes()):
-            pipe.send_bytes(png(drawing()))
+    png(_sample_figure())
+    for drawing in pickle.loads(pipe.recv_bytes()):
+        pipe.send_bytes(png(drawing()))
 
 
 def _sample_figure() -> Any:

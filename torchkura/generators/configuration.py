@@ -127,7 +127,8 @@ def _neighbours(degrees: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
         wiring.havel_hakimi(pointers.copy(), order, degrees[order], mate)
         neighbour, sweeps = owner[mate], max(_SWEEPS, 2000 // max(stubs, 1))
     if sweeps and n <= _BIT_MATRIX_NODES:
-        bits = wiring.bit_matrix(owner, neighbour, n)
+        bits = np.zeros((n, n // 8 + 1), np.uint8)
+        wiring.set_bits(owner, neighbour, bits)
     for _ in range(sweeps):
         swap(np.arange(stubs, dtype=index))
     return pointers, neighbour

@@ -1,6 +1,6 @@
 """Row sums of the complete graph with one weight: the sum over all nodes, less each node's own.
 
-Its `Slices` list no entries, and hold only that weight.
+Its `Slices` list no entries, and their `panels` hold only that weight.
 """
 
 import math
@@ -15,7 +15,7 @@ from torchkura.kernels.vector import VECTOR_BYTES, load, store
 
 def arrange(weight: float, dtype: np.dtype, nodes: tuple[int, ...]) -> Slices:
     """Describe such a graph, in parts that begin at `nodes`."""
-    return without_entries(nodes, dtype)._replace(weights=np.array([weight], dtype))
+    return without_entries(nodes, dtype)._replace(panels=np.full((1, 1, 1), weight, dtype))
 
 
 @helper
@@ -38,6 +38,6 @@ def row_sums(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: i
             sums[lane] = sums[lane - row]
         total = load(sums, start)
         for place in range(start, end, max(row, count)):
-            store(sums, place, a.weights[0] * (total - load(table, place)))
+            store(sums, place, a.panels[0, 0, 0] * (total - load(table, place)))
     for padding in range(end, end + -end % count):
         sums[padding] = 0

@@ -14,6 +14,7 @@ from torchkura.kernels.delayed import EARLIEST, SUMS, Line
 from torchkura.kernels.elementary import power, times, zeros_like
 from torchkura.kernels.inertia import WHOLE_STEP, coefficient
 from torchkura.kernels.lanes import Lanes, add, clear
+from torchkura.kernels.reference import by_reference
 from torchkura.kernels.rows import (
     DELAYED,
     IS_TRACKED,
@@ -80,6 +81,7 @@ def backward(
 
     Each round's `sums` are replaced by their gradients.
     """
+    lanes, rows, grads = by_reference(lanes), by_reference(rows), by_reference(grads)
     work, stages, count = grads.work, len(lanes.stages), lanes.steps.shape[1]
     end = lanes.nodes * lanes.width
     vectors = range(0, end, count)

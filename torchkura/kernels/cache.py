@@ -5,7 +5,7 @@ that defines a kernel, and so goes on running the old code after a helper has ch
 its entries in an index that two processes can overwrite at the same time.
 
 Here each build has a folder, which is named after everything that the machine code depends on.
-Each compiled signature is one file in it, which appears whole or not at all, so processes need no
+Each compiled signature is one file in it, which appears whole or not at all, so a reader needs no
 lock. A file that is missing, damaged or out of reach only means that the kernel is compiled again.
 So does any change in the private names of Numba's that are used here.
 """
@@ -19,7 +19,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ from torchkura.base.files import atomic
 KEPT_BUILDS = 12
 """Beyond this many, the builds that have gone unused for longest are deleted."""
 
+_PATIENCE = 30  # seconds to wait for another process to compile a kernel
 _SOURCE_FOLDERS = ("kernels", "base")  # kernels can import from no other layer
 _NUMBA_OPTIONS = (
     "OPT",
@@ -83,6 +84,19 @@ class KernelCache(caching.NullCache):
         """Store a kernel that has just been compiled, if the disk and Numba allow it."""
         with suppress(Exception):
             self._save(signature, compiled)
+
+    @contextmanager
+    def claiming(self, arguments: tuple[Any, ...]) -> Iterator[None]:
+        """Wait for any process that is compiling the kernel for these, or make others wait."""
+        with ExitStack() as held:
+            with suppress(Exception):  # without the lock, the work may only be done twice
+                path = self._path((*map(numba.typeof, arguments),))
+                if path is not None and not path.exists():
+                    import filelock  # slow to import
+
+                    name = path.with_name(f".{path.name}.lock")
+                    held.enter_context(filelock.FileLock(name, _PATIENCE, fallback_to_soft=False))
+            yield
 
     def _load(self, signature: Any, context: Any) -> Any:
         path = self._path(signature)

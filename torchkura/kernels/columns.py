@@ -3,12 +3,22 @@
 import numpy as np
 
 from torchkura.kernels import products
-from torchkura.kernels.compiler import kernel
+from torchkura.kernels.compiler import lean_kernel
+from torchkura.kernels.lanes import aligned
 from torchkura.kernels.slices import ALIGNMENT, Slices
 
 
-@kernel
 def multiply(
+    matrix: Slices, width: int, x: np.ndarray, out: np.ndarray, begin: int, end: int
+) -> None:
+    """Put a range of the columns of A·x into `out`, 2·width at a time. Both are `(N, C)`."""
+    table, sums = aligned((2, (len(x) + ALIGNMENT + 1) * 2 * width), x.dtype)  # with the spare node
+    panels = matrix.panels if len(matrix.panels) else None  # whose loops need then not be compiled
+    _multiply(*matrix[:-1], panels, width, x, out, begin, end, table, sums)
+
+
+@lean_kernel
+def _multiply(
     lengths: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
@@ -20,22 +30,20 @@ def multiply(
     out: np.ndarray,
     begin: int,
     end: int,
+    table: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Put a range of the columns of A·x into `out`, 2·width at a time. Both are `(N, C)`.
-
-    The `Slices` come field by field, since Numba is slow to recognise a named tuple.
-    """
+    """The `Slices` come field by field, since Numba is slow to recognise a named tuple."""
     matrix = Slices(lengths, rows, columns, weights, parts, panels)
     nodes, row = np.uint64(x.shape[0]), np.uint64(2 * width)
-    size = (x.shape[0] + ALIGNMENT + 1) * 2 * width  # with the spare node
-    table, sums = np.zeros(size, x.dtype), np.empty(size, x.dtype)
     for start in range(begin, end, 2 * width):
         first, taken = np.uint64(start), np.uint64(min(2 * width, end - start))
         for node in range(nodes):
             for column in range(taken):
                 table[node * row + column] = x[node, first + column]
-        sums[:] = 0
         products.multiply(matrix, 0, table, sums, width)
         for node in range(nodes):
             for column in range(taken):
                 out[node, first + column] = sums[node * row + column]
+        for i in range(np.uint64(len(sums) if start + 2 * width < end else 0)):
+            sums[i] = 0

@@ -23,7 +23,14 @@ def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     with suppress(ImportError, AttributeError):  # of a private name, without which nothing is kept
         from torchkura.kernels.cache import KernelCache
 
-        compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
+        cache, compile_for = KernelCache(function), compiled._compile_for_args
+
+        def compile_in_turn(*arguments: Any) -> Any:
+            with cache.claiming(arguments):  # before Numba's own lock, which all kernels share
+                return compile_for(*arguments)
+
+        compiled._cache = cache  # where `cache=True` would put Numba's own
+        compiled._compile_for_args = compile_in_turn
     return compiled
 
 

@@ -12,10 +12,10 @@ from torchkura.kernels.slices import HEIGHT, Slices
 def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: int) -> None:
     """Put the products of one part's rows with a table into `sums`, which must be clear."""
     if len(a.panels):
-        dense.row_sums(a.panels, a.parts[part, 0], a.parts[part + 1, 0], table, sums, width)
-        return
-    if len(a.weights) and not len(a.lengths):
-        all_to_all.row_sums(a, part, table, sums, width)
+        if a.panels.size == 1:
+            all_to_all.row_sums(a, part, table, sums, width)
+        else:
+            dense.row_sums(a.panels, a.parts[part, 0], a.parts[part + 1, 0], table, sums, width)
         return
     first, end, entry = a.parts[part, 1], a.parts[part + 1, 1], a.parts[part, 2]
     rows, columns, weights = a.rows[HEIGHT * first :], a.columns[entry:], a.weights[entry:]
@@ -42,5 +42,5 @@ def one_of(stack: Slices, bounds: np.ndarray, index: int) -> Slices:
         stack.columns[first[2] : end[2]],
         stack.weights[first[3] : end[3]],
         stack.parts[first[4] : end[4]],
-        stack.panels[first[5] : end[5]],
+        stack.panels[first[5] : end[5]] if len(stack.panels) else stack.panels,
     )

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkura.kernels.compiler import helper, lean_kernel
+from torchkura.kernels.compiler import helper, lean_kernel, subroutine
 from torchkura.kernels.elementary import argument, sincos, zeros_like
+from torchkura.kernels.reference import by_reference
 from torchkura.kernels.vector import (
     DOUBLES,
     if_above,
@@ -79,6 +80,7 @@ def relax(
 
 @lean_kernel
 def _take_rounds(runs: _Lanes, rules: Rules, rounds: int, exact_frequency: bool) -> None:
+    runs = by_reference(runs)
     for _ in range(rounds):
         _take_field(runs)
         frequency = load(runs.per_run[_FREQUENCY], 0)
@@ -109,7 +111,7 @@ def _take_field(runs: _Lanes) -> None:
         store_two(runs.field, 2 * DOUBLES * node, x, y)
 
 
-@helper
+@subroutine
 def _respond(runs: _Lanes, rules: Rules, frequency: Any) -> Any:
     """Store each node's response to its field, and give the angle by which that is turned."""
     along = across = _zeros(runs)

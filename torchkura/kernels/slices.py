@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkura.kernels.compiler import kernel
+from torchkura.kernels.compiler import lean_kernel
 
 HEIGHT = 4
 UNIT = 8
@@ -40,7 +40,7 @@ class Slices(NamedTuple):
     parts: np.ndarray
     """The first node, slice and entry of each part, and their ends."""
     panels: np.ndarray
-    """A dense matrix has these in place of slices: see `dense`. Otherwise it is empty."""
+    """Empty, unless it takes the place of slices: see `dense` and `all_to_all`."""
 
 
 def without_entries(nodes: tuple[int, ...], dtype: np.dtype) -> Slices:
@@ -74,7 +74,8 @@ def arrange(
     n = len(pointers) - 1
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1
-    cuts = _cut(pointers.astype(np.int64), columns, bands)
+    cuts = np.empty((bands + 1, n), np.int64)
+    _cut(pointers.astype(np.int64), columns, cuts)
     pieces = [_sorted_slices(cuts, first, end) for first, end in pairwise(nodes)]
     counts, starts, rows = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
     firsts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])
@@ -109,11 +110,10 @@ def _sorted_slices(cuts: np.ndarray, first: int, end: int) -> list[np.ndarray]:
     return [x.reshape(-1, HEIGHT)[used] for x in (counts, starts, first + order)]
 
 
-@kernel
-def _cut(pointers: np.ndarray, columns: np.ndarray, bands: int) -> np.ndarray:
-    """Give the first entry of each row in each band, and the rows' ends."""
-    n = len(pointers) - 1
-    cuts = np.empty((bands + 1, n), np.int64)
+@lean_kernel
+def _cut(pointers: np.ndarray, columns: np.ndarray, cuts: np.ndarray) -> None:
+    """Fill `cuts` with the first entry of each row in each band, and then with the rows' ends."""
+    bands, n = len(cuts) - 1, len(pointers) - 1
     for row in range(n):
         entry = pointers[row]
         for band in range(bands):
@@ -121,10 +121,9 @@ def _cut(pointers: np.ndarray, columns: np.ndarray, bands: int) -> np.ndarray:
                 entry += 1
             cuts[band, row] = entry
         cuts[bands, row] = pointers[row + 1]
-    return cuts
 
 
-@kernel
+@lean_kernel
 def _interleave(
     starts: np.ndarray, counts: np.ndarray, entries: np.ndarray, out: np.ndarray
 ) -> None:
@@ -136,7 +135,7 @@ def _interleave(
         first += HEIGHT * counts[s, 0]
 
 
-@kernel
+@lean_kernel
 def fill(values: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
     """Do as `values.take(numbers)` does, without widening and checking the numbers."""
     for i in range(len(numbers)):

@@ -5,6 +5,7 @@ may share a tile, each taking a part of the nodes in each round.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from torchkura.kernels.elementary import whole_turns
 from torchkura.kernels.lanes import THETA, TURNS, Lanes, add, held_in
 from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.products import multiply, one_of
+from torchkura.kernels.reference import by_reference
 from torchkura.kernels.rows import (
     OTHER_SIGNAL,
     SIGNAL,
@@ -29,14 +31,29 @@ from torchkura.kernels.vector import load, store
 STRIP = 32  # vectors that go through all the passes of a stage while they are in the first cache
 
 
+# The arrays of dense matrices, switching, noise, inertia, groups, harmonics and gradients.
+_EXTRAS = {
+    Slices: ("panels",),
+    Lanes: ("held", "counters", "noise", "inertia", "inertia_tables", "inertia_tape", "kick_tape"),
+    Measurements: ("labels", "group_weight", "harmonics", "checkpoints"),
+}
+
+
+def without_extras(*arguments: Any) -> tuple[Any, ...]:
+    """Put None for the extras if all are empty. That build is compiled in half of the time."""
+    if any(len(getattr(x, name)) for x in arguments for name in _EXTRAS[type(x)]):
+        return arguments
+    return tuple(x._replace(**dict.fromkeys(_EXTRAS[type(x)])) for x in arguments)
+
+
 @lean_kernel
 def advance(
     matrix: Slices,
     lanes: Lanes,
+    kept: Measurements,
     frozen: bool | None,
     rows: Rows | None,
     line: Line | None,
-    kept: Measurements,
     tables: np.ndarray,
     tape: np.ndarray,
     board: np.ndarray,
@@ -51,6 +68,7 @@ def advance(
     A team needs two sets of `tables`, to fill one while it reads the other. A thread that is alone
     may keep every round for `backward`: in as many sets, and with the sums on a `tape`.
     """
+    lanes, kept = by_reference(lanes), by_reference(kept)
     parts, now = team.parts_of(board), 0
     while now <= len(lanes.steps) * len(lanes.stages) and not stop[0]:
         old, new = tables[(now - 1) % len(tables)], tables[now % len(tables)]

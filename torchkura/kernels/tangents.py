@@ -6,6 +6,7 @@ from torchkura.kernels import kicks, runge_kutta
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import wrapped, zeros_like
 from torchkura.kernels.lanes import KICK, KICK_ANGLE, NOISE, THETA, Lanes
+from torchkura.kernels.reference import by_reference
 from torchkura.kernels.rows import (
     KIND,
     OTHER_SIGNAL,
@@ -35,6 +36,7 @@ def advance(
     stop: np.ndarray,
 ) -> None:
     """Take all the steps. `moved` is a spare table, for the change of a signal."""
+    lanes, rows, tangents = by_reference(lanes), by_reference(rows), by_reference(tangents)
     vectors, theta = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]), lanes.work[THETA]
     at_stage, rate, slopes = tangents.work[_AT_STAGE], tangents.work[_RATE], tangents.work[_SLOPES]
     for i in vectors:

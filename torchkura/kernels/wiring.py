@@ -106,13 +106,11 @@ def swap_edges(
 
 
 @kernel
-def bit_matrix(owner: np.ndarray, neighbour: np.ndarray, n: int) -> np.ndarray:
-    """Give the upper triangle of a simple graph's adjacency, one bit for each pair."""
-    bits = np.zeros((n, n // 8 + 1), np.uint8)
+def set_bits(owner: np.ndarray, neighbour: np.ndarray, bits: np.ndarray) -> None:
+    """Put the upper triangle of a simple graph's adjacency into zeros, one bit for each pair."""
     for stub in range(len(owner)):
         if owner[stub] < neighbour[stub]:
             _flip(bits, owner[stub], neighbour[stub])
-    return bits
 
 
 @kernel

@@ -70,7 +70,7 @@ def _products(
         from torchkura.linalg.layout import layout
 
         matrix.cache[key] = [
-            partial(columns.multiply, *layout(matrix, block, width, dtype, transposed), width)
+            partial(columns.multiply, layout(matrix, block, width, dtype, transposed), width)
             for block in range(matrix.blocks)
         ]
     return matrix.cache[key]

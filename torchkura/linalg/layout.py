@@ -44,7 +44,8 @@ def layout(
     padded = np.concatenate([[0], values], dtype=dtype)
     weights, panels = (np.empty(x.shape, dtype) for x in (numbered.weights, numbered.panels))
     numbers, filled = (numbered.panels, panels) if is_dense else (numbered.weights, weights)
-    slices.fill(padded, numbers.ravel(), filled.ravel())
+    if is_weighted:
+        slices.fill(padded, numbers.ravel(), filled.ravel())
     matrix.cache["layout", block, shape] = numbered._replace(weights=weights, panels=panels)
     return matrix.cache["layout", block, shape]
 

@@ -176,8 +176,11 @@ class Stepper(Tiling):
         line = None if self.lines is None else self.lines.load(tile)
         tables = self.rows.tables(tile, min(members, 2), len(self.rows.signals))
         build, board = self.build_for(partial(self.rows.load, tile)), team.scoreboard(members)
+        arrays = (
+            stepping.without_extras(stack, own, kept) if build[1] is None else (stack, own, kept)
+        )
         take_part = partial(
-            stepping.advance, stack, own, *build, line, kept, tables, tables[:0], board, self.stop
+            stepping.advance, *arrays, *build, line, tables, tables[:0], board, self.stop
         )
         for member in range(1, members):
             self.pool.submit(take_part, member)

@@ -107,7 +107,7 @@ class _Backward(Tiling):
             for values, row in zip(start, (lanes.THETA, lanes.VELOCITY), strict=False):
                 lanes.gather(values, tile.filled(tile.width), own.work[row])
             board = team.scoreboard(1)
-            stepping.advance(stack, part, *model, kept, tables, sums, board, self.stop, 0)
+            stepping.advance(stack, part, kept, *model, tables, sums, board, self.stop, 0)
             if self.stop[0]:
                 break
             part = part._replace(bounds=bounds)
