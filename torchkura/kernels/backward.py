@@ -329,7 +329,7 @@ def _undo_push(past: LineGradients, rows: Rows, lanes: Lanes, grads: Gradients, 
     """Add what the phases at some time did through the history. All later sums are undone."""
     line, reversed_time = past.line, EARLIEST + len(lanes.steps) - 1 - time
     vectors, z = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1]), line.tables[0]
-    runge_kutta.begin(lanes, past.phases[line.origin + time], vectors, z)
+    runge_kutta.begin(lanes, past.phases[line.origin + time], 1, vectors, z)
     for row in range(len(line.history)):
         grad_sums = past.past_sums[row, time % SUMS]
         delayed.push(line, lanes, row, grad_sums, reversed_time)

@@ -63,7 +63,7 @@ def recall(line: Line, rows: Rows, lanes: Lanes, time: int) -> None:
     """Fill the line's tables with the signals at some time."""
     vectors = range(0, lanes.nodes * lanes.width, lanes.steps.shape[1])
     phases = line.phases[(line.origin + time) % len(line.phases)]
-    runge_kutta.begin(lanes, phases, vectors, line.tables[0])
+    runge_kutta.begin(lanes, phases, 1, vectors, line.tables[0])
     fill_signals(rows, lanes, vectors, line.tables)
 
 

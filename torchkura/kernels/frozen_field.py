@@ -16,6 +16,8 @@ from torchkura.kernels.lanes import (
     THETA,
     Lanes,
     clear,
+    coupling_of,
+    far_of,
     field,
     store_sin_cos,
     unless_far,
@@ -32,7 +34,7 @@ _even = power_series([1, 4725 / 10395, 210 / 10395, 1 / 10395])
 @helper
 def begin(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
     """Store the sines and cosines that the extrapolated field predicts for the step's middle."""
-    work, half = lanes.work, 0.5 * load(lanes.steps[step], 0)
+    work, half, far = lanes.work, 0.5 * load(lanes.steps[step], 0), far_of(lanes)
     for i in vectors:
         detuning = load(work[OMEGA], i) - load(work[_SPIN], i)
         along, across = load(work[_NEXT_ALONG], i), load(work[_NEXT_ACROSS], i)
@@ -43,7 +45,7 @@ def begin(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> None:
         move_cos, move_sin = _doubled(real, imaginary)
         sin, cos = sincos(load(work[THETA], i) + load(work[_SPIN], i) * half)
         sin, cos = sin * move_cos + cos * move_sin, cos * move_cos - sin * move_sin
-        store_sin_cos(lanes, table, i, load(work[OMEGA], i), sin, cos)
+        store_sin_cos(table, i, far, load(work[OMEGA], i), sin, cos)
 
 
 @helper
@@ -53,11 +55,12 @@ def take_stage(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> No
     Between the passes, the sums hold each node's field, and the `table` holds half of its move.
     """
     work, dt = lanes.work, load(lanes.steps[step], 0)
+    coupling, far = coupling_of(lanes), far_of(lanes)
     for i in vectors:
         omega = load(work[OMEGA], i)
         sin, cos = sincos(load(work[THETA], i) + load(work[_SPIN], i) * (0.5 * dt))
-        along, across = field(lanes, i, sin, cos)
-        along, across = unless_far(lanes, omega, along), unless_far(lanes, omega, across)
+        along, across = field(lanes.sums, i, coupling, sin, cos)
+        along, across = unless_far(far, omega, along), unless_far(far, omega, across)
         store_two(lanes.sums, 2 * i, along, across)
     for i in vectors:
         along, across = load_two(lanes.sums, 2 * i)
@@ -75,7 +78,7 @@ def take_stage(lanes: Lanes, step: int, vectors: range, table: np.ndarray) -> No
 @helper
 def _follow_spins(lanes: Lanes, dt: Any, vectors: range) -> None:
     """Add to each spin a share of the angle through which its field has turned unexpectedly."""
-    work, gain = lanes.work, load(lanes.stages[0, 1], 0)
+    work, gain, far = lanes.work, load(lanes.stages[0, 1], 0), far_of(lanes)
     per_time = if_above(dt, 0.0, 1.0 / dt, 0.0)
     for i in vectors:
         along, across = load_two(lanes.sums, 2 * i)
@@ -84,7 +87,7 @@ def _follow_spins(lanes: Lanes, dt: Any, vectors: range) -> None:
         surprise = 2.0 * (across * old_along - along * old_across) / (power + TINY)
         omega, spin = load(work[OMEGA], i), load(work[_SPIN], i)
         change = wrapped(spin * dt + gain * surprise) - spin * dt
-        store(work[_SPIN], i, spin + unless_far(lanes, omega, change * per_time))
+        store(work[_SPIN], i, spin + unless_far(far, omega, change * per_time))
 
 
 @helper

@@ -118,22 +118,33 @@ def held_in(lanes: Lanes, step: int) -> int:
 
 
 @helper
-def unless_far(lanes: Lanes, omega: Any, value: Any) -> Any:
+def unless_far(far: Any, omega: Any, value: Any) -> Any:
     """Give `value`, or 0 for a node that turns freely."""
-    return if_above(magnitude(omega), load(lanes.constants[FAR], 0), 0.0, value)
+    return if_above(magnitude(omega), far, 0.0, value)
 
 
 @helper
-def store_sin_cos(lanes: Lanes, table: np.ndarray, i: int, omega: Any, sin: Any, cos: Any) -> None:
+def store_sin_cos(table: np.ndarray, i: int, far: Any, omega: Any, sin: Any, cos: Any) -> None:
     """Put the sines and cosines into the table for the next product."""
-    store_pairs(table, 2 * i, unless_far(lanes, omega, sin), unless_far(lanes, omega, cos))
+    store_pairs(table, 2 * i, unless_far(far, omega, sin), unless_far(far, omega, cos))
 
 
 @helper
-def field(lanes: Lanes, i: int, sin: Any, cos: Any) -> tuple[Any, Any]:
+def coupling_of(lanes: Lanes) -> tuple[Any, Any]:
+    """Give k·cos(lag) and k·sin(lag)."""
+    return load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
+
+
+@helper
+def far_of(lanes: Lanes) -> Any:
+    """Give the |ω| beyond which a node turns freely."""
+    return load(lanes.constants[FAR], 0)
+
+
+@helper
+def field(sums: np.ndarray, i: int, coupling: tuple[Any, Any], sin: Any, cos: Any) -> tuple[Any, Any]:
     """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
-    k_cos, k_sin = load(lanes.constants[K_COS], 0), load(lanes.constants[K_SIN], 0)
-    sum_sin, sum_cos = load_pairs(lanes.sums, 2 * i)
+    (k_cos, k_sin), (sum_sin, sum_cos) = coupling, load_pairs(sums, 2 * i)
     along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin
     return k_cos * along + k_sin * across, k_cos * across - k_sin * along
 

@@ -1,25 +1,52 @@
-"""The stages of any scheme that is a three-term recurrence, as in `dynamics.schemes.scheme`."""
+"""The stages of any scheme that is a three-term recurrence, as in `dynamics.schemes.scheme`.
 
-from typing import Any
+Like `frozen_field`, a stage makes several short passes. What is the same for all the nodes is read
+before the loops, as the compiler cannot know that their stores leave it unchanged.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos, zeros_like
-from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, clear, field, store_sin_cos
+from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, clear, coupling_of, far_of, field, store_sin_cos
 from torchkura.kernels.vector import load, load_pairs, store
 
 _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest offset
 
 
+class Stage(NamedTuple):
+    """One stage of one step."""
+
+    step: int
+    number: int
+    is_last: bool
+    dt: Any
+    row: tuple[Any, Any, Any, Any]
+    """Its coefficients."""
+    latest: np.ndarray
+    earlier: np.ndarray
+    """The offsets of the two stages before it."""
+
+
 @helper
-def begin(lanes: Lanes, theta: np.ndarray, vectors: range, table: np.ndarray) -> None:
-    """Store the sines and cosines of the phases at the start of a step."""
-    omega = lanes.work[OMEGA]
+def stage_at(lanes: Lanes, step: int, number: int) -> Stage:
+    """Read what a stage needs."""
+    own, is_last = lanes.stages[number], number == len(lanes.stages) - 1
+    row = load(own[0], 0), load(own[1], 0), load(own[2], 0), load(own[3], 0)
+    latest, earlier = lanes.work[SCHEME + number % 2], lanes.work[SCHEME + 1 - number % 2]
+    return Stage(step, number, is_last, load(lanes.steps[step], 0), row, latest, earlier)
+
+
+@helper
+def begin(lanes: Lanes, theta: np.ndarray, apart: int, vectors: range, table: np.ndarray) -> None:
+    """Store the sines and cosines of some phases, whose vectors lie 1 or 2 apart."""
+    omega, far = lanes.work[OMEGA], far_of(lanes)
     for i in vectors:
-        sin, cos = sincos(load(theta, i))
-        store_sin_cos(lanes, table, i, load(omega, i), sin, cos)
+        sin, cos = sincos(load(theta, apart * i))
+        store_sin_cos(table, i, far, load(omega, i), sin, cos)
 
 
 @helper
@@ -27,7 +54,7 @@ def take_stage(
     lanes: Lanes,
     pulls: np.ndarray | None,
     step: int,
-    stage: int,
+    number: int,
     vectors: range,
     old: np.ndarray,
     new: np.ndarray,
@@ -36,41 +63,41 @@ def take_stage(
 
     `pulls` is what the rows add to ω. Without it, the sine pulls, by the product of `old`.
     """
-    omega = lanes.work[OMEGA]
+    stage, coupling = stage_at(lanes, step, number), coupling_of(lanes)
+    omega, sums = lanes.work[OMEGA], lanes.sums
     for i in vectors:
         if pulls is None:
             sin, cos = load_pairs(old, 2 * i)
-            _, pull = field(lanes, i, sin, cos)
-            clear(lanes.sums, i, pull)
+            _, pull = field(sums, i, coupling, sin, cos)
+            clear(sums, i, pull)
         else:
             pull = load(pulls, i)
             store(pulls, i, zeros_like(pull))
-        theta = next_state(lanes, step, stage, i, load(omega, i) + pull)
-        if stage < len(lanes.stages) - 1:
-            sin, cos = sincos(theta)
-            store_sin_cos(lanes, new, i, load(omega, i), sin, cos)
+        theta = next_state(lanes, stage, i, load(omega, i) + pull)
+        if not stage.is_last:
+            store(new, 2 * i, theta)
+    if not stage.is_last:
+        begin(lanes, new, 2, vectors, new)
 
 
 @helper
-def next_state(lanes: Lanes, step: int, stage: int, i: int, rate: Any) -> Any:
+def next_state(lanes: Lanes, stage: Stage, i: int, rate: Any) -> Any:
     """Give the state that follows a stage's rate. The last stage also stores it."""
-    work, row = lanes.work, lanes.stages[stage]
-    latest, earlier = work[SCHEME + stage % 2], work[SCHEME + 1 - stage % 2]
-    move = first_move = load(lanes.steps[step], 0) * rate
-    offset = load(row[2], 0) * move
-    if stage == 0:
+    work, row = lanes.work, stage.row
+    move = first_move = stage.dt * rate
+    offset = row[2] * move
+    if stage.number == 0:
         store(work[_FIRST_MOVE], i, move)
     else:
         first_move = load(work[_FIRST_MOVE], i)
-        offset = offset + load(row[3], 0) * first_move + load(row[0], 0) * load(latest, i)
-    if stage > 1:
-        offset = offset + load(row[1], 0) * load(earlier, i)
-    is_last = stage == len(lanes.stages) - 1
-    if not is_last:
-        store(earlier, i, offset)
+        offset = offset + row[3] * first_move + row[0] * load(stage.latest, i)
+    if stage.number > 1:
+        offset = offset + row[1] * load(stage.earlier, i)
+    if not stage.is_last:
+        store(stage.earlier, i, offset)
     if len(lanes.inertia):
-        offset = inertia.phase_offset(lanes, step, stage, i, rate, offset, first_move)
+        offset = inertia.phase_offset(lanes, stage.step, stage.number, i, rate, offset, first_move)
     state = load(work[THETA], i) + offset
-    if is_last:
+    if stage.is_last:
         store(work[THETA], i, state)
     return state

@@ -160,7 +160,7 @@ def _begin_step(
         if frozen:
             frozen_field.begin(lanes, step, vectors, table)
             return
-    runge_kutta.begin(lanes, lanes.work[THETA], vectors, table)
+    runge_kutta.begin(lanes, lanes.work[THETA], 1, vectors, table)
 
 
 @helper

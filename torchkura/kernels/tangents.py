@@ -46,15 +46,16 @@ def advance(
             return
         if len(lanes.counters):
             kicks.before_drift(lanes, step, range(lanes.nodes), vectors, None)
-        runge_kutta.begin(lanes, theta, vectors, tables[0])
+        runge_kutta.begin(lanes, theta, 1, vectors, tables[0])
         for stage in range(len(lanes.stages)):
             fill_signals(rows, lanes, vectors, tables)
             for row in range(len(rows.kinds)):
                 number = step * len(lanes.stages) + stage
                 _add_row(stack, lanes, rows, tangents, row, number, vectors, tables, moved)
+            own = runge_kutta.stage_at(tangents, step, stage)
             for i in vectors:
                 change = load(rate, i) + load(slopes, i) * load(at_stage, i)
-                store(at_stage, i, runge_kutta.next_state(tangents, step, stage, i, change))
+                store(at_stage, i, runge_kutta.next_state(tangents, own, i, change))
                 store(rate, i, zeros_like(change))
                 store(slopes, i, zeros_like(change))
             runge_kutta.take_stage(lanes, rows.rate, step, stage, vectors, tables[0], tables[0])
