@@ -19,7 +19,8 @@ from torchkura.dynamics.plan.rates import rates_of
 from torchkura.dynamics.plan.routes import plan
 from torchkura.dynamics.plan.steps import choose_schemes, constant_steps
 from torchkura.dynamics.resuming import remember_ends, warn_if_clock_restarts
-from torchkura.dynamics.schemes import SELF_STEPPING
+from torchkura.dynamics.schemes import CHEBYSHEV, SELF_STEPPING
+from torchkura.dynamics.schemes.hubs import with_slowed_hubs
 from torchkura.dynamics.settings import Request, Settings
 from torchkura.dynamics.simulation import Simulation
 from torchkura.dynamics.solve.doubts import warn_if_unsettled
@@ -166,6 +167,8 @@ def run_problem(
     with torch.no_grad(), sparing, progress_bar(progress, "simulating", 0, "steps") as bar:
         has_a_choice = settings.dt is None or settings.span is None
         rates = rates_of(system, extras.groups, extras.pairs, probe=has_a_choice)
+        if settings.dt is None and CHEBYSHEV.name in route.methods:
+            rates = with_slowed_hubs(rates)
         schemes = choose_schemes(route, rates, settings)
         if system.needs_one_step:
             system = system.with_step(constant_steps(rates, settings))

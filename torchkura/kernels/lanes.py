@@ -25,7 +25,8 @@ from torchkura.kernels.vector import (
 # The rows of `Lanes.work`. A scheme uses its five rows from SCHEME on as it likes.
 THETA, OMEGA, TURNS, WEIGHT, PHASOR_COS, PHASOR_SIN, NOISE, KICK, KICK_ANGLE, SCHEME = range(10)
 ROWS = SCHEME + 5
-VELOCITY = ROWS - 1  # with inertia, which the frozen field does not take
+VELOCITY = ROWS - 1  # with inertia, which only RK4 takes
+HUB_SPIN, HUB_GAIN = ROWS - 2, ROWS - 1  # with slowed hubs, which only Chebyshev has
 
 # The rows of `Lanes.constants`.
 K_COS, K_SIN, FAR = range(3)
@@ -40,6 +41,7 @@ class Lanes(NamedTuple):
     width: int
     first: int
     """The number of the first of the `steps`, among all those of the call."""
+    slows_hubs: bool
     work: tuple[np.ndarray, ...]
     sums: np.ndarray
     """Σ_m A[n, m]·table[m], for the sine alone. Whoever reads a sum clears it."""
@@ -142,7 +144,9 @@ def far_of(lanes: Lanes) -> Any:
 
 
 @helper
-def field(sums: np.ndarray, i: int, coupling: tuple[Any, Any], sin: Any, cos: Any) -> tuple[Any, Any]:
+def field(
+    sums: np.ndarray, i: int, coupling: tuple[Any, Any], sin: Any, cos: Any
+) -> tuple[Any, Any]:
     """Give k·Σ_m A[n, m]·e^(i(θ_m − φ − lag)) from the row sums, for φ of this sine and cosine."""
     (k_cos, k_sin), (sum_sin, sum_cos) = coupling, load_pairs(sums, 2 * i)
     along, across = sum_cos * cos + sum_sin * sin, sum_sin * cos - sum_cos * sin

@@ -11,14 +11,26 @@ import numpy as np
 from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos, zeros_like
-from torchkura.kernels.lanes import OMEGA, SCHEME, THETA, Lanes, clear, coupling_of, far_of, field, store_sin_cos
-from torchkura.kernels.vector import load, load_pairs, store
+from torchkura.kernels.lanes import (
+    HUB_GAIN,
+    HUB_SPIN,
+    OMEGA,
+    SCHEME,
+    THETA,
+    Lanes,
+    clear,
+    coupling_of,
+    far_of,
+    field,
+    store_sin_cos,
+)
+from torchkura.kernels.vector import if_above, load, load_pairs, store
 
 _FIRST_MOVE = SCHEME + 2  # the two rows before it take turns to hold the latest offset
 
 
-class Stage(NamedTuple):
-    """One stage of one step."""
+class Recurrence(NamedTuple):
+    """What one stage of one step does to every node."""
 
     step: int
     number: int
@@ -32,12 +44,12 @@ class Stage(NamedTuple):
 
 
 @helper
-def stage_at(lanes: Lanes, step: int, number: int) -> Stage:
+def stage_at(lanes: Lanes, step: int, number: int) -> Recurrence:
     """Read what a stage needs."""
     own, is_last = lanes.stages[number], number == len(lanes.stages) - 1
     row = load(own[0], 0), load(own[1], 0), load(own[2], 0), load(own[3], 0)
     latest, earlier = lanes.work[SCHEME + number % 2], lanes.work[SCHEME + 1 - number % 2]
-    return Stage(step, number, is_last, load(lanes.steps[step], 0), row, latest, earlier)
+    return Recurrence(step, number, is_last, load(lanes.steps[step], 0), row, latest, earlier)
 
 
 @helper
@@ -81,9 +93,12 @@ def take_stage(
 
 
 @helper
-def next_state(lanes: Lanes, stage: Stage, i: int, rate: Any) -> Any:
+def next_state(lanes: Lanes, stage: Recurrence, i: int, rate: Any) -> Any:
     """Give the state that follows a stage's rate. The last stage also stores it."""
     work, row = lanes.work, stage.row
+    if lanes.slows_hubs:
+        gain = load(work[HUB_GAIN], i)
+        rate = gain * rate + (1.0 - gain) * load(work[HUB_SPIN], i)
     move = first_move = stage.dt * rate
     offset = row[2] * move
     if stage.number == 0:
@@ -100,4 +115,7 @@ def next_state(lanes: Lanes, stage: Stage, i: int, rate: Any) -> Any:
     state = load(work[THETA], i) + offset
     if stage.is_last:
         store(work[THETA], i, state)
+        if lanes.slows_hubs:  # a run that idles keeps its spin
+            kept = if_above(stage.dt, 0.0, 0.0, 1.0) * load(work[HUB_SPIN], i)
+            store(work[HUB_SPIN], i, kept + offset * if_above(stage.dt, 0.0, 1.0 / stage.dt, 0.0))
     return state

@@ -18,6 +18,9 @@ _FLOOR = 1e-30  # of the largest entry: keeps x positive on nodes without edges
 _SECOND_ITERATIONS = 10
 _GRADES = 4  # to an octave
 
+# A mode that exceeds the others by this margin gains a factor of 10¹² on them in so many steps.
+_MARGIN, _LANCZOS_STEPS = 1.1, 24
+
 
 def largest_singular_value(matrix: Matrix) -> Tensor:
     """Bound ‖A‖₂, which is λ for a symmetric A."""
@@ -31,9 +34,8 @@ def second_singular_value(matrix: Matrix) -> Tensor:
     They approach it from below, and from a random start. Rounding up to a grade makes up for the
     first, and all but hides the second.
     """
-    guess = torch.from_numpy(np.random.default_rng(0).normal(size=(matrix.n, 1)))
     first = matrix.column_sums()
-    second = guess.to(matrix.device).expand_as(first)
+    second = _random_vector(matrix).expand_as(first)
     for _ in range(_SECOND_ITERATIONS):
         first = first / norm(first).clamp(min=TINY)
         second = second - first * dot(first, second)
@@ -49,6 +51,31 @@ def laplacian_radius(matrix: Matrix) -> Tensor:
     """Bound the eigenvalues of every Laplacian whose weights are at most A's in magnitude."""
     degree = matrix.row_sums()
     return _spectral_radius(lambda x: degree * x + matrix @ x, degree)
+
+
+def scaled_laplacian_radius(matrix: Matrix, gain: Tensor) -> Tensor:
+    """Estimate the largest eigenvalue of gain·(D − A) for a symmetric A, with a margin.
+
+    Unless a network is nearly bipartite, that lies well below `laplacian_radius`. The estimate is
+    that of Lanczos's method, which approaches it from below.
+    """
+    root, degree = gain.sqrt(), matrix.row_sums()
+    x = _random_vector(matrix).expand_as(degree)
+    x, before = x / norm(x), torch.zeros_like(x)
+    diagonal, beside = [], [torch.zeros_like(degree[:, :1])]
+    for _ in range(_LANCZOS_STEPS):
+        image = gain * degree * x - root * (matrix @ (root * x)) - beside[-1] * before
+        diagonal.append(dot(x, image))
+        image -= diagonal[-1] * x
+        beside.append(norm(image))
+        before, x = x, image / beside[-1].clamp(min=TINY)
+    diagonals = (torch.cat(x, 1)[..., 0] for x in (diagonal, beside[1:-1]))
+    tridiagonal = sum(x.diag_embed(-below) for below, x in enumerate(diagonals))
+    return _MARGIN * torch.linalg.eigvalsh(tridiagonal)[:, -1, None, None]
+
+
+def _random_vector(matrix: Matrix) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(0).normal(size=(matrix.n, 1))).to(matrix.device)
 
 
 def _spectral_radius(apply: Linear, start: Tensor) -> Tensor:

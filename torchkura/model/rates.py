@@ -79,6 +79,9 @@ class Rates:
     """How many times faster than a sine the sharpest part varies with the phases."""
     ramp: Tensor
     """The largest factor on k, which `k` already includes."""
+    cap: Tensor
+    relief: Tensor
+    """The degree from which Chebyshev slows a hub, and the share of `stiffness` that is left."""
     is_sine: bool = True
     """Whether the coupling is the sine. Any other counts as one under the worst lag."""
     others: tuple[Matrix, ...] = ()
@@ -88,8 +91,8 @@ class Rates:
     def of(cls, matrix: Matrix, k: Tensor, **given: Tensor) -> "Rates":
         """Give the rates of the paper's equation. Those of all other parts are 0."""
         zeros = {x.name: torch.zeros_like(k) for x in fields(cls) if x.type is Tensor}
-        ones = dict.fromkeys(("harmonic", "ramp"), torch.ones_like(k))
-        return cls(matrix, **zeros | given | ones | {"k": k})  # type: ignore[arg-type]
+        ones = dict.fromkeys(("harmonic", "ramp", "relief"), torch.ones_like(k))
+        return cls(matrix, **zeros | given | ones | {"k": k, "cap": torch.full_like(k, torch.inf)})  # type: ignore[arg-type]
 
     def starting_at(self, speeds: Tensor, centre: Tensor, omega: Tensor) -> "Rates":
         """Allow for nodes that begin at these speeds, and not at `centre` + `omega`."""
@@ -197,6 +200,11 @@ class Rates:
     def is_undisturbed(self) -> Tensor:
         """Whether it `descends` without noise, and nothing in the equation changes with time."""
         return self.descends & (self.noise == 0) & (self.pace == 0) & (self.slowest == 0)
+
+    @property
+    def attracts(self) -> Tensor:
+        """Whether it `is_undisturbed`, and every edge draws its two nodes together."""
+        return self.is_undisturbed & (self.k > 0) & ~self.is_signed
 
     @property
     def beating(self) -> Tensor:

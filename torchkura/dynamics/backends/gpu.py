@@ -13,14 +13,12 @@ from torchkura.dynamics.backends.interface import (
     steps_together,
 )
 from torchkura.dynamics.observe.coherence import Coherence
-from torchkura.dynamics.schemes import FROZEN_FIELD
+from torchkura.dynamics.schemes import FROZEN_FIELD, hubs
 from torchkura.dynamics.schemes.frozen_field import MEMORY
 from torchkura.gpu import launches, pieces, rounds
 from torchkura.linalg.matrix import SparseMatrix
 from torchkura.model.noise import noise_of
 from torchkura.model.system import System
-
-_OFFSETS = 3  # that a recurrence carries from stage to stage
 
 
 def advance(
@@ -44,7 +42,7 @@ def advance(
                 own = range(first, min(first + together, count))
                 measured = call.take(own, [*own], rounds.KEEP_WRAPPED.value)
                 coherence.measure(measured, steps.sizes[own.start : own.stop])
-    memory = dict(zip(MEMORY, call.memory, strict=True)) if call.is_frozen else {}
+    memory = dict(zip(call.names, call.memory, strict=False))
     return Outcome(State(call.theta, state.counters, memory), call.turns, phases)
 
 
@@ -56,9 +54,11 @@ class _Launcher:
         self.theta = state.theta.contiguous()
         self.turns, self.is_frozen = torch.zeros_like(self.theta), steps.scheme is FROZEN_FIELD
         self.old, self.new = self.theta.new_empty(2, blocks * nodes, 2, columns)
-        self.memory = self.theta.new_empty(_OFFSETS, *self.theta.shape)
-        if self.is_frozen:
-            self.memory = torch.stack([state.memory[name] for name in MEMORY]).contiguous()
+        slows_hubs = "gain" in state.memory
+        self.names = MEMORY if self.is_frozen else hubs.MEMORY * slows_hubs
+        self.memory = self.theta.new_empty(len(MEMORY), *self.theta.shape)
+        for row, name in zip(self.memory, self.names, strict=False):
+            row.copy_(state.memory[name])
 
         self.shape = pieces.shape_for(columns)
         cut = _pieces_of(matrix, self.shape, hub_rounds)
@@ -71,7 +71,7 @@ class _Launcher:
         noise = system.omega if given is None else given[0]
         arrays = [*cut, matrix.pattern.columns, weights, system.omega, noise, state.counters]
         arrays += [kernel_constants(system), sizes, stages, self.theta, self.turns, self.memory]
-        flags = shares_steps, matrix.weighted, given is not None
+        flags = shares_steps, matrix.weighted, given is not None, slows_hubs
         counts = nodes, blocks, columns, *map(int, flags), self.stage_count, len(steps.sizes)
         self.arguments = *(x.detach().contiguous() for x in arrays), *counts
         self.kernel = launches.Repeated(

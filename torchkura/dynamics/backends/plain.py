@@ -76,7 +76,7 @@ class _Stepper:
         if scheme is FROZEN_FIELD:
             return FrozenFieldStep(self.system, memory, lambda: self.networks)
         if scheme is CHEBYSHEV:
-            return RecurrenceStep(self.rate, self.steps.stages(self.state.theta.dtype))
+            return RecurrenceStep(self.rate, self.steps.stages(self.state.theta.dtype), memory)
         if (inertia := inertia_of(self.system)) is not None:
             return InertialStep(self.rate, memory["velocity"], self.steps.inertial_tables(inertia))
         return Step(self.rate)

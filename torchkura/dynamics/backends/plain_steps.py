@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkura.base.transforms import transforming
 from torchkura.dynamics.backends.loop import Loop, StepFunction
-from torchkura.dynamics.schemes import Scheme
+from torchkura.dynamics.schemes import Scheme, hubs
 from torchkura.dynamics.schemes.frozen_field import GAIN, LEAD, MEMORY
 from torchkura.model.row_values import Held, Powers, across_of, along_of, switched_sums
 from torchkura.model.system import System, wrapped
@@ -55,9 +55,25 @@ class Step:
 class RecurrenceStep(Step):
     """A step of a three-term recurrence, in which each run has its own stages."""
 
-    def __init__(self, force: Callable[[Tensor | None, Tensor], Tensor], stages: Tensor) -> None:
+    def __init__(
+        self,
+        force: Callable[[Tensor | None, Tensor], Tensor],
+        stages: Tensor,
+        memory: dict[str, Tensor],
+    ) -> None:
+        """The `memory` may hold that of `schemes.hubs`."""
         super().__init__(force)
         self.rows = [row.unbind() for row in stages.contiguous()]
+        self.spin, self.gain = map(memory.get, hubs.MEMORY)
+
+    @property
+    def memory(self) -> dict[str, Tensor]:
+        return {} if self.spin is None else {"spin": self.spin}
+
+    def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
+        if self.spin is None or self.gain is None:
+            return self.force(t, theta)
+        return self.spin.lerp(self.force(t, theta), self.gain)
 
     def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
         first_move = dt * self.rate(None, theta)
@@ -66,6 +82,9 @@ class RecurrenceStep(Step):
             offset = (of_move * dt) * self.rate(None, theta + latest)
             offset = offset.addcmul(of_first_move, first_move).addcmul(of_latest, latest)
             earlier, latest = latest, offset.addcmul(of_earlier, earlier)
+        if self.spin is not None:  # a run that idles keeps what it had
+            spin = latest / dt
+            self.spin = spin.where(dt > 0, self.spin) if isinstance(dt, Tensor) else spin
         return theta + latest
 
 

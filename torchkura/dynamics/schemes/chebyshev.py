@@ -38,11 +38,11 @@ class Chebyshev(Scheme):
         return _stages(count)
 
     def stage_count(self, rates: Rates, dt: Tensor) -> Tensor:
-        return (1 + dt * rates.stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
+        stiffness = rates.relief * rates.stiffness
+        return (1 + dt * stiffness / _REACH).sqrt().ceil().clamp(min=_FEWEST).long()
 
     def longest_step(self, rates: Rates) -> Tensor:
-        attracts = rates.is_undisturbed & (rates.k > 0) & ~rates.is_signed
-        is_held = attracts & (rates.mean_pull > _FIRM_PULL * rates.beating)
+        is_held = rates.attracts & (rates.mean_pull > _FIRM_PULL * rates.beating)
         usual = rates.beating / self.turn
         held = torch.maximum(rates.beating, rates.farthest) / _HELD_TURN
         return _step_within(held.minimum(usual).where(is_held, usual), rates)
@@ -62,7 +62,7 @@ def _step_within(for_beats: Tensor, rates: Rates) -> Tensor:
     return 1 / fastest(
         for_beats,
         rates.imaginary_bound / _IMAGINARY_STEP,
-        rates.stiffness / (_REACH * (_MOST**2 - 1)),
+        rates.relief * rates.stiffness / (_REACH * (_MOST**2 - 1)),
         rates.splitting,
         rates.noise / _NOISE_STEP,
     )

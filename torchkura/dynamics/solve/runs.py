@@ -11,7 +11,7 @@ from torchkura.dynamics.backends.interface import State, Steps
 from torchkura.dynamics.observe.blocks import BLOCKS
 from torchkura.dynamics.plan import outliers
 from torchkura.dynamics.plan.steps import FEWEST_STEPS, stage_counts
-from torchkura.dynamics.schemes import Scheme
+from torchkura.dynamics.schemes import CHEBYSHEV, Scheme, hubs
 from torchkura.dynamics.settings import Settings
 from torchkura.dynamics.solve.grid import Grid
 from torchkura.dynamics.solve.landing import Landing, shared_step
@@ -93,6 +93,8 @@ class Runs:
         self.system = system
         theta, counters = start.theta.clone(), start.counters.clone()
         self.state = State.of(system, scheme, theta, counters, start.states)
+        if scheme is CHEBYSHEV:
+            self.state.memory.update(hubs.initial_memory(rates, theta))
         self.prior = self.elapsed.new_zeros(2, *self.elapsed.shape)
         self.last = Record(self.elapsed.shape[-1], settings.tolerance)
         self._opening: State | None = None  # of the stretch that each run crossed last
