@@ -11,6 +11,7 @@ import torchkura as tk
 from experiments import networks
 from tests.reference import close, normal, outside_the_theory, random_matrix
 from torchkura.theory import clusters
+from torchkura.theory.resolved import drift
 
 G = tk.Parabolic()
 
@@ -64,6 +65,19 @@ def test_a_block_model_agrees_with_its_simulation_where_one_frequency_does_not()
     assert (tk.theory.phase_resolved(net, omega, k).r - run.r).max() > 0.2
     assert (found.frequency - run.node_frequency).abs().median(-1).values.max() < 0.003
     assert found.cluster[0].max() > 1 and (found.cluster[-1] == 0).all()
+
+
+def test_the_kernel_takes_the_rounds_of_plain_torch(monkeypatch):
+    a = networks.communities(3, 40, 15, 0.3).adjacency.to_dense()
+    net = tk.Network(a * torch.linspace(0.5, 1.5, 120))  # weighted and directed
+    omega, k = G.sample(120, seed=2), torch.linspace(0.1, 0.5, 18)  # more runs than lanes
+    in_torch = clusters(net, omega, k, seed=0)
+    monkeypatch.setattr(drift, "suits_kernel", lambda matrix: True)
+    in_kernel = clusters(net, omega, k, seed=0)
+    assert (in_kernel.r != in_torch.r).any() and in_torch.cluster.max() > 0
+    close(in_kernel.r, in_torch.r, 1e-4)
+    close(in_kernel.frequency, in_torch.frequency, 1e-3)
+    assert (in_kernel.cluster == in_torch.cluster).all()
 
 
 def test_a_far_node_costs_only_its_own_share():

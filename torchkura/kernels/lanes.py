@@ -85,6 +85,21 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
+def in_vectors(x: np.ndarray) -> np.ndarray:
+    """Copy `(..., C)` into tiles `(T, ..., lanes)`. Lanes that are to spare repeat the last run."""
+    count = VECTOR_BYTES // x.itemsize
+    tiles = aligned((-(-x.shape[-1] // count), *x.shape[:-1], count), x.dtype)
+    for first, tile in zip(range(0, x.shape[-1], count), tiles, strict=True):
+        own = x[..., first : first + count]
+        tile[..., : own.shape[-1]], tile[..., own.shape[-1] :] = own, own[..., -1:]
+    return tiles
+
+
+def from_vectors(tiles: np.ndarray, runs: int) -> np.ndarray:
+    """Undo `in_vectors`."""
+    return np.concatenate(tiles, -1)[..., :runs]
+
+
 def is_row(array: np.ndarray, width: int) -> bool:
     """Tell whether all of an `(N, C)` array lies in memory just as a row of a tile does."""
     is_whole_vectors = array.nbytes % VECTOR_BYTES == 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchkura.kernels.compiler import helper, lean_kernel, subroutine
 from torchkura.kernels.elementary import argument, sincos, zeros_like
+from torchkura.kernels.lanes import aligned, from_vectors, in_vectors
 from torchkura.kernels.reference import by_reference
 from torchkura.kernels.vector import (
     DOUBLES,
@@ -50,9 +51,9 @@ class _Lanes(NamedTuple):
     graph: CsrGraph
     omega: np.ndarray
     m: np.ndarray
+    per_run: np.ndarray
     field: np.ndarray
     image: np.ndarray
-    per_run: np.ndarray
 
 
 def relax(
@@ -64,18 +65,15 @@ def relax(
     weighted mean of |F − m|².
     """
     graph = graph._replace(values=graph.values.astype(float, copy=False))
-    n, count = of_runs[0].shape
-    result, found = np.empty((n, count), complex), np.empty((4, count))
-    for first in range(0, count, DOUBLES):
-        columns = np.arange(first, first + DOUBLES).clip(max=count - 1)  # spare lanes repeat a run
-        omega, coupling, start, frequency = (x.take(columns, 1) for x in of_runs)
-        m, per_run = np.stack([start.real, start.imag], 1), np.zeros((6, DOUBLES))
-        per_run[_FREQUENCY] = frequency[0]
-        per_run[_K_REAL], per_run[_K_IMAGINARY] = coupling[0].real, coupling[0].imag
-        runs = _Lanes(graph, omega.ravel(), m.ravel(), np.empty(m.size), np.empty(m.size), per_run)
-        _take_rounds(runs, rules, rounds, exact_frequency)
-        result[:, columns], found[:, columns] = m[:, 0] + 1j * m[:, 1], per_run[:4]
-    return result, found
+    omega, coupling, start, frequency = of_runs
+    zeros = np.zeros((3, omega.shape[1]))
+    per_run = in_vectors(np.concatenate([frequency, zeros, coupling.real, coupling.imag]))
+    m = in_vectors(np.stack([start.real, start.imag], 1))
+    spare = aligned((2, m[0].size), m.dtype)
+    for own in zip(in_vectors(omega), m, per_run, strict=True):
+        _take_rounds(_Lanes(graph, *own, *spare), rules, rounds, exact_frequency)
+    m, per_run = (from_vectors(x, omega.shape[1]) for x in (m, per_run))
+    return m[:, 0] + 1j * m[:, 1], per_run[:4]
 
 
 @lean_kernel
@@ -99,14 +97,21 @@ def _zeros(runs: _Lanes) -> Any:
 
 
 @helper
+def neighbour_sum(graph: CsrGraph, node: int, m: np.ndarray, count: int) -> tuple[Any, Any]:
+    """Give the real and the imaginary part of Σ A[node, other]·m[other], for `count` lanes."""
+    real = imaginary = zeros_like(load(m, 0))
+    for entry in range(graph.pointers[node], graph.pointers[node + 1]):
+        x, y = load_two(m, 2 * count * graph.columns[np.uint64(entry)])
+        value = graph.values[np.uint64(entry)]
+        real, imaginary = real + value * x, imaginary + value * y
+    return real, imaginary
+
+
+@helper
 def _take_field(runs: _Lanes) -> None:
     k_real, k_imaginary = load(runs.per_run[_K_REAL], 0), load(runs.per_run[_K_IMAGINARY], 0)
     for node in range(len(runs.graph.weight)):
-        real = imaginary = _zeros(runs)
-        for entry in range(runs.graph.pointers[node], runs.graph.pointers[node + 1]):
-            x, y = load_two(runs.m, 2 * DOUBLES * runs.graph.columns[np.uint64(entry)])
-            value = runs.graph.values[np.uint64(entry)]
-            real, imaginary = real + value * x, imaginary + value * y
+        real, imaginary = neighbour_sum(runs.graph, node, runs.m, DOUBLES)
         x, y = k_real * real - k_imaginary * imaginary, k_real * imaginary + k_imaginary * real
         store_two(runs.field, 2 * DOUBLES * node, x, y)
 

@@ -10,12 +10,14 @@ Tensors are `(N, C)` for the nodes of one network, and `(G, C)` for its communit
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchkura.base import threads
 from torchkura.base.devices import upload
+from torchkura.linalg.iterated import suits_kernel
 from torchkura.linalg.matrix import Matrix
 from torchkura.network import shares
 from torchkura.network.communities import Communities
@@ -101,6 +103,18 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
     return result
 
 
+class _Rounds(NamedTuple):
+    """Two sums over some rounds for each node, and then each round's values for the communities."""
+
+    locked: Tensor
+    pulls: Tensor
+    z: Tensor
+    turn: Tensor
+    driven: Tensor
+    achieved: Tensor
+    """The frequency before and after `_slowing`."""
+
+
 class _Drift:
     """The state of some runs on one network."""
 
@@ -109,6 +123,7 @@ class _Drift:
         self.label = upload(communities.label, k.device).long()
         self.order, sizes = self.label.argsort(stable=True), self.label.bincount()
         self.firsts = sizes.cumsum(0) - sizes
+        self.share = self.total(self.weight).T
         links = upload(communities.links, k.device)
         self.laplacian = links.sum(1).diag() - links
         self.omega, self.k, self.dt = omega.contiguous(), k, torch.zeros_like(k)
@@ -160,17 +175,32 @@ class _Drift:
         """Take some rounds, and give their means."""
         threads.stop_if_cancelled()
         followers = self.total(power(self.m)) + 1  # the nodes that turn with each community
-        slowing, share = self._slowing(followers), self.total(self.weight).T
-        lowest, highest = self.omega.amin(0) - 1, self.omega.amax(0) + 1  # no field exceeds 1
+        route = self._in_kernel if suits_kernel(self.matrix) else self._in_torch
+        first_z = self.total(self.weight * self.m)
+        locked, pulls, z, turned, driven, achieved = route(
+            rounds, followers, self._slowing(followers)
+        )
+        before = torch.cat([first_z[None], z[:-1]])
+        besides = (z * before.conj() * torch.exp(-1j * turned)).angle()
+        r = z.sum(1, keepdim=True).abs().mean(0)
+        slowed = self.dt * (self.share @ (driven - achieved).square().mean(0)).sqrt()
+        means = locked / rounds, self.omega - pulls / rounds, driven.mean(0)
+        return TimeMeans(r, 0 * r, *means, (turned + besides).sum(0), slowed)
+
+    def _limits(self) -> tuple[Tensor, Tensor]:
+        """Give the lowest and the highest frequency that can be, as no field exceeds 1."""
+        return self.omega.amin(0, keepdim=True) - 1, self.omega.amax(0, keepdim=True) + 1
+
+    def _in_torch(self, rounds: int, followers: Tensor, slowing: Tensor) -> _Rounds:
         locked, pulls = torch.zeros_like(self.omega), torch.zeros_like(self.omega)
-        z, turns, frequencies = [self.total(self.weight * self.m)], [], []
+        limits, history = self._limits(), []
         for _ in range(rounds):
             field = self._field()
 
             # The forces within a community cancel in the first sum. What the field gives beyond
             # the pull that its nodes need then speeds the community up.
             excess = self.total((field * self.m.conj()).imag + self.pull)
-            driven = (self.frequency + excess / followers).clamp(lowest, highest)
+            driven = (self.frequency + excess / followers).clamp(*limits)
             before, self.frequency = self.frequency, (slowing * driven).sum(1)
 
             detuning, field_power = self.omega - self.of_nodes(self.frequency), power(field)
@@ -181,20 +211,39 @@ class _Drift:
 
             # Adams and Bashforth's step, without which the lag would push the communities apart.
             rate = 1.5 * self.frequency - 0.5 * before
-            turn = self.dt * (rate - share @ rate)
+            turn = self.dt * (rate - self.share @ rate)
             self.m = relaxed * self.of_nodes(torch.exp(1j * turn))
 
             locked, pulls = locked + along.sign(), pulls + self.pull
-            z.append(self.total(self.weight * self.m))
-            turns.append(turn)
-            frequencies.append(torch.stack([driven, self.frequency]))
-        path, turned = torch.stack(z), torch.stack(turns)
-        besides = (path[1:] * path[:-1].conj() * torch.exp(-1j * turned)).angle()
-        r = path[1:].sum(1, keepdim=True).abs().mean(0)
-        driven, achieved = torch.stack(frequencies, 1)
-        slowed = self.dt * (share @ (driven - achieved).square().mean(0)).sqrt()
-        means = locked / rounds, self.omega - pulls / rounds, driven.mean(0)
-        return TimeMeans(r, 0 * r, *means, (turned + besides).sum(0), slowed)
+            history.append((self.total(self.weight * self.m), turn, driven, self.frequency))
+        return _Rounds(locked, pulls, *map(torch.stack, zip(*history, strict=True)))
+
+    def _in_kernel(self, rounds: int, followers: Tensor, slowing: Tensor) -> _Rounds:
+        from torchkura.kernels import drift as kernel
+        from torchkura.kernels.lanes import from_vectors, in_vectors
+
+        a, m = self.matrix.sparse(), torch.view_as_real(self.m).mT
+        arrays = a.pattern.pointers, a.pattern.columns, a.values.float(), self.weight[:, 0]
+        graph = kernel.CsrGraph(*(x.detach().numpy() for x in arrays))
+        zeros, history = (
+            torch.zeros_like(self.pull),
+            followers.new_zeros(rounds, 5, *followers.shape),
+        )
+        results = m, self.pull, self.frequency, zeros, zeros, history
+        inputs = self.omega, followers, slowing, torch.cat([self.k, self.dt, *self._limits()])
+        spare = m, torch.stack([followers, followers], 1)
+        tiles = [in_vectors(x.numpy()) for x in (*results, *inputs, *spare)]
+
+        def advance(own: tuple[np.ndarray, ...]) -> None:
+            label, share = self.label.numpy(), self.share[0].numpy()
+            kernel.take_rounds(graph, label, share, kernel.Drifting(*own), MIXING, _TINY)
+
+        threads.for_each(advance, zip(*tiles, strict=True))
+        m, self.pull, self.frequency, locked, pulls, history = (
+            torch.from_numpy(from_vectors(x, self.k.shape[-1])) for x in tiles[: len(results)]
+        )
+        self.m, (real, imaginary, *others) = torch.complex(*m.unbind(1)), history.unbind(1)
+        return _Rounds(locked, pulls, torch.complex(real, imaginary), *others)
 
     def _field(self) -> Tensor:
         sums = self.matrix @ torch.view_as_real(self.m).flatten(1)[None]
