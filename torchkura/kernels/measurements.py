@@ -156,15 +156,12 @@ def add_groups(
 @helper
 def keep_phases(lanes: Lanes, measurements: Measurements, step: int, nodes: range) -> None:
     """Copy some nodes' phases, with their whole turns, to the path."""
-    theta, turns, out = (
-        lanes.work[THETA],
-        lanes.work[TURNS],
-        measurements.path[measurements.slots[step]],
-    )
+    theta, turns, columns = lanes.work[THETA], lanes.work[TURNS], measurements.columns
+    out, width = measurements.path[measurements.slots[step]], np.uint64(lanes.width)
     for node in nodes:
-        for run in range(len(measurements.columns)):
-            i = np.uint64(node * lanes.width + run)
-            out[np.uint64(node), measurements.columns[run]] = theta[i] + 2 * math.pi * turns[i]
+        own, first = out[np.uint64(node)], np.uint64(node) * width
+        for run in range(np.uint64(len(columns))):
+            own[np.uint64(columns[run])] = theta[first + run] + 2 * math.pi * turns[first + run]
 
 
 @helper

@@ -24,7 +24,7 @@ MEMORY = ("spin", "gain")
 # The added inertia in units of dt, as a mean over each hub's neighbourhood and over all the nodes.
 _MOST_NEARBY, _MOST_OVERALL = 0.2, 0.05
 
-_LEAST_PULL = 8  # k·cap over the fastest beat, so that a slowed hub still follows its neighbours
+_LEAST_PULL = 7  # k·cap over the fastest beat, so that a slowed hub still follows its neighbours
 _CAPS_TO_AN_OCTAVE = 4
 
 

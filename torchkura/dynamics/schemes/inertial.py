@@ -42,11 +42,10 @@ def table(inertia: Tensor, dt: Tensor) -> Tensor:
     """Give the coefficients `(..., 5, 4, B, N, C)` for steps `(..., B, 1, C)`, in float64."""
     dt = dt.double().where(dt > 0, 1)
     ratio = inertia.double() / dt
-    zero, whole = torch.zeros_like(ratio), _decay(ratio)
-    rows = []
+    decays = _decay(torch.stack([ratio / time for time in _TIMES[1:]]))  # the last time is 1
+    zero, scaled, rows = torch.zeros_like(ratio), [x[-1] for x in decays.scaled], []
     heavy = ratio**3 / (1 + ratio**2) ** 2  # dt/m if that is small, and 0 without inertia
-    for time, steadying in zip(_TIMES[1:], _STEADYING, strict=True):
-        first, second, _ = whole.phi if time == _TIMES[-1] else _decay(ratio / time).phi
+    for time, steadying, first, second in zip(_TIMES[1:], _STEADYING, *decays.phi[:2], strict=True):
         usual = 1 - 2 * second, time * first, time * (2 * second - first)
         rows.append([x + heavy * change for x, change in zip(usual, steadying, strict=True)])
     rows.append([1 + zero, zero, zero])
@@ -55,12 +54,10 @@ def table(inertia: Tensor, dt: Tensor) -> Tensor:
     powers = _TIMES[:, None] ** np.arange(3)
     fit = np.linalg.solve(powers.T * _WEIGHTS @ powers, powers.T * _WEIGHTS)
     for row, (constant, slope, curvature) in zip(rows, fit.T.tolist(), strict=True):
-        row.append(
-            constant * whole.scaled[0] + slope * whole.scaled[1] + 2 * curvature * whole.scaled[2]
-        )
+        row.append(constant * scaled[0] + slope * scaled[1] + 2 * curvature * scaled[2])
 
     # A kick adds to θ + m·θ'. This split gives that sum its exact covariance with the velocity.
-    to_velocity = 2 * whole.scaled[0] / (2 - whole.scaled[0])  # 2·tanh(dt/2m)
+    to_velocity = 2 * scaled[0] / (2 - scaled[0])  # 2·tanh(dt/2m)
     rows.append([inertia.double() + zero, 1 - ratio * to_velocity, to_velocity / dt, zero])
     return torch.stack([torch.stack(row, -4) for row in rows], -5)
 

@@ -17,6 +17,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchkura import kernels
+from torchkura.base import devices
 from torchkura.dynamics.backends.interface import State
 from torchkura.dynamics.observe.observer import Observer, Phases
 from torchkura.model.system import System
@@ -40,7 +42,8 @@ class Speeds(Observer):
 
     def __init__(self, setting: Setting, system: System, dt: float) -> None:
         self.dt, self.offset = dt, float(system.centre.flatten()[0]) - setting.frequency
-        self.is_light = setting.parts["inertia"].expand(setting.net.n_nodes) == 0
+        self.nodes = torch.arange(setting.net.n_nodes, device=system.omega.device)
+        self.heavy = self.nodes[setting.parts["inertia"].expand(len(self.nodes)) > 0]
         self.recent = system.omega.new_zeros(2, system.omega.shape[-1])
         """The largest |θ' − Ω| of each run, in the last two steps."""
         self.peak, self.spread = (torch.zeros_like(self.recent[0]) for _ in range(2))
@@ -52,13 +55,15 @@ class Speeds(Observer):
 
     def observe(self, phases: Phases) -> None:
         theta, winding = phases.in_frame[:, 0], phases.winding.expand_as(phases.in_frame[0])[0]
-        moves = theta.diff(dim=0, prepend=(self.last - winding).to(theta.dtype)[None])
-        self.last = theta[-1] + winding
-        low, high = moves.amin(1) / self.dt, moves.amax(1) / self.dt
+        first, self.last = (self.last - winding).to(theta.dtype), theta[-1] + winding
+        low, high = (x / self.dt for x in _extreme_moves(theta, first, self.nodes))
         self.spread = self.spread.maximum((high - low).amax(0))
-        if bool(self.is_light.any()):  # whose velocities are not kicked, and do not count
-            moves = moves.masked_fill(self.is_light[:, None], -self.offset * self.dt)
-            low, high = moves.amin(1) / self.dt, moves.amax(1) / self.dt
+        if not len(self.heavy):
+            return
+        if len(self.heavy) < len(
+            self.nodes
+        ):  # the others' velocities are not kicked, and do not count
+            low, high = (x / self.dt for x in _extreme_moves(theta, first, self.heavy))
         speeds = torch.cat([self.recent, (high + self.offset).maximum(-low - self.offset)])
         self.recent, self.peak = speeds[-2:], self.peak.maximum(_peak_of(speeds))
 
@@ -74,6 +79,18 @@ class Speeds(Observer):
 
     def result(self) -> Tensor:
         return self.peak
+
+
+def _extreme_moves(theta: Tensor, first: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the least and the largest move of some nodes in each step, `(S, C)`."""
+    if not (devices.is_host(theta.device) and kernels.are_usable()):
+        moves = theta.diff(dim=0, prepend=first[None])[:, nodes]
+        return moves.amin(1), moves.amax(1)
+    from torchkura.kernels import extremes
+
+    low, high = (torch.full_like(theta[:, 0], x).contiguous() for x in (torch.inf, -torch.inf))
+    extremes.of_moves(*(x.contiguous().numpy() for x in (theta, first, nodes, low, high)))
+    return low, high
 
 
 def _peak_of(means: Tensor) -> Tensor:
