@@ -16,7 +16,7 @@ from experiments.networks import random_grid
 from tests.reference import close, same_phases
 from torchkura.cli import main
 from torchkura.stability import basin
-from torchkura.stability.basins import runs
+from torchkura.stability.basins import fates, runs
 
 PAIR = tk.generators.complete(2)
 PUBLISHED = {"inertia": 10, "seed": 0}
@@ -243,3 +243,12 @@ def test_the_command_converts_a_case_and_names_its_weakest_bus(tmp_path, monkeyp
     close(json.loads(capsys.readouterr().out)["survival"], exact.survival[2:])
     assert main([*command, "--coupling", "0.1"]) == 1
     assert "at least 0.2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("has_kernels", [True, False])
+def test_the_extreme_moves_are_those_of_the_chosen_nodes(monkeypatch, has_kernels):
+    monkeypatch.setattr("torchkura.kernels.are_usable", lambda: has_kernels)
+    theta, nodes = np.random.default_rng(0).normal(size=(6, 9, 19)), [0, 4, 8]
+    low, high = fates._extreme_moves(*map(torch.tensor, (theta[1:], theta[0], nodes)))
+    moves = np.diff(theta, axis=0)[:, nodes]
+    assert (low.numpy() == moves.min(1)).all() and (high.numpy() == moves.max(1)).all()

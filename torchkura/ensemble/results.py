@@ -20,8 +20,8 @@ from torchkura.ensemble.estimator import resolution, threshold_of_sweep
 from torchkura.jobs.chunk import Chunk
 from torchkura.jobs.store import Folder
 from torchkura.plot.sweep import sweep_figure
-from torchkura.workflows.answer import LEVELS, THEORIES
-from torchkura.workflows.passages import way_up
+from torchkura.workflows.answer import THEORIES
+from torchkura.workflows.passages import LEVELS, way_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

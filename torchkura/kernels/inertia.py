@@ -48,8 +48,6 @@ def take_kick(lanes: Lanes, step: int, i: int, kick: Any) -> Any:
 @helper
 def coefficient(lanes: Lanes, step: int, row: int, column: int, i: int) -> Any:
     """Give an entry of a step's table, for one vector of nodes."""
-    table, are_alike = (
-        lanes.inertia_tables[lanes.first + step],
-        lanes.inertia.shape[3] == lanes.steps.shape[1],
-    )
+    table = lanes.inertia_tables[lanes.first + step]
+    are_alike = lanes.inertia.shape[3] == lanes.steps.shape[1]
     return load(lanes.inertia[table, row, column], 0 if are_alike else i)

@@ -136,11 +136,8 @@ def add_groups(
     lanes: Lanes, measurements: Measurements, step: int, part: int, nodes: range
 ) -> None:
     """Add some nodes to the Z of their groups."""
-    scratch, z_groups, width = (
-        measurements.scratch[part],
-        measurements.z_others[step, part],
-        lanes.width,
-    )
+    scratch, width = measurements.scratch[part], lanes.width
+    z_groups = measurements.z_others[step, part]
     for node in nodes:
         lane = (node * width) & (scratch.shape[1] - 1)
         if lane == 0:

@@ -22,6 +22,11 @@ class Communities(NamedTuple):
     """The share of the weight in communities that had to be counted as one, which is the last."""
 
 
+def ranks(weight: np.ndarray) -> np.ndarray:
+    """Number some groups from 0, in the order of falling weight."""
+    return np.argsort(np.argsort(-weight, kind="stable"))
+
+
 def find_communities(matrix: Matrix, most: int, rng: np.random.Generator) -> Communities:
     """Split the nodes by the sizes of the weights, whatever their signs and directions."""
     from sknetwork.clustering import Louvain  # slow to import
@@ -39,7 +44,7 @@ def find_communities(matrix: Matrix, most: int, rng: np.random.Generator) -> Com
         )
         label = louvain.fit_predict(sparse.csr_matrix(a / a.max()))
     weight = np.bincount(label, a.sum(0))
-    rank = np.argsort(np.argsort(-weight, kind="stable"))
+    rank = ranks(weight)
     count = min(int(np.count_nonzero(weight)) + bool((weight == 0).any()), most)
     pooled = weight[rank >= most - 1].sum() / weight.sum() if np.count_nonzero(weight) > most else 0
     label = rank.clip(max=count - 1)[label]

@@ -22,7 +22,7 @@ from torchkura.linalg.matrix import Matrix
 from torchkura.model.assumptions import warn_if_signed
 from torchkura.model.dynamics import Dynamics, as_dynamics, takes_keywords
 from torchkura.network import Network, as_node_values, batch_of, matrix_of, shares
-from torchkura.network.communities import Communities, find_communities
+from torchkura.network.communities import Communities, find_communities, ranks
 from torchkura.network.workload import sparing_threads
 from torchkura.theory.phase_resolved import PhaseResolved, phase_resolved
 from torchkura.theory.prediction import require_plain_sine
@@ -185,10 +185,8 @@ def _solve(
     def has_locked(is_locked: Tensor) -> Tensor:
         return total(weight * is_locked) > _LOCKED * total(weight)
 
-    runs, joined = (
-        _Predicted(*(x.clone() for x in single)),
-        has_locked(single.cluster == 0).long() - 1,
-    )
+    runs = _Predicted(*(x.clone() for x in single))
+    joined = has_locked(single.cluster == 0).long() - 1
     left_out = (total(weight) * (joined < 0)).sum(0, keepdim=True)
     needed = (~is_solved | (left_out > _STRAY))[0].nonzero()[:, 0]
     for part in chunks(len(needed), _BYTES * (matrix.n + len(split.links) ** 2)):
@@ -231,7 +229,7 @@ def _groups(links: np.ndarray, travel: Tensor, locked_weight: Tensor) -> Tensor:
             links * np.outer(weight, weight) > 0
         )
         _, group = connected_components(sparse.csr_array(is_tied), directed=False)
-        numbers.append(np.argsort(np.argsort(-np.bincount(group, weight), kind="stable"))[group])
+        numbers.append(ranks(np.bincount(group, weight))[group])
     return torch.from_numpy(np.stack(numbers, 1)).to(travel.device)
 
 

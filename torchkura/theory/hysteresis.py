@@ -175,8 +175,10 @@ class _Pendulums:
         the root mean square of that shaking. Each pass takes them from the one before.
         """
         shaking = torch.zeros_like(self.detuning)
+        if not bool(self.inertia.any()):
+            return self.solve(None, shaking, strict, limits)
         squares = self.matrix.with_values(self.matrix.values.detach() ** 2)
-        for _ in range(_PASSES if bool(self.inertia.any()) else 0):
+        for _ in range(_PASSES):
             with torch.no_grad():
                 _, is_locked = self.solve(None, shaking, False, limits | {"tol": _ROUGH})
                 shaking = self.batch.k * (squares @ (~is_locked / 2).double()).clamp(min=0).sqrt()

@@ -15,7 +15,7 @@ from torchkura.dynamics import Simulation
 from torchkura.locking import locking_coupling
 from torchkura.model.inertia import INERTIA
 from torchkura.network import Network
-from torchkura.workflows.passages import is_on_the_way_down
+from torchkura.workflows.passages import LEVELS, is_on_the_way_down
 from torchkura.workflows.predictions import predictions
 from torchkura.workflows.starts import differs
 from torchkura.workflows.verdict import Verdict, quoted, verdict
@@ -23,7 +23,6 @@ from torchkura.workflows.verdict import Verdict, quoted, verdict
 if TYPE_CHECKING:
     from torchkura.workflows.onset_result import Onset
 
-LEVELS = (0.5, 0.9)
 THEORIES = {
     "prt": "the phase-resolved theory",
     "tat": "the time-averaged theory",
@@ -232,6 +231,7 @@ def advice(result: "Onset", errors: dict[str, float]) -> list[str]:
             f"No theory could be checked, as no settled run reached r = {LEVELS[0]:g}.",
             f"The predictions of r are those of {listed([*names.values()])}.",
         ]
+    errors = {name: max(error, 0.001) for name, error in errors.items()}  # so that none reads as 0
     state = " from equal phases" * (result.from_equal_phases is not None)
     lines, others = [], {x: error for x, error in errors.items() if x in names}
     if (best := trusted(errors)) is None:
@@ -239,7 +239,7 @@ def advice(result: "Onset", errors: dict[str, float]) -> list[str]:
             f"No theory predicts r{state} to within {_TRUSTED:g}, so trust the simulation."
         )
     else:
-        name, bound = names.pop(best.removeprefix("converged ")), max(errors[best], 0.001)
+        name, bound = names.pop(best.removeprefix("converged ")), errors[best]
         runs = f"In settled runs past r = {LEVELS[0]:g}"
         lines.append(f"{runs}, {name} predicts r{state} to within {bound:.3f}.")
         if best not in others:

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchkura.base.errors import warn
 
+LEVELS = (0.5, 0.9)
+"""The values of r whose couplings an answer states. Past the first, r counts as risen."""
+
 _SAME_FREQUENCY = 0.02  # of the spread of ω: nodes this close turn together
 _SIGMAS = 2
 _APART = 0.1  # in r, besides the errors: the two ways of a sweep are then on different branches

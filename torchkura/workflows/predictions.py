@@ -7,6 +7,7 @@ from torch import Tensor
 from torchkura.base.result import listed
 from torchkura.network import matrix_of, shares
 from torchkura.theory import Clusters, Hysteresis
+from torchkura.workflows.passages import LEVELS
 from torchkura.workflows.structure import SIZEABLE
 from torchkura.workflows.verdict import quoted
 
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from torchkura.workflows.onset_result import Onset
 
 _NAMED = 3  # communities at most, in one sentence
-_RISEN = 0.5
 
 
 def predictions(result: "Onset") -> list[str]:
@@ -25,13 +25,13 @@ def predictions(result: "Onset") -> list[str]:
 
 
 def _of_the_loop(result: "Onset", loop: Hysteresis) -> list[str]:
-    holds = result.k[(loop.falling >= _RISEN) & (loop.rising < _RISEN)]
+    holds = result.k[(loop.falling >= LEVELS[0]) & (loop.rising < LEVELS[0])]
     if not len(holds):
         return []
     lowest = quoted(holds.min(), result.critical_coupling)
     reach = f"at least {lowest}" if holds.min() == result.k.min() else lowest
     return [
-        f"In theory, a falling sweep keeps r above {_RISEN:g} down to {reach}. A finite network "
+        f"In theory, a falling sweep keeps r above {LEVELS[0]:g} down to {reach}. A finite network "
         "may jump up anywhere between there and the threshold."
     ]
 

@@ -195,10 +195,8 @@ def _stepping_function(system: System, backend: str, request: Request) -> Backen
 
 def _suit_a_kernel(system: System) -> bool:
     """Tell whether listing all the entries pays. A large ring has a faster product of its own."""
-    has_delays, is_on_cpu = (
-        any(x.is_delayed for x in system.rows),
-        system.matrix.device.type == "cpu",
-    )
+    has_delays = any(x.is_delayed for x in system.rows)
+    is_on_cpu = system.matrix.device.type == "cpu"
 
     def suits(matrix: Matrix) -> bool:
         if isinstance(matrix, CirculantMatrix) and not matrix.values.requires_grad:

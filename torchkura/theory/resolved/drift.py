@@ -80,10 +80,8 @@ def average(matrix: Matrix, communities: Communities, omega: Tensor, k: Tensor) 
             drift.choose_step()
         drift.take(_BRIEF)
 
-    result, columns = (
-        drift.window(_BLOCKS, _STRETCH // _BLOCKS),
-        torch.arange(k.shape[-1], device=k.device),
-    )
+    columns = torch.arange(k.shape[-1], device=k.device)
+    result = drift.window(_BLOCKS, _STRETCH // _BLOCKS)
     result = result._replace(travel=_BLOCKS * result.travel)
 
     # Where little has locked, r is small however the communities turn, and that first look will do.
