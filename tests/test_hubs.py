@@ -79,6 +79,19 @@ def test_drifting_leaves_give_the_r_of_fine_steps():
     assert (run.r - fine.r).abs().max() < 0.002
 
 
+def test_each_start_ends_in_the_twisted_state_that_fine_steps_lead_to():
+    ring_of_hubs = np.kron(np.roll(np.eye(12), 1, 0), np.diag(np.arange(30) == 0))
+    net = tk.Network(np.kron(np.eye(12), star(30)) + ring_of_hubs + ring_of_hubs.T)
+    theta0 = np.random.default_rng(0).uniform(0, 2 * np.pi, (96, 360))
+    equal = torch.zeros(96, 360)
+    run = tk.simulate(net, equal, 1.0, theta0=theta0, transient=600, duration=20)
+    fine = tk.trajectory(net, equal, 1.0, theta0[:, None], [0, 200], dt=0.03)[-1]
+    hub_phases = fine.reshape(96, 360)[:, ::30]
+    winding = (1j * (hub_phases.roll(1, 1) - hub_phases)).exp().angle().sum(1) / (2 * np.pi)
+    assert 20 < (winding.round() != 0).sum() < 76 and (run.method == "chebyshev").all()
+    assert ((run.r < 0.5) == (winding.round() != 0)).all()
+
+
 def test_a_run_does_not_depend_on_the_others_or_on_its_backend():
     nets = [tk.generators.barabasi_albert(80, 2, seed=seed) for seed in range(2)]
     omega, k = tk.Parabolic().sample(80, seed=0).double(), [0.05, 1.0, 3.0]

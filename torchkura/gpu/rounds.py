@@ -207,8 +207,8 @@ def take_round(  # type: ignore[no-untyped-def]  # Triton reads annotations as t
     """Take a stage from the table `old`, and fill `new`. Step −1 only begins the first step.
 
     `constants` are k·cos(lag), k·sin(lag) and the |ω| beyond which a node turns freely, for each
-    run. `memory` has five rows: those of the frozen field, or else the spins and gains of slowed
-    hubs and three for a recurrence. The phases after a step go to `kept`, as `keeps` says.
+    run. `memory` has five rows: those of the frozen field, or else the two of `schemes.hubs`
+    and three for a recurrence. The phases after a step go to `kept`, as `keeps` says.
     """
     nodes, columns, step = nodes.to(tl.int64), columns.to(tl.int64), step.to(tl.int64)
     runs, tiles = blocks * columns, (columns + WIDTH - 1) // WIDTH
@@ -247,11 +247,13 @@ def take_round(  # type: ignore[no-untyped-def]  # Triton reads annotations as t
             cos = tl.load(old + here + (node + 1) * columns, live, 0)
             along, across = _field(sum_sin, sum_cos, sin, cos, k_cos, k_sin)
             is_slowed = live & (slows_hubs + tile != 0)
-            spin, gain = tl.load(memory, is_slowed, 0), tl.load(memory + size, is_slowed, 1)
+            spin, stable_step = tl.load(memory, is_slowed, 0), tl.load(memory + size, is_slowed, 0)
+            divisor = tl.where(dt > 0, dt, 1)
+            gain = tl.where(is_slowed & (stable_step < dt), stable_step / divisor, 1)
             move = dt * (gain * (omega + across) + (1 - gain) * spin)
             offset = _recurrence(move, stage + tile, row, runs, memory + 2 * size, size, live)
             step_ends = (stage + tile == stage_count - 1) & (dt > 0)
-            tl.store(memory, offset / tl.where(dt > 0, dt, 1), is_slowed & step_ends)
+            tl.store(memory, offset / divisor, is_slowed & step_ends)
 
     shown = theta + offset
     if stage == stage_count - 1:

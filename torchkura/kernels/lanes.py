@@ -26,7 +26,7 @@ from torchkura.kernels.vector import (
 THETA, OMEGA, TURNS, WEIGHT, PHASOR_COS, PHASOR_SIN, NOISE, KICK, KICK_ANGLE, SCHEME = range(10)
 ROWS = SCHEME + 5
 VELOCITY = ROWS - 1  # with inertia, which only RK4 takes
-HUB_SPIN, HUB_GAIN = ROWS - 2, ROWS - 1  # with slowed hubs, which only Chebyshev has
+HUB_SPIN, HUB_STEP = ROWS - 2, ROWS - 1  # with slowed hubs, which only Chebyshev has
 
 # The rows of `Lanes.constants`.
 K_COS, K_SIN, FAR = range(3)

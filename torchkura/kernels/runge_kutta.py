@@ -12,8 +12,8 @@ from torchkura.kernels import inertia
 from torchkura.kernels.compiler import helper
 from torchkura.kernels.elementary import sincos, zeros_like
 from torchkura.kernels.lanes import (
-    HUB_GAIN,
     HUB_SPIN,
+    HUB_STEP,
     OMEGA,
     SCHEME,
     THETA,
@@ -36,6 +36,8 @@ class Recurrence(NamedTuple):
     number: int
     is_last: bool
     dt: Any
+    per_time: Any
+    """1/dt, or 0 for a run that idles."""
     row: tuple[Any, Any, Any, Any]
     """Its coefficients."""
     latest: np.ndarray
@@ -49,7 +51,9 @@ def stage_at(lanes: Lanes, step: int, number: int) -> Recurrence:
     own, is_last = lanes.stages[number], number == len(lanes.stages) - 1
     row = load(own[0], 0), load(own[1], 0), load(own[2], 0), load(own[3], 0)
     latest, earlier = lanes.work[SCHEME + number % 2], lanes.work[SCHEME + 1 - number % 2]
-    return Recurrence(step, number, is_last, load(lanes.steps[step], 0), row, latest, earlier)
+    dt = load(lanes.steps[step], 0)
+    per_time = if_above(dt, 0.0, 1.0 / dt, 0.0)
+    return Recurrence(step, number, is_last, dt, per_time, row, latest, earlier)
 
 
 @helper
@@ -97,7 +101,8 @@ def next_state(lanes: Lanes, stage: Recurrence, i: int, rate: Any) -> Any:
     """Give the state that follows a stage's rate. The last stage also stores it."""
     work, row = lanes.work, stage.row
     if lanes.slows_hubs:
-        gain = load(work[HUB_GAIN], i)
+        stable_step = load(work[HUB_STEP], i)
+        gain = if_above(stage.dt, stable_step, stable_step * stage.per_time, 1.0)
         rate = gain * rate + (1.0 - gain) * load(work[HUB_SPIN], i)
     move = first_move = stage.dt * rate
     offset = row[2] * move
@@ -117,5 +122,5 @@ def next_state(lanes: Lanes, stage: Recurrence, i: int, rate: Any) -> Any:
         store(work[THETA], i, state)
         if lanes.slows_hubs:  # a run that idles keeps its spin
             kept = if_above(stage.dt, 0.0, 0.0, 1.0) * load(work[HUB_SPIN], i)
-            store(work[HUB_SPIN], i, kept + offset * if_above(stage.dt, 0.0, 1.0 / stage.dt, 0.0))
+            store(work[HUB_SPIN], i, kept + offset * stage.per_time)
     return state

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchkura.base import devices
+from torchkura.base.transforms import transforming
+
 _ROUNDING = 1e-12  # of a sum of weights
 
 
@@ -15,10 +18,18 @@ def median(x: Tensor) -> Tensor:
 def weighted_quantiles(x: Tensor, weight: Tensor, levels: list[float]) -> Tensor:
     """Give, along a new first axis, the least x at which each share of the weight is reached."""
     x, weight = torch.broadcast_tensors(x, weight)
-    x, order = x.sort(-1)
+    order = _rising_order(x)
     total = weight.gather(-1, order).cumsum(-1)
     shares = torch.cat([total[..., -1:] * (level - _ROUNDING) for level in levels], -1)
-    return x.gather(-1, torch.searchsorted(total.contiguous(), shares)).movedim(-1, 0)
+    places = order.gather(-1, torch.searchsorted(total.contiguous(), shares))
+    return x.gather(-1, places).movedim(-1, 0)
+
+
+def _rising_order(x: Tensor) -> Tensor:
+    """On a CPU, NumPy sorts several times faster than torch does."""
+    if devices.is_host(x.device) and not transforming():
+        return torch.from_numpy(x.detach().contiguous().numpy().argsort(-1))
+    return x.argsort(-1)
 
 
 def weighted_median(x: Tensor, weight: Tensor) -> Tensor:

@@ -53,7 +53,10 @@ class Tiling:
         self.step_counts, self.dtype = np.count_nonzero(self.sizes, axis=0)[:, 0], self.sizes.dtype
         self.stages = steps.stages(steps.sizes.dtype).numpy()
         self.counters = None if noise_of(system) is None else state.counters.numpy()[:, 0]
-        self.constants, self.slows_hubs = kernel_constants(system).numpy(), "gain" in state.memory
+        self.constants, self.slows_hubs = (
+            kernel_constants(system).numpy(),
+            "stable_step" in state.memory,
+        )
 
         self.inertia = np.empty((0, 5, 4, 1, 1, 1), self.dtype)
         self.inertia_tables = np.empty(0, np.int64)
@@ -160,7 +163,7 @@ class Stepper(Tiling):
             carried[lanes.VELOCITY] = state.memory["velocity"]
         if self.slows_hubs:
             carried[lanes.HUB_SPIN] = state.memory["spin"]
-            self.inputs[lanes.HUB_GAIN] = state.memory["gain"].numpy()
+            self.inputs[lanes.HUB_STEP] = state.memory["stable_step"].numpy()
         self.outputs = {row: x.numpy() for row, x in carried.items()}
         self.inputs |= self.outputs
 

@@ -54,7 +54,7 @@ class _Launcher:
         self.theta = state.theta.contiguous()
         self.turns, self.is_frozen = torch.zeros_like(self.theta), steps.scheme is FROZEN_FIELD
         self.old, self.new = self.theta.new_empty(2, blocks * nodes, 2, columns)
-        slows_hubs = "gain" in state.memory
+        slows_hubs = "stable_step" in state.memory
         self.names = MEMORY if self.is_frozen else hubs.MEMORY * slows_hubs
         self.memory = self.theta.new_empty(len(MEMORY), *self.theta.shape)
         for row, name in zip(self.memory, self.names, strict=False):

@@ -170,7 +170,7 @@ def _problem(kind: Kind) -> tuple[System, State, Steps]:
     scheme = FROZEN_FIELD if kind.is_frozen else CHEBYSHEV
     state = State.of(system, scheme, drawn(-math.pi, math.pi, _NODES), counters, {})
     if not (kind.is_frozen or kind.is_noisy or kind.is_trajectory):  # only then are hubs slowed
-        state.memory.update(spin=drawn(-1, 1, _NODES), gain=drawn(0.5, 1, _NODES))
+        state.memory.update(spin=drawn(-1, 1, _NODES), stable_step=drawn(0.1, 0.2, _NODES))
     counts = torch.ones_like(counters) if kind.is_frozen else 3 + counters % 2
     sizes = torch.stack([drawn(0.1, 0.2, 1) for _ in range(_STEPS)])
     if not kind.is_trajectory:

@@ -64,18 +64,20 @@ class RecurrenceStep(Step):
         """The `memory` may hold that of `schemes.hubs`."""
         super().__init__(force)
         self.rows = [row.unbind() for row in stages.contiguous()]
-        self.spin, self.gain = map(memory.get, hubs.MEMORY)
+        self.spin, self.stable_step = map(memory.get, hubs.MEMORY)
 
     @property
     def memory(self) -> dict[str, Tensor]:
         return {} if self.spin is None else {"spin": self.spin}
 
     def rate(self, t: Tensor | None, theta: Tensor) -> Tensor:
-        if self.spin is None or self.gain is None:
+        if self.spin is None:
             return self.force(t, theta)
         return self.spin.lerp(self.force(t, theta), self.gain)
 
     def __call__(self, theta: Tensor, dt: Tensor | float) -> Tensor:
+        if self.stable_step is not None:
+            self.gain = (self.stable_step / dt).where(self.stable_step < dt, 1)
         first_move = dt * self.rate(None, theta)
         earlier, latest = torch.zeros_like(theta), self.rows[0][2] * first_move
         for of_latest, of_earlier, of_move, of_first_move in self.rows[1:]:

@@ -8,6 +8,9 @@ slowly. A node whose degree d exceeds a cap takes the rate
 where the spin is its own mean rate in the step before. It is then as stiff as a node at the cap,
 and steady rotation stays exact. The price is a small inertia of (1/gain − 1)·dt, which vanishes
 with the step. Finite-element codes do the like under the name of mass scaling.
+
+A step that is shorter than the longest of its window has stages to spare, and raises the gain in
+proportion. So the short first steps of a run, which decide where it will end, slow no node.
 """
 
 from dataclasses import replace
@@ -19,13 +22,15 @@ from torchkura.linalg import bounds
 from torchkura.linalg.matrix import Matrix
 from torchkura.model.rates import Rates, of_network
 
-MEMORY = ("spin", "gain")
+MEMORY = ("spin", "stable_step")
+"""The gain is the second of these over the step, and at most 1."""
 
 # The added inertia in units of dt, as a mean over each hub's neighbourhood and over all the nodes.
 _MOST_NEARBY, _MOST_OVERALL = 0.2, 0.05
 
 _LEAST_PULL = 7  # k·cap over the fastest beat, so that a slowed hub still follows its neighbours
 _CAPS_TO_AN_OCTAVE = 4
+_ANY_STEP = 1e30
 
 
 def with_slowed_hubs(rates: Rates) -> Rates:
@@ -43,10 +48,16 @@ def with_slowed_hubs(rates: Rates) -> Rates:
 
 
 def initial_memory(rates: Rates, theta: Tensor) -> dict[str, Tensor]:
-    """Give the spins and the gains, unless no node of these runs is slowed."""
-    if not bool((rates.k * rates.cap < rates.hub_pull).any()):
-        return {}
-    return {"spin": torch.zeros_like(theta), "gain": _gain(rates.matrix, rates.cap).to(theta.dtype)}
+    """Give room for the `MEMORY`, unless no node of these runs is slowed."""
+    has_hubs = bool((rates.k * rates.cap < rates.hub_pull).any())
+    return {name: torch.zeros_like(theta) for name in MEMORY if has_hubs}
+
+
+def fit_to_window(memory: dict[str, Tensor], rates: Rates, longest_step: Tensor) -> None:
+    """Set the step up to which each node is stable as it is, with the stages of a window."""
+    if "stable_step" in memory:
+        gain = _gain(rates.matrix, rates.cap)
+        memory["stable_step"].copy_((gain * longest_step).where(gain < 1, _ANY_STEP))
 
 
 def _gain(matrix: Matrix, cap: Tensor) -> Tensor:

@@ -201,7 +201,9 @@ class Runs:
     def _window(
         self, system: System, grid: Grid, state: State, live: Tensor | slice, opens: Tensor
     ) -> Window:
-        counts = stage_counts(system, self.scheme, self.rates.select(live), grid.longest_step)
+        rates = self.rates.select(live)
+        counts = stage_counts(system, self.scheme, rates, grid.longest_step)
+        hubs.fit_to_window(state.memory, rates, grid.longest_step)
         steps = Steps.of(self.scheme, counts)._replace(are_unequal=not grid.is_even)
         prior = self.prior[..., live]
         return Window(self.engine, system, steps, grid, state, prior, opens[..., live].clone())
