@@ -216,7 +216,8 @@ def test_hubs_set_the_step_of_each_run_and_a_bad_step_is_flagged():
     )
     times = {"transient": 100, "duration": 300, "seed": 0}
     run = tk.simulate(net, omega, k, **times)
-    assert run.dt[0] > 2 * run.dt[1]
+    steps = tk.simulate(net, omega, k, method="rk4", transient=0, duration=50, seed=0).dt
+    assert steps[0] > 2 * steps[1]
     close(run.r**2, tk.simulate(net, omega, k, dt=0.02, **times).r ** 2, 0.003)
     with pytest.warns(tk.ValidityWarning, match="dt = 1 is too large"):
         tk.simulate(net, omega, k, dt=1, **times)

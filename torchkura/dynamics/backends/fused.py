@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -53,10 +53,8 @@ class Tiling:
         self.step_counts, self.dtype = np.count_nonzero(self.sizes, axis=0)[:, 0], self.sizes.dtype
         self.stages = steps.stages(steps.sizes.dtype).numpy()
         self.counters = None if noise_of(system) is None else state.counters.numpy()[:, 0]
-        self.constants, self.slows_hubs = (
-            kernel_constants(system).numpy(),
-            "stable_step" in state.memory,
-        )
+        self.constants = kernel_constants(system).numpy()
+        self.slows_hubs = "stable_step" in state.memory
 
         self.inertia = np.empty((0, 5, 4, 1, 1, 1), self.dtype)
         self.inertia_tables = np.empty(0, np.int64)
@@ -182,9 +180,9 @@ class Stepper(Tiling):
         line = None if self.lines is None else self.lines.load(tile)
         tables = self.rows.tables(tile, min(members, 2), len(self.rows.signals))
         build, board = self.build_for(partial(self.rows.load, tile)), team.scoreboard(members)
-        arrays = (
-            stepping.without_extras(stack, own, kept) if build[1] is None else (stack, own, kept)
-        )
+        arrays: tuple[Any, ...] = stack, own, kept
+        if self.system.sine is not None:
+            arrays = stepping.without_extras(*arrays)
         take_part = partial(
             stepping.advance, *arrays, *build, line, tables, tables[:0], board, self.stop
         )

@@ -33,6 +33,7 @@ class Chebyshev(Scheme):
 
     name = "chebyshev"
     turn = 0.5
+    node_work = 24
 
     def stages(self, count: int) -> np.ndarray:
         return _stages(count)

@@ -23,7 +23,7 @@ class Scheme(ABC):
     name: str
     turn: float = 1.0
     """The angle through which the fastest nodes that it follows may turn in one step."""
-    node_work: float = 24
+    node_work: float = 30
     """The time that one node takes in a stage, where each entry of A takes 1."""
 
     @abstractmethod
