@@ -198,3 +198,20 @@ def test_the_answer_is_the_librarys_and_a_batch_has_one_for_each_realization():
     close(alone[0].answer.coupling, (8 / np.pi) ** 0.5 / 59, 0, 0.1)
     assert str(alone[0]).startswith(alone[0].answer.sentence)
     assert all(note.code for note in pickle.loads(pickle.dumps(alone[0])).notes)
+
+
+@pytest.mark.parametrize(
+    ("r", "is_said"),
+    [
+        ([0.1, 0.49, 0.3, 0.4, 0.7], True),  # another seed could well have passed at the second
+        ([0.1, 0.44, 0.3, 0.4, 0.7], False),
+        ([0.1, 0.2, 0.48, 0.49, 0.7], False),  # which only approaches its passage
+    ],
+)
+def test_a_passage_that_hangs_on_the_error_of_an_earlier_run_says_so(r, is_said):
+    net, k = tk.generators.complete(30), [1.0, 2.0, 3.0, 4.0, 5.0]
+    result = tk.onset(net, tk.Gaussian(), k=k, transient=1, duration=1, seed=0, check=False)
+    run = replace(result.simulation, r=torch.tensor(r), r_error=torch.full((5,), 0.02))
+    said = str(replace(result, simulation=run).answer)
+    assert ("within its error of that already at k = 2 " in said) == is_said
+    assert said.count("within its error") == is_said

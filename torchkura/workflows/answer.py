@@ -15,7 +15,7 @@ from torchkura.dynamics import Simulation
 from torchkura.locking import locking_coupling
 from torchkura.model.inertia import INERTIA
 from torchkura.network import Network
-from torchkura.workflows.passages import LEVELS, is_on_the_way_down
+from torchkura.workflows.passages import LEVELS, is_on_the_way_down, near_miss
 from torchkura.workflows.predictions import predictions
 from torchkura.workflows.starts import differs
 from torchkura.workflows.verdict import Verdict, quoted, verdict
@@ -165,6 +165,8 @@ def _passages(result: "Onset", run: Simulation, start: str) -> Iterator[str]:
             return
         else:
             said = f"passes {level:g} at {quoted(passage, k_c)}"
+        if (near := near_miss(r[k < passage], run.r_error[order][k < passage], level)) is not None:
+            said += f", and comes within its error of that already at {quoted(k[near], k_c)}"
         lowest = r.where(k >= passage, 1).argmin()
         if r[lowest] < level - _FALLS_BACK:
             said += f", but falls back to {r[lowest]:.2f} at {quoted(k[lowest], k_c)}"

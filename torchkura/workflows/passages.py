@@ -42,6 +42,13 @@ def first_rise(k: Tensor, r: Tensor, level: float) -> Tensor:
     return candidates.amin(-1).nan_to_num(posinf=torch.nan)
 
 
+def near_miss(r: Tensor, error: Tensor, level: float) -> int | None:
+    """Give the first place at which r may have reached a level, only to fall clearly below it."""
+    may_reach = (r + _SIGMAS * error >= level).tolist()
+    first = may_reach.index(True) if any(may_reach) else len(may_reach)
+    return None if all(may_reach[first:]) else first
+
+
 def loop(k: Tensor, r: Tensor, error: Tensor, top: int) -> Tensor:
     """Give the ends `(..., 2)` of the loop of a sweep that rises to the place `top`, and falls.
 
