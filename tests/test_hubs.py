@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchkura as tk
+from tests.reference import star
 from torchkura.dynamics.schemes import hubs
 from torchkura.linalg import bounds
 from torchkura.network import matrix_of
@@ -12,15 +13,9 @@ from torchkura.network import matrix_of
 WINDOW = {"transient": 30, "duration": 60, "seed": 0}
 
 
-def star(n):
-    a = np.zeros((n, n))
-    a[0, 1:] = a[1:, 0] = 1
-    return a
-
-
 def two_pieces_and_a_lone_node():
     a = np.zeros((41, 41))
-    a[:20, :20], a[20:40, 20:40] = star(20), 3 * (1 - np.eye(20))
+    a[:20, :20], a[20:40, 20:40] = star(19), 3 * (1 - np.eye(20))
     return a
 
 
@@ -29,10 +24,10 @@ def dense_of(net):
 
 
 GRAPHS = {
-    "star": lambda: star(50),
+    "star": lambda: star(49),
     "complete": lambda: 1 - np.eye(30),
     "even ring": lambda: np.roll(np.eye(200), 1, 0) + np.roll(np.eye(200), -1, 0),
-    "one edge": lambda: star(2),
+    "one edge": lambda: star(1),
     "hubs": lambda: dense_of(tk.generators.barabasi_albert(300, 2, seed=0)),
     "pieces": two_pieces_and_a_lone_node,
 }
@@ -53,7 +48,7 @@ def test_a_group_that_is_all_hubs_is_not_slowed():
     def lowest_cap(a):
         return float(hubs._lowest_cap(matrix_of(tk.Network(a))))
 
-    assert lowest_cap(star(101)) < 20 and lowest_cap(1 - np.eye(30)) == 29
+    assert lowest_cap(star(100)) < 20 and lowest_cap(1 - np.eye(30)) == 29
     clique_among_many = np.pad(1 - np.eye(11), (0, 1000))
     assert lowest_cap(clique_among_many) == 10
 
@@ -62,7 +57,7 @@ def test_a_group_that_is_all_hubs_is_not_slowed():
 def test_a_locked_star_is_exact_although_its_hub_has_to_be_dragged_along(backend):
     omega, k = np.append(-3, np.linspace(-1, 1, 200) ** 2), 4.0
     run = tk.simulate(
-        tk.Network(star(201)), omega, k, backend=backend, method="chebyshev", **WINDOW
+        tk.Network(star(200)), omega, k, backend=backend, method="chebyshev", **WINDOW
     )
     leaves = np.exp(1j * np.arcsin((omega[1:] - omega.mean()) / k))
     assert float(run.r) == pytest.approx(abs(1 + leaves.mean()) / 2, abs=1e-9)
@@ -72,7 +67,7 @@ def test_a_locked_star_is_exact_although_its_hub_has_to_be_dragged_along(backend
 
 
 def test_drifting_leaves_give_the_r_of_fine_steps():
-    net, omega = tk.Network(star(100)), tk.Parabolic().sample(100, seed=0).float()
+    net, omega = tk.Network(star(99)), tk.Parabolic().sample(100, seed=0).float()
     window = WINDOW | {"duration": 400}
     run = tk.simulate(net, omega, [0.3, 0.6], method="chebyshev", **window)
     fine = tk.simulate(net, omega, [0.3, 0.6], dt=0.015, **window)
@@ -81,7 +76,7 @@ def test_drifting_leaves_give_the_r_of_fine_steps():
 
 def test_each_start_ends_in_the_twisted_state_that_fine_steps_lead_to():
     ring_of_hubs = np.kron(np.roll(np.eye(12), 1, 0), np.diag(np.arange(30) == 0))
-    net = tk.Network(np.kron(np.eye(12), star(30)) + ring_of_hubs + ring_of_hubs.T)
+    net = tk.Network(np.kron(np.eye(12), star(29)) + ring_of_hubs + ring_of_hubs.T)
     theta0 = np.random.default_rng(0).uniform(0, 2 * np.pi, (96, 360))
     equal = torch.zeros(96, 360)
     run = tk.simulate(net, equal, 1.0, theta0=theta0, transient=600, duration=20)

@@ -41,9 +41,10 @@ def _multiply(
         for node in range(nodes):
             for column in range(taken):
                 table[node * row + column] = x[node, first + column]
+        if start > begin:  # the sums arrive clear
+            for i in range(np.uint64(len(sums))):
+                sums[i] = 0
         products.multiply(matrix, 0, table, sums, width)
         for node in range(nodes):
             for column in range(taken):
                 out[node, first + column] = sums[node * row + column]
-        for i in range(np.uint64(len(sums) if start + 2 * width < end else 0)):
-            sums[i] = 0

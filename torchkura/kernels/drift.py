@@ -22,6 +22,8 @@ from torchkura.kernels.vector import (
 Z_REAL, Z_IMAGINARY, TURN, DRIVEN, ACHIEVED = range(5)
 """What the `history` holds for each round."""
 
+_K, _DT, _LOWEST, _HIGHEST = range(4)  # the rows of `Drifting.per_run`
+
 
 class Drifting(NamedTuple):
     """The last axis of each array is the lanes. A complex one has its two parts along the next."""
@@ -63,7 +65,7 @@ def take_rounds(
 
 @helper
 def _take_field(graph: CsrGraph, label: np.ndarray, runs: Drifting, excess: np.ndarray) -> None:
-    k, count = load(runs.per_run[0], 0), runs.per_run.shape[1]
+    k, count = load(runs.per_run[_K], 0), runs.per_run.shape[1]
     for node in range(len(label)):
         x, y = neighbour_sum(graph, node, runs.m, count)
         x, y, (m_x, m_y) = k * x, k * y, load_two(runs.m, 2 * count * node)
@@ -74,11 +76,8 @@ def _take_field(graph: CsrGraph, label: np.ndarray, runs: Drifting, excess: np.n
 @helper
 def _turn_communities(share: np.ndarray, runs: Drifting, record: np.ndarray) -> None:
     """Turn each one's excess into its frequency, and into its turn in this round."""
-    dt, lowest, highest = (
-        load(runs.per_run[1], 0),
-        load(runs.per_run[2], 0),
-        load(runs.per_run[3], 0),
-    )
+    dt = load(runs.per_run[_DT], 0)
+    lowest, highest = load(runs.per_run[_LOWEST], 0), load(runs.per_run[_HIGHEST], 0)
     count, mean_rate = runs.per_run.shape[1], zeros_like(dt)
     vectors = range(0, count * len(share), count)
     for i in vectors:

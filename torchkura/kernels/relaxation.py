@@ -64,7 +64,6 @@ def relax(
     Gives the new m, and four rows: Ω, the largest |F − m|², the sum of r over the rounds, and the
     weighted mean of |F − m|².
     """
-    graph = graph._replace(values=graph.values.astype(float, copy=False))
     omega, coupling, start, frequency = of_runs
     zeros = np.zeros((3, omega.shape[1]))
     per_run = in_vectors(np.concatenate([frequency, zeros, coupling.real, coupling.imag]))

@@ -4,11 +4,13 @@ For any positive x, the spectral radius of a non-negative M is at most the large
 (Collatz and Wielandt). A few power iterations make that nearly sharp, and it is never too low.
 """
 
+from itertools import islice
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkura.linalg.krylov import TINY, Linear, dot, norm
+from torchkura.linalg.krylov import TINY, Linear, dot, lanczos_steps, norm
 from torchkura.linalg.matrix import Matrix
 
 _ITERATIONS = 4
@@ -60,18 +62,14 @@ def scaled_laplacian_radius(matrix: Matrix, gain: Tensor) -> Tensor:
     that of Lanczos's method, which approaches it from below.
     """
     root, degree = gain.sqrt(), matrix.row_sums()
-    x = _random_vector(matrix).expand_as(degree)
-    x, before = x / norm(x), torch.zeros_like(x)
-    diagonal, beside = [], [torch.zeros_like(degree[:, :1])]
-    for _ in range(_LANCZOS_STEPS):
-        image = gain * degree * x - root * (matrix @ (root * x)) - beside[-1] * before
-        diagonal.append(dot(x, image))
-        image -= diagonal[-1] * x
-        beside.append(norm(image))
-        before, x = x, image / beside[-1].clamp(min=TINY)
-    diagonals = (torch.cat(x, 1)[..., 0] for x in (diagonal, beside[1:-1]))
-    tridiagonal = sum(x.diag_embed(-below) for below, x in enumerate(diagonals))
-    return _MARGIN * torch.linalg.eigvalsh(tridiagonal)[:, -1, None, None]
+    start = _random_vector(matrix).expand_as(degree)
+    steps = lanczos_steps(
+        lambda x: gain * degree * x - root * (matrix @ (root * x)), start / norm(start)
+    )
+    terms = [torch.cat([alpha, beta], 2) for _, alpha, beta in islice(steps, _LANCZOS_STEPS)]
+    alpha, beta = torch.cat(terms, 1).unbind(2)
+    lower_triangle = alpha.diag_embed() + beta[:, :-1].diag_embed(-1)
+    return _MARGIN * torch.linalg.eigvalsh(lower_triangle)[:, -1, None, None]
 
 
 def _random_vector(matrix: Matrix) -> Tensor:

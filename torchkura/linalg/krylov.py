@@ -1,6 +1,6 @@
-"""Solve a linear system for every column of a block, given only products with its matrix."""
+"""Krylov methods for every column of a block, given only products with its matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import torch
@@ -94,6 +94,22 @@ def _gmres_cycle(
             if bool((torch.linalg.matrix_norm(miss)[:, None] * size <= target).all()):
                 break
     return (y.mT @ basis[:, :, : j + 1])[:, :, 0].mT * size
+
+
+def lanczos_steps(
+    apply: Linear, vector: Tensor, previous: Tensor | None = None, beta: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Give each of Lanczos's vectors with its α and β. To resume, pass the one before and its β."""
+    if previous is None or beta is None:
+        previous, beta = torch.zeros_like(vector), torch.zeros_like(vector[:, :1])
+    terms = torch.empty_like(vector)  # fresh memory for each sum would take longer than the sum
+    while True:
+        image = apply(vector).addcmul_(beta, previous, value=-1)
+        alpha = torch.mul(vector, image, out=terms).sum(1, keepdim=True)
+        image.addcmul_(alpha, vector, value=-1)
+        beta = torch.mul(image, image, out=terms).sum(1, keepdim=True).sqrt()
+        yield vector, alpha, beta
+        previous, vector = vector, image.div_(beta.where(beta > 0, 1))
 
 
 def arnoldi_step(basis: Tensor, hessenberg: Tensor, j: int, image: Tensor) -> None:

@@ -1,6 +1,6 @@
 """The largest eigenvalue of symmetric matrices: `torch.lobpcg` from a Lanczos start."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain
 
@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from torchkura.base.memory import WORKSPACE
-from torchkura.linalg.krylov import TINY, dot, norm
+from torchkura.linalg.krylov import TINY, dot, lanczos_steps, norm
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 
 _UNCACHED_NODES = 2**21  # from which a product waits on memory, and less so in float32
@@ -82,7 +82,7 @@ def _lanczos(matrix: Matrix, start: Tensor, tol: float, max_iter: int) -> Tensor
     terms: list[Tensor] = []
     weights: dict[int, np.ndarray] = {}
     check = 1
-    for step, (vector, alpha, beta) in enumerate(_recurrence(matrix, start), 1):
+    for step, (vector, alpha, beta) in enumerate(lanczos_steps(matrix.__matmul__, start), 1):
         if step * vector.nbytes <= 2 * WORKSPACE or step <= 2:
             kept.append(vector)
         terms.append(torch.cat([alpha, beta], 1)[..., 0])
@@ -99,28 +99,14 @@ def _lanczos(matrix: Matrix, start: Tensor, tol: float, max_iter: int) -> Tensor
     padded = np.stack([np.pad(weights[b], (0, step - len(weights[b]))) for b in sorted(weights)])
     vectors: Iterable[Tensor] = kept
     if len(kept) < step:
-        resumed = _recurrence(matrix, kept[-1], kept[-2], terms[len(kept) - 2][:, 1:, None])
+        resumed = lanczos_steps(
+            matrix.__matmul__, kept[-1], kept[-2], terms[len(kept) - 2][:, 1:, None]
+        )
         vectors = chain(kept[:-1], (vector for vector, _, _ in resumed))
     total = torch.zeros_like(start)
     for weight, vector in zip(torch.from_numpy(padded.T).to(start), vectors, strict=False):
         total.addcmul_(weight[:, None, None], vector)
     return total / norm(total)
-
-
-def _recurrence(
-    matrix: Matrix, vector: Tensor, previous: Tensor | None = None, beta: Tensor | None = None
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Give each vector with its α and β. To resume, pass the `previous` vector and its β."""
-    if previous is None or beta is None:
-        previous, beta = torch.zeros_like(vector), torch.zeros_like(vector[:, :1])
-    terms = torch.empty_like(vector)  # fresh memory for each sum would take longer than the sum
-    while True:
-        image = (matrix @ vector).addcmul_(beta, previous, value=-1)
-        alpha = torch.mul(vector, image, out=terms).sum(1, keepdim=True)
-        image.addcmul_(alpha, vector, value=-1)
-        beta = torch.mul(image, image, out=terms).sum(1, keepdim=True).sqrt()
-        yield vector, alpha, beta
-        previous, vector = vector, image.div_(beta.where(beta > 0, 1))
 
 
 def _ritz_vector(alpha: np.ndarray, beta: np.ndarray, tol: float) -> tuple[np.ndarray, float]:

@@ -92,7 +92,8 @@ class Rates:
         """Give the rates of the paper's equation. Those of all other parts are 0."""
         zeros = {x.name: torch.zeros_like(k) for x in fields(cls) if x.type is Tensor}
         ones = dict.fromkeys(("harmonic", "ramp", "relief"), torch.ones_like(k))
-        return cls(matrix, **zeros | given | ones | {"k": k, "cap": torch.full_like(k, torch.inf)})  # type: ignore[arg-type]
+        own = {"k": k, "cap": torch.full_like(k, torch.inf)}
+        return cls(matrix, **zeros | given | ones | own)  # type: ignore[arg-type]
 
     def starting_at(self, speeds: Tensor, centre: Tensor, omega: Tensor) -> "Rates":
         """Allow for nodes that begin at these speeds, and not at `centre` + `omega`."""
@@ -274,4 +275,9 @@ def _largest_degree(matrix: Matrix) -> Tensor:
 
 def largest_row_norm(matrix: Matrix) -> Tensor:
     """Give the largest √(Σ_m A[n, m]²) of each network."""
-    return _largest_degree(matrix.with_values(matrix.values.double() ** 2)).sqrt()
+    return sums_of_squares(matrix).amax(1, keepdim=True).sqrt()
+
+
+def sums_of_squares(matrix: Matrix) -> Tensor:
+    """Give Σ_m A[n, m]² for each node."""
+    return matrix.with_values(matrix.values.double() ** 2).row_sums()

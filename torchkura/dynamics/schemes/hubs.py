@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchkura.linalg import bounds
 from torchkura.linalg.matrix import Matrix
-from torchkura.model.rates import Rates, of_network
+from torchkura.model.rates import Rates, of_network, sums_of_squares
 
 MEMORY = ("spin", "stable_step")
 """The gain is the second of these over the step, and at most 1."""
@@ -68,7 +68,7 @@ def _gain(matrix: Matrix, cap: Tensor) -> Tensor:
 def _lowest_cap(matrix: Matrix) -> Tensor:
     """Lower the cap for as long as the added inertia is small beside each hub's neighbours."""
     degree = matrix.row_sums()
-    own_share = matrix.with_values(matrix.values.double() ** 2).row_sums() / degree**2
+    own_share = sums_of_squares(matrix) / degree**2
     cap = degree.amax(1, keepdim=True)
     while True:
         lower = cap * 2 ** (-1 / _CAPS_TO_AN_OCTAVE)

@@ -58,11 +58,10 @@ class Speeds(Observer):
         first, self.last = (self.last - winding).to(theta.dtype), theta[-1] + winding
         low, high = (x / self.dt for x in _extreme_moves(theta, first, self.nodes))
         self.spread = self.spread.maximum((high - low).amax(0))
+        # The velocities of nodes without inertia are not kicked, and do not count.
         if not len(self.heavy):
             return
-        if len(self.heavy) < len(
-            self.nodes
-        ):  # the others' velocities are not kicked, and do not count
+        if len(self.heavy) < len(self.nodes):
             low, high = (x / self.dt for x in _extreme_moves(theta, first, self.heavy))
         speeds = torch.cat([self.recent, (high + self.offset).maximum(-low - self.offset)])
         self.recent, self.peak = speeds[-2:], self.peak.maximum(_peak_of(speeds))

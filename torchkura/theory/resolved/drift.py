@@ -22,7 +22,7 @@ from torchkura.linalg.matrix import Matrix
 from torchkura.network import shares
 from torchkura.network.communities import Communities
 from torchkura.theory.resolved.equations import power
-from torchkura.theory.resolved.iteration import MIXING
+from torchkura.theory.resolved.iteration import MIXING, graph_for_kernel
 
 _TURN = 0.25  # radians in a step, for a community that is one standard deviation from the mean
 _BRIEF, _STRETCH = 10, 40  # rounds between two looks at the stiffness, in the transient and later
@@ -175,9 +175,8 @@ class _Drift:
         followers = self.total(power(self.m)) + 1  # the nodes that turn with each community
         route = self._in_kernel if suits_kernel(self.matrix) else self._in_torch
         first_z = self.total(self.weight * self.m)
-        locked, pulls, z, turned, driven, achieved = route(
-            rounds, followers, self._slowing(followers)
-        )
+        slowing = self._slowing(followers)
+        locked, pulls, z, turned, driven, achieved = route(rounds, followers, slowing)
         before = torch.cat([first_z[None], z[:-1]])
         besides = (z * before.conj() * torch.exp(-1j * turned)).angle()
         r = z.sum(1, keepdim=True).abs().mean(0)
@@ -220,13 +219,12 @@ class _Drift:
         from torchkura.kernels import drift as kernel
         from torchkura.kernels.lanes import from_vectors, in_vectors
 
-        a, m = self.matrix.sparse(), torch.view_as_real(self.m).mT
-        arrays = a.pattern.pointers, a.pattern.columns, a.values.float(), self.weight[:, 0]
-        graph = kernel.CsrGraph(*(x.detach().numpy() for x in arrays))
-        zeros, history = (
-            torch.zeros_like(self.pull),
-            followers.new_zeros(rounds, 5, *followers.shape),
+        graph, m = (
+            graph_for_kernel(self.matrix.sparse(), self.weight),
+            torch.view_as_real(self.m).mT,
         )
+        zeros = torch.zeros_like(self.pull)
+        history = followers.new_zeros(rounds, 5, *followers.shape)
         results = m, self.pull, self.frequency, zeros, zeros, history
         inputs = self.omega, followers, slowing, torch.cat([self.k, self.dt, *self._limits()])
         spare = m, torch.stack([followers, followers], 1)

@@ -1,6 +1,7 @@
 """The damped iteration of m = F(m, Ω), in plain torch or in a CPU kernel."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -8,8 +9,12 @@ from torch import Tensor
 
 from torchkura.linalg.iterated import suits_kernel
 from torchkura.linalg.krylov import dot, peak
+from torchkura.linalg.matrix import SparseMatrix
 from torchkura.theory.resolved.equations import LEAST_COSINE, Equations, power
 from torchkura.theory.resolved.response import FLOOR
+
+if TYPE_CHECKING:
+    from torchkura.kernels.relaxation import CsrGraph
 
 MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
 _FREQUENCY_GAIN = 0.5
@@ -86,6 +91,14 @@ def _frequency_without_turning(
     return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
 
 
+def graph_for_kernel(a: SparseMatrix, weight: Tensor) -> "CsrGraph":
+    """Give one network with the nodes' shares of Z, `(N, 1)`, in the dtype of those."""
+    from torchkura.kernels.relaxation import CsrGraph
+
+    arrays = a.pattern.pointers, a.pattern.columns, a.values.to(weight.dtype), weight[:, 0]
+    return CsrGraph(*(x.detach().numpy() for x in arrays))
+
+
 def _relax_in_kernel(
     equations: Equations, state: Solution, rounds: int, exact_frequency: bool
 ) -> tuple[Solution, Tensor]:
@@ -96,9 +109,7 @@ def _relax_in_kernel(
     m, found = np.empty((blocks, n, count), complex), np.empty((4, blocks, 1, count))
     of_runs = equations.omega, equations.coupling, state.m, state.frequency
     for block in range(blocks):
-        a = equations.matrix.sparse().block(block)
-        arrays = a.pattern.pointers, a.pattern.columns, a.values, equations.weight[block, :, 0]
-        graph = relaxation.CsrGraph(*(x.detach().numpy() for x in arrays))
+        graph = graph_for_kernel(equations.matrix.sparse().block(block), equations.weight[block])
         own = [x[block].detach().numpy() for x in of_runs]
         m[block], found[:, block, 0] = relaxation.relax(graph, own, rules, rounds, exact_frequency)
     frequency, peak_power, total_r, mean_power = torch.from_numpy(found)
