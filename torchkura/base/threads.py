@@ -5,18 +5,20 @@ has often been put aside by then, and the rest wait for it far longer than the o
 own kernels hand out large pieces of work, and so keep all the threads. So does `in_parallel`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import partial
 from threading import Event
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 
 from torchkura.base.errors import Note, collecting, pass_on
 
 Value = TypeVar("Value")
+Starter: TypeAlias = Callable[[Callable[[], Any]], Callable[[], Any]]
 
 POLL = 0.1
 """The seconds between a waiting caller's looks for Ctrl-C."""
@@ -24,12 +26,18 @@ POLL = 0.1
 _SMALL = 2**24  # entries times runs in one product, which then takes a few milliseconds at most
 
 _callers: ContextVar[int | None] = ContextVar("threads", default=None)
+_side_jobs: ContextVar[Sized] = ContextVar("side jobs", default=())
 _cancellations: ContextVar[tuple[Event, ...]] = ContextVar("cancellations", default=())
 
 
 def allowed() -> int:
     """Give the number of threads that the caller has allowed torch."""
     return _callers.get() or torch.get_num_threads()
+
+
+def spare() -> int:
+    """Give how many of the allowed threads are not busy with the caller's `side_jobs` just now."""
+    return max(allowed() - len(_side_jobs.get()), 1)
 
 
 @contextmanager
@@ -55,34 +63,59 @@ def in_parallel(jobs: Sequence[Callable[[], Value]], divide: bool = False) -> li
     part of the threads, which suits jobs of about equal length.
     """
     count = min(allowed(), len(jobs))
-    if count <= 1 or torch.get_num_threads() > 1:
+    if count <= 1:
         return [job() for job in jobs]
-    cancelled, threads_each = Event(), allowed() // count if divide else allowed()
+    with side_jobs(count, allowed() // count if divide else allowed()) as start:
+        return [finish() for finish in [start(job) for job in jobs]]
+
+
+@contextmanager
+def side_jobs(count: int, threads_each: int) -> Iterator[Starter]:
+    """Give a function that starts a job on one of `count` other threads, while the caller goes on.
+
+    It gives a second function, which waits for the job, passes on its warnings and gives its
+    result. If `one_if_small` has set no threads free, the job is only done then.
+    """
+    if count < 1 or torch.get_num_threads() > 1:
+        yield lambda job: job
+        return
+    cancelled, running = Event(), set[object]()
     records_gradients, is_inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
     def run(job: Callable[[], Value]) -> tuple[Value, list[Note]]:
         _callers.set(threads_each)
+        _side_jobs.set(())
         _cancellations.set((*_cancellations.get(), cancelled))
         stop_if_cancelled()
-        with (
-            torch.inference_mode(is_inference),
-            torch.set_grad_enabled(records_gradients),
-            collecting() as notes,
-        ):
-            return job(), notes
-
-    results = []
-    with ThreadPoolExecutor(count) as pool:
+        running.add(job)
         try:
-            for future in [pool.submit(copy_context().run, run, job) for job in jobs]:
-                while wait([future], timeout=POLL).not_done:
-                    stop_if_cancelled()
-                result, notes = future.result()
-                results.append(result)
-                pass_on(notes)
+            with (
+                torch.inference_mode(is_inference),
+                torch.set_grad_enabled(records_gradients),
+                collecting() as notes,
+            ):
+                return job(), notes
+        finally:
+            running.discard(job)
+
+    def start(job: Callable[[], Value]) -> Callable[[], Value]:
+        return partial(_finish, pool.submit(copy_context().run, run, job))
+
+    with ThreadPoolExecutor(count) as pool:
+        token = _side_jobs.set(running)
+        try:
+            yield start
         finally:
             cancelled.set()
-    return results
+            _side_jobs.reset(token)
+
+
+def _finish(future: Future[tuple[Value, list[Note]]]) -> Value:
+    while wait([future], timeout=POLL).not_done:
+        stop_if_cancelled()
+    result, notes = future.result()
+    pass_on(notes)
+    return result
 
 
 def for_each(job: Callable[[Value], object], items: Iterable[Value]) -> None:
@@ -92,6 +125,6 @@ def for_each(job: Callable[[Value], object], items: Iterable[Value]) -> None:
 
 
 def stop_if_cancelled() -> None:
-    """End a job of `in_parallel` whose caller has met an error or Ctrl-C. Long loops call this."""
+    """End a side job whose caller has met an error or Ctrl-C. Long loops call this."""
     if any(cancelled.is_set() for cancelled in _cancellations.get()):
         raise CancelledError

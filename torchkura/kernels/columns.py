@@ -24,6 +24,7 @@ def _multiply(
     columns: np.ndarray,
     weights: np.ndarray,
     parts: np.ndarray,
+    shared: np.ndarray,
     panels: np.ndarray,
     width: int,
     x: np.ndarray,
@@ -34,7 +35,7 @@ def _multiply(
     sums: np.ndarray,
 ) -> None:
     """The `Slices` come field by field, since Numba is slow to recognise a named tuple."""
-    matrix = Slices(lengths, rows, columns, weights, parts, panels)
+    matrix = Slices(lengths, rows, columns, weights, parts, shared, panels)
     nodes, row = np.uint64(x.shape[0]), np.uint64(2 * width)
     for start in range(begin, end, 2 * width):
         first, taken = np.uint64(start), np.uint64(min(2 * width, end - start))

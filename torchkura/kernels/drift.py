@@ -8,7 +8,7 @@ from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import sincos, zeros_like
 from torchkura.kernels.lanes import add
 from torchkura.kernels.reference import by_reference
-from torchkura.kernels.relaxation import CsrGraph, neighbour_sum
+from torchkura.kernels.relaxation import Graph, take_sums
 from torchkura.kernels.vector import (
     if_above,
     load,
@@ -26,7 +26,7 @@ _K, _DT, _LOWEST, _HIGHEST = range(4)  # the rows of `Drifting.per_run`
 
 
 class Drifting(NamedTuple):
-    """The last axis of each array is the lanes. A complex one has its two parts along the next."""
+    """The last axis of each array is the lanes. The complex ones are flat, as `Graph.tables` is."""
 
     m: np.ndarray
     pull: np.ndarray
@@ -47,7 +47,7 @@ class Drifting(NamedTuple):
 
 @lean_kernel
 def take_rounds(
-    graph: CsrGraph,
+    graph: Graph,
     label: np.ndarray,
     share: np.ndarray,
     runs: Drifting,
@@ -64,10 +64,11 @@ def take_rounds(
 
 
 @helper
-def _take_field(graph: CsrGraph, label: np.ndarray, runs: Drifting, excess: np.ndarray) -> None:
+def _take_field(graph: Graph, label: np.ndarray, runs: Drifting, excess: np.ndarray) -> None:
     k, count = load(runs.per_run[_K], 0), runs.per_run.shape[1]
+    take_sums(graph, runs.m, runs.field, count)
     for node in range(len(label)):
-        x, y = neighbour_sum(graph, node, runs.m, count)
+        x, y = load_two(runs.field, 2 * count * node)
         x, y, (m_x, m_y) = k * x, k * y, load_two(runs.m, 2 * count * node)
         store_two(runs.field, 2 * count * node, x, y)
         add(excess, count * label[node], y * m_x - x * m_y + load(runs.pull, count * node))
@@ -102,7 +103,7 @@ def _turn_communities(share: np.ndarray, runs: Drifting, record: np.ndarray) -> 
 
 @helper
 def _respond(
-    graph: CsrGraph,
+    graph: Graph,
     label: np.ndarray,
     runs: Drifting,
     record: np.ndarray,

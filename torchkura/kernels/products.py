@@ -19,7 +19,8 @@ def multiply(a: Slices, part: int, table: np.ndarray, sums: np.ndarray, width: i
         return
     first, end, entry = a.parts[part, 1], a.parts[part + 1, 1], a.parts[part, 2]
     rows, columns, weights = a.rows[HEIGHT * first :], a.columns[entry:], a.weights[entry:]
-    row_sums(a.lengths[first:end], rows, columns, weights, table, sums, width)
+    shared = a.shared[a.parts[part, 3] : a.parts[part + 1, 3]]
+    row_sums(a.lengths[first:end], rows, columns, weights, shared, table, sums, width)
 
 
 def stacked(matrices: list[Slices]) -> tuple[Slices, np.ndarray]:
@@ -42,5 +43,6 @@ def one_of(stack: Slices, bounds: np.ndarray, index: int) -> Slices:
         stack.columns[first[2] : end[2]],
         stack.weights[first[3] : end[3]],
         stack.parts[first[4] : end[4]],
-        stack.panels[first[5] : end[5]] if len(stack.panels) else stack.panels,
+        stack.shared[first[5] : end[5]],
+        stack.panels[first[6] : end[6]] if len(stack.panels) else stack.panels,
     )

@@ -7,9 +7,12 @@ import numpy as np
 from torchkura.kernels.compiler import helper, lean_kernel, subroutine
 from torchkura.kernels.elementary import argument, sincos, zeros_like
 from torchkura.kernels.lanes import aligned, from_vectors, in_vectors
+from torchkura.kernels.products import multiply
 from torchkura.kernels.reference import by_reference
+from torchkura.kernels.slices import Slices, table_rows
 from torchkura.kernels.vector import (
     DOUBLES,
+    VECTOR_BYTES,
     if_above,
     load,
     load_two,
@@ -33,13 +36,24 @@ class Rules(NamedTuple):
     floor: float
 
 
-class CsrGraph(NamedTuple):
-    """One network as CSR arrays, and each node's share of Z."""
+class Graph(NamedTuple):
+    """One network for tables that hold two whole vectors for each node, and the shares of Z."""
 
-    pointers: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
+    matrix: Slices
     weight: np.ndarray
+
+    def tables(self, m: np.ndarray) -> np.ndarray:
+        """Copy a complex `(N, C)` into a table for each vector of runs, with its further rows."""
+        count = VECTOR_BYTES // self.weight.itemsize
+        tiles = aligned((-(-m.shape[1] // count), table_rows(self.matrix), 2, count), m.real.dtype)
+        tiles[:, : len(m), 0], tiles[:, : len(m), 1] = in_vectors(m.real), in_vectors(m.imag)
+        return tiles.reshape(len(tiles), -1)
+
+    def from_tables(self, tables: np.ndarray, runs: int) -> np.ndarray:
+        """Undo `tables`."""
+        tiles = tables.reshape(len(tables), table_rows(self.matrix), 2, -1)
+        real, imaginary = from_vectors(tiles[:, : len(self.weight)], runs).swapaxes(0, 1)
+        return real + 1j * imaginary
 
 
 class _Lanes(NamedTuple):
@@ -48,7 +62,7 @@ class _Lanes(NamedTuple):
     A complex array holds, for each node, a vector of real parts and then one of imaginary parts.
     """
 
-    graph: CsrGraph
+    graph: Graph
     omega: np.ndarray
     m: np.ndarray
     per_run: np.ndarray
@@ -57,7 +71,7 @@ class _Lanes(NamedTuple):
 
 
 def relax(
-    graph: CsrGraph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
+    graph: Graph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take some rounds from ω `(N, C)`, the coupling `(1, C)`, m `(N, C)` and Ω `(1, C)`.
 
@@ -67,12 +81,11 @@ def relax(
     omega, coupling, start, frequency = of_runs
     zeros = np.zeros((3, omega.shape[1]))
     per_run = in_vectors(np.concatenate([frequency, zeros, coupling.real, coupling.imag]))
-    m = in_vectors(np.stack([start.real, start.imag], 1))
+    m = graph.tables(start)
     spare = aligned((2, m[0].size), m.dtype)
     for own in zip(in_vectors(omega), m, per_run, strict=True):
         _take_rounds(_Lanes(graph, *own, *spare), rules, rounds, exact_frequency)
-    m, per_run = (from_vectors(x, omega.shape[1]) for x in (m, per_run))
-    return m[:, 0] + 1j * m[:, 1], per_run[:4]
+    return graph.from_tables(m, omega.shape[1]), from_vectors(per_run, omega.shape[1])[:4]
 
 
 @lean_kernel
@@ -96,21 +109,20 @@ def _zeros(runs: _Lanes) -> Any:
 
 
 @helper
-def neighbour_sum(graph: CsrGraph, node: int, m: np.ndarray, count: int) -> tuple[Any, Any]:
-    """Give the real and the imaginary part of Σ A[node, other]·m[other], for `count` lanes."""
-    real = imaginary = zeros_like(load(m, 0))
-    for entry in range(graph.pointers[node], graph.pointers[node + 1]):
-        x, y = load_two(m, 2 * count * graph.columns[np.uint64(entry)])
-        value = graph.values[np.uint64(entry)]
-        real, imaginary = real + value * x, imaginary + value * y
-    return real, imaginary
+def take_sums(graph: Graph, m: np.ndarray, sums: np.ndarray, count: int) -> None:
+    """Replace `sums` by Σ A[node, other]·m[other], for vectors of `count` lanes."""
+    zero = zeros_like(load(m, 0))
+    for node in range(len(graph.weight)):
+        store_two(sums, 2 * count * node, zero, zero)
+    multiply(graph.matrix, 0, m, sums, count)
 
 
 @helper
 def _take_field(runs: _Lanes) -> None:
     k_real, k_imaginary = load(runs.per_run[_K_REAL], 0), load(runs.per_run[_K_IMAGINARY], 0)
+    take_sums(runs.graph, runs.m, runs.field, DOUBLES)
     for node in range(len(runs.graph.weight)):
-        real, imaginary = neighbour_sum(runs.graph, node, runs.m, DOUBLES)
+        real, imaginary = load_two(runs.field, 2 * DOUBLES * node)
         x, y = k_real * real - k_imaginary * imaginary, k_real * imaginary + k_imaginary * real
         store_two(runs.field, 2 * DOUBLES * node, x, y)
 

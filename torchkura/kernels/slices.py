@@ -6,6 +6,7 @@ the first-level cache. Within both, the rows are sorted by their number of entri
 each loop ends. Every row is still summed from left to right, so the result depends on none of this.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,8 +15,6 @@ import numpy as np
 from torchkura.kernels.compiler import lean_kernel
 
 HEIGHT = 4
-UNIT = 8
-"""Rows and columns are stored as offsets in units of this many bytes, which x86 scales for free."""
 
 LOOKAHEAD = 32
 """How many entries ahead the loop prefetches on large networks; `columns` is padded by this."""
@@ -25,6 +24,7 @@ NODE_WORK = 10
 
 ALIGNMENT = 32  # nodes: a whole number of vectors at any width, and of dense panels
 _BAND_BYTES = 24 * 1024
+_CACHED_BYTES = 2**19  # of a table. A larger one is prefetched, and so has 32-bit columns
 _WORTHWHILE = 5  # entries per row and band, below which bands cost more than they save
 _WINDOW = 2048  # rows that are sorted together, so that their sums stay close in memory
 
@@ -38,21 +38,29 @@ class Slices(NamedTuple):
     weights: np.ndarray
     """Empty if all are 1."""
     parts: np.ndarray
-    """The first node, slice and entry of each part, and their ends."""
+    """The first node, slice, entry and shared sum of each part, and their ends."""
+    shared: np.ndarray
+    """Three rows of the table for each of the `shared_sums`: its own, and those of its terms."""
     panels: np.ndarray
     """Empty, unless it takes the place of slices: see `dense` and `all_to_all`."""
 
 
 def without_entries(nodes: tuple[int, ...], dtype: np.dtype) -> Slices:
     """Give a matrix of zeros, in parts that begin at `nodes`."""
-    parts, no_indices = np.outer(nodes, [1, 0, 0]).astype(np.int64), np.empty(0, np.uint16)
+    parts, no_indices = np.outer(nodes, [1, 0, 0, 0]).astype(np.int64), np.empty(0, np.uint16)
     no_weights, no_panels = np.empty(0, dtype), np.empty((0, 0, 0), dtype)
-    return Slices(np.empty(0, np.int64), no_indices, no_indices, no_weights, parts, no_panels)
+    no_lengths, no_sums = np.empty(0, np.int64), np.empty((0, 3), np.int32)
+    return Slices(no_lengths, no_indices, no_indices, no_weights, parts, no_sums, no_panels)
 
 
 def spare_node(n: int) -> int:
     """Give the node that padding points to: past the last vector of real nodes, and always zero."""
     return -(-n // ALIGNMENT) * ALIGNMENT
+
+
+def table_rows(a: Slices) -> int:
+    """Give the rows that a table needs: those of the nodes, the spare one and any shared sums."""
+    return 1 + int(a.shared[:, 0].max(initial=spare_node(a.parts[-1, 0])))
 
 
 def parts_of_equal_work(pointers: np.ndarray, parts: int) -> tuple[int, ...]:
@@ -69,9 +77,14 @@ def arrange(
     weights: np.ndarray,
     row_bytes: int,
     nodes: tuple[int, ...],
+    shared: Sequence[np.ndarray] = (),
 ) -> Slices:
-    """Reorder one CSR matrix for a table with rows of `row_bytes`. Its parts begin at `nodes`."""
-    n = len(pointers) - 1
+    """Reorder one CSR matrix for a table with rows of `row_bytes`. Its parts begin at `nodes`.
+
+    If its columns also stand for sums, each part has a list of those in `shared`.
+    """
+    n, shared = len(pointers) - 1, shared or [np.empty((0, 3), int)] * (len(nodes) - 1)
+    sums = np.concatenate(shared, dtype=np.int32)
     bands = -(-n * row_bytes // _BAND_BYTES)
     bands = bands if len(columns) >= _WORTHWHILE * n * bands else 1
     cuts = np.empty((bands + 1, n), np.int64)
@@ -81,21 +94,20 @@ def arrange(
     firsts = np.cumsum([0, *(len(piece[0]) for piece in pieces)])
     entries = HEIGHT * np.append(0, counts[:, 0].cumsum())[firsts]
 
-    scale = row_bytes // UNIT
-    index = np.min_scalar_type(max(spare_node(n) * scale, 256))
+    is_cached = spare_node(n) * row_bytes < _CACHED_BYTES and sums.max(initial=0) < 2**16
+    index = np.uint16 if is_cached else np.uint32
     slices = Slices(
         counts[:, 0].copy(),
         np.where(counts > 0, rows, spare_node(n)).astype(index).ravel(),
         np.full(entries[-1] + LOOKAHEAD, spare_node(n), index),
         np.zeros(entries[-1] if len(weights) else 0, weights.dtype),
-        np.stack([nodes, firsts, entries], 1),
+        np.stack([nodes, firsts, entries, np.cumsum([0, *map(len, shared)])], 1),
+        sums,
         np.empty((0, 0, 0), weights.dtype),
     )
     _interleave(starts, counts, columns, slices.columns)
     if len(weights):
         _interleave(starts, counts, weights, slices.weights)
-    slices.rows[:] *= scale
-    slices.columns[:] *= scale
     return slices
 
 

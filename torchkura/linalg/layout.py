@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchkura.kernels import dense, slices
+from torchkura.kernels import dense, shared_sums, slices
 from torchkura.kernels.slices import Slices
 from torchkura.linalg.pattern import Pattern
 
@@ -21,38 +21,54 @@ def layout(
     dtype: np.dtype,
     transposed: bool = False,
     parts: tuple[int, ...] | None = None,
+    shared: shared_sums.Shared | None = None,
 ) -> Slices:
     """Give one network, or its transpose, as it suits tiles of this width.
 
     `parts` has the first node of each part of a team, and then the number of nodes.
+    With what `shared_sums_of` gives, the table needs further rows.
     The order is kept with the pattern, so that new weights on the same edges cost one gather.
     """
     first, end = matrix.pattern.offsets[block : block + 2]
     is_dense = end - first >= _DENSE_FROM * matrix.n**2
     parts = parts or (0, matrix.n)
     shape = (None if is_dense else 2 * width * dtype.itemsize, dtype, parts, transposed)
-    if ("layout", block, shape) in matrix.cache:
-        return matrix.cache["layout", block, shape]
+    if (own_key := ("layout", block, shape, shared is None)) in matrix.cache:
+        return matrix.cache[own_key]
 
     values = matrix.values.detach().numpy()[first:end]
     is_weighted = is_dense or not (values == 1).all()
     owner = matrix.pattern.unit or matrix.pattern
-    key = ("layout", block if owner.blocks > 1 else 0, shape, is_weighted)
+    key = ("layout", block if owner.blocks > 1 else 0, shape, is_weighted, shared is None)
     if key not in owner.cache:
-        owner.cache[key] = _numbered(matrix.pattern.block(block), is_weighted, *shape)
+        owner.cache[key] = _numbered(matrix.pattern.block(block), is_weighted, shared, *shape)
     numbered = owner.cache[key]
     padded = np.concatenate([[0], values], dtype=dtype)
     weights, panels = (np.empty(x.shape, dtype) for x in (numbered.weights, numbered.panels))
     numbers, filled = (numbered.panels, panels) if is_dense else (numbered.weights, weights)
     if is_weighted:
         slices.fill(padded, numbers.ravel(), filled.ravel())
-    matrix.cache["layout", block, shape] = numbered._replace(weights=weights, panels=panels)
-    return matrix.cache["layout", block, shape]
+    matrix.cache[own_key] = numbered._replace(weights=weights, panels=panels)
+    return matrix.cache[own_key]
+
+
+def shared_sums_of(matrix: "SparseMatrix", block: int) -> shared_sums.Shared | None:
+    """Give one network with its shared sums, if it is sparse, has no weights, and gains by them."""
+    first, end = matrix.pattern.offsets[block : block + 2]
+    values = matrix.values.detach().numpy()[first:end]
+    if len(values) >= _DENSE_FROM * matrix.n**2 or not (values == 1).all():
+        return None
+    owner = matrix.pattern.unit or matrix.pattern
+    if (key := ("shared sums", block if owner.blocks > 1 else 0)) not in owner.cache:
+        pattern = matrix.pattern.block(block)
+        owner.cache[key] = shared_sums.find(pattern.pointers.numpy(), pattern.columns.numpy())
+    return owner.cache[key]
 
 
 def _numbered(
     pattern: Pattern,
     is_weighted: bool,
+    shared: shared_sums.Shared | None,
     row_bytes: int | None,
     dtype: np.dtype,
     parts: tuple[int, ...],
@@ -68,5 +84,8 @@ def _numbered(
         square = np.zeros(pattern.n**2, numbers.dtype)
         square[pattern.places.numpy()] = numbers
         return dense.arrange(square.reshape(pattern.n, -1), dtype.itemsize, parts)
+    if shared is not None:
+        columns, sums = shared_sums.for_parts(shared, parts)
+        return slices.arrange(shared.pointers, columns, numbers, row_bytes, parts, sums)
     pointers, columns = pattern.pointers.numpy(), pattern.columns.numpy()
     return slices.arrange(pointers, columns, numbers, row_bytes, parts)

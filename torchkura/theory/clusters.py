@@ -118,6 +118,7 @@ def clusters(
     return from_resolved(net, omega, resolved, seed)
 
 
+@sparing_threads
 def from_resolved(
     net: Network, omega: Tensor, resolved: PhaseResolved, seed: seeds.Seed
 ) -> Clusters:

@@ -1,4 +1,4 @@
-"""Take a sweep in stages. The theories for a stage are solved while it is simulated.
+"""Take a sweep in stages. The theories follow each stage while the simulation goes on.
 
 The CPU kernel holds no lock of Python's, so the two share the cores better than two theories do.
 """
@@ -6,6 +6,7 @@ The CPU kernel holds no lock of Python's, so the two share the cores better than
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -50,17 +51,48 @@ class Stages:
 
         Couplings are added between the others until they test any `predicted` onset.
         """
+        has_prt, has_papers = not self.parts.beyond(PRT_COVERS), not self.parts.names
+        extras = Extras(harmonics=tuple(p for p in harmonics_of(self.parts) if p > 1))
+        resolved: list[Callable[[], Any]] = []
+        papers: list[Callable[[], Any]] = []
 
+        def take(stage: Problem) -> Simulation:
+            if has_prt:
+                resolved.append(start(partial(self._resolve_phases, stage, not resolved)))
+            if has_papers:
+                papers.append(start(partial(curves.papers_theories, stage, self.g)))
+            return run_problem(stage, self.settings, extras, self.seed, self.progress)
+
+        # A simulation in plain torch needs torch's own threads, so the theories then wait for it.
+        overlaps = has_prt and self.settings.backend != "torchdiffeq"
+        work = problem.batch.columns * work_of(problem.net) if overlaps else math.inf
+        count = threads.allowed()
+        with (
+            threads.one_if_small(problem.net.device, work),
+            threads.side_jobs(min(count - 1, 2), count // 2) as start,
+        ):
+            outcome = self._simulate(problem, follow, predicted, take)
+            self.resolved = [finish() for finish in resolved]
+            self.papers = [finish() for finish in papers]
+        return outcome
+
+    def _simulate(
+        self,
+        problem: Problem,
+        follow: bool,
+        predicted: float | None,
+        take: Callable[[Problem], Simulation],
+    ) -> tuple[Simulation, str | None]:
         def further(k: Tensor, latest: Simulation) -> Simulation:
             if not self.settings.continuation:
-                return self._take(Problem.of(problem.net, problem.omega, k, self.parts))
+                return take(Problem.of(problem.net, problem.omega, k, self.parts))
             assert latest.time is not None
             states = {x: getattr(latest, x)[..., -1, :] for x in self.parts.states}
             end = self.parts.resumed(states), latest.theta[..., -1, :], latest.time[..., -1:]
-            return self._take(Problem.of(problem.net, problem.omega, k, *end))
+            return take(Problem.of(problem.net, problem.omega, k, *end))
 
         log_stage(f"simulating {problem.batch.couplings} couplings")
-        run, ending = self._take(problem), None
+        run, ending = take(problem), None
         if follow:
             run, ending = follow_rise(problem, run, further)
         while predicted is not None and (
@@ -74,26 +106,11 @@ class Stages:
         warn_if_unsettled(run, self.settings)
         return run, ending
 
-    def _take(self, problem: Problem) -> Simulation:
-        extras = Extras(harmonics=tuple(p for p in harmonics_of(self.parts) if p > 1))
-        jobs: list[Callable[[], Any]] = [
-            lambda: run_problem(problem, self.settings, extras, self.seed, self.progress)
-        ]
-        if not self.parts.beyond(PRT_COVERS):
-            jobs.append(lambda: self._resolve_phases(problem))
-        if not self.parts.names:
-            jobs.append(lambda: self.papers.append(curves.papers_theories(problem, self.g)))
-
-        # A simulation in plain torch needs torch's own threads, so the theories then wait for it.
-        overlaps = len(jobs) > 1 and self.settings.backend != "torchdiffeq"
-        work = problem.batch.columns * work_of(problem.net) if overlaps else math.inf
-        with threads.one_if_small(problem.net.device, work):
-            return threads.in_parallel(jobs)[0]
-
-    def _resolve_phases(self, problem: Problem) -> None:
-        if not self.resolved:
+    @staticmethod
+    def _resolve_phases(problem: Problem, is_first: bool) -> tuple[PhaseResolved, list[Note]]:
+        if is_first:
             log_stage("solving the theories")
-        self.resolved.append(curves.phase_resolved(problem))
+        return curves.phase_resolved(problem)
 
 
 def harmonics_of(parts: Parts) -> tuple[int, ...]:

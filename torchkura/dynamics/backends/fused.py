@@ -23,7 +23,7 @@ from torchkura.kernels import lanes, stepping, team, tiles
 from torchkura.kernels.delayed import Line
 from torchkura.kernels.measurements import Measurements
 from torchkura.kernels.rows import Rows
-from torchkura.kernels.slices import NODE_WORK
+from torchkura.kernels.slices import NODE_WORK, table_rows
 from torchkura.kernels.tiles import Tile
 from torchkura.model.delay import Delay
 from torchkura.model.inertia import inertia_of
@@ -168,17 +168,20 @@ class Stepper(Tiling):
     def run(self) -> Outcome:
         """Take all the tiles through their steps."""
         planned, members = self.plan(teams=True)
-        for _ in self.each(partial(self._lead, members), planned):
+        # A member that shares its core with another job would keep the rest of its team waiting.
+        helpers = min(members, threads.spare()) - 1
+        for _ in self.each(partial(self._lead, members, helpers), planned):
             pass
         return Outcome(self.state, self.turns, self.collector.deliver(self.steps.sizes))
 
-    def _lead(self, members: int, tile: Tile) -> None:
-        """Take one tile through its steps. Up to `members` − 1 threads help once they are free."""
-        stack, bounds = self.rows.stack(tile, members)
+    def _lead(self, members: int, helpers: int, tile: Tile) -> None:
+        """Take a tile, in parts for so many `members`. The `helpers` join once they are free."""
+        stack, bounds = self.rows.stack(tile, members, shares=True)
         own = self.load(tile, bounds)
         kept = self.collector.prepare(tile, own, members)
         line = None if self.lines is None else self.lines.load(tile)
-        tables = self.rows.tables(tile, min(members, 2), len(self.rows.signals))
+        shape = min(members, 2), len(self.rows.signals)
+        tables = self.rows.tables(tile, *shape, length=table_rows(stack))
         build, board = self.build_for(partial(self.rows.load, tile)), team.scoreboard(members)
         arrays: tuple[Any, ...] = stack, own, kept
         if self.system.sine is not None:
@@ -186,7 +189,7 @@ class Stepper(Tiling):
         take_part = partial(
             stepping.advance, *arrays, *build, line, tables, tables[:0], board, self.stop
         )
-        for member in range(1, members):
+        for member in range(1, 1 + helpers):
             self.pool.submit(take_part, member)
         take_part(0)
         self.unload(tile, own, line, kept)

@@ -11,10 +11,11 @@ from torchkura.dynamics.backends.fused_tiles import add_rows, add_vectors, as_ro
 from torchkura.kernels import all_to_all, lanes, products, slices
 from torchkura.kernels import rows as kernel
 from torchkura.kernels import triangles as triangle_kernel
+from torchkura.kernels.shared_sums import Shared
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
-from torchkura.linalg.layout import layout
+from torchkura.linalg.layout import layout, shared_sums_of
 from torchkura.linalg.matrix import Matrix, SparseMatrix
 from torchkura.model.rows import Neighbours, OwnEdges, Row, Series, Triangles, Z
 from torchkura.model.system import System
@@ -84,22 +85,28 @@ class RowLoader:
         return work
 
     def stack(
-        self, tile: Tile, members: int, transposed: bool = False
+        self, tile: Tile, members: int, transposed: bool = False, shares: bool = False
     ) -> tuple[Slices, np.ndarray]:
-        """Give the matrices for a team of threads, with their bounds in the stack."""
-        key = "stack", *map(id, self.matrices), tile.block, tile.width, members, transposed
+        """Give the matrices for a team of threads, with their bounds in the stack.
+
+        With `shares` they may use shared sums, for which the tables then need room.
+        """
+        key = "stack", *map(id, self.matrices), tile.block, tile.width, members, transposed, shares
         if key not in self.system.cache:
             pointers, parts = np.zeros(self.n + 1, np.int64), (0, self.n)
+            shared: dict[Matrix, Shared | None] = {}
+            for x in (x for x in self.matrices if isinstance(x, SparseMatrix)):
+                block = tile.block % x.blocks
+                own = shared[x] = shared_sums_of(x, block) if shares else None
+                if members > 1:
+                    pointers += own.pointers if own else x.pattern.block(block).pointers.numpy()
             if members > 1:
-                for matrix in (x for x in self.matrices if isinstance(x, SparseMatrix)):
-                    pointers += matrix.pattern.block(tile.block % matrix.blocks).pointers.numpy()
                 parts = slices.parts_of_equal_work(pointers, members)  # type: ignore[assignment]
+            shape = tile.width, self.dtype, transposed, parts
             layouts = [
                 all_to_all.arrange(x.common_weight, self.dtype, parts)
                 if x.common_weight is not None
-                else layout(
-                    x.sparse(), tile.block % x.blocks, tile.width, self.dtype, transposed, parts
-                )
+                else layout(x.sparse(), tile.block % x.blocks, *shape, shared[x])
                 for x in self.matrices
             ]
             stack = products.stacked(layouts or [slices.without_entries(parts, self.dtype)])
@@ -147,9 +154,9 @@ class RowLoader:
         )
         return np.ascontiguousarray(places[weight != 0]), weight[weight != 0]
 
-    def tables(self, tile: Tile, *shape: int) -> np.ndarray:
-        """Give rows of zeros with a pair of floats for each node and run."""
-        rows = lanes.workspace(math.prod(shape), self.n, 2 * tile.width, self.dtype)
+    def tables(self, tile: Tile, *shape: int, length: int = 0) -> np.ndarray:
+        """Give zeros with a pair of floats for each run and node, for at least `length` nodes."""
+        rows = lanes.workspace(math.prod(shape), max(self.n, length), 2 * tile.width, self.dtype)
         return rows.reshape(*shape, rows.shape[-1])
 
     def add_gradients(

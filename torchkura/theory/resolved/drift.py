@@ -217,28 +217,27 @@ class _Drift:
 
     def _in_kernel(self, rounds: int, followers: Tensor, slowing: Tensor) -> _Rounds:
         from torchkura.kernels import drift as kernel
-        from torchkura.kernels.lanes import from_vectors, in_vectors
+        from torchkura.kernels.lanes import aligned, from_vectors, in_vectors
 
-        graph, m = (
-            graph_for_kernel(self.matrix.sparse(), self.weight),
-            torch.view_as_real(self.m).mT,
-        )
+        graph, runs = graph_for_kernel(self.matrix.sparse(), 0, self.weight), self.k.shape[-1]
         zeros = torch.zeros_like(self.pull)
         history = followers.new_zeros(rounds, 5, *followers.shape)
-        results = m, self.pull, self.frequency, zeros, zeros, history
+        results = self.pull, self.frequency, zeros, zeros, history
         inputs = self.omega, followers, slowing, torch.cat([self.k, self.dt, *self._limits()])
-        spare = m, torch.stack([followers, followers], 1)
-        tiles = [in_vectors(x.numpy()) for x in (*results, *inputs, *spare)]
+        tiles = [in_vectors(x.numpy()) for x in (*results, *inputs)]
+        m = graph.tables(self.m.numpy())
+        spare = aligned((2, *m.shape), m.dtype)
 
         def advance(own: tuple[np.ndarray, ...]) -> None:
             label, share = self.label.numpy(), self.share[0].numpy()
             kernel.take_rounds(graph, label, share, kernel.Drifting(*own), MIXING, _TINY)
 
-        threads.for_each(advance, zip(*tiles, strict=True))
-        m, self.pull, self.frequency, locked, pulls, history = (
-            torch.from_numpy(from_vectors(x, self.k.shape[-1])) for x in tiles[: len(results)]
+        threads.for_each(advance, zip(m, *tiles, *spare, strict=True))
+        self.m = torch.from_numpy(graph.from_tables(m, runs))
+        self.pull, self.frequency, locked, pulls, history = (
+            torch.from_numpy(from_vectors(x, runs)) for x in tiles[: len(results)]
         )
-        self.m, (real, imaginary, *others) = torch.complex(*m.unbind(1)), history.unbind(1)
+        real, imaginary, *others = history.unbind(1)
         return _Rounds(locked, pulls, torch.complex(real, imaginary), *others)
 
     def _field(self) -> Tensor:

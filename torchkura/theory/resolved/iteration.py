@@ -14,7 +14,7 @@ from torchkura.theory.resolved.equations import LEAST_COSINE, Equations, power
 from torchkura.theory.resolved.response import FLOOR
 
 if TYPE_CHECKING:
-    from torchkura.kernels.relaxation import CsrGraph
+    from torchkura.kernels.relaxation import Graph
 
 MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
 _FREQUENCY_GAIN = 0.5
@@ -91,12 +91,17 @@ def _frequency_without_turning(
     return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
 
 
-def graph_for_kernel(a: SparseMatrix, weight: Tensor) -> "CsrGraph":
+def graph_for_kernel(a: SparseMatrix, block: int, weight: Tensor) -> "Graph":
     """Give one network with the nodes' shares of Z, `(N, 1)`, in the dtype of those."""
-    from torchkura.kernels.relaxation import CsrGraph
+    from torchkura.kernels.relaxation import Graph
+    from torchkura.kernels.vector import VECTOR_BYTES
+    from torchkura.linalg.layout import layout, shared_sums_of
 
-    arrays = a.pattern.pointers, a.pattern.columns, a.values.to(weight.dtype), weight[:, 0]
-    return CsrGraph(*(x.detach().numpy() for x in arrays))
+    shares = weight[:, 0].detach().numpy()
+    width, shared = VECTOR_BYTES // shares.itemsize, shared_sums_of(a, block)
+    slices = layout(a, block, width, shares.dtype, shared=shared)
+    # Without panels, their loops need not be compiled.
+    return Graph(slices if len(slices.panels) else slices._replace(panels=None), shares)  # type: ignore[arg-type]
 
 
 def _relax_in_kernel(
@@ -109,7 +114,7 @@ def _relax_in_kernel(
     m, found = np.empty((blocks, n, count), complex), np.empty((4, blocks, 1, count))
     of_runs = equations.omega, equations.coupling, state.m, state.frequency
     for block in range(blocks):
-        graph = graph_for_kernel(equations.matrix.sparse().block(block), equations.weight[block])
+        graph = graph_for_kernel(equations.matrix.sparse(), block, equations.weight[block])
         own = [x[block].detach().numpy() for x in of_runs]
         m[block], found[:, block, 0] = relaxation.relax(graph, own, rules, rounds, exact_frequency)
     frequency, peak_power, total_r, mean_power = torch.from_numpy(found)
