@@ -14,7 +14,8 @@ from scipy import sparse
 from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.slices import spare_node
 
-_LEAST_READERS = 12  # of a sum. Making it takes as long as reading four entries
+_SUM_WORK = 3  # entries that take as long to read as one sum takes to make
+_LEAST_READERS = 12  # of a sum. With fewer, its room in the cache costs what it saves
 
 # The search takes as long as some hundreds of products. It is made only in a network of middle
 # size, and only if the ends of a sample of its edges have this share of their neighbours in common.
@@ -30,17 +31,25 @@ class Shared(NamedTuple):
     terms: np.ndarray
     """The two columns that each sum adds up. They may stand for earlier sums."""
 
+    @property
+    def work(self) -> int:
+        """The time of a product, in entries."""
+        return len(self.columns) + _SUM_WORK * len(self.terms)
+
 
 def first_sum(n: int) -> int:
     """Give the row of the table at which the sums begin."""
     return spare_node(n) + 1
 
 
+def suits(n: int, entries: int) -> bool:
+    """Tell whether a network of this size is worth a look."""
+    return entries >= _FEWEST_ENTRIES and n <= _MOST_NODES
+
+
 def find(pointers: np.ndarray, columns: np.ndarray) -> Shared | None:
     """Rewrite a square matrix of ones, unless that is not worth the trouble."""
     n = len(pointers) - 1
-    if len(columns) < _FEWEST_ENTRIES or n > _MOST_NODES:
-        return None
     a = sparse.csr_array((np.ones(len(columns), bool), columns, pointers), (n, n))
     if not _is_promising(a):
         return None

@@ -37,7 +37,7 @@ def layout(
         return matrix.cache[own_key]
 
     values = matrix.values.detach().numpy()[first:end]
-    is_weighted = is_dense or not (values == 1).all()
+    is_weighted = is_dense or not _has_only_ones(matrix, block)
     owner = matrix.pattern.unit or matrix.pattern
     key = ("layout", block if owner.blocks > 1 else 0, shape, is_weighted, shared is None)
     if key not in owner.cache:
@@ -55,14 +55,22 @@ def layout(
 def shared_sums_of(matrix: "SparseMatrix", block: int) -> shared_sums.Shared | None:
     """Give one network with its shared sums, if it is sparse, has no weights, and gains by them."""
     first, end = matrix.pattern.offsets[block : block + 2]
-    values = matrix.values.detach().numpy()[first:end]
-    if len(values) >= _DENSE_FROM * matrix.n**2 or not (values == 1).all():
+    if end - first >= _DENSE_FROM * matrix.n**2 or not shared_sums.suits(matrix.n, end - first):
+        return None
+    if not _has_only_ones(matrix, block):
         return None
     owner = matrix.pattern.unit or matrix.pattern
     if (key := ("shared sums", block if owner.blocks > 1 else 0)) not in owner.cache:
         pattern = matrix.pattern.block(block)
         owner.cache[key] = shared_sums.find(pattern.pointers.numpy(), pattern.columns.numpy())
     return owner.cache[key]
+
+
+def _has_only_ones(matrix: "SparseMatrix", block: int) -> bool:
+    if ("only ones", block) not in matrix.cache:
+        first, end = matrix.pattern.offsets[block : block + 2]
+        matrix.cache["only ones", block] = (matrix.values.detach().numpy()[first:end] == 1).all()
+    return matrix.cache["only ones", block]
 
 
 def _numbered(

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchkura.base.arguments import Array, as_real
@@ -86,9 +85,8 @@ def time_averaged(
 
     def locked_cosine(r: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
         square = needed[..., columns] / (r * r).clamp(min=1e-100)
-        locked = square < 1
-        cosine = torch.where(locked, 1 - square, 1).sqrt()
-        return cosine * locked, torch.where(locked, square / (cosine * r), 0)
+        cosine = (1 - square).relu().sqrt()  # with relu, a drifting node's gradient is 0
+        return cosine, (square / (cosine * r)).nan_to_num(0, 0, 0)
 
     degree = matrix.magnitudes().row_sums()
     start = degree.detach() * (batch.k > 0)

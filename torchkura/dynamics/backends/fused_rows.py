@@ -11,7 +11,7 @@ from torchkura.dynamics.backends.fused_tiles import add_rows, add_vectors, as_ro
 from torchkura.kernels import all_to_all, lanes, products, slices
 from torchkura.kernels import rows as kernel
 from torchkura.kernels import triangles as triangle_kernel
-from torchkura.kernels.shared_sums import Shared
+from torchkura.kernels.shared_sums import Shared, suits
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
@@ -79,7 +79,7 @@ class RowLoader:
         for row in self.rows:
             if isinstance(row.sum, Neighbours):
                 is_listed = row.is_delayed or row.sum.matrix.common_weight is None
-                work += row.sum.matrix.entry_counts().numpy().ravel() if is_listed else self.n
+                work += _entries_read(row.sum.matrix, row.is_delayed) if is_listed else self.n
             elif isinstance(row.sum, Triangles) and row.sum.corners is not None:
                 work += _TRIANGLE_WORK * row.sum.corners.shape[1] / len(work)
         return work
@@ -201,6 +201,16 @@ class RowLoader:
         return triangle_kernel.TileTriangles._make(
             [*self.system.cache["triangles", block], scratch]
         )
+
+
+def _entries_read(matrix: Matrix, is_delayed: bool) -> np.ndarray:
+    """Give the work of one product with each network."""
+    counts = matrix.entry_counts().numpy().flatten()
+    if isinstance(matrix, SparseMatrix) and not is_delayed and suits(matrix.n, counts.max()):
+        for block in range(matrix.blocks):
+            if shared := shared_sums_of(matrix, block):
+                counts[block] = shared.work
+    return counts
 
 
 def _for_the_kernel(matrix: Matrix, system: System) -> Matrix:
