@@ -68,6 +68,32 @@ def test_parallel_jobs_overlap_and_report_in_their_order():
 
 
 @pytest.mark.usefixtures("threads_for_all")
+def test_a_side_job_takes_a_thread_from_its_caller_while_it_runs():
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def job():
+        has_begun.set()
+        assert may_end.wait(30)
+        return threads.spare()
+
+    with threads.one_if_small(torch.device("cpu"), 0), threads.side_jobs(1, 2) as start:
+        finish = start(job)
+        assert has_begun.wait(30) and (threads.allowed(), threads.spare()) == (3, 2)
+        may_end.set()
+        assert (finish(), threads.spare()) == (2, 3)
+
+
+@pytest.mark.usefixtures("threads_for_all")
+def test_a_side_job_waits_for_its_caller_if_torch_has_the_threads():
+    done = []
+    with threads.side_jobs(1, 1) as start:
+        finish = start(lambda: done.append(threading.current_thread()))
+        assert not done
+        finish()
+    assert done == [threading.current_thread()]
+
+
+@pytest.mark.usefixtures("threads_for_all")
 def test_an_error_in_one_job_ends_the_others():
     has_begun, was_cancelled = threading.Event(), threading.Event()
 

@@ -45,11 +45,12 @@ _OF_THE_ANSWER = (
 def onset(args: Namespace) -> None:
     """Compare a simulation with the theories. The warnings come after the answer."""
     may_fork = args.has_own_process and args.device == "cpu" and forking.is_worthwhile()
+    may_compile = may_fork and args.backend != "torchdiffeq"
     try:
         with (
             collecting() as warned,
             painter.started(may_fork) as figures,
-            forking.compiling_ahead(getattr(torch, args.dtype)) if may_fork else nullcontext(),
+            forking.compiling_ahead(getattr(torch, args.dtype)) if may_compile else nullcontext(),
         ):
             result, saved = _onset(args, figures)
         if not args.json:

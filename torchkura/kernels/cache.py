@@ -68,6 +68,11 @@ def _hash_of_sources() -> str | None:
 _SOURCES_AT_IMPORT = _hash_of_sources()
 
 
+def _sources_are_unchanged() -> bool:
+    """After an upgrade under a running process, old and new modules may be mixed in memory."""
+    return _SOURCES_AT_IMPORT is not None and _hash_of_sources() == _SOURCES_AT_IMPORT
+
+
 class KernelCache(caching.NullCache):
     """The compiled signatures of one kernel. Numba calls these methods around each compilation."""
 
@@ -100,7 +105,7 @@ class KernelCache(caching.NullCache):
 
     def _load(self, signature: Any, context: Any) -> Any:
         path = self._path(signature)
-        if path is None:
+        if path is None or not _sources_are_unchanged():
             return None
         content = path.read_bytes()
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -113,7 +118,9 @@ class KernelCache(caching.NullCache):
 
     def _save(self, signature: Any, compiled: Any) -> None:
         path = self._path(signature)
-        if path is None or compiled.library.has_dynamic_globals:  # addresses in this process
+        if path is None or not _sources_are_unchanged():
+            return
+        if compiled.library.has_dynamic_globals:  # addresses in this process
             return
         payload = serialize.dumps(compiled._reduce())
         path.parent.mkdir(exist_ok=True)  # another process may have cleared it away
@@ -121,9 +128,6 @@ class KernelCache(caching.NullCache):
             file.write(_checksum(path, payload) + payload)
 
     def _path(self, signature: Any) -> Path | None:
-        # After an upgrade under a running process, old and new modules may be mixed in memory.
-        if _SOURCES_AT_IMPORT is None or _hash_of_sources() != _SOURCES_AT_IMPORT:
-            return None
         if (folder := build_folder()) is None:
             return None
         argument_types, _ = sigutils.normalize_signature(signature)

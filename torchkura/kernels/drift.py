@@ -8,7 +8,7 @@ from torchkura.kernels.compiler import helper, lean_kernel
 from torchkura.kernels.elementary import sincos, zeros_like
 from torchkura.kernels.lanes import add
 from torchkura.kernels.reference import by_reference
-from torchkura.kernels.relaxation import Graph, take_sums
+from torchkura.kernels.relaxation import TheoryGraph, take_sums
 from torchkura.kernels.vector import (
     if_above,
     load,
@@ -26,7 +26,7 @@ _K, _DT, _LOWEST, _HIGHEST = range(4)  # the rows of `Drifting.per_run`
 
 
 class Drifting(NamedTuple):
-    """The last axis of each array is the lanes. The complex ones are flat, as `Graph.tables` is."""
+    """The last axis of each array is the lanes. The complex ones are flat, as `TheoryGraph.tables` is."""
 
     m: np.ndarray
     pull: np.ndarray
@@ -47,7 +47,7 @@ class Drifting(NamedTuple):
 
 @lean_kernel
 def take_rounds(
-    graph: Graph,
+    graph: TheoryGraph,
     label: np.ndarray,
     share: np.ndarray,
     runs: Drifting,
@@ -64,7 +64,7 @@ def take_rounds(
 
 
 @helper
-def _take_field(graph: Graph, label: np.ndarray, runs: Drifting, excess: np.ndarray) -> None:
+def _take_field(graph: TheoryGraph, label: np.ndarray, runs: Drifting, excess: np.ndarray) -> None:
     k, count = load(runs.per_run[_K], 0), runs.per_run.shape[1]
     take_sums(graph, runs.m, runs.field, count)
     for node in range(len(label)):
@@ -103,7 +103,7 @@ def _turn_communities(share: np.ndarray, runs: Drifting, record: np.ndarray) -> 
 
 @helper
 def _respond(
-    graph: Graph,
+    graph: TheoryGraph,
     label: np.ndarray,
     runs: Drifting,
     record: np.ndarray,

@@ -36,7 +36,7 @@ class Rules(NamedTuple):
     floor: float
 
 
-class Graph(NamedTuple):
+class TheoryGraph(NamedTuple):
     """One network for tables that hold two whole vectors for each node, and the shares of Z."""
 
     matrix: Slices
@@ -62,7 +62,7 @@ class _Lanes(NamedTuple):
     A complex array holds, for each node, a vector of real parts and then one of imaginary parts.
     """
 
-    graph: Graph
+    graph: TheoryGraph
     omega: np.ndarray
     m: np.ndarray
     per_run: np.ndarray
@@ -71,7 +71,7 @@ class _Lanes(NamedTuple):
 
 
 def relax(
-    graph: Graph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
+    graph: TheoryGraph, of_runs: list[np.ndarray], rules: Rules, rounds: int, exact_frequency: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take some rounds from ω `(N, C)`, the coupling `(1, C)`, m `(N, C)` and Ω `(1, C)`.
 
@@ -109,7 +109,7 @@ def _zeros(runs: _Lanes) -> Any:
 
 
 @helper
-def take_sums(graph: Graph, m: np.ndarray, sums: np.ndarray, count: int) -> None:
+def take_sums(graph: TheoryGraph, m: np.ndarray, sums: np.ndarray, count: int) -> None:
     """Replace `sums` by Σ A[node, other]·m[other], for vectors of `count` lanes."""
     zero = zeros_like(load(m, 0))
     for node in range(len(graph.weight)):

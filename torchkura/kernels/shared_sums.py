@@ -19,7 +19,7 @@ _LEAST_READERS = 12  # of a sum. With fewer, its room in the cache costs what it
 
 # The search takes as long as some hundreds of products. It is made only in a network of middle
 # size, and only if the ends of a sample of its edges have this share of their neighbours in common.
-_FEWEST_ENTRIES, _MOST_NODES, _MOST_WORK = 2**15, 2**15, 2**28
+_FEWEST_ENTRIES, _MOST_NODES, _MOST_WORK = 2**15, 2**15, 2**26
 _SAMPLE, _LEAST_IN_COMMON = 64, 0.25
 
 
@@ -90,7 +90,7 @@ def _pair_columns(
     first = len(spans) - len(terms)
     column, new = 0, first
     while column < new < len(spans):
-        partner = _best_partner(rows, columns, spans, readers, counts, column, new)
+        partner = _best_partner(rows, columns, spans, readers, counts, column)
         if partner < 0:
             column += 1
         else:
@@ -108,7 +108,6 @@ def _best_partner(
     readers: np.ndarray,
     counts: np.ndarray,
     column: int,
-    used: int,
 ) -> int:
     """Give the column that is most often read together with this one, or −1 if that is seldom."""
     best, most = -1, _LEAST_READERS - 1
@@ -118,10 +117,12 @@ def _best_partner(
         for entry in range(rows[readers[i], 0], rows[readers[i], 1]):
             counts[np.uint64(columns[np.uint64(entry)])] += 1
     counts[column] = 0
-    for other in range(used):
-        if counts[other] > most:
-            best, most = other, counts[other]
-        counts[other] = 0
+    for i in range(spans[column, 0], spans[column, 1]):
+        for entry in range(rows[readers[i], 0], rows[readers[i], 1]):
+            other = np.uint64(columns[np.uint64(entry)])
+            if counts[other] > most:
+                best, most = columns[entry], counts[other]
+            counts[other] = 0
     return best
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchkura.base import seeds
+from torchkura.base import seeds, threads
 from torchkura.base.arguments import Array
 from torchkura.base.batch import Batch
 from torchkura.base.errors import collecting, warn
@@ -23,7 +23,7 @@ from torchkura.model.assumptions import warn_if_signed
 from torchkura.model.dynamics import Dynamics, as_dynamics, takes_keywords
 from torchkura.network import Network, as_node_values, batch_of, matrix_of, shares
 from torchkura.network.communities import Communities, find_communities, ranks
-from torchkura.network.workload import sparing_threads
+from torchkura.network.workload import sparing_threads, work_of
 from torchkura.theory.phase_resolved import PhaseResolved, phase_resolved
 from torchkura.theory.prediction import require_plain_sine
 from torchkura.theory.resolved import drift
@@ -118,7 +118,6 @@ def clusters(
     return from_resolved(net, omega, resolved, seed)
 
 
-@sparing_threads
 def from_resolved(
     net: Network, omega: Tensor, resolved: PhaseResolved, seed: seeds.Seed
 ) -> Clusters:
@@ -128,10 +127,11 @@ def from_resolved(
     single, omega = _with_one_frequency(batch, omega, resolved), batch.spread(omega)
     is_solved = batch.spread(resolved.converged.reshape(batch.realizations, -1, 1))
     splits, blocks = [], []
-    for b, rng in enumerate(seeds.streams(seed, "communities", batch.blocks)):
-        splits.append(find_communities(matrix.block(b), _MOST_COMMUNITIES, rng))
-        own = _Predicted(*(x[b] for x in single))
-        blocks.append(_solve(matrix.block(b), splits[-1], omega[b], batch.k[b], own, is_solved[b]))
+    with threads.one_if_small(net.device, batch.columns * work_of(net)):
+        for b, rng in enumerate(seeds.streams(seed, "communities", batch.blocks)):
+            block, own = matrix.block(b), _Predicted(*(x[b] for x in single))
+            splits.append(find_communities(block, _MOST_COMMUNITIES, rng))
+            blocks.append(_solve(block, splits[-1], omega[b], batch.k[b], own, is_solved[b]))
     runs = _Predicted(*map(torch.stack, zip(*(runs for runs, _ in blocks), strict=True)))
     _warn(matrix, splits, runs.r_error)
 

@@ -29,6 +29,8 @@ from torchkura.workflows import curves, merging
 from torchkura.workflows.evidence import Evidence
 from torchkura.workflows.rise import follow_rise
 
+_THEORY_JOBS = 2  # the phase-resolved theory, and those of the paper
+
 
 @dataclass(eq=False)
 class Stages:
@@ -43,6 +45,8 @@ class Stages:
     papers: list[dict[str, curves.Curve]] = field(default_factory=list)
     order: Tensor | None = None
     """Which sorts the couplings of all the stages, if some were put between earlier ones."""
+    _unfinished: list[tuple[list[Any], Callable[[], Any]]] = field(default_factory=list)
+    """The theories of the latest stage, each with the list that is to take its result."""
 
     def sweep(
         self, problem: Problem, follow: bool, predicted: float | None
@@ -51,66 +55,64 @@ class Stages:
 
         Couplings are added between the others until they test any `predicted` onset.
         """
-        has_prt, has_papers = not self.parts.beyond(PRT_COVERS), not self.parts.names
-        extras = Extras(harmonics=tuple(p for p in harmonics_of(self.parts) if p > 1))
-        resolved: list[Callable[[], Any]] = []
-        papers: list[Callable[[], Any]] = []
-
-        def take(stage: Problem) -> Simulation:
-            if has_prt:
-                resolved.append(start(partial(self._resolve_phases, stage, not resolved)))
-            if has_papers:
-                papers.append(start(partial(curves.papers_theories, stage, self.g)))
-            return run_problem(stage, self.settings, extras, self.seed, self.progress)
-
         # A simulation in plain torch needs torch's own threads, so the theories then wait for it.
-        overlaps = has_prt and self.settings.backend != "torchdiffeq"
+        overlaps = not self.parts.beyond(PRT_COVERS) and self.settings.backend != "torchdiffeq"
         work = problem.batch.columns * work_of(problem.net) if overlaps else math.inf
         count = threads.allowed()
         with (
             threads.one_if_small(problem.net.device, work),
-            threads.side_jobs(min(count - 1, 2), count // 2) as start,
+            threads.side_jobs(min(count - 1, _THEORY_JOBS), count // 2) as start,
         ):
-            outcome = self._simulate(problem, follow, predicted, take)
-            self.resolved = [finish() for finish in resolved]
-            self.papers = [finish() for finish in papers]
-        return outcome
-
-    def _simulate(
-        self,
-        problem: Problem,
-        follow: bool,
-        predicted: float | None,
-        take: Callable[[Problem], Simulation],
-    ) -> tuple[Simulation, str | None]:
-        def further(k: Tensor, latest: Simulation) -> Simulation:
-            if not self.settings.continuation:
-                return take(Problem.of(problem.net, problem.omega, k, self.parts))
-            assert latest.time is not None
-            states = {x: getattr(latest, x)[..., -1, :] for x in self.parts.states}
-            end = self.parts.resumed(states), latest.theta[..., -1, :], latest.time[..., -1:]
-            return take(Problem.of(problem.net, problem.omega, k, *end))
-
-        log_stage(f"simulating {problem.batch.couplings} couplings")
-        run, ending = take(problem), None
-        if follow:
-            run, ending = follow_rise(problem, run, further)
-        while predicted is not None and (
-            lacking := Evidence.of(problem.net, run, *run.k.sort(), predicted).lacking()
-        ):
-            log_stage(f"adding {len(lacking)} couplings where r begins to rise")
-            run = merging.joined(run, further(run.k.new_tensor(lacking), run))
-            self.order = run.k.argsort()
+            further = partial(self._further, start, problem)
+            log_stage(f"simulating {problem.batch.couplings} couplings")
+            run, ending = self._take(start, problem), None
+            if follow:
+                run, ending = follow_rise(problem, run, further)
+            while predicted is not None and (
+                lacking := Evidence.of(problem.net, run, *run.k.sort(), predicted).lacking()
+            ):
+                log_stage(f"adding {len(lacking)} couplings where r begins to rise")
+                run = merging.joined(run, further(run.k.new_tensor(lacking), run))
+                self.order = run.k.argsort()
+            self._finish_theories()
         if self.order is not None:
             run = merging.in_order(run, self.order)
         warn_if_unsettled(run, self.settings)
         return run, ending
 
-    @staticmethod
-    def _resolve_phases(problem: Problem, is_first: bool) -> tuple[PhaseResolved, list[Note]]:
-        if is_first:
-            log_stage("solving the theories")
-        return curves.phase_resolved(problem)
+    def _further(
+        self, start: threads.Starter, first: Problem, k: Tensor, latest: Simulation
+    ) -> Simulation:
+        if not self.settings.continuation:
+            return self._take(start, Problem.of(first.net, first.omega, k, self.parts))
+        assert latest.time is not None
+        states = {x: getattr(latest, x)[..., -1, :] for x in self.parts.states}
+        end = self.parts.resumed(states), latest.theta[..., -1, :], latest.time[..., -1:]
+        return self._take(start, Problem.of(first.net, first.omega, k, *end))
+
+    def _take(self, start: threads.Starter, problem: Problem) -> Simulation:
+        """Simulate one stage. Its theories have until the end of the next one."""
+        started: list[tuple[list[Any], Callable[[], Any]]] = []
+        if not self.parts.beyond(PRT_COVERS):
+            job = partial(_resolve_phases, problem, is_first=not self._unfinished)
+            started.append((self.resolved, start(job)))
+        if not self.parts.names:
+            started.append((self.papers, start(partial(curves.papers_theories, problem, self.g))))
+        extras = Extras(harmonics=tuple(p for p in harmonics_of(self.parts) if p > 1))
+        run = run_problem(problem, self.settings, extras, self.seed, self.progress)
+        self._finish_theories()
+        self._unfinished = started
+        return run
+
+    def _finish_theories(self) -> None:
+        for results, finish in self._unfinished:
+            results.append(finish())
+
+
+def _resolve_phases(problem: Problem, is_first: bool) -> tuple[PhaseResolved, list[Note]]:
+    if is_first:
+        log_stage("solving the theories")
+    return curves.phase_resolved(problem)
 
 
 def harmonics_of(parts: Parts) -> tuple[int, ...]:

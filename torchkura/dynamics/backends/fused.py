@@ -59,7 +59,8 @@ class Tiling:
         self.inertia = np.empty((0, 5, 4, 1, 1, 1), self.dtype)
         self.inertia_tables = np.empty(0, np.int64)
         if (inertia := inertia_of(system)) is not None:
-            self.inertia, self.inertia_tables = _inertial_tables(system, steps, inertia)
+            tables, self.inertia_tables = steps.inertial_tables(inertia, system.cache)
+            self.inertia = tables.detach().numpy()
         held = np.empty((0, 1, 1), np.int64) if steps.held is None else steps.held
         held = np.ascontiguousarray(np.moveaxis(held, 0, -1))
         self.held = np.broadcast_to(held, (*self.step_counts.shape, held.shape[-1]))
@@ -202,19 +203,6 @@ class Stepper(Tiling):
         if self.lines is not None and line is not None:
             self.lines.unload(tile, line, self.step_counts)
         self.collector.collect(tile, kept)
-
-
-def _inertial_tables(
-    system: System, steps: Steps, inertia: Tensor
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give those of `Steps`. Chunks that repeat the steps of the one before them use its tables."""
-    sizes, source, found = system.cache.get("inertial tables", (None, None, None))
-    if sizes is None or sizes != steps.shared_sizes or source is not inertia:
-        tables, places = steps.inertial_tables(inertia.detach())
-        found = tables.numpy(), places
-        if steps.shared_sizes is not None and not inertia.requires_grad:
-            system.cache["inertial tables"] = steps.shared_sizes, inertia, found
-    return found
 
 
 def _is_in_place(array: np.ndarray, tile: Tile) -> bool:

@@ -178,7 +178,7 @@ class _Backward(Tiling):
         if self.mass is not None:
             with torch.enable_grad():
                 mass = self.mass.detach().requires_grad_()
-                tables = self.steps.inertial_tables(mass)[0]
+                tables = self.steps.inertial_tables(mass, cache={})[0]
             grad_tables = torch.from_numpy(self.grad_inertia)
             found[self.mass] = torch.autograd.grad(tables, mass, grad_tables)[0]
         of_state = [torch.from_numpy(grad) for grad in self.grad_start.values()]

@@ -33,6 +33,8 @@ class RowLoader:
         self.signals: list[Series] = [Z]
         switched = () if system.switches is None else system.matrices
         self.matrices = [_for_the_kernel(matrix, system) for matrix in switched]
+        self.may_share = not switched
+        """Whether to look for shared sums. Networks that switch may each last only a few steps."""
         self.triangles: list[Triangles] = []
         self.own_edges: OwnEdges | None = None
         self.kinds = np.array([*map(self._kind_of, self.rows)], np.int64).reshape(-1, 4)
@@ -79,7 +81,8 @@ class RowLoader:
         for row in self.rows:
             if isinstance(row.sum, Neighbours):
                 is_listed = row.is_delayed or row.sum.matrix.common_weight is None
-                work += _entries_read(row.sum.matrix, row.is_delayed) if is_listed else self.n
+                shares = self.may_share and not row.is_delayed
+                work += _entries_read(row.sum.matrix, shares) if is_listed else self.n
             elif isinstance(row.sum, Triangles) and row.sum.corners is not None:
                 work += _TRIANGLE_WORK * row.sum.corners.shape[1] / len(work)
         return work
@@ -97,7 +100,7 @@ class RowLoader:
             shared: dict[Matrix, Shared | None] = {}
             for x in (x for x in self.matrices if isinstance(x, SparseMatrix)):
                 block = tile.block % x.blocks
-                own = shared[x] = shared_sums_of(x, block) if shares else None
+                own = shared[x] = shared_sums_of(x, block) if shares and self.may_share else None
                 if members > 1:
                     pointers += own.pointers if own else x.pattern.block(block).pointers.numpy()
             if members > 1:
@@ -203,10 +206,10 @@ class RowLoader:
         )
 
 
-def _entries_read(matrix: Matrix, is_delayed: bool) -> np.ndarray:
+def _entries_read(matrix: Matrix, shares: bool) -> np.ndarray:
     """Give the work of one product with each network."""
     counts = matrix.entry_counts().numpy().flatten()
-    if isinstance(matrix, SparseMatrix) and not is_delayed and suits(matrix.n, counts.max()):
+    if shares and isinstance(matrix, SparseMatrix) and suits(matrix.n, counts.max()):
         for block in range(matrix.blocks):
             if shared := shared_sums_of(matrix, block):
                 counts[block] = shared.work

@@ -105,11 +105,21 @@ class Steps(NamedTuple):
         slots[[*self.kept]] = np.arange(len(self.kept))
         return slots
 
-    def inertial_tables(self, inertia: Tensor) -> tuple[Tensor, np.ndarray]:
+    def inertial_tables(self, inertia: Tensor, cache: dict[Any, Any]) -> tuple[Tensor, np.ndarray]:
         """Give `schemes.inertial`'s table for each size of step, and each step's place among them.
 
         Sizes that agree in float32 share a table, as they differ only by the rounding of the times.
+        Through the `cache`, a chunk that repeats the steps of the one before it uses its tables.
         """
+        if self.shared_sizes is None or inertia.requires_grad:
+            return self._new_inertial_tables(inertia)
+        sizes, source, found = cache.get("inertial tables", (None, None, None))
+        if sizes != self.shared_sizes or source is not inertia:
+            found = self._new_inertial_tables(inertia)
+            cache["inertial tables"] = self.shared_sizes, inertia, found
+        return found
+
+    def _new_inertial_tables(self, inertia: Tensor) -> tuple[Tensor, np.ndarray]:
         if self.shared_sizes is None and self.are_unequal:
             sizes = self.sizes.where(self.sizes > 0, self.sizes[:1])
             keys = sizes.float().flatten(1).cpu().numpy()

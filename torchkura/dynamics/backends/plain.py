@@ -78,7 +78,8 @@ class _Stepper:
         if scheme is CHEBYSHEV:
             return RecurrenceStep(self.rate, self.steps.stages(self.state.theta.dtype), memory)
         if (inertia := inertia_of(self.system)) is not None:
-            return InertialStep(self.rate, memory["velocity"], self.steps.inertial_tables(inertia))
+            tables = self.steps.inertial_tables(inertia, self.system.cache)
+            return InertialStep(self.rate, memory["velocity"], tables)
         return Step(self.rate)
 
     def run(self) -> Outcome:

@@ -14,7 +14,7 @@ from torchkura.theory.resolved.equations import LEAST_COSINE, Equations, power
 from torchkura.theory.resolved.response import FLOOR
 
 if TYPE_CHECKING:
-    from torchkura.kernels.relaxation import Graph
+    from torchkura.kernels.relaxation import TheoryGraph
 
 MIXING = 0.7  # of each round's new pattern. Below 1, so that two halves cannot swap for ever
 _FREQUENCY_GAIN = 0.5
@@ -91,9 +91,9 @@ def _frequency_without_turning(
     return low.lerp(high, (at_low / (at_low - at_high)).nan_to_num().clamp(0, 1))
 
 
-def graph_for_kernel(a: SparseMatrix, block: int, weight: Tensor) -> "Graph":
+def graph_for_kernel(a: SparseMatrix, block: int, weight: Tensor) -> "TheoryGraph":
     """Give one network with the nodes' shares of Z, `(N, 1)`, in the dtype of those."""
-    from torchkura.kernels.relaxation import Graph
+    from torchkura.kernels.relaxation import TheoryGraph
     from torchkura.kernels.vector import VECTOR_BYTES
     from torchkura.linalg.layout import layout, shared_sums_of
 
@@ -101,7 +101,7 @@ def graph_for_kernel(a: SparseMatrix, block: int, weight: Tensor) -> "Graph":
     width, shared = VECTOR_BYTES // shares.itemsize, shared_sums_of(a, block)
     slices = layout(a, block, width, shares.dtype, shared=shared)
     # Without panels, their loops need not be compiled.
-    return Graph(slices if len(slices.panels) else slices._replace(panels=None), shares)  # type: ignore[arg-type]
+    return TheoryGraph(slices if len(slices.panels) else slices._replace(panels=None), shares)  # type: ignore[arg-type]
 
 
 def _relax_in_kernel(
