@@ -269,10 +269,10 @@ def test_an_order_that_fluctuations_destroy_has_not_converged(net, believed):
     assert ["fluctuations" in message for message in warned] == [True] * (not believed)
 
 
-@pytest.mark.parametrize("exact_frequency", [False, True])
-def test_the_kernel_takes_the_same_rounds_as_plain_torch(exact_frequency):
+@pytest.mark.parametrize(("exact_frequency", "density"), [(False, 0.2), (True, 0.2), (False, 0.6)])
+def test_the_kernel_takes_the_same_rounds_as_plain_torch(exact_frequency, density):
     rng = np.random.default_rng(0)
-    a = rng.random((2, 40, 40)) * (rng.random((2, 40, 40)) < 0.2)
+    a = rng.random((2, 40, 40)) * (rng.random((2, 40, 40)) < density)
     a[:, 0] = 0  # a node without a field
     matrix, shape = matrix_of(tk.Network(a.astype(np.float32))), (2, 40, 11)
     weight = torch.from_numpy(rng.dirichlet(np.ones(40), 2))[..., None]

@@ -10,6 +10,8 @@ from torchkura.kernels import shared_sums
 from torchkura.linalg.layout import shared_sums_of
 from torchkura.network import matrix_of
 
+pytestmark = pytest.mark.filterwarnings("ignore::torchkura.ValidityWarning")
+
 N = 603
 
 
@@ -80,3 +82,18 @@ def test_the_phases_depend_neither_on_the_threads_nor_on_the_other_runs(monkeypa
     in_a_team, among_others = ends(0.03), ends([0.03] + [0.01] * 15)[0]
     torch.set_num_threads(1)
     assert torch.equal(ends(0.03), in_a_team) and torch.equal(among_others, in_a_team)
+
+
+def test_the_kernels_of_the_theories_agree_with_plain_torch(monkeypatch):
+    net, omega = tk.Network(friends(0)), tk.Gaussian().sample(N, seed=0)
+
+    def theories():
+        k = [0.1, 1.0]
+        return tk.theory.phase_resolved(net, omega, k).r, tk.theory.clusters(
+            net, omega, k, seed=0
+        ).r
+
+    in_kernels = theories()
+    monkeypatch.setattr("torchkura.linalg.iterated._FEWEST_NODES", N + 1)
+    for ours, theirs, within in zip(in_kernels, theories(), (1e-9, 1e-4), strict=True):
+        close(ours, array(theirs), within)

@@ -26,7 +26,7 @@ _K, _DT, _LOWEST, _HIGHEST = range(4)  # the rows of `Drifting.per_run`
 
 
 class Drifting(NamedTuple):
-    """The last axis of each array is the lanes. The complex ones are flat, as `TheoryGraph.tables` is."""
+    """The last axis of each array is the lanes, but the complex ones are flat tables."""
 
     m: np.ndarray
     pull: np.ndarray
