@@ -2,7 +2,7 @@
 
 Friends in a social network share most of their friends. So where many nodes read the same two rows
 of the table, the sum of those two becomes a further row, and is read in their place. Such sums are
-paired in their turn, as in the compression method Re-Pair (Larsson and Moffat, 2000).
+paired in their turn, as in the compression method Re-Pair.
 """
 
 from itertools import pairwise
