@@ -56,7 +56,7 @@ def schemes(device: torch.device) -> Iterator[Row]:
     net = tk.generators.barabasi_albert(4000, 4, seed=0).to(device)
     yield _race("Barabási–Albert, m = 4, N = 4000", net, (1, 8), 200, repeats=1)
     yield _race(
-        "ego networks, N = 4000", networks.ego_networks().to(device), (0.6, 32), 100, repeats=0
+        "ego networks, N = 4000", networks.ego_networks().to(device), (0.6, 32), 100, repeats=1
     )
 
 
