@@ -6,7 +6,7 @@ import torch
 
 import torchkura as tk
 from tests.reference import array, close
-from torchkura.kernels import shared_sums
+from torchkura.kernels import shared_sums, stepping
 from torchkura.linalg.layout import shared_sums_of
 from torchkura.network import matrix_of
 
@@ -57,6 +57,7 @@ def test_weights_and_networks_without_common_neighbours_are_left_alone():
         (torch.float64, 1, {}),
         (torch.float64, 11, {"coupling": tk.Harmonics([1, 0.5])}),
         (torch.float32, 23, {}),
+        (torch.float64, 2, {"delay": 0.15, "terms": [tk.Edges(tk.Network(friends(4)), 0.02)]}),
     ],
 )
 def test_a_batch_moves_as_it_does_in_plain_torch(dtype, couplings, model):
@@ -77,11 +78,25 @@ def test_the_phases_depend_neither_on_the_threads_nor_on_the_other_runs(monkeypa
     net, omega = tk.Network(friends(0)), torch.linspace(-1, 1, N)
 
     def ends(k):
-        return tk.trajectory(net, omega, k, 9 * omega, [0, 3], dt=0.1, method="rk4")[-1]
+        return tk.trajectory(net, omega, k, 9 * omega, [0, 3], dt=0.1)[-1]
 
     in_a_team, among_others = ends(0.03), ends([0.03] + [0.01] * 15)[0]
     torch.set_num_threads(1)
     assert torch.equal(ends(0.03), in_a_team) and torch.equal(among_others, in_a_team)
+
+
+@pytest.mark.parametrize("further_networks", [0, 1])
+def test_no_two_sums_take_one_row_for_which_threads_could_race(further_networks, monkeypatch):
+    targets, advance = [], stepping.advance
+
+    def watched(matrices, *others):
+        targets.extend(matrices.shared[:, 0])
+        advance(matrices, *others)
+
+    monkeypatch.setattr(stepping, "advance", watched)
+    terms, zeros = [tk.Edges(tk.Network(friends(1)), 0.02)] * further_networks, torch.zeros(N)
+    tk.trajectory(tk.Network(friends(0)), zeros, 0.03, zeros, [0, 0.1], dt=0.1, terms=terms)
+    assert len({*targets}) == len(targets) and (targets or further_networks)
 
 
 def test_the_kernels_of_the_theories_agree_with_plain_torch(monkeypatch):

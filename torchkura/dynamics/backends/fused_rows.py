@@ -11,7 +11,7 @@ from torchkura.dynamics.backends.fused_tiles import add_rows, add_vectors, as_ro
 from torchkura.kernels import all_to_all, lanes, products, slices
 from torchkura.kernels import rows as kernel
 from torchkura.kernels import triangles as triangle_kernel
-from torchkura.kernels.shared_sums import Shared, suits
+from torchkura.kernels.shared_sums import suits
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
@@ -33,11 +33,11 @@ class RowLoader:
         self.signals: list[Series] = [Z]
         switched = () if system.switches is None else system.matrices
         self.matrices = [_for_the_kernel(matrix, system) for matrix in switched]
-        self.may_share = not switched
-        """Whether to look for shared sums. Networks that switch may each last only a few steps."""
         self.triangles: list[Triangles] = []
         self.own_edges: OwnEdges | None = None
         self.kinds = np.array([*map(self._kind_of, self.rows)], np.int64).reshape(-1, 4)
+        self.may_share = len(self.matrices) == 1
+        """Whether to use shared sums. Those of two matrices would take the same rows of a table."""
         self.series = [row.response for row in self.rows] + self.signals
 
         self.amplitudes = [row.amplitude for row in self.rows if row.amplitude is not None]
@@ -96,20 +96,21 @@ class RowLoader:
         """
         key = "stack", *map(id, self.matrices), tile.block, tile.width, members, transposed, shares
         if key not in self.system.cache:
-            pointers, parts = np.zeros(self.n + 1, np.int64), (0, self.n)
-            shared: dict[Matrix, Shared | None] = {}
-            for x in (x for x in self.matrices if isinstance(x, SparseMatrix)):
-                block = tile.block % x.blocks
-                own = shared[x] = shared_sums_of(x, block) if shares and self.may_share else None
-                if members > 1:
-                    pointers += own.pointers if own else x.pattern.block(block).pointers.numpy()
+            listed = [x for x in self.matrices if isinstance(x, SparseMatrix)]
+            parts, shared = (0, self.n), None
+            if shares and self.may_share and listed:
+                shared = shared_sums_of(listed[0], tile.block % listed[0].blocks)
             if members > 1:
+                pointers = np.zeros(self.n + 1, np.int64)
+                for matrix in listed:
+                    pointers += matrix.pattern.block(tile.block % matrix.blocks).pointers.numpy()
+                pointers = pointers if shared is None else shared.pointers
                 parts = slices.parts_of_equal_work(pointers, members)  # type: ignore[assignment]
-            shape = tile.width, self.dtype, transposed, parts
+            shape = tile.width, self.dtype, transposed, parts, shared
             layouts = [
                 all_to_all.arrange(x.common_weight, self.dtype, parts)
                 if x.common_weight is not None
-                else layout(x.sparse(), tile.block % x.blocks, *shape, shared[x])
+                else layout(x.sparse(), tile.block % x.blocks, *shape)
                 for x in self.matrices
             ]
             stack = products.stacked(layouts or [slices.without_entries(parts, self.dtype)])
