@@ -104,9 +104,8 @@ def test_the_kernels_of_the_theories_agree_with_plain_torch(monkeypatch):
 
     def theories():
         k = [0.1, 1.0]
-        return tk.theory.phase_resolved(net, omega, k).r, tk.theory.clusters(
-            net, omega, k, seed=0
-        ).r
+        resolved = tk.theory.phase_resolved(net, omega, k)
+        return resolved.r, tk.theory.clusters(net, omega, k, seed=0).r
 
     in_kernels = theories()
     monkeypatch.setattr("torchkura.linalg.iterated._FEWEST_NODES", N + 1)

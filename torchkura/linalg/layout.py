@@ -1,9 +1,11 @@
 """A network's entries in the order in which the CPU kernel reads them."""
 
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchkura.base.transforms import Value
 from torchkura.kernels import dense, shared_sums, slices
 from torchkura.kernels.slices import Slices
 from torchkura.linalg.pattern import Pattern
@@ -30,19 +32,16 @@ def layout(
     The order is kept with the pattern, so that new weights on the same edges cost one gather.
     """
     first, end = matrix.pattern.offsets[block : block + 2]
-    is_dense = end - first >= _DENSE_FROM * matrix.n**2
+    is_dense = _is_dense(matrix, block)
     parts = parts or (0, matrix.n)
     shape = (None if is_dense else 2 * width * dtype.itemsize, dtype, parts, transposed)
     if (own_key := ("layout", block, shape, shared is None)) in matrix.cache:
         return matrix.cache[own_key]
 
     values = matrix.values.detach().numpy()[first:end]
-    is_weighted = is_dense or not _has_only_ones(matrix, block)
-    owner = matrix.pattern.unit or matrix.pattern
-    key = ("layout", block if owner.blocks > 1 else 0, shape, is_weighted, shared is None)
-    if key not in owner.cache:
-        owner.cache[key] = _numbered(matrix.pattern.block(block), is_weighted, shared, *shape)
-    numbered = owner.cache[key]
+    is_weighted = is_dense or bool(matrix.weighted_blocks()[block])
+    key = "layout", shape, is_weighted, shared is None
+    numbered = _of_pattern(matrix, block, key, lambda x: _numbered(x, is_weighted, shared, *shape))
     padded = np.concatenate([[0], values], dtype=dtype)
     weights, panels = (np.empty(x.shape, dtype) for x in (numbered.weights, numbered.panels))
     numbers, filled = (numbered.panels, panels) if is_dense else (numbered.weights, weights)
@@ -55,22 +54,31 @@ def layout(
 def shared_sums_of(matrix: "SparseMatrix", block: int) -> shared_sums.Shared | None:
     """Give one network with its shared sums, if it is sparse, has no weights, and gains by them."""
     first, end = matrix.pattern.offsets[block : block + 2]
-    if end - first >= _DENSE_FROM * matrix.n**2 or not shared_sums.suits(matrix.n, end - first):
+    if _is_dense(matrix, block) or not shared_sums.suits(matrix.n, end - first):
         return None
-    if not _has_only_ones(matrix, block):
+    if matrix.weighted_blocks()[block]:
         return None
+
+    def find(pattern: Pattern) -> shared_sums.Shared | None:
+        return shared_sums.find(pattern.pointers.numpy(), pattern.columns.numpy())
+
+    return _of_pattern(matrix, block, "shared sums", find)
+
+
+def _is_dense(matrix: "SparseMatrix", block: int) -> bool:
+    first, end = matrix.pattern.offsets[block : block + 2]
+    return end - first >= _DENSE_FROM * matrix.n**2
+
+
+def _of_pattern(
+    matrix: "SparseMatrix", block: int, key: Hashable, compute: Callable[[Pattern], Value]
+) -> Value:
+    """Work something out from one network's edges, once for all the weights that they may get."""
     owner = matrix.pattern.unit or matrix.pattern
-    if (key := ("shared sums", block if owner.blocks > 1 else 0)) not in owner.cache:
-        pattern = matrix.pattern.block(block)
-        owner.cache[key] = shared_sums.find(pattern.pointers.numpy(), pattern.columns.numpy())
+    key = key, block if owner.blocks > 1 else 0
+    if key not in owner.cache:
+        owner.cache[key] = compute(matrix.pattern.block(block))
     return owner.cache[key]
-
-
-def _has_only_ones(matrix: "SparseMatrix", block: int) -> bool:
-    if ("only ones", block) not in matrix.cache:
-        first, end = matrix.pattern.offsets[block : block + 2]
-        matrix.cache["only ones", block] = (matrix.values.detach().numpy()[first:end] == 1).all()
-    return matrix.cache["only ones", block]
 
 
 def _numbered(

@@ -103,6 +103,10 @@ class Matrix(ABC):
         """Tell which of the B matrices have a negative entry, `(B, 1, 1)`."""
         return self._for_each_block("signed")
 
+    def weighted_blocks(self) -> Tensor:
+        """Tell which of the B matrices have an entry other than 1, `(B, 1, 1)`."""
+        return self._for_each_block("weighted")
+
     def _for_each_block(self, quality: str) -> Tensor:
         if ("blocks", quality) not in self.cache:
             found = [getattr(self.block(index), quality) for index in range(self.blocks)]

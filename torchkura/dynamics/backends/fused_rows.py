@@ -11,7 +11,7 @@ from torchkura.dynamics.backends.fused_tiles import add_rows, add_vectors, as_ro
 from torchkura.kernels import all_to_all, lanes, products, slices
 from torchkura.kernels import rows as kernel
 from torchkura.kernels import triangles as triangle_kernel
-from torchkura.kernels.shared_sums import suits
+from torchkura.kernels.shared_sums import Shared, suits
 from torchkura.kernels.slices import Slices
 from torchkura.kernels.tiles import Tile
 from torchkura.kernels.vector import VECTOR_BYTES
@@ -96,16 +96,8 @@ class RowLoader:
         """
         key = "stack", *map(id, self.matrices), tile.block, tile.width, members, transposed, shares
         if key not in self.system.cache:
-            listed = [x for x in self.matrices if isinstance(x, SparseMatrix)]
-            parts, shared = (0, self.n), None
-            if shares and self.may_share and listed:
-                shared = shared_sums_of(listed[0], tile.block % listed[0].blocks)
-            if members > 1:
-                pointers = np.zeros(self.n + 1, np.int64)
-                for matrix in listed:
-                    pointers += matrix.pattern.block(tile.block % matrix.blocks).pointers.numpy()
-                pointers = pointers if shared is None else shared.pointers
-                parts = slices.parts_of_equal_work(pointers, members)  # type: ignore[assignment]
+            shared = self._shared_sums(tile.block) if shares else None
+            parts = self._parts(tile.block, members, shared)
             shape = tile.width, self.dtype, transposed, parts, shared
             layouts = [
                 all_to_all.arrange(x.common_weight, self.dtype, parts)
@@ -116,6 +108,22 @@ class RowLoader:
             stack = products.stacked(layouts or [slices.without_entries(parts, self.dtype)])
             self.system.cache[key] = stack, self.matrices  # whose ids thus stay their own
         return self.system.cache[key][0]
+
+    def _shared_sums(self, block: int) -> Shared | None:
+        if self.may_share and isinstance(matrix := self.matrices[0], SparseMatrix):
+            return shared_sums_of(matrix, block % matrix.blocks)
+        return None
+
+    def _parts(self, block: int, members: int, shared: Shared | None) -> tuple[int, ...]:
+        """Give the first node of each member's part, and then the number of nodes."""
+        if members == 1:
+            return 0, self.n
+        if shared is not None:
+            return slices.parts_of_equal_work(shared.pointers, members)
+        pointers = np.zeros(self.n + 1, np.int64)
+        for matrix in (x for x in self.matrices if isinstance(x, SparseMatrix)):
+            pointers += matrix.pattern.block(block % matrix.blocks).pointers.numpy()
+        return slices.parts_of_equal_work(pointers, members)
 
     def load(self, tile: Tile) -> kernel.Rows:
         """Give the rows in the kernel's layout."""

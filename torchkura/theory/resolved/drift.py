@@ -226,7 +226,7 @@ class _Drift:
         inputs = self.omega, followers, slowing, torch.cat([self.k, self.dt, *self._limits()])
         tiles = [in_vectors(x.numpy()) for x in (*results, *inputs)]
         m = graph.tables(self.m.numpy())
-        spare = aligned((2, *m.shape), m.dtype)
+        spare = aligned(m.shape, m.dtype), in_vectors(np.stack([followers.numpy()] * 2, 1))
 
         def advance(own: tuple[np.ndarray, ...]) -> None:
             label, share = self.label.numpy(), self.share[0].numpy()

@@ -94,14 +94,14 @@ def _frequency_without_turning(
 def graph_for_kernel(a: SparseMatrix, block: int, weight: Tensor) -> "TheoryGraph":
     """Give one network with the nodes' shares of Z, `(N, 1)`, in the dtype of those."""
     from torchkura.kernels.relaxation import TheoryGraph
+    from torchkura.kernels.stepping import without_extras
     from torchkura.kernels.vector import VECTOR_BYTES
     from torchkura.linalg.layout import layout, shared_sums_of
 
     shares = weight[:, 0].detach().numpy()
     width, shared = VECTOR_BYTES // shares.itemsize, shared_sums_of(a, block)
-    slices = layout(a, block, width, shares.dtype, shared=shared)
-    # Without panels, their loops need not be compiled.
-    return TheoryGraph(slices if len(slices.panels) else slices._replace(panels=None), shares)  # type: ignore[arg-type]
+    (slices,) = without_extras(layout(a, block, width, shares.dtype, shared=shared))
+    return TheoryGraph(slices, shares)
 
 
 def _relax_in_kernel(
